@@ -1,0 +1,52 @@
+//! Every fixed limit. `docs/limits.md` gives the same table to users.
+
+/// Files in a library, and so also messages.
+pub const FILES: u64 = 1 << 21;
+/// Bytes in a message, and so in the largest file.
+pub const MESSAGE_BYTES: u64 = 1 << 40;
+/// Bytes in a file's name, folders included.
+pub const NAME_BYTES: u64 = 4096;
+/// Bytes in a manifest.
+pub const MANIFEST_BYTES: u64 = 1 << 30;
+/// Users of a site.
+pub const USERS: u64 = 4096;
+/// Databases of a site.
+pub const DATABASES: u64 = 64;
+/// Packets in a stripe: the paper's L.
+pub const PACKETS: u64 = 1 << 17;
+/// Blocks times users of a group, which bounds the tables that a layout needs.
+pub const LAYOUT_TABLE: u64 = 1 << 22;
+/// Answer packets for one stripe, over all databases.
+pub const ANSWER_PACKETS: u64 = FILES;
+/// Bytes in one stripe of a message, and in the answers for one stripe.
+pub const STRIPE_BYTES: u64 = 16 << 20;
+/// Bytes of selectors in one query.
+pub const QUERY_BYTES: u64 = 256 << 20;
+/// Bytes of selectors in one query of the product design, whose rows are listed as well.
+pub const PRODUCT_QUERY_BYTES: u64 = 8 << 20;
+/// A layout of at most this many packets may pad a segment that is shorter than it.
+pub const SMALL_LAYOUT: u64 = 64;
+
+/// Bytes in a request to a library of `messages`: room for the two largest queries of any plan.
+pub fn request_bytes(messages: u32) -> u64 {
+    let selectors = u64::from(messages) * USERS * u64::from(DATABASES.ilog2()) / 8;
+    2 * selectors.clamp(2 * PRODUCT_QUERY_BYTES, QUERY_BYTES) + 1024
+}
+
+/// A quantity that passed its limit.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{what} would be {}, and the limit is {limit}", amount(*value))]
+pub struct TooLarge {
+    what: &'static str,
+    value: u64,
+    limit: u64,
+}
+
+/// Passes `value` through if it is within `limit`. A saturated value stands for "more than 2^64".
+pub fn within(what: &'static str, value: u64, limit: u64) -> Result<u64, TooLarge> {
+    if value <= limit { Ok(value) } else { Err(TooLarge { what, value, limit }) }
+}
+
+fn amount(value: u64) -> String {
+    if value == u64::MAX { "over 2^64".to_owned() } else { value.to_string() }
+}

@@ -1,0 +1,140 @@
+//! Cache sizes and byte sizes, as people type them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use num_bigint::BigInt;
+use num_rational::BigRational;
+use num_traits::{ToPrimitive, Zero};
+
+use crate::fraction::{Fraction, ratio, whole};
+use crate::plan::PlanError;
+
+/// The size of each user's cache: the paper's M.
+///
+/// It parses from a number of messages (`1/3`, `0.5`), a size (`200MiB`, `1.5 GB`) or a share of
+/// the library (`25%`).
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Memory(Amount);
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+enum Amount {
+    Messages(BigRational),
+    Bytes(u64),
+    Percent(BigRational),
+}
+
+/// Text that is not a cache size or a byte size.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ParseError {
+    /// A comma, which could be a decimal mark or a thousands mark.
+    #[error("a comma is ambiguous; write a decimal point (0.5) and no thousands marks (1000)")]
+    Comma,
+    /// A number below zero.
+    #[error("it cannot be negative")]
+    Negative,
+    /// A fraction over zero.
+    #[error("it divides by zero")]
+    ZeroDenominator,
+    /// More digits than 64 bits hold.
+    #[error("it has too many digits; use at most 18")]
+    TooLong,
+    /// An unknown unit.
+    #[error("{0:?} is not a unit; use B, kB, MB, GB, TB, KiB, MiB, GiB or TiB")]
+    Unit(String),
+    /// No number at the start.
+    #[error("it must start with a number, as in 1/3, 0.5 or 200MiB")]
+    Number,
+}
+
+impl Memory {
+    /// M in messages, checked to lie from 0 to K.
+    pub(crate) fn resolve(&self, messages: u32, bytes: Option<u64>) -> Result<Fraction, PlanError> {
+        let memory = match &self.0 {
+            Amount::Messages(count) => count.clone(),
+            Amount::Percent(percent) => percent * ratio(messages, 100),
+            Amount::Bytes(size) => ratio(*size, bytes.ok_or(PlanError::SizeNeeded)?.max(1)),
+        };
+        if memory > whole(messages) {
+            return Err(PlanError::Memory { memory: Fraction(memory).to_string(), messages });
+        }
+        Ok(Fraction(memory))
+    }
+}
+
+impl From<Fraction> for Memory {
+    fn from(messages: Fraction) -> Self {
+        Self(Amount::Messages(messages.0))
+    }
+}
+
+impl fmt::Display for Memory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Amount::Messages(count) => write!(f, "{count}"),
+            Amount::Bytes(size) => write!(f, "{size}B"),
+            Amount::Percent(percent) => write!(f, "{percent}%"),
+        }
+    }
+}
+
+impl FromStr for Memory {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let (number, unit) = split(text)?;
+        Ok(Self(match unit {
+            "" => Amount::Messages(number),
+            "%" => Amount::Percent(number),
+            _ => Amount::Bytes(parse_size(text)?),
+        }))
+    }
+}
+
+/// A number of bytes, with or without a unit. `MB` is 10^6 and `MiB` is 2^20, in any letter case.
+pub fn parse_size(text: &str) -> Result<u64, ParseError> {
+    let (number, unit) = split(text)?;
+    let scale: u64 = match unit.to_ascii_lowercase().as_str() {
+        "" | "b" | "byte" | "bytes" => 1,
+        "kb" => 1_000,
+        "mb" => 1_000_000,
+        "gb" => 1_000_000_000,
+        "tb" => 1_000_000_000_000,
+        "kib" => 1 << 10,
+        "mib" => 1 << 20,
+        "gib" => 1 << 30,
+        "tib" => 1 << 40,
+        _ => return Err(ParseError::Unit(unit.to_owned())),
+    };
+    (number * whole(scale)).to_integer().to_u64().ok_or(ParseError::TooLong)
+}
+
+/// The leading decimal or fraction, and what follows it.
+fn split(text: &str) -> Result<(BigRational, &str), ParseError> {
+    let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
+    if text.contains(',') {
+        return Err(ParseError::Comma);
+    }
+    if text.starts_with(['-', '\u{2212}']) {
+        return Err(ParseError::Negative);
+    }
+    let numeric = |c: char| c.is_ascii_digit() || c.is_whitespace() || c == '.' || c == '/';
+    let (number, unit) = text.split_at(text.find(|c| !numeric(c)).unwrap_or(text.len()));
+    let (above, below) = number.split_once('/').unwrap_or((number, "1"));
+    let (above, below) = (decimal(above.trim())?, decimal(below.trim())?);
+    if below.is_zero() {
+        return Err(ParseError::ZeroDenominator);
+    }
+    Ok((above / below, unit))
+}
+
+fn decimal(text: &str) -> Result<BigRational, ParseError> {
+    let (units, decimals) = text.split_once('.').unwrap_or((text, ""));
+    let digits = format!("{units}{decimals}");
+    if digits.len() > 18 {
+        return Err(ParseError::TooLong);
+    }
+    let number: u64 = digits.parse().map_err(|_| ParseError::Number)?;
+    Ok(ratio(number, BigInt::from(10).pow(decimals.len() as u32)))
+}

@@ -1,0 +1,75 @@
+//! The Sun–Jafar code, which each user of the product design runs.
+
+use crate::site::Site;
+
+/// The rows of every database: each set of s messages, (N − 1)^(s − 1) times, by size and then in
+/// lexicographic order.
+pub(crate) fn rows(site: Site) -> Vec<Vec<u32>> {
+    let members = |mask: u32| (0..site.messages).filter(|k| mask >> k & 1 == 1).collect();
+    let mut sets: Vec<Vec<u32>> = (1..1 << site.messages).map(members).collect();
+    sets.sort_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));
+    let others = site.databases as usize - 1;
+    let repeat = |set: Vec<u32>| vec![set.clone(); others.pow(set.len() as u32 - 1)];
+    sets.into_iter().flat_map(repeat).collect()
+}
+
+/// One user's sums at every database.
+pub(crate) struct Sums {
+    /// `[database][row]` is the row's (message, slot) terms, by message.
+    pub(crate) terms: Vec<Vec<Vec<(u32, u32)>>>,
+    /// `[slot - 1]` is the (database, row) pairs that add up to that slot of the wanted message.
+    pub(crate) decoding: Vec<Vec<(u32, u32)>>,
+}
+
+impl Sums {
+    /// `orders[k]` is a permutation of the slots of message k, from 0.
+    pub(crate) fn new(site: Site, wanted: u32, orders: Vec<Vec<u32>>) -> Self {
+        let slots = orders[0].len();
+        let mut unused = orders;
+        let mut fresh = |message: u32| {
+            let slot = unused[message as usize].pop().expect("N^K slots cover every sum");
+            (message, slot + 1)
+        };
+        let databases = site.databases as usize;
+        let mut terms: Vec<Vec<Vec<(u32, u32)>>> = vec![Vec::new(); databases];
+        // For each wanted slot: its database and sum, and those of the sum that cancels the rest.
+        let mut uses: Vec<Vec<(usize, Vec<(u32, u32)>)>> = vec![Vec::new(); slots];
+
+        for (database, sums) in terms.iter_mut().enumerate() {
+            let term = fresh(wanted);
+            sums.push(vec![term]);
+            uses[term.1 as usize - 1].push((database, vec![term]));
+        }
+        for set in rows(site).into_iter().filter(|set| !set.contains(&wanted)) {
+            for database in 0..databases {
+                let unwanted: Vec<(u32, u32)> = set.iter().map(|&k| fresh(k)).collect();
+                for other in (0..databases).filter(|&other| other != database) {
+                    let term = fresh(wanted);
+                    let mut sum = unwanted.clone();
+                    sum.insert(set.partition_point(|&k| k < wanted), term);
+                    uses[term.1 as usize - 1] =
+                        vec![(other, sum.clone()), (database, unwanted.clone())];
+                    terms[other].push(sum);
+                }
+                terms[database].push(unwanted);
+            }
+        }
+
+        // The order of construction would show the demand.
+        for sums in &mut terms {
+            sums.sort_by(|a, b| order(a, b));
+        }
+        let locate = |(database, sum): &(usize, Vec<(u32, u32)>)| {
+            let row = terms[*database].partition_point(|other| order(other, sum).is_lt());
+            (*database as u32, row as u32)
+        };
+        let decoding = uses.iter().map(|sums| sums.iter().map(locate).collect()).collect();
+        Self { terms, decoding }
+    }
+}
+
+/// By size, then messages, then slots.
+fn order(a: &[(u32, u32)], b: &[(u32, u32)]) -> std::cmp::Ordering {
+    let by_messages = || a.iter().map(|term| term.0).cmp(b.iter().map(|term| term.0));
+    a.len().cmp(&b.len()).then_with(by_messages).then_with(|| a.cmp(b))
+}
