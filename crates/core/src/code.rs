@@ -68,6 +68,11 @@ impl Point {
         Ok(point)
     }
 
+    /// The site that it is for.
+    pub fn site(self) -> Site {
+        self.site
+    }
+
     /// Its code.
     pub fn code(self) -> Code {
         self.code

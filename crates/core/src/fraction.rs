@@ -11,6 +11,12 @@ use num_traits::ToPrimitive;
 pub struct Fraction(pub(crate) BigRational);
 
 impl Fraction {
+    /// Panics if `denominator` is zero.
+    #[doc(hidden)]
+    pub fn new(numerator: u64, denominator: u64) -> Self {
+        Self(ratio(numerator, denominator))
+    }
+
     /// The nearest floating-point number.
     pub fn to_f64(&self) -> f64 {
         self.0.to_f64().unwrap_or(f64::NAN)

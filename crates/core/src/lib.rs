@@ -60,5 +60,5 @@ pub mod internal {
     pub use crate::reader::Reader;
     pub use crate::round::Round;
     pub use crate::segment::{Segment, Stripe};
-    pub use crate::theory::{ideal_load, lower_bound};
+    pub use crate::theory::{ideal_corners, ideal_load, lower_bound};
 }

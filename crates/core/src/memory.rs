@@ -63,6 +63,13 @@ impl Memory {
     }
 }
 
+/// No cache.
+impl Default for Memory {
+    fn default() -> Self {
+        Self(Amount::Messages(BigRational::zero()))
+    }
+}
+
 impl From<Fraction> for Memory {
     fn from(messages: Fraction) -> Self {
         Self(Amount::Messages(messages.0))

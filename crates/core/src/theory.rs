@@ -33,6 +33,14 @@ pub fn lower_bound(site: Site, memory: &Fraction) -> Fraction {
 /// The load of `scheme` at `memory` by the formulas, with no limit on L and so no groups. For
 /// `Aligned` and K = 2 this is Theorem 1.
 pub fn ideal_load(site: Site, scheme: Scheme, memory: &Fraction) -> Fraction {
+    let corners = ideal_corners(site, scheme);
+    let above = corners.partition_point(|corner| corner.0 < *memory).max(1);
+    let [(x0, y0), (x1, y1)] = [above - 1, above].map(|i| (&corners[i].0.0, &corners[i].1.0));
+    Fraction(y0 + (y1 - y0) * (&memory.0 - x0) / (x1 - x0))
+}
+
+/// The (M, R) pairs that [`ideal_load`] joins.
+pub fn ideal_corners(site: Site, scheme: Scheme) -> Vec<(Fraction, Fraction)> {
     let [k, users, n] = [site.messages, site.users, site.databases].map(i64::from);
     let series = series(site);
     let big = |point: [i64; 3]| point.map(BigInt::from);
@@ -59,15 +67,8 @@ pub fn ideal_load(site: Site, scheme: Scheme, memory: &Fraction) -> Fraction {
     points.sort_by(|a, b| {
         (&a[0] * &b[2]).cmp(&(&b[0] * &a[2])).then_with(|| (&a[1] * &b[2]).cmp(&(&b[1] * &a[2])))
     });
-    let corners = envelope(points.into_iter(), Clone::clone);
-
-    let share = &memory.0 / whole(site.messages);
-    let above = corners.partition_point(|c| &c[0] * share.denom() < &c[2] * share.numer()).max(1);
-    let [(x0, y0), (x1, y1)] = [above - 1, above].map(|i| {
-        let [x, y, w] = corners[i].clone();
-        (ratio(x, w.clone()), ratio(y, w))
-    });
-    Fraction(&y0 + (y1 - &y0) * (share - &x0) / (x1 - x0))
+    let pair = |[x, y, w]: [BigInt; 3]| (Fraction(ratio(x * k, w.clone())), Fraction(ratio(y, w)));
+    envelope(points.into_iter(), Clone::clone).into_iter().map(pair).collect()
 }
 
 /// The corners of the lower convex envelope of items sorted by x and then y. The coordinates

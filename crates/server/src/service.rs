@@ -1,0 +1,201 @@
+//! The `Database` gRPC service. Each request is checked in full before any work is done.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use mupir_core::internal::{Query, QueryError};
+use mupir_core::limits::{self, within};
+use mupir_wire::internal::{
+    ListenError, Listener, Sender, Stream, blocking, refusal, respond, same_library,
+};
+use mupir_wire::pb;
+use mupir_wire::pb::database_server::{Database, DatabaseServer, SERVICE_NAME};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+use rand::TryRng;
+use rand::rngs::SysRng;
+use tokio::runtime::Handle;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tonic::service::{Routes, interceptor::InterceptedService};
+use tonic::{Request, Response, Status};
+
+use crate::answer::Workers;
+use crate::library::Library;
+use crate::prefetch::Prefetch;
+
+/// What an operator may set.
+pub struct Settings {
+    /// A name that all replicas of one operator share, so that clients count them as one server.
+    pub operator: Option<String>,
+    /// Calls served at once.
+    pub max_streams: u16,
+    /// Users in one query, which bounds its work.
+    pub max_users: u32,
+    /// Threads that compute answers.
+    pub threads: NonZeroUsize,
+}
+
+/// Serves `library` until `stop`, then drains.
+pub async fn serve(
+    library: Library,
+    settings: Settings,
+    listener: Listener,
+    stop: impl Future<Output = ()>,
+) -> Result<(), ListenError> {
+    let mut server_id = [0; 32];
+    match &settings.operator {
+        Some(name) => server_id = blake3::derive_key("mupir v1 operator", name.as_bytes()),
+        None => SysRng.try_fill_bytes(&mut server_id).map_err(|e| ListenError::Serve(e.into()))?,
+    }
+    let (files, messages) = (library.manifest.files(), library.manifest.messages());
+    tracing::info!(library = %library.id, files, messages, "serving");
+
+    let mut registry = Registry::with_prefix("mupir");
+    let (sent, refused, open) = <(Counter, Counter, Gauge)>::default();
+    let seconds = Histogram::new(exponential_buckets(0.001, 4.0, 10));
+    registry.register("answer_bytes", "Answer packets sent", sent.clone());
+    registry.register("answer_seconds", "Time to send a whole answer", seconds.clone());
+    registry.register("refused", "Calls refused as invalid, stale or too many", refused.clone());
+    registry.register("streams", "Calls being served", open.clone());
+
+    let service = Service {
+        workers: Workers::new(Arc::new(library), settings.threads.get(), sent),
+        server_id: server_id.to_vec().into(),
+        max_users: settings.max_users,
+        seconds,
+        refused: refused.clone(),
+    };
+    // A slot is taken before the request's body is read, so slots bound that memory too.
+    let slots = Arc::new(Semaphore::new(settings.max_streams.into()));
+    let admit = move |mut request: Request<()>| {
+        let Ok(_permit) = slots.clone().try_acquire_owned() else {
+            refused.inc();
+            let limit = settings.max_streams;
+            let text = format!("it is busy, at its limit of {limit} streams; try again later");
+            return Err(Status::resource_exhausted(text));
+        };
+        open.inc();
+        request.extensions_mut().insert(Arc::new(Slot { _permit, open: open.clone() }));
+        Ok(request)
+    };
+    let server = DatabaseServer::new(service)
+        .max_decoding_message_size(limits::request_bytes(messages) as usize);
+    listener
+        .serve(SERVICE_NAME, Routes::new(InterceptedService::new(server, admit)), registry, stop)
+        .await
+}
+
+struct Service {
+    workers: Arc<Workers>,
+    server_id: Bytes,
+    max_users: u32,
+    seconds: Histogram,
+    refused: Counter,
+}
+
+/// One of the calls that may run at once.
+struct Slot {
+    _permit: OwnedSemaphorePermit,
+    open: Gauge,
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.open.dec();
+    }
+}
+
+type Chunks = Result<Response<Stream<pb::Chunk>>, Status>;
+
+#[tonic::async_trait]
+impl Database for Service {
+    type GetManifestStream = Stream<pb::Chunk>;
+    type PrefetchStream = Stream<pb::Chunk>;
+    type AnswerStream = Stream<pb::Chunk>;
+
+    async fn describe(
+        &self,
+        _: Request<pb::DescribeRequest>,
+    ) -> Result<Response<pb::Description>, Status> {
+        let library = &self.workers.library;
+        Ok(Response::new(pb::Description {
+            library_id: library.id.0.to_vec().into(),
+            server_id: self.server_id.clone(),
+            messages: library.manifest.messages(),
+            message_bytes: library.manifest.message_bytes(),
+        }))
+    }
+
+    async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> Chunks {
+        let (_, slot, request) = request.into_parts();
+        let library = self.workers.library.clone();
+        self.counted(same_library(library.id, &request.library_id))?;
+        stream(slot, async move |to| to.send_all(library.manifest.bytes().clone()).await)
+    }
+
+    async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Chunks {
+        let (_, slot, request) = request.into_parts();
+        let library = self.workers.library.clone();
+        self.counted(same_library(library.id, &request.library_id))?;
+        let prefetch = self.counted(Prefetch::new(request, &library).map_err(refusal))?;
+        stream(slot, async move |to| {
+            let runtime = Handle::current();
+            let send =
+                move |data: Vec<u8>| runtime.block_on(to.send(pb::Chunk { data: data.into() }));
+            blocking(move || prefetch.run(&library, send)).await
+        })
+    }
+
+    async fn answer(&self, request: Request<pb::AnswerRequest>) -> Chunks {
+        let (_, slot, request) = request.into_parts();
+        let (workers, seconds, started) =
+            (self.workers.clone(), self.seconds.clone(), Instant::now());
+        self.counted(same_library(workers.library.id, &request.library_id))?;
+        let (manifest, max_users) = (workers.library.manifest.clone(), self.max_users);
+        let check = move |query: pb::Query| -> Result<Query, QueryError> {
+            within("the number of users", query.users.into(), max_users.into())?;
+            let query = Query::try_from(query)?;
+            query.check(manifest.messages(), manifest.message_bytes())?;
+            Ok(query)
+        };
+        let queries = [request.query.unwrap_or_default()].into_iter().chain(request.next);
+        let queries: Result<Vec<Query>, QueryError> =
+            blocking(|| queries.map(check).collect()).await;
+        let queries = self.counted(queries.map_err(refusal))?;
+        stream(slot, async move |to| {
+            for query in queries {
+                workers.answer(query, &to).await?;
+            }
+            seconds.observe(started.elapsed().as_secs_f64());
+            tracing::debug!(elapsed = ?started.elapsed(), "answered");
+            Ok(())
+        })
+    }
+}
+
+impl Service {
+    fn counted<T>(&self, check: Result<T, Status>) -> Result<T, Status> {
+        check.inspect_err(|status| {
+            self.refused.inc();
+            tracing::warn!(reason = status.message(), "refused a request");
+        })
+    }
+}
+
+/// Streams what `produce` sends, and holds the call's slot meanwhile.
+fn stream<F>(slot: tonic::Extensions, produce: impl FnOnce(Sender<pb::Chunk>) -> F) -> Chunks
+where
+    F: Future<Output = Result<(), Status>> + Send + 'static,
+{
+    Ok(Response::new(respond(|to| {
+        let work = produce(to);
+        async move {
+            let _slot = slot;
+            work.await
+        }
+    })))
+}

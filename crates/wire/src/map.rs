@@ -1,0 +1,18 @@
+//! The memory map, which keeps libraries and caches out of anonymous memory.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+
+use bytes::Bytes;
+
+/// The whole of a packed library or a cache file.
+pub fn map(file: &File) -> io::Result<Bytes> {
+    if !file.metadata()?.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    // SAFETY: the map is sound while no one writes to the file. mupir writes each of these files
+    // once and replaces it only by a rename, and the docs ask operators to do the same.
+    let map = unsafe { memmap2::Mmap::map(file)? };
+    Ok(Bytes::from_owner(map))
+}

@@ -1,0 +1,75 @@
+//! Response streams with back-pressure.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt};
+use tokio::sync::mpsc::{self, error::SendTimeoutError};
+use tonic::Status;
+
+use crate::pb;
+
+/// The most bytes in a message of a stream. Larger ones fall out of the CPU's cache.
+pub const CHUNK_BYTES: usize = 256 << 10;
+/// How often a server with nothing to send yet says that it is alive.
+pub const HEARTBEAT: Duration = Duration::from_millis(250);
+/// How long a client may leave a message unread before its stream is dropped.
+const READ_TIME: Duration = Duration::from_secs(120);
+
+/// A response stream.
+pub type Stream<T> = BoxStream<'static, Result<T, Status>>;
+
+/// The sending end of a response stream.
+#[derive(Clone)]
+pub struct Sender<T>(mpsc::Sender<T>);
+
+/// Streams what `produce` sends, and ends with its error, if any. It is dropped when the client
+/// leaves.
+pub fn respond<T, F>(produce: impl FnOnce(Sender<T>) -> F) -> Stream<T>
+where
+    T: Send + 'static,
+    F: Future<Output = Result<(), Status>> + Send + 'static,
+{
+    let (sender, mut receiver) = mpsc::channel(1);
+    let work = produce(Sender(sender.clone()));
+    let task = tokio::spawn(async move {
+        tokio::select! {
+            result = work => result,
+            () = sender.closed() => Ok(()),
+        }
+    });
+    let end = stream::once(task).filter_map(async |result| {
+        result.unwrap_or_else(|_| Err(Status::internal("the server failed"))).err().map(Err)
+    });
+    stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(end).boxed()
+}
+
+/// Runs `work` off the async threads.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // Only a runtime that is shutting down cancels it, and that drops this task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+impl<T> Sender<T> {
+    /// Waits until the client has room for `message`.
+    pub async fn send(&self, message: T) -> Result<(), Status> {
+        self.0.send_timeout(message, READ_TIME).await.map_err(|error| match error {
+            SendTimeoutError::Timeout(_) => Status::deadline_exceeded("the client stopped reading"),
+            SendTimeoutError::Closed(_) => Status::cancelled("the client left"),
+        })
+    }
+}
+
+impl Sender<pb::Chunk> {
+    /// Sends `bytes` in chunks, without copying them.
+    pub async fn send_all(&self, mut bytes: Bytes) -> Result<(), Status> {
+        while !bytes.is_empty() {
+            self.send(pb::Chunk { data: bytes.split_to(bytes.len().min(CHUNK_BYTES)) }).await?;
+        }
+        Ok(())
+    }
+}
