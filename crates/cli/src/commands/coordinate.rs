@@ -1,0 +1,58 @@
+//! `mupir coordinate`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use mupir_client::internal::{Service, ServiceSettings};
+use mupir_client::{Address, Error, Memory, Scheme, Settings};
+use mupir_core::internal::parse_size;
+
+use super::serve::ready;
+use crate::flags::{Dial, Listen, MEMORY_HELP, SCHEME_HELP, duration};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// A database; repeat it for each, in order
+    #[arg(long = "db", value_name = "ADDR", required = true, value_delimiter = ',')]
+    databases: Vec<Address>,
+    /// A spare database, which takes over from one that stays down
+    #[arg(long = "standby", value_name = "ADDR", value_delimiter = ',')]
+    standbys: Vec<Address>,
+    /// Users of the site
+    #[arg(long, value_name = "KU")]
+    users: u32,
+    #[arg(long, value_name = "M", help = MEMORY_HELP, allow_hyphen_values = true)]
+    memory: Memory,
+    #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
+    scheme: Scheme,
+    /// How long a round waits for the other users
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = duration)]
+    window: Duration,
+    /// Where answers are spooled [default: the temporary folder]
+    #[arg(long, value_name = "DIR")]
+    spool_dir: Option<PathBuf>,
+    /// The most bytes spooled at once
+    #[arg(long, value_name = "BYTES", default_value = "256GiB", value_parser = parse_size)]
+    spool_limit: u64,
+    #[command(flatten)]
+    listen: Listen,
+    #[command(flatten)]
+    dial: Dial,
+}
+
+pub(crate) async fn run(args: Args) -> Result<()> {
+    let Args { databases, window, spool_limit, .. } = args;
+    let listener = args.listen.bind(args.dial.insecure, true).await?;
+    let (mut options, mut settings) = (args.dial.options(), Settings::new(args.users, args.memory));
+    (options.standbys, settings.scheme) = (args.standbys, args.scheme);
+    let spool_dir = args.spool_dir.unwrap_or_else(std::env::temp_dir);
+    let settings = ServiceSettings { databases, options, settings, window, spool_dir, spool_limit };
+    let service =
+        Service::new(settings).await.map_err(|error| match error.downcast::<Error>() {
+            Ok(error) => anyhow!(*error),
+            Err(error) => anyhow!(error),
+        })?;
+    let stop = ready(&listener)?;
+    Ok(service.serve(listener, stop).await?)
+}

@@ -1,0 +1,98 @@
+//! `mupir demo`.
+
+use anyhow::Result;
+use mupir_client::{Fraction, Memory, Plan, Scheme, Settings};
+use mupir_core::Site;
+use mupir_core::internal::ideal_load;
+use serde_json::json;
+
+use crate::bed::{Bed, BedFlags, Trial};
+use crate::flags::{MEMORY_HELP, SCHEME_HELP};
+use crate::progress::Bar;
+use crate::{report, show};
+
+/// Users whose files are named one by one.
+const LISTED_USERS: usize = 8;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    bed: BedFlags,
+    #[arg(long, value_name = "M", allow_hyphen_values = true)]
+    #[arg(help = format!("{MEMORY_HELP} [default: 1/3, or 25% with --library]"))]
+    memory: Option<Memory>,
+    #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
+    scheme: Scheme,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) async fn run(args: Args) -> Result<()> {
+    let usual: Memory = if args.bed.library.is_some() { "25%" } else { "1/3" }.parse()?;
+    let mut settings = Settings::new(args.bed.users, args.memory.unwrap_or(usual));
+    settings.scheme = args.scheme;
+    let bed = Bed::start(&args.bed).await?;
+    let bar = Bar::steps("filling caches");
+    let Trial { plan, report, prefetch_bytes } = bed.trial(&settings, &*bar.callback()).await?;
+    drop(bar);
+
+    let (site, memory, size) = (plan.site(), plan.memory(), report.message_bytes);
+    let alone = Site::new(site.messages(), 1, site.databases())?;
+    let alone = Plan::new(alone, Scheme::Best, memory.clone().into(), Some(size))?;
+    let separate = alone.load().to_f64() * f64::from(site.users());
+    let paper = (site.messages() == 2).then(|| ideal_load(site, Scheme::Aligned, &memory));
+    if args.json {
+        let mut value = report::json(&report);
+        let more = json!({
+            "users": site.users(),
+            "memory": memory.to_string(),
+            "lower_bound": plan.lower_bound().to_string(),
+            "paper_load": paper.map(|load| load.to_string()),
+            "separate_load": separate,
+            "prefetch_bytes": prefetch_bytes,
+        });
+        report::extend(&mut value, more);
+        return show::json(&value);
+    }
+
+    let mut files: Vec<String> = report
+        .files
+        .iter()
+        .take(LISTED_USERS)
+        .map(|file| {
+            format!(
+                "user {} got {} ({}), hash checked",
+                file.user,
+                show::escape(&file.name),
+                show::size(file.bytes)
+            )
+        })
+        .collect();
+    let more = report.files.len() - files.len();
+    files.extend((more > 0).then(|| format!("and {more} more, all checked")));
+
+    let row = |name: &str, load: f64, exact: String| {
+        [name.to_owned(), format!("{:.0}", load * size as f64), exact]
+    };
+    let exact = |name: &str, load: Fraction| row(name, load.to_f64(), show::fraction(&load));
+    let counted = report.payload_bytes().to_string();
+    let mut rows =
+        vec![["downloaded, as counted".to_owned(), counted, format!("{:.4}", report.load())]];
+    rows.extend(paper.clone().map(|load| exact("the paper's Theorem 1", load)));
+    rows.extend((paper != Some(plan.load())).then(|| exact("planned", plan.load())));
+    rows.push(exact("lower bound", plan.lower_bound()));
+    rows.push(exact("sending everything", Fraction::new(site.messages().into(), 1)));
+    rows.push(row("a private retrieval for each user", separate, format!("{separate:.4}")));
+    let codes: Vec<String> = plan.parts().iter().map(|part| show::point(part.point())).collect();
+    show::print(format!(
+        "{}, messages of {}, caches of M = {} ({})\n\n{}\n\n{}\n\n{}",
+        show::site(site),
+        show::size(size),
+        show::fraction(&memory),
+        codes.join("; "),
+        files.join("\n"),
+        report::table(&report.databases, None),
+        show::table(["", "bytes", "load"], 1, rows),
+    ))
+}

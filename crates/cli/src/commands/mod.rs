@@ -1,0 +1,93 @@
+//! One module for each command.
+
+mod audit;
+mod certs;
+mod coordinate;
+mod demo;
+mod explain;
+mod list;
+mod measure;
+pub(crate) mod pack;
+mod plan;
+mod prefetch;
+mod probe;
+mod retrieve;
+pub(crate) mod sample;
+mod serve;
+
+use anyhow::Result;
+use clap::CommandFactory;
+
+use crate::process::interruptible;
+use crate::show;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Start databases on loopback, fetch a file privately for each user, and count the bytes
+    Demo(demo::Args),
+    /// Pack a folder into the one file that every database serves
+    Pack(pack::Args),
+    /// Run a database
+    Serve(serve::Args),
+    /// List a library's files
+    List(list::Args),
+    /// Fill a user's cache
+    Prefetch(prefetch::Args),
+    /// Fetch a file for each of several users, in one coded download
+    Round(retrieve::RoundArgs),
+    /// Fetch one file
+    Get(retrieve::GetArgs),
+    /// Run a site's coordinator, which joins its users' requests into rounds
+    Coordinate(coordinate::Args),
+    /// Show the load that a site would have, and the lower bound
+    Plan(plan::Args),
+    /// Sweep memory and schemes against real databases
+    Measure(measure::Args),
+    /// Work a small round through, packet by packet
+    Explain(explain::Args),
+    /// Check that what each database receives does not depend on the demands
+    Audit(audit::Args),
+    /// Make a CA and certificates for a test bed
+    Certs(certs::Args),
+    /// Write a folder of sample files
+    Sample(sample::Args),
+    /// Succeed if a database or coordinator is serving
+    Health(probe::HealthArgs),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Print the kernel's interface counters, for containers that have no other program
+    #[command(hide = true)]
+    Interfaces,
+}
+
+impl Command {
+    pub(crate) fn is_server(&self) -> bool {
+        matches!(self, Self::Serve(_) | Self::Coordinate(_))
+    }
+
+    pub(crate) async fn run(self) -> Result<()> {
+        match self {
+            Self::Demo(args) => interruptible(demo::run(args)).await,
+            Self::Pack(args) => interruptible(pack::run(args)).await,
+            Self::Serve(args) => serve::run(args).await,
+            Self::List(args) => list::run(args).await,
+            Self::Prefetch(args) => interruptible(prefetch::run(args)).await,
+            Self::Round(args) => interruptible(retrieve::round(args)).await,
+            Self::Get(args) => interruptible(retrieve::get(args)).await,
+            Self::Coordinate(args) => coordinate::run(args).await,
+            Self::Plan(args) => plan::run(args),
+            Self::Measure(args) => interruptible(measure::run(args)).await,
+            Self::Explain(args) => explain::run(args),
+            Self::Audit(args) => audit::run(args),
+            Self::Certs(args) => certs::run(args),
+            Self::Sample(args) => interruptible(sample::run(args)).await,
+            Self::Health(args) => probe::health(args).await,
+            Self::Interfaces => probe::interfaces(),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut crate::Cli::command(), "mupir", &mut script);
+                show::output(|out| out.write_all(&script))
+            }
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Flags that several commands share.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use mupir_client::{Address, Options};
+use mupir_core::{PlanError, Scheme, Site};
+use mupir_wire::internal::{ListenError, Listener, ServerSettings};
+
+use crate::process::Usage;
+use crate::show;
+
+pub(crate) const MEMORY_HELP: &str =
+    "Each user's cache: messages (1/3, 0.5), a size (200MiB) or a share of the library (25%)";
+pub(crate) const SCHEME_HELP: &str = "best, aligned, compact, product or broadcast";
+
+/// How a client connects.
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Connecting")]
+pub(crate) struct Dial {
+    /// Trust the CAs in this PEM file, not the system's; turns TLS on for loopback too
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// The certificate to present, in PEM
+    #[arg(long, value_name = "FILE", requires = "client_key")]
+    client_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "client_cert")]
+    client_key: Option<PathBuf>,
+    /// Allow plain text off loopback; whoever reads the links learns the demands
+    #[arg(long)]
+    pub(crate) insecure: bool,
+    /// How long a server may stay silent or down
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
+    timeout: Duration,
+}
+
+/// How a server listens.
+#[derive(Args)]
+#[command(next_help_heading = "Listening")]
+pub(crate) struct Listen {
+    /// Where to serve gRPC; port 0 picks a free one
+    #[arg(long, value_name = "ADDR")]
+    listen: Address,
+    /// Where to serve /metrics and /healthz, over plain HTTP
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<Address>,
+    /// The server's certificate chain, in PEM; turns TLS on
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Admit only clients with a certificate from the CAs in this PEM file
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    client_ca: Option<PathBuf>,
+    /// How long open streams may run after SIGTERM
+    #[arg(long, value_name = "TIME", default_value = "8s", value_parser = duration)]
+    drain: Duration,
+}
+
+/// The paper's (K, Ku, N).
+#[derive(Args)]
+pub(crate) struct SiteFlags {
+    /// Messages in the library
+    #[arg(long, value_name = "K")]
+    messages: u32,
+    /// Users of the site
+    #[arg(long, value_name = "KU")]
+    users: u32,
+    /// Independently run databases
+    #[arg(long, value_name = "N")]
+    databases: u32,
+}
+
+impl Dial {
+    pub(crate) fn options(&self) -> Options {
+        let mut options = Options::default();
+        options.ca = self.ca.clone();
+        options.identity = self.client_cert.clone().zip(self.client_key.clone());
+        options.insecure = self.insecure;
+        options.timeout = self.timeout;
+        options
+    }
+
+    /// The flags that reach the same servers in the same way, for a command to paste.
+    pub(crate) fn flags(&self, databases: &[Address], coordinator: Option<&Address>) -> String {
+        let databases = databases.iter().map(|address| ("db", address.to_string()));
+        let coordinator = coordinator.map(|address| ("coordinator", address.to_string()));
+        let files = [
+            ("ca", &self.ca),
+            ("client-cert", &self.client_cert),
+            ("client-key", &self.client_key),
+        ];
+        let files = files
+            .into_iter()
+            .filter_map(|(flag, path)| Some((flag, path.as_ref()?.display().to_string())));
+        let flags = databases.chain(coordinator).chain(files);
+        let mut flags: Vec<String> =
+            flags.map(|(flag, value)| format!("--{flag} {}", show::quote(value))).collect();
+        flags.extend(self.insecure.then(|| "--insecure".to_owned()));
+        flags.join(" ")
+    }
+}
+
+impl Listen {
+    /// A `private` service needs client certificates off loopback.
+    pub(crate) async fn bind(self, insecure: bool, private: bool) -> anyhow::Result<Listener> {
+        let Self { listen, metrics, tls_cert, tls_key, client_ca, drain } = self;
+        let identity = tls_cert.zip(tls_key);
+        let settings = ServerSettings { listen, metrics, identity, client_ca, insecure, drain };
+        Listener::bind(settings, private).await.map_err(|error| match error {
+            ListenError::NeedsTls(_) | ListenError::NeedsClientCa(_) => {
+                Usage(error.to_string()).into()
+            }
+            error => error.into(),
+        })
+    }
+}
+
+impl SiteFlags {
+    pub(crate) fn site(&self) -> Result<Site, PlanError> {
+        Site::new(self.messages, self.users, self.databases)
+    }
+}
+
+/// A time with a unit, as in `2s` or `500ms`. A bare number is seconds.
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    let bare =
+        text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let time = bare.or_else(|| humantime::parse_duration(text.trim()).ok());
+    time.filter(|time| time.as_secs() <= 24 * 3600)
+        .ok_or_else(|| "write a time of at most a day, as in 500ms, 2s or 5min".to_owned())
+}
+
+/// A scheme, or the baseline that only `measure` and `audit` may run.
+pub(crate) fn scheme_or_baseline(text: &str) -> Result<Scheme, String> {
+    match text.trim() {
+        "no-privacy" => Ok(Scheme::NoPrivacy),
+        _ => text.parse().map_err(|error| format!("{error}, or no-privacy")),
+    }
+}
+
+/// Servers say that they are alive four times a second, and a shorter timeout would miss that.
+fn timeout(text: &str) -> Result<Duration, String> {
+    let enough = |time: &Duration| *time >= Duration::from_millis(500);
+    Some(duration(text)?).filter(enough).ok_or_else(|| "it must be at least 500ms".to_owned())
+}

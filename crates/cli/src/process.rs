@@ -1,0 +1,89 @@
+//! The process around a command: runtime, logs, signals and exit status.
+
+use std::io;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use mupir_client::{Error, RequestError};
+use mupir_core::PlanError;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use crate::show;
+
+/// How long threads get to remove their unfinished files after a failure.
+const CLEAN_UP_TIME: Duration = Duration::from_secs(2);
+/// Raised by a write past the limit on file size. Caught, it lets the write fail as on a full disk.
+const SIGXFSZ: i32 = 25;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+/// Wrong usage that the argument parser cannot see.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Usage(pub(crate) String);
+
+pub(crate) fn log(format: LogFormat, server: bool) {
+    let filter = EnvFilter::try_from_default_env();
+    let filter = filter.unwrap_or_else(|_| EnvFilter::new(if server { "info" } else { "warn" }));
+    let logs = tracing_subscriber::fmt().log_internal_errors(false).with_env_filter(filter);
+    match format {
+        LogFormat::Text => logs.with_writer(io::stderr).init(),
+        LogFormat::Json => logs.with_writer(io::stderr).json().init(),
+    }
+}
+
+pub(crate) fn run(command: impl Future<Output = Result<()>>) -> ExitCode {
+    // A round holds a file for each user, and a coordinator a socket.
+    let _ = rlimit::increase_nofile_limit(1 << 16);
+    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let result = runtime.block_on(async {
+            let _caught = signal(SignalKind::from_raw(SIGXFSZ))?;
+            command.await
+        });
+        runtime.shutdown_timeout(if result.is_ok() { Duration::ZERO } else { CLEAN_UP_TIME });
+        result
+    });
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    // The reader has all that it wanted.
+    if error.is::<show::ClosedPipe>() {
+        return ExitCode::SUCCESS;
+    }
+    let lines: Vec<String> = error.to_string().lines().map(show::escape).collect();
+    show::note(format!("error: {}", lines.join("\n")));
+    let usage = match error.downcast_ref() {
+        Some(Error::Request(error)) => {
+            matches!(error, RequestError::User { .. } | RequestError::TwoWants(_))
+        }
+        Some(error) => matches!(error, Error::Plan(_)),
+        None => error.is::<PlanError>() || error.is::<Usage>(),
+    };
+    ExitCode::from(if usage { 2 } else { 1 })
+}
+
+/// Catches SIGINT and SIGTERM from now on, and ends at the first.
+pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// Drops `work` on a signal, which removes its unfinished files and ends its child processes.
+pub(crate) async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let stop = stop_signal()?;
+    tokio::select! {
+        biased;
+        () = stop => Err(anyhow!("interrupted")),
+        result = work => result,
+    }
+}

@@ -1,0 +1,93 @@
+//! A round's report, as a table and as JSON.
+
+use mupir_client::{Report, Traffic};
+use serde_json::{Map, Value, json};
+
+use crate::show;
+
+pub(crate) fn json(report: &Report) -> Value {
+    let files = report.files.iter().map(|file| {
+        json!({"user": file.user, "name": file.name, "path": file.path.to_string_lossy(), "bytes": file.bytes})
+    });
+    let mut value = json!({
+        "messages": report.messages,
+        "message_bytes": report.message_bytes,
+        "load": report.load(),
+        "planned_load": report.planned_load.to_string(),
+        "seconds": report.elapsed.as_secs_f64(),
+    });
+    extend(&mut value, totals_json(&report.databases));
+    extend(
+        &mut value,
+        json!({"databases": links_json(&report.databases), "files": Value::from_iter(files)}),
+    );
+    if let Some(local) = &report.local {
+        value["local"] = link_json(local);
+    }
+    value
+}
+
+pub(crate) fn text(report: &Report) -> String {
+    let files = report.files.iter().map(|file| {
+        let path = show::escape(&file.path.to_string_lossy());
+        format!("user {}: {path}, {}, hash checked\n", file.user, show::count(file.bytes, "byte"))
+    });
+    format!(
+        "{}\n{}\n\nload {:.4} (planned {}), with {} of {}, in {:.3} s",
+        files.collect::<String>(),
+        table(&report.databases, report.local.as_ref()),
+        report.load(),
+        show::fraction(&report.planned_load),
+        show::count(report.messages, "message"),
+        show::size(report.message_bytes),
+        report.elapsed.as_secs_f64(),
+    )
+}
+
+/// The bytes of each database, their sum, and the local link's apart.
+pub(crate) fn table(databases: &[Traffic], local: Option<&Traffic>) -> String {
+    let row = |name: String, links: &[Traffic]| {
+        let [payload, down, up] = totals(links).map(|bytes| bytes.to_string());
+        [name, payload, down, up]
+    };
+    let one = |role: &str, link: &Traffic| {
+        row(format!("{role} {}", show::escape(&link.address)), std::slice::from_ref(link))
+    };
+    let mut rows: Vec<[String; 4]> = databases.iter().map(|link| one("database", link)).collect();
+    rows.extend((!databases.is_empty()).then(|| row("shared link".to_owned(), databases)));
+    rows.extend(local.map(|link| one("local link to", link)));
+    show::table(["counted bytes", "payload", "wire down", "wire up"], 1, rows)
+}
+
+/// Payload, wire bytes down and wire bytes up.
+pub(crate) fn totals(links: &[Traffic]) -> [u64; 3] {
+    links.iter().fold([0; 3], |[payload, down, up], link| {
+        [
+            link.payload_bytes.saturating_add(payload),
+            link.wire_bytes_down.saturating_add(down),
+            link.wire_bytes_up.saturating_add(up),
+        ]
+    })
+}
+
+pub(crate) fn totals_json(links: &[Traffic]) -> Value {
+    let [payload, down, up] = totals(links);
+    json!({"payload_bytes": payload, "wire_bytes_down": down, "wire_bytes_up": up})
+}
+
+pub(crate) fn links_json(links: &[Traffic]) -> Value {
+    links.iter().map(link_json).collect()
+}
+
+pub(crate) fn link_json(link: &Traffic) -> Value {
+    let mut value = json!({"address": link.address});
+    extend(&mut value, totals_json(std::slice::from_ref(link)));
+    value
+}
+
+/// Adds the keys of one object to another.
+pub(crate) fn extend(object: &mut Value, more: Value) {
+    if let (Some(object), Value::Object(more)) = (object.as_object_mut(), more) {
+        Map::extend(object, more);
+    }
+}

@@ -1,0 +1,109 @@
+//! Text for a terminal.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use anyhow::{Result, anyhow};
+use mupir_core::internal::{Code, Point};
+use mupir_core::{Fraction, Site};
+
+/// The reader of standard output has left.
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
+pub(crate) struct ClosedPipe;
+
+/// Lets `write` use standard output, where a closed pipe is no panic.
+pub(crate) fn output(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    write(&mut out).and_then(|()| out.flush()).map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => ClosedPipe.into(),
+        _ => anyhow!("cannot write to standard output: {error}; check where it leads"),
+    })
+}
+
+/// A result.
+pub(crate) fn print(text: impl Display) -> Result<()> {
+    output(|out| writeln!(out, "{text}"))
+}
+
+/// A result, as one JSON object.
+pub(crate) fn json(value: &impl serde::Serialize) -> Result<()> {
+    print(serde_json::to_string_pretty(value)?)
+}
+
+/// A line on standard error.
+pub(crate) fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+/// Text from outside, without the characters that could steer a terminal or reorder a line.
+pub(crate) fn escape(text: &str) -> String {
+    let steers =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let mut plain = String::new();
+    for c in text.chars() {
+        if steers(c) { plain.extend(c.escape_default()) } else { plain.push(c) }
+    }
+    plain
+}
+
+/// One word of a shell command.
+pub(crate) fn quote(word: impl Display) -> String {
+    let word = escape(&word.to_string());
+    shlex::try_quote(&word).map(String::from).unwrap_or_default()
+}
+
+pub(crate) fn size(bytes: u64) -> String {
+    indicatif::HumanBytes(bytes).to_string()
+}
+
+/// `3 users`, or `1 user`.
+pub(crate) fn count(number: impl Into<u64>, noun: &str) -> String {
+    let number = number.into();
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// Exact where that is short enough to read. JSON always has it exact.
+pub(crate) fn fraction(number: &Fraction) -> String {
+    let exact = number.to_string();
+    if exact.len() <= 15 { exact } else { format!("~{:.4}", number.to_f64()) }
+}
+
+pub(crate) fn site(site: Site) -> String {
+    format!("(K, Ku, N) = ({}, {}, {})", site.messages(), site.users(), site.databases())
+}
+
+/// A code with its t and its groups.
+pub(crate) fn point(point: Point) -> String {
+    let (code, layout) = (point.code(), point.layout());
+    match (code, point.groups()) {
+        (Code::Broadcast | Code::Cached, _) => code.to_string(),
+        (_, 1) => format!("{code}, t = {}", layout.copies()),
+        (_, groups) => {
+            format!("{code}, t = {}, {groups} groups of {}", layout.copies(), layout.group())
+        }
+    }
+}
+
+/// Columns, of which the first `text_columns` are flush left and the rest flush right.
+pub(crate) fn table<const N: usize>(
+    header: [&str; N],
+    text_columns: usize,
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<[String; N]> = [header.map(str::to_owned)].into_iter().chain(rows).collect();
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths).enumerate().map(|(column, (cell, width))| {
+            if column < text_columns {
+                format!("{cell:<width$}")
+            } else {
+                format!("{cell:>width$}")
+            }
+        });
+        cells.collect::<Vec<String>>().join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<String>>().join("\n")
+}

@@ -1,0 +1,142 @@
+//! The databases and standbys of one round, and the rule that no server gets two of its queries.
+//!
+//! An address serves at most one database's query. Every connection, first or later, is checked
+//! against all that the other addresses have shown, before a query can go over it.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures_util::future::{join, join_all};
+use mupir_core::LibraryId;
+use mupir_wire::internal::Dialer;
+use mupir_wire::{Address, pb};
+use tokio::time::timeout;
+
+use crate::error::{Error, ServerError};
+use crate::link::{Link, Role, Server, dialer};
+use crate::options::Options;
+use crate::report::Traffic;
+
+/// How long a standby may delay the start. A slower one is checked when it is needed.
+const PROBE_TIME: Duration = Duration::from_secs(2);
+
+pub(crate) struct Fleet {
+    pub(crate) dialer: Dialer,
+    databases: Vec<Arc<Server>>,
+    standbys: Vec<Arc<Server>>,
+    state: Mutex<State>,
+}
+
+struct State {
+    seen: Vec<Sighting>,
+    /// Standbys that have no query yet.
+    spare: VecDeque<Arc<Server>>,
+}
+
+/// Who answered at an address.
+struct Sighting {
+    server: Arc<Server>,
+    peer: SocketAddr,
+    server_id: bytes::Bytes,
+    library: Library,
+}
+
+/// What a database says that it holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Library {
+    pub(crate) id: LibraryId,
+    pub(crate) messages: u32,
+    pub(crate) message_bytes: u64,
+}
+
+impl Fleet {
+    /// Connects to every database at once, or to a standby in place of one that is down.
+    pub(crate) async fn connect(
+        addresses: &[Address],
+        options: &Options,
+    ) -> Result<(Self, Vec<(Link, Library)>), Error> {
+        let servers = |role: Role, addresses: &[Address]| -> Vec<Arc<Server>> {
+            addresses.iter().map(|address| Server::new(role, address)).collect()
+        };
+        let standbys = servers(Role::Standby, &options.standbys);
+        let fleet = Self {
+            dialer: dialer(options)?,
+            databases: servers(Role::Database, addresses),
+            state: Mutex::new(State {
+                seen: Vec::new(),
+                spare: standbys.iter().cloned().collect(),
+            }),
+            standbys,
+        };
+        let databases = join_all(fleet.databases.iter().map(|server| fleet.link(server)));
+        let probes = fleet.standbys.iter().map(|server| timeout(PROBE_TIME, fleet.link(server)));
+        let (results, probes) = join(databases, join_all(probes)).await;
+        for error in probes.into_iter().flatten().filter_map(Result::err) {
+            if !is_transient(&error) {
+                return Err(error);
+            }
+            tracing::warn!(%error, "a standby is down");
+        }
+        let mut links = Vec::new();
+        for mut result in results {
+            while let Err(error) = result {
+                result = fleet.link(&fleet.take_over(error)?).await;
+            }
+            links.extend(result);
+        }
+        Ok((fleet, links))
+    }
+
+    /// A new connection to `server`, which holds the same library as the rest and is none of them.
+    pub(crate) async fn link(&self, server: &Arc<Server>) -> Result<(Link, Library), Error> {
+        let link = server.dial(&self.dialer).await?;
+        let pb::Description { library_id, server_id, messages, message_bytes } =
+            link.call(link.database().describe(pb::DescribeRequest {})).await?;
+        let library = Library { id: link.library_id(&library_id)?, messages, message_bytes };
+        let peer = link.connection.peer;
+
+        let mut state = self.state();
+        for other in &state.seen {
+            let (a, b) = (other.server.address.clone(), server.address.clone());
+            let itself = Arc::ptr_eq(&other.server, server);
+            if !itself && (other.server_id == server_id || other.peer == peer) {
+                return Err(ServerError::SameServer(a, b).into());
+            }
+            if other.library != library && itself {
+                return Err(ServerError::LibraryChanged(b).into());
+            }
+            if other.library != library {
+                return Err(
+                    ServerError::DifferentLibraries(a, b, other.library.id, library.id).into()
+                );
+            }
+        }
+        state.seen.push(Sighting { server: server.clone(), peer, server_id, library });
+        Ok((link, library))
+    }
+
+    /// The standby to use after `error` from a server that stays down. Each is handed out once.
+    pub(crate) fn take_over(&self, error: Error) -> Result<Arc<Server>, Error> {
+        let standby = is_transient(&error).then(|| self.state().spare.pop_front()).flatten();
+        let Some(standby) = standby else { return Err(error) };
+        tracing::warn!(%error, standby = %standby.address, "a standby takes over");
+        Ok(standby)
+    }
+
+    pub(crate) fn traffic(&self) -> Vec<Traffic> {
+        let standbys = self.standbys.iter().map(|server| server.traffic());
+        let databases = self.databases.iter().map(|server| server.traffic());
+        databases.chain(standbys.filter(|traffic| traffic.wire_bytes_down > 0)).collect()
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Whether the same request might work later. A failed check never is.
+pub(crate) fn is_transient(error: &Error) -> bool {
+    error.link().is_some_and(|cause| cause.is_transient())
+}

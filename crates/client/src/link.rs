@@ -1,0 +1,202 @@
+//! One connection to a database or a coordinator, and the byte streams that it carries.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use mupir_core::{LibraryId, Manifest, limits};
+use mupir_wire::internal::{Connection, Counters, Dialer, LinkError, blocking};
+use mupir_wire::pb::coordinator_client::CoordinatorClient;
+use mupir_wire::pb::database_client::DatabaseClient;
+use mupir_wire::{Address, pb};
+use tonic::transport::Channel;
+use tonic::{Response, Status, Streaming};
+
+use crate::error::{Error, RequestError, ServerError};
+use crate::options::Options;
+use crate::report::Traffic;
+
+/// Empty chunks in a row that a server may send: an hour's worth.
+const HEARTBEATS: u32 = 4 * 3600;
+/// Room for the recipes of the largest product design.
+const EVENT_BYTES: usize = 256 << 20;
+
+/// An address, and all the bytes exchanged with it over any number of connections.
+pub(crate) struct Server {
+    role: Role,
+    pub(crate) address: Address,
+    wire: Arc<Counters>,
+    payload: AtomicU64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Database,
+    Standby,
+    Coordinator,
+}
+
+/// An open connection to a server.
+#[derive(Clone)]
+pub(crate) struct Link {
+    pub(crate) server: Arc<Server>,
+    pub(crate) connection: Connection,
+}
+
+/// A stream of chunks.
+pub(crate) struct Chunks {
+    link: Link,
+    stream: Streaming<pb::Chunk>,
+    heartbeats: u32,
+}
+
+/// Cuts a stream's chunks into pieces of given sizes.
+#[derive(Default)]
+pub(crate) struct Pieces {
+    /// Received and not yet taken. The next chunk goes here once [`Self::take`] has emptied it.
+    pub(crate) pending: Bytes,
+    piece: Vec<u8>,
+}
+
+/// Reads the TLS files that `options` names.
+pub fn dialer(options: &Options) -> Result<Dialer, Error> {
+    let Options { ca, identity, insecure, timeout, .. } = options;
+    Dialer::new(ca.as_ref(), identity.as_ref(), *insecure, *timeout)
+        .map_err(|error| RequestError::Tls(error.into()).into())
+}
+
+impl Server {
+    pub(crate) fn new(role: Role, address: &Address) -> Arc<Self> {
+        Arc::new(Self { role, address: address.clone(), wire: Arc::default(), payload: 0.into() })
+    }
+
+    pub(crate) async fn dial(self: &Arc<Self>, dialer: &Dialer) -> Result<Link, Error> {
+        let connection = dialer.dial(&self.address, &self.wire).await;
+        Ok(Link { server: self.clone(), connection: connection.map_err(|e| self.fault(e))? })
+    }
+
+    pub(crate) fn count_payload(&self, bytes: &[u8]) {
+        self.payload.fetch_add(bytes.len() as u64, Relaxed);
+    }
+
+    pub(crate) fn traffic(&self) -> Traffic {
+        Traffic {
+            address: self.address.to_string(),
+            payload_bytes: self.payload.load(Relaxed),
+            wire_bytes_down: self.wire.received(),
+            wire_bytes_up: self.wire.sent(),
+        }
+    }
+
+    pub(crate) fn fault(&self, cause: LinkError) -> Error {
+        let role = match self.role {
+            Role::Database => "database",
+            Role::Standby => "standby",
+            Role::Coordinator => "coordinator",
+        };
+        ServerError::Link { role, address: self.address.clone(), cause: cause.into() }.into()
+    }
+}
+
+impl Error {
+    /// What went wrong on a link, if that is the fault.
+    pub(crate) fn link(&self) -> Option<&LinkError> {
+        match self {
+            Self::Server(ServerError::Link { cause, .. }) => cause.downcast_ref(),
+            _ => None,
+        }
+    }
+}
+
+impl Link {
+    pub(crate) fn database(&self) -> DatabaseClient<Channel> {
+        DatabaseClient::new(self.connection.channel.clone())
+    }
+
+    pub(crate) fn coordinator(&self) -> CoordinatorClient<Channel> {
+        CoordinatorClient::new(self.connection.channel.clone())
+            .max_decoding_message_size(EVENT_BYTES)
+    }
+
+    pub(crate) async fn call<T>(
+        &self,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, Error> {
+        let response = self.connection.wait(call).await;
+        response.map(Response::into_inner).map_err(|error| self.server.fault(error))
+    }
+
+    pub(crate) fn chunks(&self, stream: Streaming<pb::Chunk>) -> Chunks {
+        Chunks { link: self.clone(), stream, heartbeats: 0 }
+    }
+
+    /// The whole manifest of `library`, checked against its id.
+    pub(crate) async fn manifest(&self, library: LibraryId) -> Result<Manifest, Error> {
+        let request = pb::ManifestRequest { library_id: library.0.to_vec().into() };
+        let stream = match self.server.role {
+            Role::Coordinator => self.call(self.coordinator().get_manifest(request)).await?,
+            _ => self.call(self.database().get_manifest(request)).await?,
+        };
+        let bytes = self.chunks(stream).collect(limits::MANIFEST_BYTES).await?;
+        let (hash, bytes) = blocking(move || (blake3::hash(&bytes), bytes)).await;
+        if hash != library.0 {
+            return Err(self.broke("a manifest that does not match the library's id"));
+        }
+        Ok(Manifest::open(bytes.into()).map_err(ServerError::Manifest)?)
+    }
+
+    pub(crate) async fn prefetch(&self, request: pb::PrefetchRequest) -> Result<Chunks, Error> {
+        Ok(self.chunks(match self.server.role {
+            Role::Coordinator => self.call(self.coordinator().prefetch(request)).await?,
+            _ => self.call(self.database().prefetch(request)).await?,
+        }))
+    }
+
+    pub(crate) fn library_id(&self, bytes: &[u8]) -> Result<LibraryId, Error> {
+        bytes.try_into().map(LibraryId).map_err(|_| self.broke("a malformed library id"))
+    }
+
+    pub(crate) fn broke(&self, how: &'static str) -> Error {
+        self.server.fault(LinkError::Protocol(how))
+    }
+}
+
+impl Chunks {
+    /// The next chunk, which is empty for a heartbeat.
+    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        let chunk = self.link.connection.wait(self.stream.message()).await;
+        let Some(pb::Chunk { data }) = chunk.map_err(|error| self.link.server.fault(error))? else {
+            return Ok(None);
+        };
+        self.heartbeats = if data.is_empty() { self.heartbeats + 1 } else { 0 };
+        if self.heartbeats > HEARTBEATS {
+            return Err(self.link.broke("endless empty chunks"));
+        }
+        Ok(Some(data))
+    }
+
+    /// The whole stream, of at most `limit` bytes.
+    pub(crate) async fn collect(mut self, limit: u64) -> Result<Vec<u8>, Error> {
+        let mut bytes = Vec::new();
+        while let Some(data) = self.next().await? {
+            if (bytes.len() + data.len()) as u64 > limit {
+                return Err(self.link.broke("too many bytes"));
+            }
+            bytes.extend_from_slice(&data);
+        }
+        Ok(bytes)
+    }
+}
+
+impl Pieces {
+    /// The next `size` bytes, or `None` until enough chunks have come.
+    pub(crate) fn take(&mut self, size: usize) -> Option<Bytes> {
+        if self.piece.is_empty() && self.pending.len() >= size {
+            return Some(self.pending.split_to(size));
+        }
+        let missing = size - self.piece.len();
+        self.piece.reserve_exact(missing);
+        self.piece.extend_from_slice(&self.pending.split_to(missing.min(self.pending.len())));
+        (self.piece.len() == size).then(|| std::mem::take(&mut self.piece).into())
+    }
+}

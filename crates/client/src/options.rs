@@ -1,0 +1,62 @@
+//! What a caller may set.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mupir_core::{Memory, Scheme};
+use mupir_wire::Address;
+
+/// How to connect, and how to treat local files. Start from the default, and set fields.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// A PEM file of CAs to trust in place of the system's. It turns TLS on for loopback too.
+    pub ca: Option<PathBuf>,
+    /// The PEM files of a client certificate and of its key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    /// Allows plain text off loopback. Whoever reads all the links then learns the demands.
+    pub insecure: bool,
+    /// How long a server may stay silent or down. The default is 10 seconds.
+    pub timeout: Duration,
+    /// Spare databases, each run independently of all the others. One takes over from a database
+    /// that stays down.
+    pub standbys: Vec<Address>,
+    /// Replaces files that exist.
+    pub overwrite: bool,
+    /// Told the bytes done and in all, during long work.
+    pub progress: Arc<dyn Fn(u64, u64) + Send + Sync>,
+}
+
+/// What all users of a site agree on. With the library, it fixes the plan.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Ku.
+    pub users: u32,
+    /// M.
+    pub memory: Memory,
+    /// The codes that the plan may use.
+    pub scheme: Scheme,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            ca: None,
+            identity: None,
+            insecure: false,
+            timeout: Duration::from_secs(10),
+            standbys: Vec::new(),
+            overwrite: false,
+            progress: Arc::new(|_, _| ()),
+        }
+    }
+}
+
+impl Settings {
+    /// Settings with the best scheme.
+    pub fn new(users: u32, memory: Memory) -> Self {
+        Self { users, memory, scheme: Scheme::Best }
+    }
+}

@@ -1,0 +1,73 @@
+//! What a retrieval moved. Every byte count here was counted as the bytes went by.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use mupir_core::Fraction;
+
+/// The outcome of a round. Its counts and its time start at the connection.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Report {
+    /// K.
+    pub messages: u32,
+    /// Bytes in each message.
+    pub message_bytes: u64,
+    /// The plan's R, without padding.
+    pub planned_load: Fraction,
+    /// Until the last file had its name.
+    pub elapsed: Duration,
+    /// The shared link: each database in order, then each standby that answered.
+    pub databases: Vec<Traffic>,
+    /// The link from this user to its coordinator, if it has one.
+    pub local: Option<Traffic>,
+    /// The files, in the order of the wants.
+    pub files: Vec<Saved>,
+}
+
+/// The bytes exchanged with one server.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Where the server is.
+    pub address: String,
+    /// Packets, as received.
+    pub payload_bytes: u64,
+    /// Read from the socket, below TLS.
+    pub wire_bytes_down: u64,
+    /// Written to the socket, below TLS.
+    pub wire_bytes_up: u64,
+}
+
+/// A file that passed its check. It shows a demand, so its `Debug` shows nothing.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Saved {
+    /// Who asked for it.
+    pub user: u32,
+    /// Its name in the library.
+    pub name: String,
+    /// Where it is now.
+    pub path: PathBuf,
+    /// Its size.
+    pub bytes: u64,
+}
+
+impl Report {
+    /// Answer bytes from all databases.
+    pub fn payload_bytes(&self) -> u64 {
+        self.databases.iter().map(|database| database.payload_bytes).fold(0, u64::saturating_add)
+    }
+
+    /// The measured R: the payload over the message size.
+    pub fn load(&self) -> f64 {
+        self.payload_bytes() as f64 / self.message_bytes.max(1) as f64
+    }
+}
+
+impl fmt::Debug for Saved {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Saved").finish_non_exhaustive()
+    }
+}
