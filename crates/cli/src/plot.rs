@@ -58,6 +58,7 @@ fn draw(
     let mut chart = ChartBuilder::on(&area)
         .caption(format!("{title}, {}", show::site(site)), ("sans-serif", 22))
         .margin(20)
+        .margin_right(40)
         .x_label_area_size(50)
         .y_label_area_size(65)
         .build_cartesian_2d(0.0..messages as f64, 0.0..top)?;
@@ -65,6 +66,7 @@ fn draw(
     chart
         .configure_mesh()
         .max_light_lines(0)
+        .set_all_tick_mark_size(8)
         .bold_line_style(BLACK.mix(0.08))
         .x_desc("memory M, in messages")
         .y_desc("load R, in messages")
@@ -90,7 +92,7 @@ fn draw(
     }
     let memories = (0..=BOUND_STEPS).map(|step| Fraction::new(messages * step, BOUND_STEPS));
     let bound = memories.map(|memory| (memory.to_f64(), lower_bound(site, &memory).to_f64()));
-    let dashed = BLACK.stroke_width(2);
+    let dashed = BLACK.stroke_width(1);
     chart
         .draw_series(DashedLineSeries::new(below(top, bound), 6, 6, dashed))?
         .label("lower bound")
@@ -113,7 +115,7 @@ fn draw(
 /// and the rings nest. The colours are Okabe and Ito's, which suit colour-blind readers.
 fn style(scheme: Scheme) -> (ShapeStyle, i32) {
     match scheme {
-        Scheme::Best => (RGBColor(240, 228, 66).stroke_width(8), 13),
+        Scheme::Best => (RGBColor(240, 228, 66).mix(0.6).stroke_width(8), 12),
         Scheme::Aligned => (RGBColor(0, 114, 178).stroke_width(2), 3),
         Scheme::Compact => (RGBColor(0, 158, 115).stroke_width(2), 8),
         Scheme::Product => (RGBColor(213, 94, 0).stroke_width(2), 6),

@@ -4,7 +4,7 @@
 use std::path::PathBuf;
 use std::{fmt, io};
 
-use mupir_core::{LibraryId, ManifestError, PlanError};
+use mupir_core::{ManifestError, PlanError};
 use mupir_wire::Address;
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
@@ -60,10 +60,10 @@ pub enum ServerError {
     #[non_exhaustive]
     Link { role: &'static str, address: Address, cause: Cause },
     #[error(
-        "{0} and {1} hold different libraries ({2:.12} and {3:.12}); \
+        "{0} and {1} hold different libraries; \
          every database must serve the same packed file"
     )]
-    DifferentLibraries(Address, Address, LibraryId, LibraryId),
+    DifferentLibraries(Address, Address),
     #[error("database {0} changed its library during the round; run `mupir prefetch` again")]
     LibraryChanged(Address),
     #[error(

@@ -6,13 +6,13 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::{join, join_all};
 use mupir_core::LibraryId;
 use mupir_wire::internal::Dialer;
 use mupir_wire::{Address, pb};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::error::{Error, ServerError};
 use crate::link::{Link, Role, Server, dialer};
@@ -21,6 +21,9 @@ use crate::report::Traffic;
 
 /// How long a standby may delay the start. A slower one is checked when it is needed.
 const PROBE_TIME: Duration = Duration::from_secs(2);
+/// How long a database may be down at the start. It is short, since the address may just be wrong.
+const FIRST_PATIENCE: Duration = Duration::from_millis(500);
+const PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Fleet {
     pub(crate) dialer: Dialer,
@@ -70,7 +73,7 @@ impl Fleet {
             }),
             standbys,
         };
-        let databases = join_all(fleet.databases.iter().map(|server| fleet.link(server)));
+        let databases = join_all(fleet.databases.iter().map(|server| fleet.first_link(server)));
         let probes = fleet.standbys.iter().map(|server| timeout(PROBE_TIME, fleet.link(server)));
         let (results, probes) = join(databases, join_all(probes)).await;
         for error in probes.into_iter().flatten().filter_map(Result::err) {
@@ -108,13 +111,15 @@ impl Fleet {
                 return Err(ServerError::LibraryChanged(b).into());
             }
             if other.library != library {
-                return Err(
-                    ServerError::DifferentLibraries(a, b, other.library.id, library.id).into()
-                );
+                return Err(ServerError::DifferentLibraries(a, b).into());
             }
         }
         state.seen.push(Sighting { server: server.clone(), peer, server_id, library });
         Ok((link, library))
+    }
+
+    async fn first_link(&self, server: &Arc<Server>) -> Result<(Link, Library), Error> {
+        persist(FIRST_PATIENCE, || self.link(server)).await
     }
 
     /// The standby to use after `error` from a server that stays down. Each is handed out once.
@@ -133,6 +138,22 @@ impl Fleet {
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Repeats an `attempt` to connect for up to `patience`.
+pub(crate) async fn persist<T, F>(patience: Duration, attempt: impl Fn() -> F) -> Result<T, Error>
+where
+    F: Future<Output = Result<T, Error>>,
+{
+    let started = Instant::now();
+    loop {
+        match attempt().await {
+            Err(error) if is_transient(&error) && started.elapsed() < patience => {
+                sleep(PAUSE).await
+            }
+            result => return result,
+        }
     }
 }
 

@@ -61,7 +61,7 @@ pub(crate) fn choose(
             candidates.extend(envelope(allowed, |&i| coordinates(&points[i])));
         }
     }
-    let (low, high): (Vec<(Point, BigInt)>, Vec<(Point, BigInt)>) = candidates
+    let (low, high): (Vec<_>, Vec<_>) = candidates
         .into_iter()
         .map(|i| (points[i], excess(&points[i])))
         .partition(|(_, excess)| !excess.is_positive());

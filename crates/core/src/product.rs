@@ -13,10 +13,13 @@ pub(crate) fn rows(site: Site) -> Vec<Vec<u32>> {
     sets.into_iter().flat_map(repeat).collect()
 }
 
+/// The (message, slot) pairs of a sum, by message.
+type Terms = Vec<(u32, u32)>;
+
 /// One user's sums at every database.
 pub(crate) struct Sums {
-    /// `[database][row]` is the row's (message, slot) terms, by message.
-    pub(crate) terms: Vec<Vec<Vec<(u32, u32)>>>,
+    /// `[database][row]` is that row's sum.
+    pub(crate) terms: Vec<Vec<Terms>>,
     /// `[slot - 1]` is the (database, row) pairs that add up to that slot of the wanted message.
     pub(crate) decoding: Vec<Vec<(u32, u32)>>,
 }
@@ -31,9 +34,9 @@ impl Sums {
             (message, slot + 1)
         };
         let databases = site.databases as usize;
-        let mut terms: Vec<Vec<Vec<(u32, u32)>>> = vec![Vec::new(); databases];
+        let mut terms: Vec<Vec<Terms>> = vec![Vec::new(); databases];
         // For each wanted slot: its database and sum, and those of the sum that cancels the rest.
-        let mut uses: Vec<Vec<(usize, Vec<(u32, u32)>)>> = vec![Vec::new(); slots];
+        let mut uses: Vec<Vec<(usize, Terms)>> = vec![Vec::new(); slots];
 
         for (database, sums) in terms.iter_mut().enumerate() {
             let term = fresh(wanted);
@@ -42,7 +45,7 @@ impl Sums {
         }
         for set in rows(site).into_iter().filter(|set| !set.contains(&wanted)) {
             for database in 0..databases {
-                let unwanted: Vec<(u32, u32)> = set.iter().map(|&k| fresh(k)).collect();
+                let unwanted: Terms = set.iter().map(|&k| fresh(k)).collect();
                 for other in (0..databases).filter(|&other| other != database) {
                     let term = fresh(wanted);
                     let mut sum = unwanted.clone();
@@ -59,7 +62,7 @@ impl Sums {
         for sums in &mut terms {
             sums.sort_by(|a, b| order(a, b));
         }
-        let locate = |(database, sum): &(usize, Vec<(u32, u32)>)| {
+        let locate = |(database, sum): &(usize, Terms)| {
             let row = terms[*database].partition_point(|other| order(other, sum).is_lt());
             (*database as u32, row as u32)
         };

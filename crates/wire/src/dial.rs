@@ -42,6 +42,8 @@ pub struct Connection {
     /// The other end.
     pub peer: SocketAddr,
     counters: Arc<Counters>,
+    /// What `counters` had received before this connection.
+    received_before: u64,
     timeout: Duration,
     alert: Option<Alert>,
 }
@@ -119,7 +121,7 @@ impl Dialer {
             Ok((tcp.peer_addr()?, tcp))
         };
         let (peer, tcp) = tcp.await.map_err(LinkError::Unreachable)?;
-        let socket = Watched(tcp, counters.clone());
+        let (socket, received_before) = (Watched(tcp, counters.clone()), counters.received());
         let alert = secure.then(Alert::default);
         let mut io: Option<Box<dyn Io>> = Some(match &alert {
             None => Box::new(socket),
@@ -140,8 +142,8 @@ impl Dialer {
             }
         });
         let once = tower::service_fn(move |_| {
-            let io = io.take().map(TokioIo::new).ok_or(io::ErrorKind::NotConnected);
-            std::future::ready(io.map_err(io::Error::from))
+            let io = io.take().map(TokioIo::new);
+            std::future::ready(io.ok_or_else(|| io::Error::other("it was closed")))
         });
         let lost = |error: tonic::transport::Error| LinkError::Lost(root_cause(&error), "");
         let origin = format!("http{}://{}", if secure { "s" } else { "" }, to.authority());
@@ -153,7 +155,8 @@ impl Dialer {
             .connect_with_connector(once)
             .await
             .map_err(lost)?;
-        Ok(Connection { channel, peer, counters: counters.clone(), timeout: self.timeout, alert })
+        let (counters, timeout) = (counters.clone(), self.timeout);
+        Ok(Connection { channel, peer, counters, received_before, timeout, alert })
     }
 }
 
@@ -185,7 +188,7 @@ impl Connection {
         match status.code() {
             Code::Unimplemented => LinkError::Protocol("an unknown service"),
             _ if status.source().is_none() => LinkError::Refused(Box::new(status)),
-            _ if self.alert.is_none() && self.counters.received() < 32 => {
+            _ if self.alert.is_none() && self.counters.received() < self.received_before + 32 => {
                 LinkError::Lost(root_cause(&status), ", and give --ca or https:// if it uses TLS")
             }
             _ => LinkError::Lost(root_cause(&status), ""),

@@ -23,6 +23,8 @@ use super::spool::{Spool, Spools};
 use crate::answers::{self, Answers};
 use crate::databases::{Databases, draw};
 use crate::error::Error;
+use crate::fleet::persist;
+use crate::link::Chunks;
 use crate::options::{Options, Settings};
 use crate::report::Traffic;
 
@@ -100,9 +102,12 @@ impl Service {
 }
 
 impl Site {
-    async fn connect(&self) -> Result<(Databases, Plan), Status> {
+    /// Waits up to `patience` for a database that is down.
+    async fn connect(&self, patience: Duration) -> Result<(Databases, Plan), Status> {
         let ServiceSettings { databases, options, settings, .. } = &self.settings;
-        let databases = Databases::connect(databases, options).await.map_err(unavailable)?;
+        let databases = persist(patience, || Databases::connect(databases, options))
+            .await
+            .map_err(unavailable)?;
         let (library, mut known) = (databases.library.id, self.plan.lock().await);
         let plan = match &*known {
             Some((id, plan)) if *id == library => plan.clone(),
@@ -135,7 +140,7 @@ impl Site {
         tickets: &mut [Option<Ticket>],
         spools: &mut Spools,
     ) -> Result<(), Status> {
-        let (databases, plan) = self.connect().await?;
+        let (databases, plan) = self.connect(self.settings.options.timeout).await?;
         let admit = |ticket: &mut Option<Ticket>| {
             let demand = demand(&ticket.as_ref()?.0, databases.library.id, &plan);
             demand.map_err(|status| ticket.take().map(|(_, user)| user.send(Err(status)))).ok()
@@ -204,7 +209,7 @@ fn unavailable(error: Error) -> Status {
     Status::unavailable(error.to_string())
 }
 
-type Chunks = Result<Response<Stream<pb::Chunk>>, Status>;
+type Relayed = Result<Response<Stream<pb::Chunk>>, Status>;
 
 #[tonic::async_trait]
 impl Coordinator for Service {
@@ -216,7 +221,7 @@ impl Coordinator for Service {
         &self,
         _: Request<pb::PlanRequest>,
     ) -> Result<Response<pb::SitePlan>, Status> {
-        let (databases, plan) = self.0.connect().await?;
+        let (databases, plan) = self.0.connect(Duration::ZERO).await?;
         let Settings { memory, scheme, .. } = &self.0.settings.settings;
         Ok(Response::new(pb::SitePlan {
             library_id: databases.library.id.0.to_vec().into(),
@@ -226,16 +231,17 @@ impl Coordinator for Service {
         }))
     }
 
-    async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> Chunks {
-        let (databases, _) = self.0.connect().await?;
+    async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> Relayed {
+        let (databases, _) = self.0.connect(Duration::ZERO).await?;
         same_library(databases.library.id, &request.get_ref().library_id)?;
         let link = databases.links[0].clone();
         let stream = link.call(link.database().get_manifest(request.into_inner())).await;
         Ok(pass_on(link.chunks(stream.map_err(unavailable)?)))
     }
 
-    async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Chunks {
-        let (request, (databases, plan)) = (request.into_inner(), self.0.connect().await?);
+    async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Relayed {
+        let (request, (databases, plan)) =
+            (request.into_inner(), self.0.connect(Duration::ZERO).await?);
         same_library(databases.library.id, &request.library_id)?;
         if !plan.parts().iter().any(|part| request.segment == Some(part.segment().into())) {
             return Err(Status::failed_precondition("the segment is not in the site's plan"));
@@ -255,7 +261,7 @@ impl Coordinator for Service {
     }
 }
 
-fn pass_on(mut chunks: crate::link::Chunks) -> Response<Stream<pb::Chunk>> {
+fn pass_on(mut chunks: Chunks) -> Response<Stream<pb::Chunk>> {
     Response::new(respond(|to| async move {
         while let Some(data) = chunks.next().await.map_err(unavailable)? {
             to.send(pb::Chunk { data }).await?;

@@ -157,8 +157,8 @@ fn answers_match_the_vectors() {
         for draw in case["draws"].as_array().unwrap() {
             let target = numbers(&draw["permutation"]);
             let mut order: Vec<u32> = (0..site.databases()).collect();
-            for i in 0..order.len() - 1 {
-                let j = order.iter().position(|&v| v == target[i]).unwrap();
+            for (i, wanted) in target[..target.len() - 1].iter().enumerate() {
+                let j = order.iter().position(|v| v == wanted).unwrap();
                 order.swap(i, j);
                 choices.push((j - i) as u32);
             }

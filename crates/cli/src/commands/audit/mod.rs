@@ -29,6 +29,9 @@ pub(crate) struct Args {
     /// The message size that the plan is made for
     #[arg(long, value_name = "BYTES", default_value = "1GiB", value_parser = parse_size)]
     message_size: u64,
+    /// Draws for each demand vector, if the audit is sampled [default: a few seconds' worth]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(64..))]
+    draws: Option<u16>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -59,6 +62,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let plan = Plan::new(site, scheme, args.memory, Some(args.message_size))?;
     let control =
         Plan::of_point(Point::new(site, Code::NoPrivacy, 1, 0)?, args.message_size.max(1), 1);
+    let audit =
+        |plan: &Plan| exact::audit(plan).map_or_else(|| sampled::audit(plan, args.draws), Ok);
     let (found, control) = (audit(&plan)?, audit(&control.expect("its stripes are tiny"))?);
     if args.json {
         let mut value = site_json(site);
@@ -90,10 +95,6 @@ pub(crate) fn run(args: Args) -> Result<()> {
         "the control passed, so this audit proves nothing"
     );
     Ok(())
-}
-
-fn audit(plan: &Plan) -> Result<Finding> {
-    exact::audit(plan).map_or_else(|| sampled::audit(plan), Ok)
 }
 
 /// The bytes that each database is sent. One with no queries gets no call.

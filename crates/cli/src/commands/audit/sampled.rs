@@ -19,7 +19,7 @@ const DRAWS: (u64, u64) = (64, 20_000);
 /// Bits in a round's requests, past which the counts would not fit in memory.
 const LIMIT: u64 = 1 << 27;
 
-pub(super) fn audit(plan: &Plan) -> Result<Finding> {
+pub(super) fn audit(plan: &Plan, draws: Option<u16>) -> Result<Finding> {
     let (site, cost) = (plan.site(), round_cost(plan));
     ensure!(
         cost <= LIMIT,
@@ -35,7 +35,8 @@ pub(super) fn audit(plan: &Plan) -> Result<Finding> {
         vec![Some(last); users as usize],
         (0..users).map(|user| Some((user + 1) % site.messages())).collect(),
     ];
-    let (draws, bar) = ((BUDGET / cost).clamp(DRAWS.0, DRAWS.1), Bar::steps("sampling"));
+    let draws = draws.map_or((BUDGET / cost).clamp(DRAWS.0, DRAWS.1), u64::from);
+    let bar = Bar::steps("sampling");
     let mut first: Option<Vec<Vec<u16>>> = None;
     let (mut distances, mut features) = (vec![0.0; site.databases() as usize], 0);
     for (index, demands) in (0..).zip(&vectors) {

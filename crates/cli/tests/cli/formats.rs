@@ -1,0 +1,77 @@
+//! Stored files. Those in `samples` were written by a released mupir, and must never change.
+
+use std::path::Path;
+
+use bytes::Bytes;
+use mupir_client::Cache;
+use mupir_server::Library;
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use crate::support::{Lab, dbs};
+
+const LIBRARY_1: &[u8] = include_bytes!("samples/v1.pack");
+/// User 2 of 3 with two segments, for two databases.
+const CACHES_1: [&[u8]; 3] = [
+    include_bytes!("samples/v1-aligned.cache"),
+    include_bytes!("samples/v1-compact.cache"),
+    include_bytes!("samples/v1-product.cache"),
+];
+
+fn files() -> [(&'static str, Vec<u8>); 5] {
+    let text = |word: &str, count| word.repeat(count).into_bytes();
+    [
+        ("a.txt", text("alpha\n", 200)),
+        ("b/c.txt", text("gamma\n", 150)),
+        ("b/é", text("é\n", 70)),
+        ("d", text("delta", 220)),
+        ("empty", vec![]),
+    ]
+}
+
+#[test]
+fn version_1_files_open_whole() {
+    let lab = Lab::new();
+    lab.write("lib.pack", LIBRARY_1);
+    let servers = lab.databases::<2>();
+    for cache in CACHES_1 {
+        lab.write("cache", cache);
+        Cache::open(lab.path("cache")).unwrap().verify().unwrap();
+        for (name, bytes) in files() {
+            let outcome = lab.run(&format!("get {name} {} --cache cache -o -", dbs(&servers)));
+            assert!(
+                outcome.status.success() && outcome.stdout == bytes,
+                "{name}: {}",
+                outcome.stderr
+            );
+        }
+    }
+}
+
+/// Operators on different releases must still reach one library id.
+#[test]
+fn packing_gives_the_bytes_of_version_1() {
+    let lab = Lab::new();
+    files().iter().for_each(|(name, bytes)| lab.write(&format!("lib/{name}"), bytes));
+    lab.run("pack lib -o lib.pack").ok();
+    assert!(lab.read("lib.pack") == LIBRARY_1);
+}
+
+#[test]
+fn no_changed_cut_or_extended_file_passes_as_whole() {
+    let mut rng = StdRng::seed_from_u64(6);
+    let mut spoil = |good: &[u8]| {
+        let (mut bytes, reach) = (good.to_vec(), if rng.random() { 400 } else { good.len() });
+        let at = rng.random_range(0..reach);
+        match rng.random_range(0..4) {
+            0 => bytes.truncate(at),
+            1 => bytes.insert(at, rng.random()),
+            _ => bytes[at] ^= rng.random_range(1..=255),
+        }
+        Bytes::from(bytes)
+    };
+    for round in 0..5000 {
+        assert!(Library::open(spoil(LIBRARY_1), &|_, _| ()).is_err());
+        let cache = Cache::parse(Path::new(""), spoil(CACHES_1[round % 3]));
+        assert!(!cache.is_ok_and(|cache| cache.verify().is_ok()));
+    }
+}

@@ -1,0 +1,16 @@
+//! Tests of the real binary, over real sockets on loopback.
+#![allow(clippy::unwrap_used)]
+
+mod faults;
+mod formats;
+mod input;
+mod instruments;
+mod interruptions;
+mod limits;
+mod operations;
+mod privacy;
+mod retrieval;
+mod site;
+mod soak;
+mod support;
+mod tls;

@@ -1,0 +1,144 @@
+//! A TCP proxy that counts bytes apart from mupir, and can cut, hold or slow them.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::{Duration, Instant};
+use std::{fmt, thread};
+
+use super::until;
+
+pub(crate) struct Proxy {
+    address: SocketAddr,
+    state: Arc<State>,
+}
+
+struct State {
+    upstream: Mutex<String>,
+    /// Down, then up.
+    bytes: [AtomicU64; 2],
+    /// Counts of bytes down at which to cut a connection, and to stop passing any.
+    cut_at: AtomicU64,
+    hold_at: AtomicU64,
+    line: Option<Arc<Line>>,
+}
+
+/// A slow link that several proxies share.
+pub(crate) struct Line {
+    pub(crate) bytes_per_second: f64,
+    pub(crate) round_trip: Duration,
+    /// When each direction is next idle.
+    pub(crate) idle: [Mutex<Instant>; 2],
+}
+
+impl Proxy {
+    pub(crate) fn to(upstream: &impl ToString) -> Self {
+        Self::over(upstream, None)
+    }
+
+    pub(crate) fn over(upstream: &impl ToString, line: Option<Arc<Line>>) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (cut_at, hold_at) = (u64::MAX.into(), u64::MAX.into());
+        let state = State {
+            upstream: upstream.to_string().into(),
+            bytes: Default::default(),
+            cut_at,
+            hold_at,
+            line,
+        };
+        let proxy = Self { address: listener.local_addr().unwrap(), state: state.into() };
+        let state = Arc::downgrade(&proxy.state);
+        thread::spawn(move || {
+            while let (Ok((client, _)), Some(state)) = (listener.accept(), state.upgrade()) {
+                let Ok(server) = TcpStream::connect(&*state.upstream.lock().unwrap()) else {
+                    continue;
+                };
+                let copies = (client.try_clone().unwrap(), server.try_clone().unwrap());
+                for (direction, (from, to)) in [(server, client), copies].into_iter().enumerate() {
+                    let state = state.clone();
+                    thread::spawn(move || state.pump(direction, from, to));
+                }
+            }
+        });
+        proxy
+    }
+
+    /// Later connections go to `upstream`, as after a restart.
+    pub(crate) fn switch(&self, upstream: &impl ToString) {
+        *self.state.upstream.lock().unwrap() = upstream.to_string();
+    }
+
+    /// Down, then up.
+    pub(crate) fn bytes(&self) -> [u64; 2] {
+        self.state.bytes.each_ref().map(|bytes| bytes.load(SeqCst))
+    }
+
+    pub(crate) fn cut_after(&self, bytes: u64) {
+        self.state.cut_at.store(self.bytes()[0].saturating_add(bytes), SeqCst);
+    }
+
+    pub(crate) fn hold_after(&self, bytes: u64) {
+        self.state.hold_at.store(self.bytes()[0].saturating_add(bytes), SeqCst);
+    }
+
+    pub(crate) fn await_hold(&self) {
+        until("the proxy to hold", || self.state.is_holding().then_some(()));
+    }
+
+    pub(crate) fn release(&self) {
+        self.hold_after(u64::MAX);
+    }
+}
+
+impl State {
+    fn is_holding(&self) -> bool {
+        self.bytes[0].load(SeqCst) >= self.hold_at.load(SeqCst)
+    }
+
+    fn pump(&self, direction: usize, mut from: TcpStream, mut to: TcpStream) {
+        let _ = to.set_nodelay(true);
+        let (sender, receiver) = mpsc::sync_channel::<(Instant, Vec<u8>)>(64);
+        thread::spawn(move || {
+            for (due, bytes) in receiver {
+                thread::sleep(due.saturating_duration_since(Instant::now()));
+                if to.write_all(&bytes).is_err() {
+                    break;
+                }
+            }
+            let _ = to.shutdown(Shutdown::Both);
+        });
+        let mut buffer = vec![0; 32 << 10];
+        while let Ok(length @ 1..) = from.read(&mut buffer) {
+            if direction == 0 {
+                until("a release", || (!self.is_holding()).then_some(()));
+                if self.bytes[0].load(SeqCst) >= self.cut_at.load(SeqCst) {
+                    self.cut_at.store(u64::MAX, SeqCst);
+                    break;
+                }
+            }
+            self.bytes[direction].fetch_add(length as u64, SeqCst);
+            let due = self.line.as_ref().map_or_else(Instant::now, |line| {
+                let mut idle = line.idle[direction].lock().unwrap();
+                *idle = Instant::now().max(*idle)
+                    + Duration::from_secs_f64(length as f64 / line.bytes_per_second);
+                *idle + line.round_trip / 2
+            });
+            if sender.send((due, buffer[..length].to_vec())).is_err() {
+                break;
+            }
+        }
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
+impl fmt::Display for Proxy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.address.fmt(f)
+    }
+}

@@ -1,0 +1,166 @@
+//! A database that passes calls on to a real one, records them, and misbehaves on request.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use mupir_wire::internal::Stream;
+use mupir_wire::pb;
+use mupir_wire::pb::database_client::DatabaseClient;
+use mupir_wire::pb::database_server::{Database, DatabaseServer};
+use tokio::runtime::Runtime;
+use tonic::transport::{Channel, Endpoint, Server, server::TcpIncoming};
+use tonic::{Request, Response, Status, Streaming};
+
+pub(crate) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+
+#[derive(Clone)]
+pub(crate) struct Spy {
+    address: SocketAddr,
+    upstream: DatabaseClient<Channel>,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+pub(crate) struct State {
+    /// Each call's name and headers.
+    pub(crate) calls: Vec<String>,
+    pub(crate) answers: Vec<pb::AnswerRequest>,
+    pub(crate) prefetches: Vec<pb::PrefetchRequest>,
+    /// Happens at this byte of each stream of answers or packets.
+    pub(crate) fault: Option<(usize, Fault)>,
+    /// Served in place of the real one.
+    pub(crate) manifest: Option<Bytes>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Fault {
+    Flip,
+    End,
+    Repeat,
+    Fail,
+    Stall,
+}
+
+pub(crate) fn channel(address: &impl fmt::Display) -> Channel {
+    let _inside = RUNTIME.enter();
+    Endpoint::from_shared(format!("http://{address}")).unwrap().connect_lazy()
+}
+
+impl Spy {
+    pub(crate) fn on(upstream: &impl fmt::Display) -> Self {
+        let _inside = RUNTIME.enter();
+        let incoming =
+            TcpIncoming::bind("127.0.0.1:0".parse().unwrap()).unwrap().with_nodelay(Some(true));
+        let upstream = DatabaseClient::new(channel(upstream));
+        let spy = Self { address: incoming.local_addr().unwrap(), upstream, state: Arc::default() };
+        RUNTIME.spawn(
+            Server::builder().serve_with_incoming(DatabaseServer::new(spy.clone()), incoming),
+        );
+        spy
+    }
+
+    pub(crate) fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap()
+    }
+
+    /// What it has seen, which it then forgets along with its fault.
+    pub(crate) fn take(&self) -> State {
+        std::mem::take(&mut self.state())
+    }
+
+    fn record<T>(&self, name: &str, request: Request<T>) -> T {
+        self.state().calls.push(format!("{name} {:?}", request.metadata()));
+        request.into_inner()
+    }
+
+    fn spoil(&self, response: Response<Streaming<pb::Chunk>>) -> Response<Stream<pb::Chunk>> {
+        let Some((mut at, fault)) = self.state().fault else {
+            return response.map(StreamExt::boxed);
+        };
+        let chunk = |data: Vec<u8>| stream::iter([Ok(pb::Chunk { data: data.into() })]);
+        let spoiled = response.into_inner().flat_map(move |result| {
+            let mut data = result.map(|chunk| chunk.data.to_vec()).unwrap_or_default();
+            let here = at;
+            at = at.checked_sub(data.len()).unwrap_or(usize::MAX);
+            match fault {
+                Fault::End if here > usize::MAX / 2 => return stream::empty().boxed(),
+                _ if here >= data.len() => {}
+                Fault::Flip => data[here] ^= 1,
+                Fault::End => data.truncate(here),
+                Fault::Repeat => data.push(data[here]),
+                Fault::Fail => {
+                    let failure = async {
+                        // Lets the bytes before it leave.
+                        tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+                        Err(Status::unavailable("a fault"))
+                    };
+                    return chunk(data[..here].to_vec()).chain(stream::once(failure)).boxed();
+                }
+                Fault::Stall => return stream::pending().boxed(),
+            }
+            chunk(data).boxed()
+        });
+        Response::new(spoiled.boxed())
+    }
+}
+
+type Chunks = Result<Response<Stream<pb::Chunk>>, Status>;
+
+#[tonic::async_trait]
+impl Database for Spy {
+    type GetManifestStream = Stream<pb::Chunk>;
+    type PrefetchStream = Stream<pb::Chunk>;
+    type AnswerStream = Stream<pb::Chunk>;
+
+    async fn describe(
+        &self,
+        request: Request<pb::DescribeRequest>,
+    ) -> Result<Response<pb::Description>, Status> {
+        let mut description =
+            self.upstream.clone().describe(self.record("Describe", request)).await?.into_inner();
+        if let Some(manifest) = &self.state().manifest {
+            description.library_id = blake3::hash(manifest).as_bytes().to_vec().into();
+        }
+        Ok(Response::new(description))
+    }
+
+    async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> Chunks {
+        let request = self.record("GetManifest", request);
+        if let Some(data) = self.state().manifest.clone() {
+            return Ok(Response::new(stream::iter([Ok(pb::Chunk { data })]).boxed()));
+        }
+        Ok(self.upstream.clone().get_manifest(request).await?.map(StreamExt::boxed))
+    }
+
+    async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Chunks {
+        let request = self.record("Prefetch", request);
+        self.state().prefetches.push(request.clone());
+        Ok(self.spoil(self.upstream.clone().prefetch(request).await?))
+    }
+
+    async fn answer(&self, request: Request<pb::AnswerRequest>) -> Chunks {
+        let request = self.record("Answer", request);
+        self.state().answers.push(request.clone());
+        Ok(self.spoil(self.upstream.clone().answer(request).await?))
+    }
+}
+
+impl State {
+    pub(crate) fn call_names(&self) -> Vec<&str> {
+        self.calls.iter().map(|call| call.split(' ').next().unwrap()).collect()
+    }
+
+    /// The selectors of each answer request.
+    pub(crate) fn selectors(&self) -> Vec<Bytes> {
+        self.answers.iter().map(|request| request.query.clone().unwrap().selectors).collect()
+    }
+}
+
+impl fmt::Display for Spy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.address.fmt(f)
+    }
+}
