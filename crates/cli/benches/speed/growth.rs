@@ -1,0 +1,120 @@
+//! Larger inputs, more cores and more clients.
+
+use std::time::Duration;
+
+use mupir_client::Options;
+use mupir_client::internal::dialer;
+use mupir_core::internal::Round;
+use mupir_core::{LibraryId, Memory, Plan, Scheme, Site};
+use mupir_wire::pb::{self, database_client::DatabaseClient};
+
+use crate::support::spy::RUNTIME;
+use crate::support::{Lab, Server, dbs, number};
+use crate::{figure, race, seconds};
+
+fn library(messages: u32, size: &str) -> Lab {
+    let lab = Lab::new();
+    lab.run(&format!("sample --out lib --messages {messages} --message-size {size}")).ok();
+    lab.run("pack lib -o lib.pack").ok();
+    std::fs::remove_dir_all(lab.path("lib")).unwrap();
+    lab
+}
+
+/// A round's time at ten times the input, over its time before. The bytes that the databases must
+/// add up grow tenfold in each case.
+pub(crate) fn tenfold() {
+    for (case, sizes) in [
+        ("2 files, from 0.1 to 1 GiB each", [(2, "0.1GiB", 3, "1/3"), (2, "1GiB", 3, "1/3")]),
+        (
+            "from 10,000 to 100,000 files of 8 KiB",
+            [(10_000, "8KiB", 3, "25%"), (100_000, "8KiB", 3, "25%")],
+        ),
+        ("from 20 to 200 users, M = 0", [(4096, "64KiB", 20, "0"), (4096, "64KiB", 200, "0")]),
+        (
+            "from 20 to 200 users, M = 25%",
+            [(256, "256KiB", 20, "25%"), (256, "256KiB", 200, "25%")],
+        ),
+    ] {
+        let [(before, _), (after, peak)] =
+            sizes.map(|(messages, size, users, memory)| round(messages, size, users, memory));
+        let detail = format!(
+            "{before:.3} s, then {after:.3} s; peak anonymous MiB: client {}, database {}",
+            peak[0] >> 20,
+            peak[1] >> 20
+        );
+        figure(case, after / before, "<= 10", detail);
+    }
+}
+
+/// Seconds, and the peak anonymous memory of the client and of a database.
+fn round(messages: u32, size: &str, users: u32, memory: &str) -> (f64, [u64; 2]) {
+    let lab = library(messages, size);
+    let (servers, mut peak) = (lab.databases::<2>(), [0; 2]);
+    lab.prefetch(&dbs(&servers), users, &format!("--memory {memory}"));
+    let wants: String =
+        (1..=users).map(|user| format!(" c{user}=file-{}.bin", 1 + user % messages)).collect();
+    let [time] = race(
+        3,
+        [&mut || {
+            let _ = std::fs::remove_dir_all(lab.path("out"));
+            let client =
+                lab.spawn(&format!("round {} --want {wants} --out out --json", dbs(&servers)));
+            while let Some(bytes) = client.anonymous_bytes() {
+                let database = servers.iter().flat_map(|server| server.process.anonymous_bytes());
+                peak = [peak[0].max(bytes), database.fold(peak[1], u64::max)];
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            number(&client.wait().json(), "seconds")
+        }],
+    );
+    (time, peak)
+}
+
+/// One large query on all cores, and many clients at once.
+pub(crate) fn cores() {
+    const MESSAGES: u32 = 256;
+    let lab = library(MESSAGES, "4MiB");
+    let (one, all) = (lab.server("serve lib.pack --threads 1"), lab.databases::<2>());
+    let plan = Plan::new(
+        Site::new(MESSAGES, 8, 2).unwrap(),
+        Scheme::Compact,
+        Memory::default(),
+        Some(4 << 20),
+    )
+    .unwrap();
+    let queries = Round::draw(&plan, &[None; 8]).unwrap().queries(0);
+    let answer = async |server: &Server| {
+        let dialer = dialer(&Options::default()).unwrap();
+        let connection =
+            dialer.dial(&server.address.parse().unwrap(), &Default::default()).await.unwrap();
+        let mut client = DatabaseClient::new(connection.channel);
+        let id = client.describe(pb::DescribeRequest {}).await.unwrap().into_inner().library_id;
+        let request = pb::AnswerRequest::new(LibraryId(id[..].try_into().unwrap()), &queries);
+        let mut chunks = client.answer(request).await.unwrap().into_inner();
+        while chunks.message().await.unwrap().is_some() {}
+    };
+    let timed = |server: &Server| seconds(|| RUNTIME.block_on(answer(server)));
+    let [alone, together] = race(9, [&mut || timed(&one), &mut || timed(&all[0])]);
+    figure(
+        "one query on all cores, over one thread",
+        alone / together,
+        "cores",
+        format!("{together:.3} s and {alone:.3} s"),
+    );
+
+    let sixteen_gets = |clients: usize| {
+        let get = |client: usize| {
+            lab.run(&format!("get file-1.bin {} -o out/{client} --force", dbs(&all))).ok()
+        };
+        seconds(|| {
+            std::thread::scope(|scope| {
+                for client in 0..clients {
+                    scope.spawn(move || (0..16 / clients).for_each(|_| drop(get(client))));
+                }
+            })
+        })
+    };
+    let [two, sixteen] = race(5, [&mut || sixteen_gets(2), &mut || sixteen_gets(16)]);
+    let detail = format!("{:.1} and {:.1} files a second", 16.0 / sixteen, 16.0 / two);
+    figure("throughput of 16 clients, over 2", two / sixteen, ">= 1", detail);
+}

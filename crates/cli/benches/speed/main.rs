@@ -1,0 +1,63 @@
+//! Every figure of `docs/performance.md`, each a ratio to a baseline from the same run.
+//!
+//! `cargo bench --bench speed` runs all. Add `-- answer` or another name below to run one.
+#![allow(clippy::unwrap_used)]
+
+mod growth;
+mod kernel;
+mod plain;
+mod rounds;
+#[allow(dead_code)]
+#[path = "../../tests/cli/support/mod.rs"]
+mod support;
+
+use std::time::Instant;
+
+const MIB: usize = 1 << 20;
+
+fn main() {
+    let names: Vec<String> = std::env::args().skip(1).filter(|name| name != "--bench").collect();
+    if names.first().is_some_and(|name| name == plain::SERVE) {
+        return plain::serve();
+    }
+    let cores = std::thread::available_parallelism().unwrap();
+    println!("{cores} cores, {} kernel", mupir_core::internal::kernel_name());
+    let benchmarks: [(&str, fn()); 7] = [
+        ("answer", kernel::answer),
+        ("decode", kernel::decode),
+        ("round", rounds::loopback),
+        ("link", rounds::slow_link),
+        ("manifest", rounds::manifest),
+        ("growth", growth::tenfold),
+        ("cores", growth::cores),
+    ];
+    for (name, run) in benchmarks {
+        if names.is_empty() || names.iter().any(|wanted| wanted == name) {
+            println!("\n{name}");
+            run();
+        }
+    }
+}
+
+/// The median seconds of each piece of work. They take turns, so that drift touches all alike, and
+/// a first turn warms them up.
+fn race<const N: usize>(turns: usize, mut work: [&mut dyn FnMut() -> f64; N]) -> [f64; N] {
+    let mut times = [(); N].map(|()| Vec::new());
+    for _ in 0..=turns {
+        work.iter_mut().zip(&mut times).for_each(|(work, times)| times.push(work()));
+    }
+    times.map(|mut times| {
+        times[1..].sort_by(f64::total_cmp);
+        times[1 + turns / 2]
+    })
+}
+
+fn seconds<T>(work: impl FnOnce() -> T) -> f64 {
+    let started = Instant::now();
+    std::hint::black_box(work());
+    started.elapsed().as_secs_f64()
+}
+
+fn figure(case: &str, ratio: f64, target: &str, detail: String) {
+    println!("  {case:<44} {ratio:>6.2}   target {target:<8} {detail}");
+}
