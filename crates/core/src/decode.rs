@@ -126,7 +126,6 @@ impl Decoder {
         let per_message = segment.cached_bytes() as usize;
         let per_stripe = layout.cached_packets() as usize * segment.packet_bytes() as usize;
         let start = stripe.index as usize * per_stripe;
-        output.clear();
         output.resize(layout.packets() as usize * size, 0);
         self.steps(|packet, sources| {
             let (decoded, rest) = output.split_at_mut(packet * size);
@@ -137,7 +136,7 @@ impl Decoder {
                 }
                 Source::Decoded(packet) => &decoded[packet * size..],
             };
-            kernel::add(&mut rest[..size], sources.iter().map(bytes));
+            kernel::sum(&mut rest[..size], sources.iter().map(bytes));
         });
         output.truncate(stripe.length);
     }

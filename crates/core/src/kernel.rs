@@ -3,17 +3,24 @@
 //! One loop is compiled once for each instruction set, and the widest that the CPU has is used.
 #![allow(unsafe_code)]
 
+use std::mem::replace;
 use std::sync::LazyLock;
 
 /// Sources added in one pass. More streams keep more memory reads in flight.
-const FAN_IN: usize = 8;
+const FAN_IN: usize = 12;
 const LINE: usize = 64;
 
 /// XORs each source into `target`. A shorter source counts as padded with zeros, and a longer one
 /// is cut.
 #[inline]
 pub fn add<'a>(target: &mut [u8], sources: impl Iterator<Item = &'a [u8]>) {
-    BEST.add(target, sources);
+    BEST.run(target, sources, true);
+}
+
+/// [`add`] onto zeros. It does not read `target`, which saves a trip to memory.
+#[inline]
+pub(crate) fn sum<'a>(target: &mut [u8], sources: impl Iterator<Item = &'a [u8]>) {
+    BEST.run(target, sources, false);
 }
 
 /// The instruction set in use.
@@ -27,7 +34,7 @@ static BEST: LazyLock<Kernel> = LazyLock::new(|| Kernel::available()[0]);
 #[derive(Clone, Copy)]
 struct Kernel {
     name: &'static str,
-    pass: unsafe fn(&mut [u8], &[&[u8]]),
+    pass: unsafe fn(&mut [u8], &[&[u8]], bool),
 }
 
 impl Kernel {
@@ -37,12 +44,12 @@ impl Kernel {
         #[cfg(target_arch = "x86_64")]
         {
             #[target_feature(enable = "avx512f")]
-            fn avx512(target: &mut [u8], sources: &[&[u8]]) {
-                pass(target, sources);
+            fn avx512(target: &mut [u8], sources: &[&[u8]], keep: bool) {
+                pass(target, sources, keep);
             }
             #[target_feature(enable = "avx2")]
-            fn avx2(target: &mut [u8], sources: &[&[u8]]) {
-                pass(target, sources);
+            fn avx2(target: &mut [u8], sources: &[&[u8]], keep: bool) {
+                pass(target, sources, keep);
             }
             if is_x86_feature_detected!("avx512f") {
                 kernels.push(Self { name: "avx512", pass: avx512 });
@@ -57,48 +64,49 @@ impl Kernel {
     }
 
     #[inline]
-    fn add<'a>(self, target: &mut [u8], sources: impl Iterator<Item = &'a [u8]>) {
+    fn run<'a>(self, target: &mut [u8], sources: impl Iterator<Item = &'a [u8]>, mut keep: bool) {
         let mut batch: [&[u8]; FAN_IN] = [&[]; FAN_IN];
         let mut count = 0;
         sources.for_each(|source| {
             if source.len() < target.len() {
-                return self.run(&mut target[..source.len()], &[source]);
+                self.pass(target, &[], replace(&mut keep, true));
+                return self.pass(&mut target[..source.len()], &[source], true);
             }
             batch[count] = source;
             count += 1;
             if count == FAN_IN {
-                self.run(target, &batch);
+                self.pass(target, &batch, replace(&mut keep, true));
                 count = 0;
             }
         });
-        self.run(target, &batch[..count]);
+        self.pass(target, &batch[..count], keep);
     }
 
-    fn run(self, target: &mut [u8], sources: &[&[u8]]) {
+    fn pass(self, target: &mut [u8], sources: &[&[u8]], keep: bool) {
         // SAFETY: `pass` is safe code that may use vector instructions, and `available` chose it
         // after it found them on this CPU.
-        unsafe { (self.pass)(target, sources) }
+        unsafe { (self.pass)(target, sources, keep) }
     }
 }
 
-/// Adds up to `FAN_IN` sources, each at least as long as `target`.
+/// Adds up to `FAN_IN` sources, each at least as long as `target`, to it or, without `keep`, to zeros.
 #[inline(always)]
-fn pass(target: &mut [u8], sources: &[&[u8]]) {
-    match *sources {
-        [] => {}
-        [a] => lines(target, [a]),
-        [a, b] => lines(target, [a, b]),
-        [a, b, c] => lines(target, [a, b, c]),
-        [a, b, c, d] => lines(target, [a, b, c, d]),
-        [a, b, c, d, e] => lines(target, [a, b, c, d, e]),
-        [a, b, c, d, e, f] => lines(target, [a, b, c, d, e, f]),
-        [a, b, c, d, e, f, g] => lines(target, [a, b, c, d, e, f, g]),
-        [a, b, c, d, e, f, g, h, ..] => lines(target, [a, b, c, d, e, f, g, h]),
+fn pass(target: &mut [u8], sources: &[&[u8]], keep: bool) {
+    macro_rules! unrolled {
+        ($($count:literal)*) => {$(
+            if let Ok(sources) = <[&[u8]; $count]>::try_from(sources) {
+                return lines(target, sources, keep);
+            }
+        )*};
+    }
+    unrolled!(12 1 2 3 4 5 6 7 8 9 10 11);
+    if !keep {
+        target.fill(0);
     }
 }
 
 #[inline(always)]
-fn lines<const N: usize>(target: &mut [u8], sources: [&[u8]; N]) {
+fn lines<const N: usize>(target: &mut [u8], sources: [&[u8]; N], keep: bool) {
     let (lines, tail) = target.as_chunks_mut::<LINE>();
     let count = lines.len();
     let mut source_lines: [&[[u8; LINE]]; N] = [&[]; N];
@@ -106,7 +114,7 @@ fn lines<const N: usize>(target: &mut [u8], sources: [&[u8]; N]) {
         *lines = &source.as_chunks().0[..count];
     }
     for i in 0..count {
-        let mut sum = lines[i];
+        let mut sum = if keep { lines[i] } else { [0; LINE] };
         for source in source_lines {
             for (sum, byte) in sum.iter_mut().zip(&source[i]) {
                 *sum ^= byte;
@@ -115,6 +123,9 @@ fn lines<const N: usize>(target: &mut [u8], sources: [&[u8]; N]) {
         lines[i] = sum;
     }
     if !tail.is_empty() {
+        if !keep {
+            tail.fill(0);
+        }
         for source in sources {
             tail.iter_mut().zip(&source[count * LINE..]).for_each(|(sum, byte)| *sum ^= byte);
         }
@@ -147,7 +158,14 @@ mod tests {
                     }
                     for kernel in Kernel::available() {
                         let mut got = pool[..2048].to_vec();
-                        kernel.add(&mut got[shift..][..length], sources.iter().copied());
+                        kernel.run(&mut got[shift..][..length], sources.iter().copied(), true);
+                        assert!(got == expected, "{} {length} {shift} {count}", kernel.name);
+                        let first = [&pool[shift..]].into_iter();
+                        kernel.run(
+                            &mut got[shift..][..length],
+                            first.chain(sources.iter().copied()),
+                            false,
+                        );
                         assert!(got == expected, "{} {length} {shift} {count}", kernel.name);
                     }
                 }

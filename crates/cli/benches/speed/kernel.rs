@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 
-use mupir_core::internal::{Decoder, Program, Round};
+use mupir_core::internal::{Decoder, Program, Round, add};
 use mupir_core::{Plan, Scheme, Site};
 
 use crate::support::noise;
@@ -22,6 +22,9 @@ pub(crate) fn answer() {
         let words = black_box(library).as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
         seconds(|| words.fold(0, |sum, word| sum ^ word))
     };
+    // The kernel reads several streams at once, which one core can do faster than a single stream.
+    let mut fastest_read =
+        || seconds(|| add(black_box(&mut [0; 16 << 10]), library.chunks(16 << 10)));
     for (size, users, target) in
         [(1, 1, ">= 1.3"), (16, 1, ">= 1.8"), (1024, 1, ">= 1.9"), (16, 8, ">= 0.6")]
     {
@@ -38,18 +41,23 @@ pub(crate) fn answer() {
                 )
             })
         };
-        let [read, answer] = race(9, [&mut read, &mut answer]);
-        let detail = format!("read {:.0} ms, answer {:.0} ms", 1e3 * read, 1e3 * answer);
+        let [read, fastest, answer] = race(9, [&mut read, &mut fastest_read, &mut answer]);
+        let detail = format!(
+            "read {:.0} ms, answer {:.0} ms; {:.2} against the kernel's read",
+            1e3 * read,
+            1e3 * answer,
+            fastest / answer
+        );
         figure(&format!("{size} KiB messages, Ku = {users}"), read / answer, target, detail);
     }
 }
 
-/// The byte rate of decoding with many small packets, over that with few large ones.
+/// The byte rate of decoding for 16 users at t = 8, over that for 3 users at t = 1.
 pub(crate) fn decode() {
     const MESSAGES: usize = 16;
     const SIZE: usize = 64 * MIB;
     let (answers, cache) = (noise("answers", 32 * MIB), noise("cache", MESSAGES * SIZE / 2 + MIB));
-    let decoding = |users: u32, memory: &str, copies: u32| {
+    let decoding = |users: u32, memory: &str, copies: u32, hashed: bool| {
         let plan = plan(MESSAGES, users, memory, SIZE);
         let (part, demands) = (plan.parts()[0], Vec::from_iter((0..users).map(Some)));
         let layout = part.point().layout();
@@ -60,14 +68,20 @@ pub(crate) fn decode() {
         move || {
             seconds(|| {
                 let decoder = Decoder::new(part, [(0, 0, recipe.clone())]).unwrap().remove(0);
-                part.segment()
-                    .stripes()
-                    .for_each(|stripe| decoder.decode(stripe, &answers, cache, &mut output));
+                let mut hasher = blake3::Hasher::new();
+                for stripe in part.segment().stripes() {
+                    decoder.decode(stripe, &answers, cache, &mut output);
+                    hasher.update(if hashed { &output } else { &[] });
+                }
+                hasher.finalize()
             })
         }
     };
-    let [few, many] = race(9, [&mut decoding(3, "16/3", 1), &mut decoding(16, "8", 8)]);
-    let detail =
-        format!("{:.1} GB/s and {:.1} GB/s", SIZE as f64 / many / 1e9, SIZE as f64 / few / 1e9);
-    figure("16 users at t = 8, over 3 at t = 1", few / many, ">= 0.25", detail);
+    for (case, hashed) in [("with its hash check", true), ("XOR alone", false)] {
+        let [few, many] =
+            race(9, [&mut decoding(3, "16/3", 1, hashed), &mut decoding(16, "8", 8, hashed)]);
+        let [many_rate, few_rate] = [many, few].map(|time| SIZE as f64 / time / 1e9);
+        let detail = format!("{many_rate:.2} GB/s and {few_rate:.2} GB/s");
+        figure(&format!("t = 8 over t = 1, {case}"), few / many, ">= 0.25", detail);
+    }
 }

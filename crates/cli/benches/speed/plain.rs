@@ -18,12 +18,17 @@ use mupir_wire::pb::database_server::{Database, DatabaseServer, SERVICE_NAME};
 use tonic::{Request, Response, Status};
 
 use crate::support::spy::RUNTIME;
+use crate::support::{Lab, Server};
 
 /// The argument that makes the benchmark's own binary a file server.
 pub(crate) const SERVE: &str = "serve-plain";
 
 /// `lib/a` and `lib/b`, mapped once as a database's library is.
 struct Files([Bytes; 2]);
+
+pub(crate) fn start(lab: &Lab) -> Server {
+    Server::start(&mut lab.program(std::env::current_exe().unwrap().to_str().unwrap(), SERVE))
+}
 
 pub(crate) fn serve() {
     let files = Files(["lib/a", "lib/b"].map(|path| map(&File::open(path).unwrap()).unwrap()));

@@ -20,9 +20,7 @@ pub(crate) fn loopback() {
     let servers = lab.databases::<2>();
     lab.prefetch(&dbs(&servers), 3, "--memory 1/3");
     let addresses = servers.each_ref().map(|server| server.address.parse().unwrap());
-    let us = std::env::current_exe().unwrap();
-    let plain =
-        [(); 2].map(|()| Server::start(&mut lab.program(us.to_str().unwrap(), plain::SERVE)));
+    let plain = [(); 2].map(|()| plain::start(&lab));
     let hashes = WANTS.map(|(_, name)| blake3::hash(&lab.read(&format!("lib/{name}"))));
     let out = |user: usize| lab.path(&format!("out/{user}"));
     let timed = |work: &dyn Fn()| {
@@ -51,14 +49,21 @@ pub(crate) fn loopback() {
 
     let lab = Lab::two(64 * MIB);
     let servers = lab.databases::<2>();
-    let [get] = race(
-        9,
-        [&mut || {
-            let _ = fs::remove_file(lab.path("a"));
-            number(&lab.run(&format!("get a {} --json", dbs(&servers))).json(), "seconds")
-        }],
+    let plain = plain::start(&lab);
+    let mut get = || {
+        let _ = fs::remove_dir_all(lab.path("out"));
+        number(&lab.run(&format!("get a {} -o out/ --json", dbs(&servers))).json(), "seconds")
+    };
+    let mut download = || {
+        seconds(|| RUNTIME.block_on(plain::download(plain.to_string(), "a", lab.path("out/plain"))))
+    };
+    let [get, download] = race(9, [&mut get, &mut download]);
+    figure(
+        "one 64 MiB file of two, M = 0, over the same",
+        get / download,
+        "none",
+        format!("{get:.3} s and {download:.3} s"),
     );
-    println!("  one 64 MiB file of two, with no cache, takes {get:.3} s");
 }
 
 /// Through 100 Mbit/s with a round trip of 50 ms.
