@@ -2,6 +2,7 @@
 
 mod bed;
 mod commands;
+mod environment;
 mod flags;
 mod plot;
 mod process;
@@ -11,8 +12,7 @@ mod show;
 
 use std::process::ExitCode;
 
-use clap::builder::BoolishValueParser;
-use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 /// Private file retrieval for several users with caches, from independent databases.
 ///
@@ -28,20 +28,8 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let parser = Cli::command().mut_subcommands(|command| command.mut_args(from_environment));
+    let parser = Cli::command().mut_subcommands(environment::attach);
     let cli = Cli::from_arg_matches(&parser.get_matches()).unwrap_or_else(|error| error.exit());
     process::log(cli.log_format, cli.command.is_server());
     process::run(cli.command.run())
-}
-
-/// Lets `--some-flag` be set by `MUPIR_SOME_FLAG`. What picks or replaces a file stays explicit.
-fn from_environment(flag: Arg) -> Arg {
-    let explicit = ["force", "out", "output", "want", "csv", "plot"];
-    let Some(name) = flag.get_long().filter(|name| !explicit.contains(name)) else { return flag };
-    let variable = format!("MUPIR_{}", name.to_uppercase().replace('-', "_"));
-    match flag.get_action() {
-        ArgAction::SetTrue => flag.value_parser(BoolishValueParser::new()),
-        _ => flag,
-    }
-    .env(variable)
 }

@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::error::Error;
-use crate::fleet::{Fleet, is_transient};
+use crate::fleet::{Fleet, is_cut, is_transient};
 use crate::link::{Link, Pieces};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
@@ -103,12 +103,13 @@ impl Reader {
             if self.queries.is_empty() && is_transient(&error) {
                 break;
             }
-            if self.failing_since.is_none() {
-                tracing::warn!(%error, "trying again");
-                pause = FIRST_PAUSE;
-            }
+            let first = self.failing_since.is_none();
             let since = *self.failing_since.get_or_insert_with(Instant::now);
-            if is_transient(&error) && since.elapsed() < self.fleet.dialer.timeout() {
+            if is_cut(&error) && since.elapsed() < self.fleet.dialer.timeout() {
+                if first {
+                    tracing::warn!(%error, "trying again");
+                    pause = FIRST_PAUSE;
+                }
                 sleep(pause).await;
                 pause = LONGEST_PAUSE.min(2 * pause);
             } else {
@@ -128,7 +129,11 @@ impl Reader {
             return Ok(());
         }
         let request = pb::AnswerRequest::new(self.library, &self.queries);
-        let mut chunks = link.chunks(link.call(link.database().answer(request)).await?);
+        let sending =
+            link.connection.sending(self.queries.iter().map(|query| query.selectors().len()).sum());
+        let response = sending.wait(link.database().answer(request)).await;
+        let mut chunks =
+            link.chunks(response.map_err(|error| link.server.fault(error))?.into_inner());
         let mut pieces = Pieces::default();
         while let Some(query) = self.queries.first_mut() {
             let Some(stripe) = query.segment().stripes().next() else { break };

@@ -55,7 +55,8 @@ impl Databases {
 
     /// The library's manifest, fetched whole on first use.
     pub async fn manifest(&self) -> Result<&Manifest, Error> {
-        self.manifest.get_or_try_init(|| self.links[0].manifest(self.library.id)).await
+        let fetch = move |[link]: [Link; 1]| async move { link.manifest(self.library.id).await };
+        self.manifest.get_or_try_init(|| self.fleet.resuming([&self.links[0]], fetch)).await
     }
 
     /// Fills the cache of `user` at `path`, or goes on with a prefetch that was cut short.
@@ -68,8 +69,11 @@ impl Databases {
         path: impl AsRef<Path>,
     ) -> Result<Cache, Error> {
         let header = self.header(settings, user).await?;
-        let sources = self.sources(header.user);
-        prefetch::fill(sources, header, self.manifest().await?, path.as_ref(), &self.options).await
+        let (header, manifest, path) = (&header, self.manifest().await?, path.as_ref());
+        let fill = move |links: [Link; 2]| async move {
+            prefetch::fill(links.each_ref(), header.clone(), manifest, path, &self.options).await
+        };
+        self.fleet.resuming(self.sources(header.user), fill).await
     }
 
     /// Fetches one file without a cache: a round of one user with M = 0.

@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 use crate::cache::Cache;
 use crate::error::{Error, ServerError};
 use crate::options::Options;
-use crate::output::{Output, Target};
+use crate::output::{self, Output, Target};
 use crate::report::Saved;
 
 /// Threads that decode. Each holds a stripe, so they bound the memory.
@@ -58,6 +58,12 @@ impl Want {
     /// forgiven.
     pub fn new(cache: &Cache, name: &str, target: Target) -> Self {
         Self { cache: cache.clone(), name: name.to_owned(), target }
+    }
+
+    /// Checks the name and the target. Done before connecting, it keeps a mistake from showing as
+    /// a connection with no query.
+    pub fn check(&self, options: &Options) -> Result<(), Error> {
+        output::check(&self.target.path(&self.cache.find(&self.name)?.name), options.overwrite)
     }
 
     /// Finds all that could go wrong locally, before any query is sent. It blocks.

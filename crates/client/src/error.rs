@@ -117,6 +117,8 @@ pub enum OutputError {
     Exists,
     #[error("it is not a regular file; choose another path")]
     NotAFile,
+    #[error("it is not an unfinished cache, but has the name that one needs; move it away")]
+    InTheWay,
     #[error("another prefetch is filling it; wait for that one")]
     Busy,
     #[error("{0}; check the path, its permissions and the free space")]

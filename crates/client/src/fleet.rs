@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::{join, join_all};
 use mupir_core::LibraryId;
-use mupir_wire::internal::Dialer;
+use mupir_wire::internal::{Dialer, LinkError};
 use mupir_wire::{Address, pb};
 use tokio::time::{sleep, timeout};
 
@@ -24,6 +24,8 @@ const PROBE_TIME: Duration = Duration::from_secs(2);
 /// How long a database may be down at the start. It is short, since the address may just be wrong.
 const FIRST_PATIENCE: Duration = Duration::from_millis(500);
 const PAUSE: Duration = Duration::from_millis(100);
+/// Cuts that the download of a manifest or a cache outlasts.
+const CUTS: u32 = 8;
 
 pub(crate) struct Fleet {
     pub(crate) dialer: Dialer,
@@ -74,13 +76,22 @@ impl Fleet {
             standbys,
         };
         let databases = join_all(fleet.databases.iter().map(|server| fleet.first_link(server)));
-        let probes = fleet.standbys.iter().map(|server| timeout(PROBE_TIME, fleet.link(server)));
+        let probes =
+            fleet.standbys.iter().map(|server| timeout(PROBE_TIME, fleet.describe(server)));
         let (results, probes) = join(databases, join_all(probes)).await;
-        for error in probes.into_iter().flatten().filter_map(Result::err) {
-            if !is_transient(&error) {
-                return Err(error);
+        // The databases come first, so that a standby with another library is the odd one out.
+        for (server, probe) in fleet.standbys.iter().zip(probes) {
+            match probe.map(|probe| fleet.admit(probe?.1)) {
+                Ok(Err(error @ Error::Server(ServerError::SameServer(..)))) => return Err(error),
+                Ok(Err(error)) => {
+                    tracing::warn!(%error, "a standby is not ready");
+                    fleet
+                        .state()
+                        .spare
+                        .retain(|other| is_transient(&error) || !Arc::ptr_eq(other, server));
+                }
+                _ => {}
             }
-            tracing::warn!(%error, "a standby is down");
         }
         let mut links = Vec::new();
         for mut result in results {
@@ -94,28 +105,57 @@ impl Fleet {
 
     /// A new connection to `server`, which holds the same library as the rest and is none of them.
     pub(crate) async fn link(&self, server: &Arc<Server>) -> Result<(Link, Library), Error> {
+        let (link, sighting) = self.describe(server).await?;
+        Ok((link, self.admit(sighting)?))
+    }
+
+    async fn describe(&self, server: &Arc<Server>) -> Result<(Link, Sighting), Error> {
         let link = server.dial(&self.dialer).await?;
         let pb::Description { library_id, server_id, messages, message_bytes } =
             link.call(link.database().describe(pb::DescribeRequest {})).await?;
         let library = Library { id: link.library_id(&library_id)?, messages, message_bytes };
-        let peer = link.connection.peer;
+        let sighting =
+            Sighting { server: server.clone(), peer: link.connection.peer, server_id, library };
+        Ok((link, sighting))
+    }
 
-        let mut state = self.state();
-        for other in &state.seen {
-            let (a, b) = (other.server.address.clone(), server.address.clone());
-            let itself = Arc::ptr_eq(&other.server, server);
-            if !itself && (other.server_id == server_id || other.peer == peer) {
+    fn admit(&self, new: Sighting) -> Result<Library, Error> {
+        let (mut state, library) = (self.state(), new.library);
+        for old in &state.seen {
+            let (a, b) = (old.server.address.clone(), new.server.address.clone());
+            let itself = Arc::ptr_eq(&old.server, &new.server);
+            if !itself && (old.server_id == new.server_id || old.peer == new.peer) {
                 return Err(ServerError::SameServer(a, b).into());
-            }
-            if other.library != library && itself {
+            } else if old.library != library && itself {
                 return Err(ServerError::LibraryChanged(b).into());
-            }
-            if other.library != library {
+            } else if old.library != library {
                 return Err(ServerError::DifferentLibraries(a, b).into());
             }
         }
-        state.seen.push(Sighting { server: server.clone(), peer, server_id, library });
-        Ok((link, library))
+        state.seen.push(new);
+        Ok(library)
+    }
+
+    /// Runs `work`, which shows no demand, again on new connections after each of a few cuts.
+    pub(crate) async fn resuming<T, F, const N: usize>(
+        &self,
+        links: [&Link; N],
+        work: impl Fn([Link; N]) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let mut links = links.map(Link::clone);
+        for _ in 0..CUTS {
+            match work(links.clone()).await {
+                Err(error) if is_cut(&error) => tracing::warn!(%error, "trying again"),
+                result => return result,
+            }
+            for link in &mut links {
+                *link = persist(self.dialer.timeout(), || self.link(&link.server)).await?.0;
+            }
+        }
+        work(links).await
     }
 
     async fn first_link(&self, server: &Arc<Server>) -> Result<(Link, Library), Error> {
@@ -155,6 +195,11 @@ where
             result => return result,
         }
     }
+}
+
+/// Whether to go back to the same server. One that stalled has had its time.
+pub(crate) fn is_cut(error: &Error) -> bool {
+    is_transient(error) && !matches!(error.link(), Some(LinkError::Stalled(_)))
 }
 
 /// Whether the same request might work later. A failed check never is.

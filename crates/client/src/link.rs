@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use mupir_core::{LibraryId, Manifest, limits};
@@ -16,8 +17,8 @@ use crate::error::{Error, RequestError, ServerError};
 use crate::options::Options;
 use crate::report::Traffic;
 
-/// Empty chunks in a row that a server may send: an hour's worth.
-const HEARTBEATS: u32 = 4 * 3600;
+/// How long a server may send nothing but empty chunks.
+const HEARTBEAT_TIME: Duration = Duration::from_secs(3600);
 /// Room for the recipes of the largest product design.
 const EVENT_BYTES: usize = 256 << 20;
 
@@ -47,7 +48,8 @@ pub(crate) struct Link {
 pub(crate) struct Chunks {
     link: Link,
     stream: Streaming<pb::Chunk>,
-    heartbeats: u32,
+    /// When the present run of empty chunks began.
+    idle_since: Option<Instant>,
 }
 
 /// Cuts a stream's chunks into pieces of given sizes.
@@ -127,7 +129,7 @@ impl Link {
     }
 
     pub(crate) fn chunks(&self, stream: Streaming<pb::Chunk>) -> Chunks {
-        Chunks { link: self.clone(), stream, heartbeats: 0 }
+        Chunks { link: self.clone(), stream, idle_since: None }
     }
 
     /// The whole manifest of `library`, checked against its id.
@@ -168,8 +170,8 @@ impl Chunks {
         let Some(pb::Chunk { data }) = chunk.map_err(|error| self.link.server.fault(error))? else {
             return Ok(None);
         };
-        self.heartbeats = if data.is_empty() { self.heartbeats + 1 } else { 0 };
-        if self.heartbeats > HEARTBEATS {
+        self.idle_since = data.is_empty().then(|| self.idle_since.unwrap_or_else(Instant::now));
+        if self.idle_since.is_some_and(|since| since.elapsed() > HEARTBEAT_TIME) {
             return Err(self.link.broke("endless empty chunks"));
         }
         Ok(Some(data))

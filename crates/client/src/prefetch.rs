@@ -3,6 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use bytes::Bytes;
 use mupir_core::internal::Part;
@@ -58,8 +59,12 @@ pub(crate) async fn fill(
         }
     };
     let ours = path.to_owned();
-    let rest = blocking(move || partial.commit(&hashes, &ours)).await;
-    let rest = rest.map_err(|error| failed(path, error))?;
+    let commit = move || {
+        // The download may have been long.
+        replaceable(&ours, overwrite)?;
+        partial.commit(&hashes, &ours).map_err(|error| failed(&ours, error))
+    };
+    let rest = blocking(commit).await?;
     Cache::assemble(path, header, manifest.clone(), rest)
         .map_err(|fault| Error::Cache(path.into(), fault))
 }
@@ -68,14 +73,14 @@ impl Partial {
     /// Keeps up to `most` bytes of packets if the file starts with the same `preamble`.
     fn open(cache: &Path, overwrite: bool, preamble: [Bytes; 2], most: u64) -> Result<Self, Error> {
         let path = PathBuf::from([cache.as_os_str(), ".partial".as_ref()].join("".as_ref()));
-        for path in [cache, &path] {
-            output::check(path, overwrite || output::starts_with(path, MAGIC))?;
-        }
+        replaceable(cache, overwrite)?;
+        replaceable(&path, false)
+            .map_err(|_| Error::Output(path.clone(), OutputError::InTheWay))?;
         output::make_folder(cache)?;
         let failed = |error: io::Error| failed(cache, error);
         let file =
             File::options().read(true).append(true).create(true).open(&path).map_err(failed)?;
-        match file.try_lock() {
+        match lock(&file) {
             Err(TryLockError::Error(error)) => return Err(failed(error)),
             // The holder of the lock may have just renamed the file, which others may have mapped.
             Ok(()) if same_file(&file, &path) => {}
@@ -182,6 +187,21 @@ impl Partial {
         fs::rename(&self.path, path)?;
         Ok(map(&self.file)?.slice(self.start as usize..))
     }
+}
+
+/// Waits a moment, since the last write of a try that was cut may still hold the lock.
+fn lock(file: &File) -> Result<(), TryLockError> {
+    for _ in 0..20 {
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(50)),
+            result => return result,
+        }
+    }
+    file.try_lock()
+}
+
+fn replaceable(path: &Path, overwrite: bool) -> Result<(), Error> {
+    output::check(path, overwrite || output::starts_with(path, MAGIC))
 }
 
 fn hash_range(mut file: &File, start: u64, length: u64) -> io::Result<blake3::Hasher> {

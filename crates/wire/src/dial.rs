@@ -100,6 +100,9 @@ impl Dialer {
         if !secure && !may_be_plain {
             return Err(LinkError::Insecure);
         }
+        if !secure && !to.is_loopback() {
+            tracing::warn!(address = %to, "connecting without TLS, as --insecure allows");
+        }
         let connect = self.connect(to, secure, counters);
         timeout(self.timeout, connect).await.map_err(|_| LinkError::Stalled(self.timeout))?
     }
@@ -179,6 +182,13 @@ impl Connection {
             }
         }
         Err(LinkError::Stalled(self.timeout))
+    }
+
+    /// The same connection, for a call that sends `bytes`. They may sit in buffers on a slow way
+    /// up, where their progress cannot be seen, so the call gets more time.
+    pub fn sending(&self, bytes: usize) -> Self {
+        let extra = (bytes >> 14).min(30) as u32;
+        Self { timeout: self.timeout.saturating_mul(1 + extra), ..self.clone() }
     }
 
     fn classify(&self, status: Status) -> LinkError {

@@ -35,9 +35,12 @@ pub(crate) struct Args {
     /// Replace certificates that exist
     #[arg(long)]
     force: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
 }
 
-pub(crate) fn run(Args { out, hosts, mut clients, days, force }: Args) -> Result<()> {
+pub(crate) fn run(Args { out, hosts, mut clients, days, force, json }: Args) -> Result<()> {
     let mut files: Vec<(String, String)> = Vec::new();
     let known = ca_key(&out.join("ca.key"))?;
     let is_new = known.is_none();
@@ -86,6 +89,9 @@ pub(crate) fn run(Args { out, hosts, mut clients, days, force }: Args) -> Result
     let outputs: Vec<Output> = files.iter().map(write).collect::<Result<_>>()?;
     outputs.into_iter().try_for_each(Output::commit)?;
     let names: Vec<&str> = files.iter().map(|(name, _)| name.as_str()).collect();
+    if json {
+        return show::json(&serde_json::json!({"files": names}));
+    }
     show::print(format!("wrote to {}: {}", show::quote(out.display()), names.join(" ")))
 }
 

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 use mupir_client::{
-    Address, Cache, CacheError, Coordinator, Databases, Error, Options, Report, Target, Want,
+    Address, Cache, CacheError, Coordinator, Databases, Error, Options, Report, RequestError,
+    Target, Want,
 };
 use mupir_wire::internal::blocking;
 
@@ -68,17 +69,23 @@ struct Common {
     dial: Dial,
 }
 
-pub(crate) async fn round(RoundArgs { databases, wants, out, common }: RoundArgs) -> Result<()> {
+pub(crate) async fn round(
+    RoundArgs { databases, wants: flags, out, common }: RoundArgs,
+) -> Result<()> {
     let open = |(path, _): &(PathBuf, String)| Cache::open(path);
-    let caches: Vec<Cache> = wants.iter().map(open).collect::<Result<_, _>>()?;
+    let caches: Vec<Cache> = flags.iter().map(open).collect::<Result<_, _>>()?;
     let want = |(cache, (_, name)): (&Cache, &(PathBuf, String))| {
         Want::new(cache, name, Target::Tree(out.join(format!("user-{}", cache.user()))))
     };
-    let wants: Vec<Want> = caches.iter().zip(&wants).map(want).collect();
+    let wants: Vec<Want> = caches.iter().zip(&flags).map(want).collect();
     let (options, bar) = common.options();
+    let remedy = |error: Error, cache: &Path| common.remedy(error, cache, &databases, None);
+    for (want, (cache, _)) in wants.iter().zip(&flags) {
+        want.check(&options).map_err(|error| remedy(error, cache))?;
+    }
     let result = Databases::connect(&databases, &options).await?.round(&wants).await;
     drop(bar);
-    show::print(common.render(&result.map_err(|error| common.remedy(error, &databases, None))?))
+    show::print(common.render(&result.map_err(|error| remedy(error, &flags[0].0))?))
 }
 
 pub(crate) async fn get(args: GetArgs) -> Result<()> {
@@ -94,6 +101,9 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
     let cache = args.cache.as_ref().map(Cache::open).transpose()?;
     let want = cache.map(|cache| Want::new(&cache, name, target.clone()));
     let (options, bar) = common.options();
+    let path = args.cache.clone().unwrap_or_default();
+    let remedy = |error: Error| common.remedy(error, &path, databases, coordinator.as_ref());
+    want.iter().try_for_each(|want| want.check(&options)).map_err(remedy)?;
     let result = match (coordinator, want) {
         (Some(address), Some(want)) => {
             Coordinator::connect(address, &options).await?.get(&want).await
@@ -102,8 +112,7 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
         (_, None) => Databases::connect(databases, &options).await?.get(name, target).await,
     };
     drop(bar);
-    let mut report =
-        result.map_err(|error| common.remedy(error, databases, coordinator.as_ref()))?;
+    let mut report = result.map_err(remedy)?;
     if staging.is_none() {
         return show::print(common.render(&report));
     }
@@ -127,21 +136,26 @@ impl Common {
         if self.json { format!("{:#}", report::json(report)) } else { report::text(report) }
     }
 
-    /// Adds the `prefetch` command to an error that it would cure.
+    /// Adds the `prefetch` command to an error that it could cure. `cache` is the one that a name
+    /// was looked up in.
     fn remedy(
         &self,
         error: Error,
+        cache: &Path,
         databases: &[Address],
         coordinator: Option<&Address>,
     ) -> anyhow::Error {
-        let cache = match &error {
-            Error::Cache(path, CacheError::Stale) => Cache::open(path).ok().zip(Some(path)),
+        let (path, advice) = match &error {
+            Error::Cache(path, CacheError::Stale) => (&**path, "Fill it again with"),
             Error::Cache(path, CacheError::OtherPlan(_)) if coordinator.is_some() => {
-                Cache::open(path).ok().zip(Some(path))
+                (&**path, "Fill it again with")
             }
-            _ => None,
+            Error::Request(RequestError::UnknownName { .. }) => {
+                (cache, "If the file is new, the cache is stale. Fill it again with")
+            }
+            _ => return error.into(),
         };
-        let Some((cache, path)) = cache else { return error.into() };
+        let Ok(cache) = Cache::open(path) else { return error.into() };
         let mut flags = self.dial.flags(databases, coordinator);
         if coordinator.is_none() {
             let (users, (memory, scheme)) = (cache.plan().site().users(), cache.settings());
@@ -152,9 +166,7 @@ impl Common {
             );
         }
         let (user, path) = (cache.user(), show::quote(path.display()));
-        anyhow!(
-            "{error}. Fill it again with:\n  mupir prefetch {flags} --user {user} --cache {path}"
-        )
+        anyhow!("{error}\n{advice}:\n  mupir prefetch {flags} --user {user} --cache {path}")
     }
 }
 

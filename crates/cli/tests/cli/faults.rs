@@ -52,6 +52,29 @@ fn a_database_that_stalls_or_stays_down_is_named_or_replaced() {
 }
 
 #[test]
+fn a_cut_manifest_or_prefetch_is_fetched_again() {
+    let lab = Lab::two(SIZE);
+    let [a, b] = lab.databases::<2>();
+    for cut in [150, 1_000_000] {
+        let proxy = Proxy::to(&a);
+        proxy.cut_after(cut);
+        lab.prefetch(&format!("--db {proxy} --db {b}"), 1, "--memory 1/2");
+        lab.run(&format!("get a --db {a} --db {b} --cache c1 --force")).ok();
+        assert!(proxy.bytes()[0] < SIZE as u64 / 2 + 500_000);
+    }
+}
+
+#[test]
+fn a_standby_with_another_library_stops_no_round() {
+    let lab = Lab::two(600);
+    lab.write("other/a", b"other");
+    let (servers, standby) = (lab.databases::<2>(), lab.server("serve other"));
+    let outcome = lab.run(&format!("get a {} --standby {standby}", dbs(&servers)));
+    assert!(outcome.stderr.contains("a standby is not ready"));
+    lab.assert_is("a", "a");
+}
+
+#[test]
 fn a_database_that_comes_back_as_another_gets_no_query() {
     let lab = Lab::two(SIZE);
     let [a, b] = lab.databases::<2>();

@@ -108,6 +108,9 @@ fn nothing_is_overwritten_by_surprise() {
     ] {
         lab.run(&line).fails(1, &["already exists", "--force"]);
     }
+    lab.write("c.partial", b"precious");
+    lab.run(&format!("prefetch {dbs} --users 1 --user 1 --memory 0 --cache c --force"))
+        .fails(1, &["move it away"]);
     lab.run(&format!("get a {dbs} -o link --force")).fails(1, &["not a regular file"]);
     assert_eq!(lab.read("mine"), b"precious");
     assert_eq!(servers[0].metric("answer_bytes_total"), 0);

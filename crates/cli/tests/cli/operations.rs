@@ -39,6 +39,8 @@ fn settings_come_from_the_environment_and_logs_can_be_json() {
     let settings =
         [("MUPIR_DB", format!("{},{}", servers[0], servers[1])), ("MUPIR_JSON", "true".into())];
     assert_eq!(Process::spawn(lab.command("get a").envs(settings)).wait().json()["messages"], 2);
+    let mut typed = lab.command(&format!("get b {}", dbs(&servers)));
+    Process::spawn(typed.env("MUPIR_COORDINATOR", "127.0.0.1:1")).wait().ok();
     let line: serde_json::Value =
         serde_json::from_str(servers[0].process.log().lines().next().unwrap()).unwrap();
     assert_eq!(line["fields"]["files"], 2);

@@ -163,6 +163,20 @@ fn rule_4_a_short_file_reads_and_checks_the_whole_message_and_nothing_is_retried
 }
 
 #[test]
+fn rule_4_a_mistyped_name_reaches_no_database() {
+    let lab = Lab::two(600);
+    let servers = lab.databases::<2>();
+    let spies = servers.each_ref().map(Spy::on);
+    let site = lab.server(&format!("coordinate {} --users 1 --memory 1", dbs(&spies)));
+    lab.prefetch(&dbs(&servers), 1, "--memory 1");
+    spies.iter().for_each(|spy| drop(spy.take()));
+    for via in [dbs(&spies), format!("--coordinator {site}")] {
+        lab.run(&format!("get typo {via} --cache c1")).fails(1, &["no file named"]);
+    }
+    assert!(spies.iter().all(|spy| spy.take().calls.is_empty()));
+}
+
+#[test]
 fn rule_5_plain_text_off_loopback_needs_insecure() {
     let lab = Lab::two(600);
     let [a] = lab.databases::<1>();

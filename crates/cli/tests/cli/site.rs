@@ -110,6 +110,21 @@ fn second_requests_join_the_next_round_in_any_order_of_arrival() {
 }
 
 #[test]
+fn a_request_that_was_given_up_costs_no_second_round() {
+    let site = Site::new(6000, "--window 1h");
+    let mut processes = Vec::new();
+    for (requests, user) in (1..).zip([1, 2, 1, 3]) {
+        processes.push(site.get(user, "a", &site.coordinator));
+        site.coordinator.await_metric("requests_total", requests);
+        if requests == 1 {
+            processes.clear();
+        }
+    }
+    processes.into_iter().for_each(|process| drop(process.wait().ok()));
+    assert_eq!(site.sent(), 9000);
+}
+
+#[test]
 fn a_user_is_relayed_only_its_own_groups_packets() {
     let lab = Lab::new();
     lab.run("sample --out lib --messages 200 --message-size 100").ok();

@@ -24,10 +24,18 @@ impl<T> Lobby<T> {
         Self { queues: Mutex::new(queues), arrival: Notify::new() }
     }
 
-    pub(super) fn enter(&self, user: u32, request: T) -> Result<(), Status> {
+    /// A request whose user has left keeps its place, so that no one waits for that user, until
+    /// the user asks again.
+    pub(super) fn enter(
+        &self,
+        user: u32,
+        request: T,
+        has_left: fn(&T) -> bool,
+    ) -> Result<(), Status> {
         let mut queues = self.queues();
         let no_user = || Status::failed_precondition("the site's plan has no such user");
         let queue = queues.get_mut(user as usize).ok_or_else(no_user)?;
+        queue.retain(|request| !has_left(request));
         if queue.len() == QUEUE {
             let text =
                 format!("this user is at the limit of {QUEUE} waiting requests; try again later");

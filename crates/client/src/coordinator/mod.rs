@@ -20,7 +20,7 @@ use tonic::{Code, Streaming};
 pub use self::service::{Service, ServiceSettings};
 use crate::cache::{Cache, Header};
 use crate::delivery::{Decoding, Want, instruct};
-use crate::error::{CacheError, Error, RequestError};
+use crate::error::{CacheError, Error};
 use crate::link::{Link, Pieces, Role, Server, dialer};
 use crate::options::Options;
 use crate::report::{Report, Traffic};
@@ -52,20 +52,25 @@ impl Coordinator {
 
     /// Joins the next round that this user is not yet in, and waits for its file.
     pub async fn get(self, want: &Want) -> Result<Report, Error> {
-        let result = self.join(want).await;
-        // Both of these are what a user sees when its cache is out of date.
-        let suspect = result.as_ref().is_err_and(|error| match error.link() {
-            Some(LinkError::Refused(status)) => status.code() == Code::FailedPrecondition,
-            _ => matches!(error, Error::Request(RequestError::UnknownName { .. })),
-        });
-        if suspect && let Ok((library, plan, _)) = self.plan().await {
-            if library != want.cache.header.library {
-                return Err(want.cache.fault(CacheError::Stale));
-            } else if plan != *want.cache.plan() {
-                return Err(want.cache.fault(CacheError::OtherPlan("the coordinator".to_owned())));
-            }
-        }
-        result
+        let (decoding, summary) = match self.join(want).await {
+            Ok(round) => round,
+            Err(error) => return Err(self.diagnose(error, &want.cache).await),
+        };
+        let (local, started, plan) = (self.traffic(), self.started, want.cache.plan());
+        // The connection closes before the check and the trimming, whose time depends on the file.
+        drop(self);
+        let traffic = |pb::Traffic { address, payload_bytes, wire_bytes_down, wire_bytes_up }| {
+            Traffic { address, payload_bytes, wire_bytes_down, wire_bytes_up }
+        };
+        Ok(Report {
+            files: decoding.finish().await?,
+            messages: plan.site().messages(),
+            message_bytes: plan.message_bytes(),
+            planned_load: plan.load(),
+            elapsed: started.elapsed(),
+            databases: summary.databases.into_iter().map(traffic).collect(),
+            local: Some(local),
+        })
     }
 
     /// The bytes exchanged with the coordinator since connecting.
@@ -80,7 +85,7 @@ impl Coordinator {
         Ok((self.link.library_id(&site.library_id)?, plan, site))
     }
 
-    async fn join(&self, want: &Want) -> Result<Report, Error> {
+    async fn join(&self, want: &Want) -> Result<(Decoding, pb::Summary), Error> {
         let (link, overwrite, ours) = (&self.link, self.options.overwrite, want.clone());
         let mut deliveries = vec![blocking(move || ours.prepare(overwrite)).await?];
         let Header { library, plan, user, .. } = &want.cache.header;
@@ -125,18 +130,22 @@ impl Coordinator {
         else {
             return Err(link.broke("too much data"));
         };
-        let traffic = |pb::Traffic { address, payload_bytes, wire_bytes_down, wire_bytes_up }| {
-            Traffic { address, payload_bytes, wire_bytes_down, wire_bytes_up }
-        };
-        Ok(Report {
-            files: decoding.finish().await?,
-            messages: plan.site().messages(),
-            message_bytes: plan.message_bytes(),
-            planned_load: plan.load(),
-            elapsed: self.started.elapsed(),
-            databases: summary.databases.into_iter().map(traffic).collect(),
-            local: Some(self.traffic()),
-        })
+        Ok((decoding, summary))
+    }
+
+    /// Says what is wrong with `cache`, if that is why the coordinator refused.
+    async fn diagnose(&self, error: Error, cache: &Cache) -> Error {
+        if let Some(LinkError::Refused(status)) = error.link()
+            && status.code() == Code::FailedPrecondition
+            && let Ok((library, plan, _)) = self.plan().await
+        {
+            if library != cache.header.library {
+                return cache.fault(CacheError::Stale);
+            } else if plan != *cache.plan() {
+                return cache.fault(CacheError::OtherPlan("the coordinator".to_owned()));
+            }
+        }
+        error
     }
 
     /// The next event that is more than a sign of life.

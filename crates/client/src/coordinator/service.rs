@@ -255,7 +255,7 @@ impl Coordinator for Service {
         request: Request<pb::JoinRequest>,
     ) -> Result<Response<Self::JoinStream>, Status> {
         let ((sender, start), user) = (oneshot::channel(), request.get_ref().user);
-        self.0.lobby.enter(user, (request.into_inner(), sender))?;
+        self.0.lobby.enter(user, (request.into_inner(), sender), |(_, user)| user.is_closed())?;
         self.0.requests.inc();
         Ok(Response::new(respond(|to| relay(user, start, to))))
     }
