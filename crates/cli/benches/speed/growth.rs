@@ -20,8 +20,7 @@ fn library(messages: u32, size: &str) -> Lab {
     lab
 }
 
-/// A round's time at ten times the input, over its time before. The bytes that the databases must
-/// add up grow tenfold in each case.
+/// A round's time at ten times the input, over its time before, beside the growth of its payload.
 pub(crate) fn tenfold() {
     for (case, sizes) in [
         ("2 files, from 0.1 to 1 GiB each", [(2, "0.1GiB", 3, "1/3"), (2, "1GiB", 3, "1/3")]),
@@ -35,39 +34,54 @@ pub(crate) fn tenfold() {
             [(256, "256KiB", 20, "25%"), (256, "256KiB", 200, "25%")],
         ),
     ] {
-        let [(before, _), (after, peak)] =
-            sizes.map(|(messages, size, users, memory)| round(messages, size, users, memory));
+        let [mut small, mut large] =
+            sizes.map(|(messages, size, users, memory)| Case::new(messages, size, users, memory));
+        let [before, after] = race(7, [&mut || small.round(), &mut || large.round()]);
         let detail = format!(
-            "{before:.3} s, then {after:.3} s; peak anonymous MiB: client {}, database {}",
-            peak[0] >> 20,
-            peak[1] >> 20
+            "{before:.3} s, then {after:.3} s; payload x {:.1}; \
+             peak anonymous MiB: client {}, database {}",
+            large.payload / small.payload,
+            large.peak[0] >> 20,
+            large.peak[1] >> 20
         );
         figure(case, after / before, "<= 10", detail);
     }
 }
 
-/// Seconds, and the peak anonymous memory of the client and of a database.
-fn round(messages: u32, size: &str, users: u32, memory: &str) -> (f64, [u64; 2]) {
-    let lab = library(messages, size);
-    let (servers, mut peak) = (lab.databases::<2>(), [0; 2]);
-    lab.prefetch(&dbs(&servers), users, &format!("--memory {memory}"));
-    let wants: String =
-        (1..=users).map(|user| format!(" c{user}=file-{}.bin", 1 + user % messages)).collect();
-    let [time] = race(
-        3,
-        [&mut || {
-            let _ = std::fs::remove_dir_all(lab.path("out"));
-            let client =
-                lab.spawn(&format!("round {} --want {wants} --out out --json", dbs(&servers)));
-            while let Some(bytes) = client.anonymous_bytes() {
-                let database = servers.iter().flat_map(|server| server.process.anonymous_bytes());
-                peak = [peak[0].max(bytes), database.fold(peak[1], u64::max)];
-                std::thread::sleep(Duration::from_millis(5));
-            }
-            number(&client.wait().json(), "seconds")
-        }],
-    );
-    (time, peak)
+/// A site with full caches, and what its rounds have shown.
+struct Case {
+    servers: [Server; 2],
+    lab: Lab,
+    command: String,
+    payload: f64,
+    /// Anonymous bytes of the client and of a database.
+    peak: [u64; 2],
+}
+
+impl Case {
+    fn new(messages: u32, size: &str, users: u32, memory: &str) -> Self {
+        let lab = library(messages, size);
+        let servers = lab.databases::<2>();
+        lab.prefetch(&dbs(&servers), users, &format!("--memory {memory}"));
+        let wants: String =
+            (1..=users).map(|user| format!(" c{user}=file-{}.bin", 1 + user % messages)).collect();
+        let command = format!("round {} --want {wants} --out out --json", dbs(&servers));
+        Self { servers, lab, command, payload: 0.0, peak: [0; 2] }
+    }
+
+    /// Runs a round, and gives its seconds.
+    fn round(&mut self) -> f64 {
+        let client = self.lab.spawn(&self.command);
+        while let Some(bytes) = client.anonymous_bytes() {
+            let databases = self.servers.iter().flat_map(|server| server.process.anonymous_bytes());
+            self.peak = [self.peak[0].max(bytes), databases.fold(self.peak[1], u64::max)];
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        let report = client.wait().json();
+        std::fs::remove_dir_all(self.lab.path("out")).unwrap();
+        self.payload = number(&report, "payload_bytes");
+        number(&report, "seconds")
+    }
 }
 
 /// One large query on all cores, and many clients at once.
