@@ -118,14 +118,17 @@ impl<'a> Batch<'a> {
         let layout = self.query.segment.layout();
         let block_bytes = layout.slots() as usize * self.packet_bytes;
         let extras: &[&[u8]] = if layout.extras() { &self.stripes } else { &[] };
-        let mut packets = answer.chunks_exact_mut(self.packet_bytes).skip(row).step_by(self.rows);
-        for group in self.selected.chunks_exact(layout.group() as usize) {
-            for ((index, subset), packet) in subsets.iter().enumerate().zip(&mut packets) {
+        let groups = self.selected.chunks_exact(layout.group() as usize);
+        let group_packets = layout.answered_subsets(layout.group()) as usize * self.rows;
+        // Every group takes from the same blocks for a subset, so they are fetched once for all.
+        for (index, subset) in subsets.iter().enumerate() {
+            let extra = (layout.block_packets() as usize + index) * self.packet_bytes;
+            let packets = answer.chunks_exact_mut(self.packet_bytes).skip(index * self.rows + row);
+            for (group, packet) in groups.clone().zip(packets.step_by(group_packets)) {
                 let blocks = subset.iter().flat_map(|&(member, block)| {
                     let start = block as usize * block_bytes + bytes.start;
                     group[member as usize].iter().map(move |stripe| from(stripe, start))
                 });
-                let extra = (layout.block_packets() as usize + index) * self.packet_bytes;
                 let extras = extras.iter().map(|stripe| from(stripe, extra + bytes.start));
                 kernel::add(&mut packet[bytes.clone()], blocks.chain(extras));
             }

@@ -107,7 +107,27 @@ fn pass(target: &mut [u8], sources: &[&[u8]], keep: bool) {
 
 #[inline(always)]
 fn lines<const N: usize>(target: &mut [u8], sources: [&[u8]; N], keep: bool) {
-    let (lines, tail) = target.as_chunks_mut::<LINE>();
+    let Some(last) = target.len().checked_sub(LINE) else {
+        if !keep {
+            target.fill(0);
+        }
+        for source in sources {
+            xor(target, source);
+        }
+        return;
+    };
+    // A ragged end is one more line, which overlaps. It is summed before `target` changes.
+    let mut end = [0; LINE];
+    let ragged = last % LINE != 0;
+    if ragged {
+        if keep {
+            end.copy_from_slice(&target[last..]);
+        }
+        for source in sources {
+            xor(&mut end, &source[last..][..LINE]);
+        }
+    }
+    let lines = target.as_chunks_mut::<LINE>().0;
     let count = lines.len();
     let mut source_lines: [&[[u8; LINE]]; N] = [&[]; N];
     for (lines, source) in source_lines.iter_mut().zip(sources) {
@@ -116,19 +136,19 @@ fn lines<const N: usize>(target: &mut [u8], sources: [&[u8]; N], keep: bool) {
     for i in 0..count {
         let mut sum = if keep { lines[i] } else { [0; LINE] };
         for source in source_lines {
-            for (sum, byte) in sum.iter_mut().zip(&source[i]) {
-                *sum ^= byte;
-            }
+            xor(&mut sum, &source[i]);
         }
         lines[i] = sum;
     }
-    if !tail.is_empty() {
-        if !keep {
-            tail.fill(0);
-        }
-        for source in sources {
-            tail.iter_mut().zip(&source[count * LINE..]).for_each(|(sum, byte)| *sum ^= byte);
-        }
+    if ragged {
+        target[last..].copy_from_slice(&end);
+    }
+}
+
+#[inline(always)]
+fn xor(sum: &mut [u8], source: &[u8]) {
+    for (sum, byte) in sum.iter_mut().zip(source) {
+        *sum ^= byte;
     }
 }
 

@@ -44,7 +44,7 @@ impl Workers {
         // Each share of a stripe's columns gives a whole partial answer, so it must do far more
         // work than that answer has bytes.
         let work = query.stripe_work(packet_bytes);
-        let job = (work / self.threads).clamp(JOB_BYTES / 16, JOB_BYTES).max(16 * answer_bytes);
+        let job = (work / self.threads).clamp(JOB_BYTES / 16, JOB_BYTES).max(64 * answer_bytes);
         let shares = (work / job).clamp(1, columns.max(1));
         let ahead = (AHEAD_BYTES / answer_bytes).clamp(1, self.threads + 1);
 
