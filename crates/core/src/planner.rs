@@ -153,11 +153,11 @@ fn runs(point: Point, length: u64) -> Result<(), TooLarge> {
     Ok(())
 }
 
-/// Picks a packet size: stripes of about 2 MiB stay in the CPU's cache, and grow if they must to
+/// Picks a packet size: stripes of about 1 MiB stay in the CPU's cache, and grow if they must to
 /// keep a packet at a page.
 fn part(point: Point, offset: u64, length: u64) -> Part {
     let packets = point.answers.max(point.layout.packets().into());
-    let size = ((2 << 20) / packets).clamp(4 << 10, 256 << 10).min(limits::STRIPE_BYTES / packets);
+    let size = ((1 << 20) / packets).clamp(4 << 10, 256 << 10).min(limits::STRIPE_BYTES / packets);
     let size = if size >= 64 { size / 64 * 64 } else { size };
     Part::new(point, offset, length, size as u32).expect("the size is within the stripe limit")
 }

@@ -127,6 +127,17 @@ fn many_files_cost_far_less_than_separate_retrievals() {
 }
 
 #[test]
+fn threads_share_one_stripe_of_a_large_library() {
+    let lab = Lab::new();
+    lab.run("sample --out lib --messages 1000 --message-size 20001").ok();
+    let servers = [1, 3].map(|threads| lab.server(&format!("serve lib --threads {threads}")));
+    for name in ["file-1.bin", "file-500.bin", "file-1000.bin"] {
+        lab.run(&format!("get {name} {}", dbs(&servers))).ok();
+        assert!(lab.read(name) == lab.read(&format!("lib/{name}")));
+    }
+}
+
+#[test]
 fn two_hundred_users_share_a_round_in_groups() {
     let report = Lab::new()
         .run("demo --messages 300 --message-size 2KiB --users 200 --memory 75% --json")
