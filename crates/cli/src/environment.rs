@@ -26,6 +26,14 @@ pub(crate) fn attach(command: Command) -> Command {
     })
 }
 
+/// Names the variables that are set, since a usage error speaks only of flags.
+pub(crate) fn reminder() -> Option<String> {
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    let mut names: Vec<String> = names.filter(|name| name.starts_with("MUPIR_")).collect();
+    names.sort();
+    (!names.is_empty()).then(|| format!("These variables also set flags: {}", names.join(", ")))
+}
+
 fn is_typed(flag: &Arg) -> bool {
     let long = format!("--{}", flag.get_long().unwrap_or("-"));
     std::env::args_os().any(|word| word.to_string_lossy().split('=').next() == Some(&long))

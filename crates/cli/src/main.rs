@@ -29,7 +29,16 @@ struct Cli {
 
 fn main() -> ExitCode {
     let parser = Cli::command().mut_subcommands(environment::attach);
-    let cli = Cli::from_arg_matches(&parser.get_matches()).unwrap_or_else(|error| error.exit());
+    let cli = match parser.try_get_matches().and_then(|flags| Cli::from_arg_matches(&flags)) {
+        Ok(cli) => cli,
+        Err(error) => match environment::reminder().filter(|_| error.use_stderr()) {
+            Some(reminder) => {
+                show::note(format!("{error}{reminder}"));
+                return ExitCode::from(2);
+            }
+            None => error.exit(),
+        },
+    };
     process::log(cli.log_format, cli.command.is_server());
     process::run(cli.command.run())
 }

@@ -24,10 +24,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
     /// A host name or IP address to make a server certificate for
-    #[arg(value_name = "HOST", value_parser = name, required_unless_present = "clients")]
+    #[arg(value_name = "HOST", value_parser = name, value_delimiter = ',', required_unless_present = "clients")]
     hosts: Vec<String>,
     /// A name to make a client certificate for; it may repeat [default: client, with a new CA]
-    #[arg(long = "client", value_name = "NAME", value_parser = name)]
+    #[arg(long = "client", value_name = "NAME", value_parser = name, value_delimiter = ',')]
     clients: Vec<String>,
     /// Days for which the certificates hold
     #[arg(long, default_value = "365", value_parser = clap::value_parser!(u32).range(1..=i64::from(CA_DAYS)))]

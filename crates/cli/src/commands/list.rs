@@ -1,9 +1,10 @@
 //! `mupir list`, and what it shares with `pack` of describing a library.
 
 use std::fmt;
+use std::path::PathBuf;
 
 use anyhow::Result;
-use mupir_client::{Address, Manifest};
+use mupir_client::{Address, Cache, Manifest};
 use serde::Serialize;
 
 use crate::flags::Dial;
@@ -16,8 +17,16 @@ const COSTLY_RATIO: u64 = 16;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// A database; of several, the first is asked
-    #[arg(long = "db", value_name = "ADDR", required = true, value_delimiter = ',')]
+    #[arg(
+        long = "db",
+        value_name = "ADDR",
+        required_unless_present = "cache",
+        value_delimiter = ','
+    )]
     databases: Vec<Address>,
+    /// Read the names from a cache, and send nothing
+    #[arg(long, value_name = "FILE", conflicts_with = "databases")]
+    cache: Option<PathBuf>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -47,7 +56,10 @@ struct File {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let manifest = mupir_client::list(&args.databases[0], &args.dial.options()).await?;
+    let manifest = match &args.cache {
+        Some(path) => Cache::open(path)?.manifest().clone(),
+        None => mupir_client::list(&args.databases[0], &args.dial.options()).await?,
+    };
     let files = manifest
         .entries()
         .map(|entry| entry.map(|entry| File { name: entry.name, bytes: entry.length }));

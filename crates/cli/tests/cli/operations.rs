@@ -41,6 +41,9 @@ fn settings_come_from_the_environment_and_logs_can_be_json() {
     assert_eq!(Process::spawn(lab.command("get a").envs(settings)).wait().json()["messages"], 2);
     let mut typed = lab.command(&format!("get b {}", dbs(&servers)));
     Process::spawn(typed.env("MUPIR_COORDINATOR", "127.0.0.1:1")).wait().ok();
+    let both = [("MUPIR_DB", "127.0.0.1:1"), ("MUPIR_COORDINATOR", "127.0.0.1:1")];
+    let clash = Process::spawn(lab.command("get a --cache c").envs(both)).wait();
+    clash.fails(2, &["cannot be used with", "MUPIR_COORDINATOR, MUPIR_DB"]);
     let line: serde_json::Value =
         serde_json::from_str(servers[0].process.log().lines().next().unwrap()).unwrap();
     assert_eq!(line["fields"]["files"], 2);

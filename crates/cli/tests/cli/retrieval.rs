@@ -107,6 +107,7 @@ fn get_works_without_a_cache_and_takes_two_calls_with_one() {
     spies.iter().for_each(|spy| drop(spy.take()));
     lab.run(&format!("get c {dbs} --cache c2 -o new/")).ok();
     lab.assert_is("new/c", "c");
+    assert_eq!(lab.run("list --cache c2").ok(), "8000  b\n7000  c\n9000  dir/a\n");
     spies.iter().for_each(|spy| assert_eq!(spy.take().call_names(), ["Describe", "Answer"]));
     assert_eq!(lab.names("tmp"), [""; 0]);
 }
