@@ -9,35 +9,28 @@
 //!
 //! Users on separate hosts join rounds through a [`Coordinator`] instead.
 
-mod answers;
-mod cache;
 mod coordinator;
 mod databases;
-mod delivery;
 mod error;
-mod fleet;
-mod link;
-mod names;
 mod options;
-mod output;
-mod prefetch;
 mod report;
+mod user;
 
-pub use cache::Cache;
 pub use coordinator::Coordinator;
-pub use databases::{Databases, list};
-pub use delivery::Want;
+pub use databases::direct::{Databases, list};
 pub use error::{CacheError, Error, OutputError, RequestError, ServerError};
 pub use mupir_core::{Entry, Fraction, Manifest, Memory, Plan, Scheme};
 pub use mupir_wire::Address;
 pub use options::{Options, Settings};
-pub use output::Target;
 pub use report::{Report, Saved, Traffic};
+pub use user::cache::Cache;
+pub use user::delivery::Want;
+pub use user::output::Target;
 
 /// What the `mupir` binary needs. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::coordinator::{Service, ServiceSettings};
-    pub use crate::link::dialer;
-    pub use crate::output::Output;
+    pub use crate::databases::link::dialer;
+    pub use crate::user::output::Output;
 }

@@ -16,30 +16,19 @@
 //! each user. A database runs its query as a `Program`, and a user runs its recipe as a `Decoder`.
 //! Both only list packets for the one XOR kernel to add up.
 
-mod answer;
 mod code;
-mod decode;
 mod fraction;
-mod kernel;
-mod layout;
-mod manifest;
-mod memory;
+mod library;
 mod plan;
-mod planner;
-mod product;
 mod query;
 mod reader;
-mod round;
-mod segment;
-mod selectors;
-mod site;
-mod theory;
+mod xor;
 
 pub use fraction::Fraction;
-pub use manifest::{Entry, LibraryId, Manifest, ManifestError};
-pub use memory::{Memory, ParseError};
-pub use plan::{Plan, PlanError, Scheme};
-pub use site::Site;
+pub use library::manifest::{Entry, LibraryId, Manifest, ManifestError};
+pub use plan::memory::{Memory, ParseError};
+pub use plan::parts::{Plan, PlanError, Scheme};
+pub use plan::site::Site;
 
 #[doc(hidden)]
 pub mod limits;
@@ -47,18 +36,18 @@ pub mod limits;
 /// What the other mupir crates need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::answer::Program;
-    pub use crate::code::{Code, Point};
-    pub use crate::decode::{Decoder, Recipe, RowRun, Source, Sum};
-    pub use crate::kernel::{add, kernel_name};
-    pub use crate::layout::Layout;
-    pub use crate::manifest::{encode_manifest, place};
-    pub use crate::memory::parse_size;
-    pub use crate::plan::Part;
-    pub use crate::planner::corners;
-    pub use crate::query::{Query, QueryError, Rows};
+    pub use crate::library::manifest::{encode_manifest, place};
+    pub use crate::plan::memory::parse_size;
+    pub use crate::plan::parts::Part;
+    pub use crate::plan::planner::corners;
+    pub use crate::plan::point::{Code, Point};
+    pub use crate::plan::round::Round;
+    pub use crate::plan::theory::{ideal_corners, ideal_load, lower_bound};
+    pub use crate::query::layout::Layout;
+    pub use crate::query::request::{Query, QueryError, Rows};
+    pub use crate::query::segment::{Segment, Stripe};
     pub use crate::reader::Reader;
-    pub use crate::round::Round;
-    pub use crate::segment::{Segment, Stripe};
-    pub use crate::theory::{ideal_corners, ideal_load, lower_bound};
+    pub use crate::xor::answer::Program;
+    pub use crate::xor::decode::{Decoder, Recipe, RowRun, Source, Sum};
+    pub use crate::xor::kernel::{add, kernel_name};
 }

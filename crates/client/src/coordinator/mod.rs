@@ -18,13 +18,14 @@ use mupir_wire::{Address, pb};
 use tonic::{Code, Streaming};
 
 pub use self::service::{Service, ServiceSettings};
-use crate::cache::{Cache, Header};
-use crate::delivery::{Decoding, Want, instruct};
+use crate::databases::answers;
+use crate::databases::link::{Link, Pieces, Role, Server, dialer};
 use crate::error::{CacheError, Error};
-use crate::link::{Link, Pieces, Role, Server, dialer};
 use crate::options::Options;
 use crate::report::{Report, Traffic};
-use crate::{answers, prefetch};
+use crate::user::cache::{Cache, Header};
+use crate::user::delivery::{Decoding, Want, instruct};
+use crate::user::prefetch;
 
 /// A user's connection to its site's coordinator, which learns the user's demands.
 pub struct Coordinator {

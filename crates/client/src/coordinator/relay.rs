@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use tonic::Status;
 
 use super::spool::Spool;
-use crate::answers;
+use crate::databases::answers;
 
 /// What a waiting user is handed when its round starts.
 #[derive(Clone)]

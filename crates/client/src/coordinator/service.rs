@@ -20,11 +20,11 @@ use tonic::{Request, Response, Status};
 use super::lobby::Lobby;
 use super::relay::{Download, Start, relay};
 use super::spool::{Spool, Spools};
-use crate::answers::{self, Answers};
-use crate::databases::{Databases, draw};
+use crate::databases::answers::{self, Answers};
+use crate::databases::direct::{Databases, draw};
+use crate::databases::fleet::persist;
+use crate::databases::link::Chunks;
 use crate::error::Error;
-use crate::fleet::persist;
-use crate::link::Chunks;
 use crate::options::{Options, Settings};
 use crate::report::Traffic;
 

@@ -8,7 +8,7 @@ use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
 
 use crate::fraction::{Fraction, ratio, whole};
-use crate::plan::PlanError;
+use crate::plan::parts::PlanError;
 
 /// The size of each user's cache: the paper's M.
 ///

@@ -11,16 +11,16 @@ use mupir_wire::Address;
 use mupir_wire::internal::blocking;
 use tokio::sync::OnceCell;
 
-use crate::answers::{self, Answers};
-use crate::cache::{Cache, Header};
-use crate::delivery::{Decoding, Delivery, Want, instruct};
+use crate::databases::answers::{self, Answers};
+use crate::databases::fleet::{Fleet, Library};
+use crate::databases::link::Link;
 use crate::error::{CacheError, Error, RequestError};
-use crate::fleet::{Fleet, Library};
-use crate::link::Link;
 use crate::options::{Options, Settings};
-use crate::output::Target;
-use crate::prefetch;
 use crate::report::{Report, Traffic};
+use crate::user::cache::{Cache, Header};
+use crate::user::delivery::{Decoding, Delivery, Want, instruct};
+use crate::user::output::Target;
+use crate::user::prefetch;
 
 /// Connections to N databases that hold one library, and that are N different servers.
 ///

@@ -4,10 +4,10 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use num_traits::{Num, One, ToPrimitive, Zero};
 
-use crate::code::Code;
 use crate::fraction::{Fraction, ratio, whole};
-use crate::plan::Scheme;
-use crate::site::Site;
+use crate::plan::parts::Scheme;
+use crate::plan::point::Code;
+use crate::plan::site::Site;
 
 /// The most terms taken of 1 + 1/N + 1/N² + …. The rest is below 2^-1023, and leaving it out keeps
 /// a bound a bound and its digits printable.

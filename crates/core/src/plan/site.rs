@@ -1,7 +1,7 @@
 //! The three numbers that define a problem.
 
 use crate::limits::{self, within};
-use crate::plan::PlanError;
+use crate::plan::parts::PlanError;
 
 /// The paper's (K, Ku, N): messages in the library, users, and databases.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

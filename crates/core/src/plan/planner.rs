@@ -6,12 +6,12 @@ use std::collections::BTreeSet;
 use num_bigint::BigInt;
 use num_traits::{Signed, ToPrimitive, Zero};
 
-use crate::code::{Code, Point};
 use crate::fraction::{Fraction, whole};
 use crate::limits::{self, TooLarge, within};
-use crate::plan::{Part, PlanError, Scheme};
-use crate::site::Site;
-use crate::theory::envelope;
+use crate::plan::parts::{Part, PlanError, Scheme};
+use crate::plan::point::{Code, Point};
+use crate::plan::site::Site;
+use crate::plan::theory::envelope;
 
 /// Below this size, finding a packet takes longer than adding it.
 const FAST_PACKET_BYTES: u64 = 256;

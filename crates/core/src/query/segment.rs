@@ -1,8 +1,8 @@
 //! A byte range of every message, cut into stripes.
 
-use crate::layout::Layout;
 use crate::limits::{self, within};
-use crate::query::QueryError;
+use crate::query::layout::Layout;
+use crate::query::request::QueryError;
 
 /// The same byte range of every message, as consecutive stripes of one layout.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -8,14 +8,14 @@ use num_bigint::BigUint;
 use num_rational::BigRational;
 use num_traits::{One, Zero};
 
-use crate::code::{Code, Point};
 use crate::fraction::{Fraction, ratio, whole};
 use crate::limits::{self, TooLarge, within};
-use crate::memory::Memory;
+use crate::plan::memory::Memory;
+use crate::plan::point::{Code, Point};
+use crate::plan::site::Site;
+use crate::plan::{planner, theory};
+use crate::query::segment::Segment;
 use crate::reader::Reader;
-use crate::segment::Segment;
-use crate::site::Site;
-use crate::{planner, theory};
 
 /// The codes that a plan may use. Each scheme may also send a segment whole, or cache it whole.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -14,8 +14,8 @@ use mupir_wire::internal::{Dialer, LinkError};
 use mupir_wire::{Address, pb};
 use tokio::time::{sleep, timeout};
 
+use crate::databases::link::{Link, Role, Server, dialer};
 use crate::error::{Error, ServerError};
-use crate::link::{Link, Role, Server, dialer};
 use crate::options::Options;
 use crate::report::Traffic;
 

@@ -11,11 +11,11 @@ use mupir_core::{Manifest, Plan};
 use mupir_wire::internal::{blocking, map};
 use mupir_wire::pb;
 
-use crate::cache::{Cache, Header, MAGIC};
+use crate::databases::link::Link;
 use crate::error::{Error, OutputError, RequestError, ServerError};
-use crate::link::Link;
 use crate::options::Options;
-use crate::output::{self, failed};
+use crate::user::cache::{Cache, Header, MAGIC};
+use crate::user::output::{self, failed};
 
 /// The unfinished file, locked against other prefetches.
 struct Partial {

@@ -1,7 +1,7 @@
 //! How a stripe is cut into packets, and who caches which (the paper's Section V, placement).
 
 use crate::limits::{self, within};
-use crate::query::QueryError;
+use crate::query::request::QueryError;
 
 /// A stripe has one block of `slots` packets for each `copies`-subset of a group of users. With
 /// `extras`, one more packet follows for each subset of `copies + 1` users. Subsets are in

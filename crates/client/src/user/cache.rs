@@ -10,7 +10,7 @@ use mupir_core::{Entry, LibraryId, Manifest, Plan};
 use mupir_wire::internal::map;
 
 use crate::error::{CacheError, Error, RequestError, ServerError};
-use crate::names;
+use crate::user::names;
 
 pub(crate) const MAGIC: &[u8; 8] = b"MUPIRCAC";
 const VERSION: u32 = 1;

@@ -14,9 +14,9 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use crate::databases::fleet::{Fleet, is_cut, is_transient};
+use crate::databases::link::{Link, Pieces};
 use crate::error::Error;
-use crate::fleet::{Fleet, is_cut, is_transient};
-use crate::link::{Link, Pieces};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::kernel;
-use crate::layout::Subsets;
-use crate::plan::Part;
-use crate::query::QueryError;
-use crate::segment::Stripe;
+use crate::plan::parts::Part;
+use crate::query::layout::Subsets;
+use crate::query::request::QueryError;
+use crate::query::segment::Stripe;
+use crate::xor::kernel;
 
 /// How one user decodes one segment, the same for every subset and stripe. It shows the demands of
 /// the user's group, so its `Debug` shows nothing.

@@ -13,11 +13,11 @@ use mupir_wire::internal::blocking;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use crate::cache::Cache;
 use crate::error::{Error, ServerError};
 use crate::options::Options;
-use crate::output::{self, Output, Target};
 use crate::report::Saved;
+use crate::user::cache::Cache;
+use crate::user::output::{self, Output, Target};
 
 /// Threads that decode. Each holds a stripe, so they bound the memory.
 const THREADS: usize = 4;

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use crate::kernel;
-use crate::layout::Subsets;
-use crate::query::Query;
-use crate::segment::Stripe;
+use crate::query::layout::Subsets;
+use crate::query::request::Query;
+use crate::query::segment::Stripe;
+use crate::xor::kernel;
 
 /// Library bytes worked on at a time. They stay in the CPU's second-level cache while every user's
 /// packets take from them, so memory is read once however many users there are.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
 use crate::error::{Error, OutputError};
-use crate::names;
+use crate::user::names;
 
 /// Where a retrieved file goes. Missing folders are made.
 #[derive(Clone)]

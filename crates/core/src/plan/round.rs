@@ -5,12 +5,12 @@ use std::fmt;
 use rand::rngs::{StdRng, SysError, SysRng};
 use rand::{RngExt, SeedableRng};
 
-use crate::code::{Code, Point};
-use crate::decode::{Recipe, RowRun, Sum};
-use crate::plan::{Part, Plan};
-use crate::product::Sums;
-use crate::query::Query;
-use crate::selectors::Selectors;
+use crate::code::product::Sums;
+use crate::plan::parts::{Part, Plan};
+use crate::plan::point::{Code, Point};
+use crate::query::request::Query;
+use crate::query::selectors::Selectors;
+use crate::xor::decode::{Recipe, RowRun, Sum};
 
 /// The demands of one round and its random draws. It is the round's secret: it cannot be cloned,
 /// and its `Debug` shows nothing.

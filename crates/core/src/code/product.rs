@@ -1,6 +1,6 @@
 //! The Sun–Jafar code, which each user of the product design runs.
 
-use crate::site::Site;
+use crate::plan::site::Site;
 
 /// The rows of every database: each set of s messages, (N − 1)^(s − 1) times, by size and then in
 /// lexicographic order.

@@ -2,12 +2,13 @@
 
 use std::fmt;
 
+use crate::code::product;
 use crate::fraction::{Fraction, ratio};
-use crate::layout::Layout;
 use crate::limits::{self, within};
-use crate::query::{QueryError, Rows};
-use crate::site::Site;
-use crate::{product, selectors};
+use crate::plan::site::Site;
+use crate::query::layout::Layout;
+use crate::query::request::{QueryError, Rows};
+use crate::query::selectors;
 
 /// How one segment is cached and delivered. The numbers are stored in cache files.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

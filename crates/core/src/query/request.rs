@@ -6,8 +6,8 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use crate::limits::{self, TooLarge, within};
-use crate::segment::Segment;
-use crate::selectors::{self, Selectors};
+use crate::query::segment::Segment;
+use crate::query::selectors::{self, Selectors};
 
 /// Rows of messages, and one selector for each user and each message that a row names.
 ///

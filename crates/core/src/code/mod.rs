@@ -1,0 +1,3 @@
+//! The codes.
+
+pub(crate) mod product;

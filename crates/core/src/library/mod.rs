@@ -1,0 +1,3 @@
+//! Where a library's files lie.
+
+pub(crate) mod manifest;

@@ -1,0 +1,6 @@
+//! What a database is asked.
+
+pub(crate) mod layout;
+pub(crate) mod request;
+pub(crate) mod segment;
+pub(crate) mod selectors;
