@@ -16,7 +16,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .build_transport(false)
         .bytes(".")
         .skip_debug(
-            ["Query", "JoinRequest", "Recipe", "Sum"].map(|name| format!(".mupir.v1.{name}")),
+            ["Query", "JoinRequest", "Want", "Recipe", "Sum"]
+                .map(|name| format!(".mupir.v1.{name}")),
         )
         .compile_fds(descriptors)?;
     Ok(())

@@ -14,6 +14,10 @@ use crate::show;
 pub(crate) const MEMORY_HELP: &str =
     "Each user's cache: messages (1/3, 0.5), a size (200MiB) or a share of the library (25%)";
 pub(crate) const SCHEME_HELP: &str = "best, aligned, compact, product or broadcast";
+pub(crate) const ASKING_HELP: &str =
+    "Plan for rounds in which about this many users ask, and --skip-absent leaves out the rest";
+pub(crate) const SKIP_ABSENT_HELP: &str =
+    "Make no dummy requests for users who do not ask; the databases then learn who does";
 
 /// How a client connects.
 #[derive(Args, Clone)]
@@ -72,6 +76,8 @@ pub(crate) struct SiteFlags {
     /// Independently run databases
     #[arg(long, value_name = "N")]
     databases: u32,
+    #[arg(long, value_name = "P", help = ASKING_HELP)]
+    asking: Option<u32>,
 }
 
 impl Dial {
@@ -121,7 +127,8 @@ impl Listen {
 
 impl SiteFlags {
     pub(crate) fn site(&self) -> Result<Site, PlanError> {
-        Site::new(self.messages, self.users, self.databases)
+        Site::new(self.messages, self.users, self.databases)?
+            .with_asking(self.asking.unwrap_or(self.users))
     }
 }
 

@@ -7,6 +7,7 @@ mod flags;
 mod plot;
 mod process;
 mod progress;
+mod remedy;
 mod report;
 mod show;
 

@@ -56,14 +56,21 @@ pub(crate) fn run(command: impl Future<Output = Result<()>>) -> ExitCode {
     }
     let lines: Vec<String> = error.to_string().lines().map(show::escape).collect();
     show::note(format!("error: {}", lines.join("\n")));
-    let usage = match error.downcast_ref() {
-        Some(Error::Request(error)) => {
-            matches!(error, RequestError::User { .. } | RequestError::TwoWants(_))
+    ExitCode::from(if is_usage(&error) { 2 } else { 1 })
+}
+
+fn is_usage(error: &anyhow::Error) -> bool {
+    let of_client =
+        |error: &Error| matches!(error, Error::Plan(_) | Error::Request(RequestError::User { .. }));
+    match error.downcast_ref() {
+        Some(mupir_lab::Error::Client(error)) => of_client(error),
+        Some(error) => matches!(error, mupir_lab::Error::Plan(_) | mupir_lab::Error::Case(_)),
+        None => {
+            error.downcast_ref().is_some_and(of_client)
+                || error.is::<PlanError>()
+                || error.is::<Usage>()
         }
-        Some(error) => matches!(error, Error::Plan(_)),
-        None => error.is::<PlanError>() || error.is::<Usage>(),
-    };
-    ExitCode::from(if usage { 2 } else { 1 })
+    }
 }
 
 /// Catches SIGINT and SIGTERM from now on, and ends at the first.
@@ -78,7 +85,7 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-/// Drops `work` on a signal, which removes its unfinished files and ends its child processes.
+/// Drops `work` on a signal, which removes its unfinished files.
 pub(crate) async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<()> {
     let stop = stop_signal()?;
     tokio::select! {

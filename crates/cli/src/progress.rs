@@ -15,11 +15,7 @@ impl Bar {
         Self::new(work, "{prefix} {wide_bar} {pos}/{len}")
     }
 
-    pub(crate) fn set(&self, done: u64, total: u64) {
-        set(&self.0, done, total);
-    }
-
-    /// [`Self::set`], for other threads.
+    /// Takes the amounts done and in all.
     pub(crate) fn callback(&self) -> Arc<dyn Fn(u64, u64) + Send + Sync> {
         let bar = self.0.clone();
         Arc::new(move |done, total| set(&bar, done, total))

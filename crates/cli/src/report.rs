@@ -1,6 +1,8 @@
-//! A round's report, as a table and as JSON.
+//! Reports and plans, as tables and as JSON.
 
 use mupir_client::{Report, Traffic};
+use mupir_core::Site;
+use mupir_core::internal::Point;
 use serde_json::{Map, Value, json};
 
 use crate::show;
@@ -12,6 +14,7 @@ pub(crate) fn json(report: &Report) -> Value {
     let mut value = json!({
         "messages": report.messages,
         "message_bytes": report.message_bytes,
+        "requests": report.requests,
         "load": report.load(),
         "planned_load": report.planned_load.to_string(),
         "seconds": report.elapsed.as_secs_f64(),
@@ -23,7 +26,9 @@ pub(crate) fn json(report: &Report) -> Value {
     );
     if let Some(local) = &report.local {
         value["local"] = link_json(local);
+        value["site_bytes_down"] = local.wire_bytes_down.into();
     }
+    value["refill"] = report.refill.clone().into();
     value
 }
 
@@ -90,4 +95,21 @@ pub(crate) fn extend(object: &mut Value, more: Value) {
     if let (Some(object), Value::Object(more)) = (object.as_object_mut(), more) {
         Map::extend(object, more);
     }
+}
+
+pub(crate) fn site_json(site: Site) -> Value {
+    json!({"messages": site.messages(), "users": site.users(), "asking": site.asking(), "databases": site.databases()})
+}
+
+pub(crate) fn point_json(point: &Point) -> Value {
+    json!({
+        "code": point.code().to_string(),
+        "copies": point.layout().array().copies(),
+        "array": point.layout().array().to_string(),
+        "group": point.layout().array().members(),
+        "groups": point.groups(),
+        "packets": point.layout().packets(),
+        "memory": point.memory().to_string(),
+        "load": point.load().to_string(),
+    })
 }

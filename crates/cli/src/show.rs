@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use anyhow::{Result, anyhow};
-use mupir_core::internal::{Code, Point};
+use mupir_core::internal::Point;
 use mupir_core::{Fraction, Site};
 
 /// The reader of standard output has left.
@@ -73,15 +73,14 @@ pub(crate) fn site(site: Site) -> String {
     format!("(K, Ku, N) = ({}, {}, {})", site.messages(), site.users(), site.databases())
 }
 
-/// A code with its t and its groups.
-pub(crate) fn point(point: Point) -> String {
-    let (code, layout) = (point.code(), point.layout());
-    match (code, point.groups()) {
-        (Code::Broadcast | Code::Cached, _) => code.to_string(),
-        (_, 1) => format!("{code}, t = {}", layout.copies()),
-        (_, groups) => {
-            format!("{code}, t = {}, {groups} groups of {}", layout.copies(), layout.group())
-        }
+/// A code with its array and its groups. The paper's array goes by its t.
+pub(crate) fn point(point: &Point) -> String {
+    let (code, array) = (point.code(), point.layout().array());
+    let name = if array.is_plain() { format!("t = {}", array.copies()) } else { array.to_string() };
+    match point.groups() {
+        _ if !code.has_selectors() => code.to_string(),
+        1 => format!("{code}, {name}"),
+        groups => format!("{code}, {name}, {groups} groups of {}", array.members()),
     }
 }
 

@@ -28,6 +28,10 @@ pub enum Error {
     /// This file cannot be written.
     #[error("cannot write {0:?}: {1}")]
     Output(PathBuf, OutputError),
+    /// Some of a want's files were saved, and these were not.
+    #[error("{cause}\nThe other files were saved. Not saved: {}", listing(missing))]
+    #[non_exhaustive]
+    Incomplete { missing: Vec<String>, cause: Box<Error> },
 }
 
 /// A request that cannot be met.
@@ -42,10 +46,16 @@ pub enum RequestError {
     UnknownName { name: String, near: Vec<String> },
     #[error("a round needs at least one want")]
     NoWants,
-    #[error(
-        "user {0} has two wants, and a round serves one each; run another round for the second"
-    )]
+    /// No round gives this, since a user may have any number of wants.
+    #[error("user {0} has two wants")]
     TwoWants(u32),
+    #[error(
+        "these names make {requests} requests, and the limit is {limit}; ask for fewer at once"
+    )]
+    #[non_exhaustive]
+    TooMany { requests: u64, limit: u64 },
+    #[error("this round cannot be asked: {0}; ask for fewer files at once")]
+    Round(Cause),
     #[error("{0}")]
     Tls(Cause),
     #[error("the system gave no randomness ({0}), so no private query can be made")]
@@ -72,8 +82,8 @@ pub enum ServerError {
     )]
     SameServer(Address, Address),
     #[error(
-        "wrong answer: the decoded message does not match its hash, so no file was written for \
-         user {0}. The local data is intact, so a server or the network is at fault. Nothing was \
+        "wrong answer: the decoded message does not match its hash, so user {0} got no file \
+         from it. The local data is intact, so a server or the network is at fault. Nothing was \
          retried, since a retry could show the demand; tell the operators"
     )]
     WrongAnswer(u32),
@@ -130,6 +140,7 @@ impl fmt::Debug for Error {
         match self {
             Self::Request(error) => error.fmt(f),
             Self::Output(_, error) => write!(f, "cannot write a file: {error}"),
+            Self::Incomplete { cause, .. } => write!(f, "some files were not saved: {cause:?}"),
             _ => write!(f, "{self}"),
         }
     }
@@ -142,6 +153,10 @@ impl fmt::Debug for RequestError {
             _ => write!(f, "{self}"),
         }
     }
+}
+
+fn listing(names: &[String]) -> String {
+    names.iter().map(|name| format!("{name:?}")).collect::<Vec<String>>().join(", ")
 }
 
 fn advice(near: &[String]) -> String {

@@ -1,6 +1,6 @@
 //! Private file retrieval from mupir databases.
 //!
-//! Each user fills a [`Cache`] ahead of time. Later, one round fetches a file for every user in a
+//! Each user fills a [`Cache`] ahead of time. Later, one round fetches every user's files in a
 //! single coded download, and no one database learns who wanted what. Users count from 1.
 //!
 //! ```no_run
@@ -16,21 +16,22 @@ mod options;
 mod report;
 mod user;
 
-pub use coordinator::Coordinator;
-pub use databases::direct::{Databases, list};
+pub use coordinator::member::Coordinator;
 pub use error::{CacheError, Error, OutputError, RequestError, ServerError};
 pub use mupir_core::{Entry, Fraction, Manifest, Memory, Plan, Scheme};
 pub use mupir_wire::Address;
 pub use options::{Options, Settings};
 pub use report::{Report, Saved, Traffic};
 pub use user::cache::Cache;
-pub use user::delivery::Want;
+pub use user::direct::{Databases, list};
 pub use user::output::Target;
+pub use user::want::Want;
 
 /// What the `mupir` binary needs. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::coordinator::{Service, ServiceSettings};
+    pub use crate::coordinator::service::Service;
+    pub use crate::coordinator::site::ServiceSettings;
     pub use crate::databases::link::dialer;
     pub use crate::user::output::Output;
 }

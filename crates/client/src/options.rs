@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mupir_core::internal::Absent;
 use mupir_core::{Memory, Scheme};
 use mupir_wire::Address;
 
@@ -24,6 +25,9 @@ pub struct Options {
     pub standbys: Vec<Address>,
     /// Replaces files that exist.
     pub overwrite: bool,
+    /// Makes no dummy requests for the users who do not ask. A round then costs only what was
+    /// asked, and the databases learn which members of the plan's array asked.
+    pub skip_absent: bool,
     /// Told the bytes done and in all, during long work.
     pub progress: Arc<dyn Fn(u64, u64) + Send + Sync>,
 }
@@ -38,6 +42,8 @@ pub struct Settings {
     pub memory: Memory,
     /// The codes that the plan may use.
     pub scheme: Scheme,
+    /// How many users ask in a typical round that skips the others. The default is all.
+    pub asking: Option<u32>,
 }
 
 impl Default for Options {
@@ -49,14 +55,21 @@ impl Default for Options {
             timeout: Duration::from_secs(10),
             standbys: Vec::new(),
             overwrite: false,
+            skip_absent: false,
             progress: Arc::new(|_, _| ()),
         }
+    }
+}
+
+impl Options {
+    pub(crate) fn absent(&self) -> Absent {
+        if self.skip_absent { Absent::Skipped } else { Absent::Filled }
     }
 }
 
 impl Settings {
     /// Settings with the best scheme.
     pub fn new(users: u32, memory: Memory) -> Self {
-        Self { users, memory, scheme: Scheme::Best }
+        Self { users, memory, scheme: Scheme::Best, asking: None }
     }
 }

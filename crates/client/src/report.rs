@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use mupir_core::Fraction;
+use mupir_wire::pb;
 
 /// The outcome of a round. Its counts and its time start at the connection.
 #[derive(Debug, Clone)]
@@ -14,7 +15,10 @@ pub struct Report {
     pub messages: u32,
     /// Bytes in each message.
     pub message_bytes: u64,
-    /// The plan's R, without padding.
+    /// The requests that the caller's wants made: one for each file, and those that round a
+    /// folder's or a pattern's count up.
+    pub requests: u32,
+    /// R for the round as it was asked, without padding.
     pub planned_load: Fraction,
     /// Until the last file had its name.
     pub elapsed: Duration,
@@ -24,6 +28,9 @@ pub struct Report {
     pub local: Option<Traffic>,
     /// The files, in the order of the wants.
     pub files: Vec<Saved>,
+    /// The users whose caches follow a plan that makes rounds cost more. A new prefetch with the
+    /// site's settings would help.
+    pub refill: Vec<u32>,
 }
 
 /// The bytes exchanged with one server.
@@ -63,6 +70,22 @@ impl Report {
     /// The measured R: the payload over the message size.
     pub fn load(&self) -> f64 {
         self.payload_bytes() as f64 / self.message_bytes.max(1) as f64
+    }
+}
+
+#[doc(hidden)]
+impl From<pb::Traffic> for Traffic {
+    fn from(traffic: pb::Traffic) -> Self {
+        let pb::Traffic { address, payload_bytes, wire_bytes_down, wire_bytes_up } = traffic;
+        Self { address, payload_bytes, wire_bytes_down, wire_bytes_up }
+    }
+}
+
+#[doc(hidden)]
+impl From<Traffic> for pb::Traffic {
+    fn from(traffic: Traffic) -> Self {
+        let Traffic { address, payload_bytes, wire_bytes_down, wire_bytes_up } = traffic;
+        Self { address, payload_bytes, wire_bytes_down, wire_bytes_up }
     }
 }
 

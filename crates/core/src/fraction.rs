@@ -4,7 +4,7 @@ use std::fmt;
 
 use num_bigint::BigInt;
 use num_rational::BigRational;
-use num_traits::ToPrimitive;
+use num_traits::{Signed, ToPrimitive};
 
 /// An exact, non-negative number. It prints in lowest terms, as `3/2` or `2`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,6 +15,12 @@ impl Fraction {
     #[doc(hidden)]
     pub fn new(numerator: u64, denominator: u64) -> Self {
         Self(ratio(numerator, denominator))
+    }
+
+    /// Reads what `Display` writes.
+    #[doc(hidden)]
+    pub fn parse(text: &str) -> Option<Self> {
+        text.parse().ok().filter(|number: &BigRational| !number.is_negative()).map(Self)
     }
 
     /// The nearest floating-point number.

@@ -12,42 +12,68 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! Data goes one way. A `Round` turns demands into a `Query` for each database and a `Recipe` for
-//! each user. A database runs its query as a `Program`, and a user runs its recipe as a `Decoder`.
-//! Both only list packets for the one XOR kernel to add up.
+//! Data goes one way. A `Schedule` sorts requests into batches, and a `Round` turns their demands
+//! into a `Query` for each database and a `Recipe` for each request. A database runs its query as a
+//! `Program`, and a user runs its recipe as a `Decoder`.
+
+// Each module depends only on those above it.
+mod fraction;
+#[doc(hidden)]
+pub mod limits;
+mod reader;
+
+mod array;
+
+mod library;
+
+mod query;
+
+mod xor;
 
 mod code;
-mod fraction;
-mod library;
+
 mod plan;
-mod query;
-mod reader;
-mod xor;
 
 pub use fraction::Fraction;
 pub use library::manifest::{Entry, LibraryId, Manifest, ManifestError};
+pub use plan::error::PlanError;
 pub use plan::memory::{Memory, ParseError};
-pub use plan::parts::{Plan, PlanError, Scheme};
+pub use plan::scheme::Scheme;
 pub use plan::site::Site;
-
-#[doc(hidden)]
-pub mod limits;
+pub use plan::site_plan::Plan;
 
 /// What the other mupir crates need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::array::error::ArrayError;
+    pub use crate::array::family::{Array, Family};
+    pub use crate::array::grid::Grid;
+    pub use crate::array::subsets::Subsets;
+    pub use crate::array::table::{Cell, Pair, Table};
+    pub use crate::code::coding::Code;
     pub use crate::library::manifest::{encode_manifest, place};
+    pub use crate::library::pattern::Pattern;
+    pub use crate::plan::batch::Batch;
+    pub use crate::plan::candidates::{Arrays, Search};
     pub use crate::plan::memory::parse_size;
-    pub use crate::plan::parts::Part;
-    pub use crate::plan::planner::corners;
-    pub use crate::plan::point::{Code, Point};
+    pub use crate::plan::part::Part;
+    pub use crate::plan::point::Point;
     pub use crate::plan::round::Round;
+    pub use crate::plan::schedule::{Absent, Booking, Request, Schedule};
     pub use crate::plan::theory::{ideal_corners, ideal_load, lower_bound};
+    pub use crate::query::error::QueryError;
     pub use crate::query::layout::Layout;
-    pub use crate::query::request::{Query, QueryError, Rows};
+    pub use crate::query::request::Query;
+    pub use crate::query::roster::Roster;
+    pub use crate::query::rows::Rows;
     pub use crate::query::segment::{Segment, Stripe};
+    pub use crate::query::shape::Shape;
     pub use crate::reader::Reader;
-    pub use crate::xor::answer::Program;
-    pub use crate::xor::decode::{Decoder, Recipe, RowRun, Source, Sum};
-    pub use crate::xor::kernel::{add, kernel_name};
+    pub use crate::xor::answer::{Path, Program, Work};
+    pub use crate::xor::decode::{Decoder, Feed, Source};
+    pub use crate::xor::fold::{Seat, share_of_plain};
+    pub use crate::xor::job::{Answer, Job};
+    pub use crate::xor::kernel::add;
+    pub use crate::xor::recipe::{Equation, Recipe, RowRun, Term};
+    pub use crate::xor::vectors::kernel_name;
 }

@@ -8,14 +8,16 @@ pub const MESSAGE_BYTES: u64 = 1 << 40;
 pub const NAME_BYTES: u64 = 4096;
 /// Bytes in a manifest.
 pub const MANIFEST_BYTES: u64 = 1 << 30;
-/// Users of a site.
+/// Users of a site, members of an array, and requests in one query.
 pub const USERS: u64 = 4096;
+/// Requests of one user in a round.
+pub const REQUESTS: u64 = 1 << 14;
 /// Databases of a site.
 pub const DATABASES: u64 = 64;
 /// Packets in a stripe: the paper's L.
 pub const PACKETS: u64 = 1 << 17;
-/// Blocks times users of a group, which bounds the tables that a layout needs.
-pub const LAYOUT_TABLE: u64 = 1 << 22;
+/// Blocks times members of an array, which bounds its table.
+pub const ARRAY_CELLS: u64 = 1 << 22;
 /// Answer packets for one stripe, over all databases.
 pub const ANSWER_PACKETS: u64 = FILES;
 /// Bytes in one stripe of a message, and in the answers for one stripe.

@@ -8,7 +8,7 @@ use std::{fmt, io};
 use mupir_core::limits::{self, within};
 use walkdir::WalkDir;
 
-use crate::pack::PackError;
+use crate::error::PackError;
 
 /// The files that will be packed.
 pub struct Folder {

@@ -1,19 +1,23 @@
 //! A mupir database: the packed library, and the gRPC service that answers queries on it.
 //!
-//! It knows layouts, not schemes. This crate serves the `mupir` binary and has no supported API:
+//! It knows arrays, not schemes. This crate serves the `mupir` binary and has no supported API:
 //! run a database with `mupir serve`.
 
 mod answer;
+mod error;
 mod folder;
 mod library;
+mod load;
 mod pack;
 mod prefetch;
 mod service;
 
 #[doc(hidden)]
 pub use {
+    error::PackError,
     folder::{Folder, Skipped},
     library::{Library, LibraryError, MAGIC},
-    pack::{PackError, pack},
+    load::LoadError,
+    pack::pack,
     service::{Settings, serve},
 };

@@ -10,6 +10,7 @@ const VERSION: u32 = 1;
 const HEADER_BYTES: usize = 52;
 
 /// A packed library, every byte of which has been checked.
+#[derive(Clone)]
 pub struct Library {
     pub(crate) id: LibraryId,
     pub(crate) manifest: Manifest,
@@ -63,6 +64,11 @@ impl Library {
             progress(size * u64::from(message + 1), total);
         }
         Ok(library)
+    }
+
+    /// Its table of contents.
+    pub fn manifest(&self) -> &Manifest {
+        &self.manifest
     }
 
     pub(crate) fn message(&self, message: u32) -> &[u8] {

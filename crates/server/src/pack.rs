@@ -3,36 +3,14 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
 
 use mupir_core::internal::{encode_manifest, place};
-use mupir_core::limits::{self, TooLarge, within};
-use mupir_core::{Entry, Manifest, ManifestError};
+use mupir_core::limits::{self, within};
+use mupir_core::{Entry, Manifest};
 
+use crate::error::PackError;
 use crate::folder::{Folder, Stamp};
 use crate::library;
-
-/// Why a folder was not packed.
-#[derive(Debug, thiserror::Error)]
-#[allow(missing_docs)]
-pub enum PackError {
-    #[error("{0:?} is not a folder; give the folder that holds the files")]
-    NotAFolder(PathBuf),
-    #[error("{0:?} has no files to pack; add at least one")]
-    Empty(PathBuf),
-    #[error("cannot read {0:?}: {1}; check the path and its permissions")]
-    Read(PathBuf, io::Error),
-    #[error("the name {0:?} is not UTF-8, so clients could not ask for it; rename it")]
-    Name(PathBuf),
-    #[error("{0:?} changed while it was packed; stop what writes to it, and pack again")]
-    Changed(PathBuf),
-    #[error("cannot write the packed library: {0}; free some space, or write it elsewhere")]
-    Write(#[from] io::Error),
-    #[error("{0}; split the library")]
-    TooLarge(#[from] TooLarge),
-    #[error(transparent)]
-    Manifest(#[from] ManifestError),
-}
 
 /// Packs `folder` into the empty file `output`, telling `progress` the bytes done and in all.
 pub fn pack(

@@ -25,7 +25,7 @@ impl Prefetch {
             segment.ok_or(QueryError::Malformed("it needs a segment"))?.try_into()?;
         segment.check(library.manifest.message_bytes())?;
         let layout = segment.layout();
-        within("the member", member.into(), u64::from(layout.group()) - 1)?;
+        within("the member", member.into(), u64::from(layout.array().members()) - 1)?;
         // Otherwise padding could make the stream far longer than the library.
         let packets = segment.length().max(limits::SMALL_LAYOUT);
         within("the number of packets in a stripe", layout.packets().into(), packets)?;
@@ -63,7 +63,7 @@ impl Prefetch {
         let (layout, per_message) = (self.segment.layout(), self.segment.cached_bytes());
         let Some(first) = self.skip.checked_div(per_message) else { return Ok(()) };
         let mut skip = (self.skip % per_message) as usize;
-        let blocks = layout.cached_blocks(self.member);
+        let blocks: Vec<u32> = layout.array().table().cached_blocks(self.member).collect();
         let mut chunk: Vec<u8> = Vec::with_capacity(CHUNK_BYTES);
         for message in first as u32..library.manifest.messages() {
             for stripe in self.segment.stripes() {

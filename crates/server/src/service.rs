@@ -8,7 +8,7 @@ use bytes::Bytes;
 use mupir_core::internal::{Query, QueryError};
 use mupir_core::limits::{self, within};
 use mupir_wire::internal::{
-    ListenError, Listener, Sender, Stream, blocking, refusal, respond, same_library,
+    ListenError, Listener, REVISION, Sender, Stream, blocking, refusal, respond, same_library,
 };
 use mupir_wire::pb;
 use mupir_wire::pb::database_server::{Database, DatabaseServer, SERVICE_NAME};
@@ -33,10 +33,21 @@ pub struct Settings {
     pub operator: Option<String>,
     /// Calls served at once.
     pub max_streams: u16,
-    /// Users in one query, which bounds its work.
+    /// Requests in one query, which bounds its work.
     pub max_users: u32,
     /// Threads that compute answers.
     pub threads: NonZeroUsize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            operator: None,
+            max_streams: 256,
+            max_users: limits::USERS as u32,
+            threads: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
+        }
+    }
 }
 
 /// Serves `library` until `stop`, then drains.
@@ -127,6 +138,7 @@ impl Database for Service {
             server_id: self.server_id.clone(),
             messages: library.manifest.messages(),
             message_bytes: library.manifest.message_bytes(),
+            revision: REVISION,
         }))
     }
 
@@ -157,9 +169,9 @@ impl Database for Service {
         self.counted(same_library(workers.library.id, &request.library_id))?;
         let (manifest, max_users) = (workers.library.manifest.clone(), self.max_users);
         let check = move |query: pb::Query| -> Result<Query, QueryError> {
-            within("the number of users", query.users.into(), max_users.into())?;
+            within("the number of users", query.request_count(), max_users.into())?;
             let query = Query::try_from(query)?;
-            query.check(manifest.messages(), manifest.message_bytes())?;
+            query.shape().check(manifest.messages(), manifest.message_bytes())?;
             Ok(query)
         };
         let queries = [request.query.unwrap_or_default()].into_iter().chain(request.next);

@@ -1,7 +1,7 @@
 //! Addresses, as people type them.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
 /// Where a server is: `host:port`, `[::1]:port`, or a URL.
@@ -40,6 +40,12 @@ impl Address {
     pub(crate) fn authority(&self) -> String {
         let Self { host, port, .. } = self;
         if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+    }
+}
+
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        Self { tls: None, host: address.ip().to_string(), port: address.port() }
     }
 }
 

@@ -3,11 +3,17 @@
 use std::ops::Range;
 
 use mupir_core::LibraryId;
-use mupir_core::internal::{Layout, Query, QueryError, Recipe, RowRun, Rows, Segment, Sum};
+use mupir_core::internal::{
+    Array, Equation, Family, Grid, Layout, Query, QueryError, Recipe, Roster, RowRun, Rows,
+    Segment, Shape, Subsets, Term,
+};
 use mupir_core::limits::{self, within};
 use tonic::Status;
 
 use crate::pb;
+
+/// What this release knows of the protocol. The first release is at 0.
+pub const REVISION: u32 = 1;
 
 /// The status for a request that will not be run.
 pub fn refusal(error: QueryError) -> Status {
@@ -25,16 +31,47 @@ pub fn same_library(ours: LibraryId, theirs: &[u8]) -> Result<(), Status> {
     Err(Status::failed_precondition(format!("the library has changed, and is now {ours:.12}")))
 }
 
-impl From<Segment> for pb::Segment {
-    fn from(segment: Segment) -> Self {
-        let layout = segment.layout();
+impl From<&Layout> for pb::Layout {
+    fn from(layout: &Layout) -> Self {
+        let bare = Self { slots: layout.slots(), extras: layout.extras(), ..Self::default() };
+        let array = match *layout.array().family() {
+            Family::Subsets(Subsets { points, block_points, member_points: 1 }) => {
+                return Self { group: points, copies: block_points, ..bare };
+            }
+            Family::Subsets(Subsets { points, block_points, member_points }) => {
+                pb::layout::Array::Subsets(pb::Subsets { points, block_points, member_points })
+            }
+            Family::Grid(Grid { values, axes }) => {
+                pb::layout::Array::Grid(pb::Grid { values, axes })
+            }
+        };
+        Self { array: Some(array), ..bare }
+    }
+}
+
+impl TryFrom<pb::Layout> for Layout {
+    type Error = QueryError;
+
+    fn try_from(layout: pb::Layout) -> Result<Self, QueryError> {
+        let family = match layout.array {
+            None => Family::Subsets(Subsets::plain(layout.group, layout.copies)),
+            Some(pb::layout::Array::Subsets(pb::Subsets {
+                points,
+                block_points,
+                member_points,
+            })) => Family::Subsets(Subsets { points, block_points, member_points }),
+            Some(pb::layout::Array::Grid(pb::Grid { values, axes })) => {
+                Family::Grid(Grid { values, axes })
+            }
+        };
+        Self::new(Array::new(family)?, layout.slots, layout.extras)
+    }
+}
+
+impl From<&Segment> for pb::Segment {
+    fn from(segment: &Segment) -> Self {
         Self {
-            layout: Some(pb::Layout {
-                group: layout.group(),
-                copies: layout.copies(),
-                slots: layout.slots(),
-                extras: layout.extras(),
-            }),
+            layout: Some(segment.layout().into()),
             offset: segment.offset(),
             length: segment.length(),
             packet_bytes: segment.packet_bytes(),
@@ -47,23 +84,41 @@ impl TryFrom<pb::Segment> for Segment {
 
     fn try_from(segment: pb::Segment) -> Result<Self, QueryError> {
         let layout = segment.layout.ok_or(QueryError::Malformed("a segment needs a layout"))?;
-        let layout = Layout::new(layout.group, layout.copies, layout.slots, layout.extras)?;
-        Self::new(layout, segment.offset, segment.length, segment.packet_bytes)
+        Self::new(layout.try_into()?, segment.offset, segment.length, segment.packet_bytes)
     }
 }
 
 impl pb::AnswerRequest {
-    /// All that a database is sent in a round. Retrievals and the audit both encode it here.
-    pub fn new(library: LibraryId, queries: &[Query]) -> Self {
-        let mut queries = queries.iter().map(pb::Query::from);
-        Self { library_id: library.0.to_vec().into(), query: queries.next(), next: queries.next() }
+    /// The call for the first of `queries`, and for the second if that is for the same library.
+    /// Retrievals and the audit both encode here all that a database is sent.
+    pub fn first(queries: &[(LibraryId, Query)]) -> Option<Self> {
+        let (library, first) = queries.first()?;
+        let next = queries.get(1).filter(|(other, _)| other == library);
+        Some(Self {
+            library_id: library.0.to_vec().into(),
+            query: Some(first.into()),
+            next: next.map(|(_, query)| query.into()),
+        })
+    }
+
+    /// How many queries it has.
+    pub fn count(&self) -> usize {
+        self.query.iter().chain(&self.next).count()
+    }
+}
+
+impl pb::Query {
+    /// How many requests it has, in either form.
+    pub fn request_count(&self) -> u64 {
+        self.requests.iter().chain([&self.users]).copied().map(u64::from).sum()
     }
 }
 
 impl From<&Query> for pb::Query {
     fn from(query: &Query) -> Self {
         let range = |range: &Range<u32>| pb::MessageRange { start: range.start, end: range.end };
-        let rows = match query.rows() {
+        let shape = query.shape();
+        let rows = match shape.rows() {
             Rows::Together(messages) => pb::query::Rows::Together(range(messages)),
             Rows::Apart(messages) => pb::query::Rows::Apart(range(messages)),
             Rows::Listed(rows) => pb::query::Rows::Listed(pb::RowList {
@@ -71,11 +126,16 @@ impl From<&Query> for pb::Query {
                 messages: rows.concat(),
             }),
         };
-        Self {
-            segment: Some(query.segment().into()),
-            users: query.users(),
+        let bare = Self {
+            segment: Some(shape.segment().into()),
             rows: Some(rows),
             selectors: query.selectors().clone(),
+            ..Self::default()
+        };
+        let (roster, every_sum) = (shape.roster(), shape.every_sum());
+        match roster.is_of_users() && every_sum == shape.segment().layout().extras() {
+            true => Self { users: roster.requests() as u32, ..bare },
+            false => Self { requests: roster.counts().to_vec(), every_sum, ..bare },
         }
     }
 }
@@ -97,17 +157,34 @@ impl TryFrom<pb::Query> for Query {
             }
         };
         let segment = query.segment.ok_or(QueryError::Malformed("a query needs a segment"))?;
-        Self::new(segment.try_into()?, query.users, rows, query.selectors)
+        let segment = Segment::try_from(segment)?;
+        let layout = segment.layout();
+        let (roster, every_sum) = match (query.users, query.requests) {
+            (0, counts) => (Roster::new(counts), query.every_sum),
+            (users, counts) if counts.is_empty() => {
+                (Roster::of_users(layout.array(), users), layout.extras())
+            }
+            _ => return Err(QueryError::Malformed("a query has users or requests, not both")),
+        };
+        Self::new(Shape::new(segment, roster, rows, every_sum)?, query.selectors)
     }
 }
 
 impl From<Recipe> for pb::Recipe {
     fn from(recipe: Recipe) -> Self {
-        let sum = |sum: Sum| pb::Sum {
+        let sum = |sum: Equation| pb::Sum {
             rows: sum.rows.iter().flat_map(|run| [run.database, run.first, run.count]).collect(),
-            terms: sum.terms.into_iter().flat_map(<[u32; 2]>::from).collect(),
+            terms: sum.terms.iter().flat_map(|term| [term.message, term.slot]).collect(),
         };
-        Self { slots: recipe.slots.into_iter().map(sum).collect(), extras: recipe.extras.map(sum) }
+        let slots = recipe.slots.into_iter().map(sum).collect();
+        Self { slots, extras: recipe.extras.map(sum), whole: false }
+    }
+}
+
+impl pb::Recipe {
+    /// How to decode the share that it gives, of a segment with `layout`.
+    pub fn for_share(self, layout: &Layout) -> Recipe {
+        if self.whole { Recipe::plain(layout) } else { self.into() }
     }
 }
 
@@ -115,9 +192,15 @@ impl From<Recipe> for pb::Recipe {
 impl From<pb::Recipe> for Recipe {
     fn from(recipe: pb::Recipe) -> Self {
         let run = |&[database, first, count]: &[u32; 3]| RowRun { database, first, count };
-        let sum = |sum: pb::Sum| Sum {
+        let sum = |sum: pb::Sum| Equation {
             rows: sum.rows.as_chunks().0.iter().map(run).collect(),
-            terms: sum.terms.as_chunks().0.iter().map(|&[message, slot]| (message, slot)).collect(),
+            terms: sum
+                .terms
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&[message, slot]| Term { message, slot })
+                .collect(),
         };
         Self { slots: recipe.slots.into_iter().map(sum).collect(), extras: recipe.extras.map(sum) }
     }
@@ -125,7 +208,7 @@ impl From<pb::Recipe> for Recipe {
 
 #[cfg(test)]
 mod tests {
-    use mupir_core::internal::Round;
+    use mupir_core::internal::{Absent, Request, Round, Schedule};
     use mupir_core::{Plan, Scheme, Site};
     use prost::Message;
 
@@ -136,14 +219,23 @@ mod tests {
         for scheme in [Scheme::Aligned, Scheme::Compact, Scheme::Product, Scheme::Broadcast] {
             let site = Site::new(4, 3, 3).unwrap();
             let plan = Plan::new(site, scheme, "1".parse().unwrap(), Some(1 << 20)).unwrap();
+            let requests =
+                [0, 1].map(|user| Request { library: LibraryId([0; 32]), plan: &plan, user });
             let seen = [0, 1, 3].map(|k| {
-                let round = Round::draw(&plan, &[Some(k), Some(1), None]).unwrap();
-                let request = pb::AnswerRequest::new(LibraryId([0; 32]), &round.queries(2));
+                let schedule = Schedule::new(&requests, Absent::Filled).unwrap();
+                let round = Round::draw(schedule, &[k, 1]).unwrap();
+                let request = pb::AnswerRequest::first(&round.queries(2)).unwrap();
                 let join = pb::JoinRequest { message: Some(k), ..Default::default() };
+                let want = pb::Want { messages: vec![k], ..Default::default() };
                 let segments = round.recipes(0).into_iter().map(Into::into).collect();
                 let recipes = pb::Recipes { segments };
-                let sizes = [request.encoded_len(), join.encoded_len(), recipes.encoded_len()];
-                format!("{request:?} {join:?} {recipes:?} {sizes:?}")
+                let sizes = [
+                    request.encoded_len(),
+                    join.encoded_len(),
+                    want.encoded_len(),
+                    recipes.encoded_len(),
+                ];
+                format!("{request:?} {join:?} {want:?} {recipes:?} {sizes:?}")
             });
             assert!(seen.iter().all(|text| *text == seen[0]), "{seen:?}");
         }

@@ -66,6 +66,12 @@ pub enum LinkError {
     Refused(Box<Status>),
     #[error("it broke the protocol, with {0}; check that it is the right mupir server")]
     Protocol(&'static str),
+    #[error("it is too old for {0}; ask its operator to upgrade mupir")]
+    TooOld(&'static str),
+    #[error(
+        "it broke the protocol, with an unknown service; check that it is the right mupir server"
+    )]
+    UnknownService,
 }
 
 impl Dialer {
@@ -196,7 +202,7 @@ impl Connection {
             return LinkError::Tls(alert.clone());
         }
         match status.code() {
-            Code::Unimplemented => LinkError::Protocol("an unknown service"),
+            Code::Unimplemented => LinkError::UnknownService,
             _ if status.source().is_none() => LinkError::Refused(Box::new(status)),
             _ if self.alert.is_none() && self.counters.received() < self.received_before + 32 => {
                 LinkError::Lost(root_cause(&status), ", and give --ca or https:// if it uses TLS")
@@ -215,7 +221,7 @@ impl LinkError {
                 status.code(),
                 Code::InvalidArgument | Code::OutOfRange | Code::FailedPrecondition
             ),
-            Self::Insecure | Self::Tls(_) | Self::Protocol(_) => false,
+            _ => false,
         }
     }
 }

@@ -18,7 +18,7 @@ pub use address::{Address, AddressError};
 /// What the other mupir crates need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::convert::{refusal, same_library};
+    pub use crate::convert::{REVISION, refusal, same_library};
     pub use crate::dial::{Connection, Dialer, LinkError};
     pub use crate::listen::{ListenError, Listener, ServerSettings};
     pub use crate::map::map;
@@ -46,5 +46,5 @@ pub mod pb {
             }
         )*};
     }
-    opaque_debug!(Query, JoinRequest, Recipe, Sum);
+    opaque_debug!(Query, JoinRequest, Want, Recipe, Sum);
 }

@@ -1,7 +1,7 @@
 //! Accepting connections, and what every mupir server offers beside its own service.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -67,6 +67,20 @@ pub enum ListenError {
     Tls(#[from] TlsError),
     #[error("the gRPC server failed: {0}")]
     Serve(Box<dyn std::error::Error + Send + Sync>),
+}
+
+impl ServerSettings {
+    /// Plain text on a free port of loopback, for a server that is part of a larger program.
+    pub fn on_loopback() -> Self {
+        Self {
+            listen: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into(),
+            metrics: None,
+            identity: None,
+            client_ca: None,
+            insecure: false,
+            drain: Duration::ZERO,
+        }
+    }
 }
 
 impl Listener {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::mpsc::{self, error::SendTimeoutError};
+use tokio::time::sleep;
 use tonic::Status;
 
 use crate::pb;
@@ -61,6 +62,26 @@ impl<T> Sender<T> {
             SendTimeoutError::Timeout(_) => Status::deadline_exceeded("the client stopped reading"),
             SendTimeoutError::Closed(_) => Status::cancelled("the client left"),
         })
+    }
+}
+
+impl<T: Default> Sender<T> {
+    /// Waits for `work`, and meanwhile sends empty messages to say that the server is alive.
+    pub async fn with_heartbeats<R>(
+        &self,
+        work: impl Future<Output = Result<R, Status>>,
+    ) -> Result<R, Status> {
+        let heartbeats = async {
+            loop {
+                sleep(HEARTBEAT).await;
+                self.send(T::default()).await?;
+            }
+        };
+        tokio::select! {
+            biased;
+            result = work => result,
+            failure = heartbeats => failure,
+        }
     }
 }
 

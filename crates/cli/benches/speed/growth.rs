@@ -4,21 +4,13 @@ use std::time::Duration;
 
 use mupir_client::Options;
 use mupir_client::internal::dialer;
-use mupir_core::internal::Round;
-use mupir_core::{LibraryId, Memory, Plan, Scheme, Site};
+use mupir_core::LibraryId;
 use mupir_wire::pb::{self, database_client::DatabaseClient};
 
+use crate::kernel::{full_round, plan};
 use crate::support::spy::RUNTIME;
 use crate::support::{Lab, Server, dbs, number};
 use crate::{figure, race, seconds};
-
-fn library(messages: u32, size: &str) -> Lab {
-    let lab = Lab::new();
-    lab.run(&format!("sample --out lib --messages {messages} --message-size {size}")).ok();
-    lab.run("pack lib -o lib.pack").ok();
-    std::fs::remove_dir_all(lab.path("lib")).unwrap();
-    lab
-}
 
 /// A round's time at ten times the input, over its time before, beside the growth of its payload.
 pub(crate) fn tenfold() {
@@ -44,7 +36,7 @@ pub(crate) fn tenfold() {
             large.peak[0] >> 20,
             large.peak[1] >> 20
         );
-        figure(case, after / before, "<= 10", detail);
+        figure(case, after / before, detail);
     }
 }
 
@@ -60,7 +52,7 @@ struct Case {
 
 impl Case {
     fn new(messages: u32, size: &str, users: u32, memory: &str) -> Self {
-        let lab = library(messages, size);
+        let lab = Lab::sample(messages, size);
         let servers = lab.databases::<2>();
         lab.prefetch(&dbs(&servers), users, &format!("--memory {memory}"));
         let wants: String =
@@ -87,23 +79,17 @@ impl Case {
 /// One large query on all cores, and many clients at once.
 pub(crate) fn cores() {
     const MESSAGES: u32 = 256;
-    let lab = library(MESSAGES, "4MiB");
+    let lab = Lab::sample(MESSAGES, "4MiB");
     let (one, all) = (lab.server("serve lib.pack --threads 1"), lab.databases::<2>());
-    let plan = Plan::new(
-        Site::new(MESSAGES, 8, 2).unwrap(),
-        Scheme::Compact,
-        Memory::default(),
-        Some(4 << 20),
-    )
-    .unwrap();
-    let queries = Round::draw(&plan, &[None; 8]).unwrap().queries(0);
+    let query = full_round(&plan(MESSAGES as usize, 8, "0", 4 << 20)).queries(0).remove(0).1;
     let answer = async |server: &Server| {
         let dialer = dialer(&Options::default()).unwrap();
         let connection =
             dialer.dial(&server.address.parse().unwrap(), &Default::default()).await.unwrap();
         let mut client = DatabaseClient::new(connection.channel);
         let id = client.describe(pb::DescribeRequest {}).await.unwrap().into_inner().library_id;
-        let request = pb::AnswerRequest::new(LibraryId(id[..].try_into().unwrap()), &queries);
+        let queries = [(LibraryId(id[..].try_into().unwrap()), query.clone())];
+        let request = pb::AnswerRequest::first(&queries).unwrap();
         let mut chunks = client.answer(request).await.unwrap().into_inner();
         while chunks.message().await.unwrap().is_some() {}
     };
@@ -112,7 +98,6 @@ pub(crate) fn cores() {
     figure(
         "one query on all cores, over one thread",
         alone / together,
-        "cores",
         format!("{together:.3} s and {alone:.3} s"),
     );
 
@@ -130,5 +115,5 @@ pub(crate) fn cores() {
     };
     let [two, sixteen] = race(5, [&mut || sixteen_gets(2), &mut || sixteen_gets(16)]);
     let detail = format!("{:.1} and {:.1} files a second", 16.0 / sixteen, 16.0 / two);
-    figure("throughput of 16 clients, over 2", two / sixteen, ">= 1", detail);
+    figure("throughput of 16 clients, over 2", two / sixteen, detail);
 }

@@ -2,86 +2,117 @@
 
 use std::hint::black_box;
 
-use mupir_core::internal::{Decoder, Program, Round, add};
-use mupir_core::{Plan, Scheme, Site};
+use mupir_core::internal::{
+    Absent, Decoder, Feed, Job, Point, Program, Request, Round, Schedule, Work,
+};
+use mupir_core::{LibraryId, Plan, Scheme, Site};
 
 use crate::support::noise;
 use crate::{MIB, figure, race, seconds};
 
-fn plan(messages: usize, users: u32, memory: &str, size: usize) -> Plan {
+const LIBRARY_BYTES: usize = 1024 * MIB;
+
+pub(crate) fn plan(messages: usize, users: u32, memory: &str, size: usize) -> Plan {
     let site = Site::new(messages as u32, users, 2).unwrap();
     Plan::new(site, Scheme::Compact, memory.parse().unwrap(), Some(size as u64)).unwrap()
 }
 
-/// One plain read of the library, over one answer.
+/// Every user asks, each for another message.
+pub(crate) fn full_round(plan: &Plan) -> Round {
+    let users = 0..plan.site().users();
+    let request = |user: u32| Request { library: LibraryId([0; 32]), plan, user };
+    let schedule = Schedule::uncapped(&Vec::from_iter(users.clone().map(request)), Absent::Filled);
+    let demands = Vec::from_iter(users.map(|user| user % plan.site().messages()));
+    Round::draw(schedule.unwrap(), &demands).unwrap()
+}
+
+/// One database's answer to a full round, in plain reads of the library.
 pub(crate) fn answer() {
-    let bytes = noise("library", 1024 * MIB + 4096);
+    let bytes = noise("library", LIBRARY_BYTES + 4096);
     // Messages start on a page, as in a packed file.
-    let library = &bytes[bytes.as_ptr().align_offset(4096)..][..1024 * MIB];
+    let library = &bytes[bytes.as_ptr().align_offset(4096)..][..LIBRARY_BYTES];
     let mut read = || {
         let words = black_box(library).as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
         seconds(|| words.fold(0, |sum, word| sum ^ word))
     };
-    // The kernel reads several streams at once, which one core can do faster than a single stream.
-    let mut fastest_read =
-        || seconds(|| add(black_box(&mut [0; 16 << 10]), library.chunks(16 << 10)));
-    for (size, users, target) in
-        [(1, 1, ">= 1.3"), (16, 1, ">= 1.8"), (1024, 1, ">= 1.9"), (16, 8, ">= 0.6")]
+    let sites = [(1, "0"), (8, "25%"), (64, "25%"), (200, "0"), (200, "25%"), (1000, "25%")];
+    for (kib, (users, memory)) in
+        [1024, 16].into_iter().flat_map(|kib| sites.map(|site| (kib, site)))
     {
-        let plan = plan(library.len() / (size << 10), users, "0", size << 10);
-        let mut answer = || {
-            let query =
-                Round::draw(&plan, &vec![None; users as usize]).unwrap().queries(0).remove(0);
+        let message_bytes = kib << 10;
+        let plan = plan(LIBRARY_BYTES / message_bytes, users, memory, message_bytes);
+        let queries = full_round(&plan).queries(0);
+        let answer = |work: Work| {
             seconds(|| {
-                let (stripes, columns) =
-                    (query.segment().stripes(), query.rows().columns() as usize);
-                let program = Program::new(query);
-                Vec::from_iter(
-                    stripes.map(|stripe| program.answer(library, size << 10, stripe, 0..columns)),
-                )
+                for (_, query) in &queries {
+                    let (shape, program) = (query.shape(), Program::new(query.clone(), work));
+                    for stripe in shape.segment().stripes() {
+                        let columns = 0..shape.rows().columns() as usize;
+                        black_box(program.answer(&Job { library, message_bytes, stripe, columns }));
+                    }
+                }
             })
         };
-        let [read, fastest, answer] = race(9, [&mut read, &mut fastest_read, &mut answer]);
-        let detail = format!(
-            "read {:.0} ms, answer {:.0} ms; {:.2} against the kernel's read",
-            1e3 * read,
-            1e3 * answer,
-            fastest / answer
-        );
-        figure(&format!("{size} KiB messages, Ku = {users}"), read / answer, target, detail);
+        let [read, least, even] =
+            race(5, [&mut read, &mut || answer(Work::Least), &mut || answer(Work::Even)]);
+        let detail =
+            format!("{:.1} with even work; {least:.3} s, and a read {read:.3} s", even / read);
+        figure(&format!("{kib} KiB messages, {users} users, M = {memory}"), least / read, detail);
     }
 }
 
-/// The byte rate of decoding for 16 users at t = 8, over that for 3 users at t = 1.
+/// GB/s of one user's decoding with its hash check, on the arrays that the planner picks.
 pub(crate) fn decode() {
-    const MESSAGES: usize = 16;
-    const SIZE: usize = 64 * MIB;
-    let (answers, cache) = (noise("answers", 32 * MIB), noise("cache", MESSAGES * SIZE / 2 + MIB));
-    let decoding = |users: u32, memory: &str, copies: u32, hashed: bool| {
-        let plan = plan(MESSAGES, users, memory, SIZE);
-        let (part, demands) = (plan.parts()[0], Vec::from_iter((0..users).map(Some)));
-        let layout = part.point().layout();
-        assert_eq!((plan.parts().len(), layout.group(), layout.copies()), (1, users, copies));
-        let recipe = Round::draw(&plan, &demands).unwrap().recipes(0).remove(0);
-        let (answers, cache, mut output) =
-            ([&answers[..], &answers[16 * MIB..]], &cache, Vec::new());
-        move || {
+    let (share, cache) = (noise("share", 32 * MIB), noise("cache", LIBRARY_BYTES));
+    for (users, memory, mib) in
+        [(3, "1/3", 64), (200, "25%", 1), (1000, "50%", 1), (200, "25%", 64), (4096, "50%", 64)]
+    {
+        // The array is chosen for a large library, and run on one that fits in memory.
+        let size = mib * MIB;
+        let large = plan(100_000, users, if users == 3 { "100000/3" } else { memory }, size);
+        let part = large.parts().iter().max_by_key(|part| part.segment().length()).unwrap();
+        let (array, messages) = (part.segment().layout().array(), (LIBRARY_BYTES / size) as u32);
+        let site = Site::new(messages, users.min(array.members()), 2).unwrap();
+        let point = Point::new(site, part.point().code(), array.clone()).unwrap();
+        let plan = Plan::of_point(point, size as u64, part.segment().packet_bytes()).unwrap();
+
+        let (segment, recipe) = (plan.parts()[0].segment(), full_round(&plan).recipes(0).remove(0));
+        let decoder = Decoder::new(segment.clone(), messages, 0, recipe, Feed::Share { member: 0 });
+        let (decoder, mut output) = (decoder.unwrap(), Vec::new());
+        let mut decode = || {
             seconds(|| {
-                let decoder = Decoder::new(part, [(0, 0, recipe.clone())]).unwrap().remove(0);
                 let mut hasher = blake3::Hasher::new();
-                for stripe in part.segment().stripes() {
-                    decoder.decode(stripe, &answers, cache, &mut output);
-                    hasher.update(if hashed { &output } else { &[] });
+                for stripe in segment.stripes() {
+                    decoder.decode(stripe, &[&share], &cache, &mut output);
+                    hasher.update(&output);
                 }
                 hasher.finalize()
             })
-        }
-    };
-    for (case, hashed) in [("with its hash check", true), ("XOR alone", false)] {
-        let [few, many] =
-            race(9, [&mut decoding(3, "16/3", 1, hashed), &mut decoding(16, "8", 8, hashed)]);
-        let [many_rate, few_rate] = [many, few].map(|time| SIZE as f64 / time / 1e9);
-        let detail = format!("{many_rate:.2} GB/s and {few_rate:.2} GB/s");
-        figure(&format!("t = 8 over t = 1, {case}"), few / many, ">= 0.25", detail);
+        };
+        let [time] = race(9, [&mut decode]);
+        let packet_bytes = segment.stripes().next().unwrap().packet_bytes;
+        let detail = format!("{array}: {} blocks, packets of {packet_bytes} bytes", array.blocks());
+        figure(
+            &format!("{users} users, M = {memory}, {mib} MiB"),
+            size as f64 / time / 1e9,
+            detail,
+        );
+    }
+}
+
+/// Seconds to plan for the most users.
+pub(crate) fn planning() {
+    for (size, asking) in [(MIB, 4096), (MIB, 100), (16 << 10, 4096), (1024 * MIB, 4096)] {
+        let site = Site::new(100_000, 4096, 2).unwrap().with_asking(asking).unwrap();
+        let time = |memory: &str| {
+            seconds(|| Plan::new(site, Scheme::Best, memory.parse().unwrap(), Some(size as u64)))
+        };
+        let slowest =
+            ["1%", "10%", "25%", "37%", "50%", "90%"].map(time).into_iter().fold(0.0, f64::max);
+        figure(
+            &format!("{} KiB messages, {asking} asking", size >> 10),
+            slowest,
+            "the slowest of six".into(),
+        );
     }
 }

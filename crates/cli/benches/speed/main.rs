@@ -1,4 +1,4 @@
-//! Every figure of `docs/performance.md`, each a ratio to a baseline from the same run.
+//! Every figure of `docs/performance.md`.
 //!
 //! `cargo bench --bench speed` runs all. Add `-- answer` or another name below to run one.
 #![allow(clippy::unwrap_used)]
@@ -7,9 +7,11 @@ mod growth;
 mod kernel;
 mod plain;
 mod rounds;
+mod site;
 #[allow(dead_code)]
 #[path = "../../tests/cli/support/mod.rs"]
 mod support;
+mod timing;
 
 use std::time::Instant;
 
@@ -17,14 +19,19 @@ const MIB: usize = 1 << 20;
 
 fn main() {
     let names: Vec<String> = std::env::args().skip(1).filter(|name| name != "--bench").collect();
-    if names.first().is_some_and(|name| name == plain::SERVE) {
-        return plain::serve();
+    match names.first().map(String::as_str) {
+        Some(plain::SERVE) => return plain::serve(),
+        Some(timing::SERVE_UNEVEN) => return timing::serve_uneven(),
+        _ => {}
     }
     let cores = std::thread::available_parallelism().unwrap();
     println!("{cores} cores, {} kernel", mupir_core::internal::kernel_name());
-    let benchmarks: [(&str, fn()); 7] = [
+    let benchmarks: [(&str, fn()); 10] = [
         ("answer", kernel::answer),
         ("decode", kernel::decode),
+        ("plan", kernel::planning),
+        ("site", site::large_round),
+        ("timing", timing::leak),
         ("round", rounds::loopback),
         ("link", rounds::slow_link),
         ("manifest", rounds::manifest),
@@ -58,6 +65,6 @@ fn seconds<T>(work: impl FnOnce() -> T) -> f64 {
     started.elapsed().as_secs_f64()
 }
 
-fn figure(case: &str, ratio: f64, target: &str, detail: String) {
-    println!("  {case:<44} {ratio:>6.2}   target {target:<8} {detail}");
+fn figure(case: &str, value: f64, detail: String) {
+    println!("  {case:<44} {value:>7.3}   {detail}");
 }

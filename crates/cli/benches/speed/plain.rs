@@ -6,7 +6,6 @@ use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use mupir_client::Options;
@@ -32,24 +31,21 @@ pub(crate) fn start(lab: &Lab) -> Server {
 
 pub(crate) fn serve() {
     let files = Files(["lib/a", "lib/b"].map(|path| map(&File::open(path).unwrap()).unwrap()));
-    let listen = "127.0.0.1:0".parse().unwrap();
-    let settings = ServerSettings {
-        listen,
-        metrics: None,
-        identity: None,
-        client_ca: None,
-        insecure: false,
-        drain: Duration::ZERO,
-    };
     RUNTIME.block_on(async {
-        let listener = Listener::bind(settings, false).await.unwrap();
-        println!("listening on {}\nmetrics on none", listener.address().unwrap());
+        let listener = listen().await;
         let routes = tonic::service::Routes::new(DatabaseServer::new(files));
         listener
             .serve(SERVICE_NAME, routes, Default::default(), std::future::pending())
             .await
             .unwrap();
     });
+}
+
+/// Listens, and says so as the real binary does.
+pub(crate) async fn listen() -> Listener {
+    let listener = Listener::bind(ServerSettings::on_loopback(), false).await.unwrap();
+    println!("listening on {}\nmetrics on none", listener.address().unwrap());
+    listener
 }
 
 pub(crate) async fn download(address: String, name: &'static str, path: PathBuf) -> blake3::Hash {

@@ -45,7 +45,7 @@ pub(crate) fn loopback() {
     };
     let [private, download] = race(9, [&mut || timed(&private), &mut || timed(&download)]);
     let detail = format!("{private:.3} s and {download:.3} s");
-    figure("(2, 3, 2), 256 MiB, over a plain download", private / download, "<= 1", detail);
+    figure("(2, 3, 2), 256 MiB, over a plain download", private / download, detail);
 
     let lab = Lab::two(64 * MIB);
     let servers = lab.databases::<2>();
@@ -61,7 +61,6 @@ pub(crate) fn loopback() {
     figure(
         "one 64 MiB file of two, M = 0, over the same",
         get / download,
-        "none",
         format!("{get:.3} s and {download:.3} s"),
     );
 }
@@ -86,7 +85,6 @@ pub(crate) fn slow_link() {
     figure(
         "32 MiB round, over payload / rate",
         time * bytes_per_second / payload,
-        "<= 1.1",
         format!("{time:.2} s"),
     );
 
@@ -99,7 +97,7 @@ pub(crate) fn slow_link() {
     };
     let [near, far] = race(9, [&mut || get(dbs(&servers)), &mut || get(dbs(&proxies))]);
     let detail = format!("{:.0} ms, and {:.0} ms direct", 1e3 * far, 1e3 * near);
-    figure("small get, in round trips", (far - near) / round_trip.as_secs_f64(), "2", detail);
+    figure("small get, in round trips", (far - near) / round_trip.as_secs_f64(), detail);
 }
 
 /// A small `get` from a long manifest, over one from a short manifest with the same messages.
@@ -122,7 +120,6 @@ pub(crate) fn manifest() {
     figure(
         "get among 100,000 files, over 10",
         long / short,
-        "1",
         format!("{:.1} ms and {:.1} ms", 1e3 * long, 1e3 * short),
     );
 }

@@ -9,7 +9,9 @@ use mupir_client::{Address, Error, Memory, Scheme, Settings};
 use mupir_core::internal::parse_size;
 
 use super::serve::ready;
-use crate::flags::{Dial, Listen, MEMORY_HELP, SCHEME_HELP, duration};
+use crate::flags::{
+    ASKING_HELP, Dial, Listen, MEMORY_HELP, SCHEME_HELP, SKIP_ABSENT_HELP, duration,
+};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -26,6 +28,10 @@ pub(crate) struct Args {
     memory: Memory,
     #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
     scheme: Scheme,
+    #[arg(long, value_name = "P", help = ASKING_HELP)]
+    asking: Option<u32>,
+    #[arg(long, help = SKIP_ABSENT_HELP)]
+    skip_absent: bool,
     /// How long a round waits for the other users
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = duration)]
     window: Duration,
@@ -46,6 +52,12 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let listener = args.listen.bind(args.dial.insecure, true).await?;
     let (mut options, mut settings) = (args.dial.options(), Settings::new(args.users, args.memory));
     (options.standbys, settings.scheme) = (args.standbys, args.scheme);
+    (options.skip_absent, settings.asking) = (args.skip_absent, args.asking);
+    if args.asking.is_some_and(|asking| asking < args.users) && !args.skip_absent {
+        tracing::warn!(
+            "without --skip-absent every round is full, and --asking makes it cost more"
+        );
+    }
     let spool_dir = args.spool_dir.unwrap_or_else(std::env::temp_dir);
     let settings = ServiceSettings { databases, options, settings, window, spool_dir, spool_limit };
     let service =

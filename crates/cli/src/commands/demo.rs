@@ -4,9 +4,10 @@ use anyhow::Result;
 use mupir_client::{Fraction, Memory, Plan, Scheme, Settings};
 use mupir_core::Site;
 use mupir_core::internal::ideal_load;
+use mupir_lab::Trial;
 use serde_json::json;
 
-use crate::bed::{Bed, BedFlags, Trial};
+use crate::bed::BedFlags;
 use crate::flags::{MEMORY_HELP, SCHEME_HELP};
 use crate::progress::Bar;
 use crate::{report, show};
@@ -31,17 +32,19 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let usual: Memory = if args.bed.library.is_some() { "25%" } else { "1/3" }.parse()?;
     let mut settings = Settings::new(args.bed.users, args.memory.unwrap_or(usual));
-    settings.scheme = args.scheme;
-    let bed = Bed::start(&args.bed).await?;
+    (settings.scheme, settings.asking) = (args.scheme, args.bed.asking);
+    let bed = args.bed.start().await?;
     let bar = Bar::steps("filling caches");
-    let Trial { plan, report, prefetch_bytes } = bed.trial(&settings, &*bar.callback()).await?;
+    let Trial { plan, report, prefetch_bytes, .. } = bed.trial(&settings, &*bar.callback()).await?;
     drop(bar);
 
     let (site, memory, size) = (plan.site(), plan.memory(), report.message_bytes);
     let alone = Site::new(site.messages(), 1, site.databases())?;
     let alone = Plan::new(alone, Scheme::Best, memory.clone().into(), Some(size))?;
-    let separate = alone.load().to_f64() * f64::from(site.users());
-    let paper = (site.messages() == 2).then(|| ideal_load(site, Scheme::Aligned, &memory));
+    let separate = alone.load().to_f64() * f64::from(site.asking());
+    let all_ask = site.asking() == site.users();
+    let paper =
+        (site.messages() == 2 && all_ask).then(|| ideal_load(site, Scheme::Aligned, &memory));
     if args.json {
         let mut value = report::json(&report);
         let more = json!({
@@ -80,8 +83,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let mut rows =
         vec![["downloaded, as counted".to_owned(), counted, format!("{:.4}", report.load())]];
     rows.extend(paper.clone().map(|load| exact("the paper's Theorem 1", load)));
-    rows.extend((paper != Some(plan.load())).then(|| exact("planned", plan.load())));
-    rows.push(exact("lower bound", plan.lower_bound()));
+    let planned = report.planned_load.clone();
+    rows.extend((paper.as_ref() != Some(&planned)).then(|| exact("planned", planned)));
+    rows.extend(all_ask.then(|| exact("lower bound", plan.lower_bound())));
     rows.push(exact("sending everything", Fraction::new(site.messages().into(), 1)));
     rows.push(row("a private retrieval for each user", separate, format!("{separate:.4}")));
     let codes: Vec<String> = plan.parts().iter().map(|part| show::point(part.point())).collect();

@@ -5,17 +5,17 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use mupir_client::internal::Output;
-use mupir_client::{Address, Fraction, Memory, Plan, Scheme, Settings};
+use mupir_client::{Address, Fraction, Memory, Scheme};
 use mupir_core::internal::{ideal_corners, ideal_load};
-use mupir_core::{PlanError, Site};
+use mupir_lab::internal::Series;
+use mupir_lab::{Bed, Measurement, Sweep, Trial};
 use serde_json::{Value, json};
 
-use super::plan::{SCHEMES, site_json};
-use crate::bed::{Bed, BedFlags, Trial};
+use crate::bed::BedFlags;
 use crate::flags::{Dial, scheme_or_baseline};
-use crate::plot::{self, Series};
 use crate::progress::Bar;
-use crate::{report, show};
+use crate::report::{self, site_json};
+use crate::{plot, show};
 
 /// How a CSV file starts, so that a later one may replace it.
 const CSV_MAGIC: &[u8] = b"scheme,memory,load,";
@@ -59,22 +59,18 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         args.csv.as_ref().map(|path| Output::replacing(path, args.force, CSV_MAGIC)).transpose()?;
     let svg = args.plot.as_ref().map(|path| plot::create(path, args.force)).transpose()?;
     let bed = match args.addresses.is_empty() {
-        true => Bed::start(&args.bed).await?,
+        true => args.bed.start().await?,
         false => Bed::at(args.addresses.clone(), args.dial.options())?,
     };
-    let databases = bed.connect().await?;
-    let (count, manifest) = (databases.traffic().len() as u32, databases.manifest().await?);
-    let (site, size) =
-        (Site::new(manifest.messages(), args.bed.users, count)?, manifest.message_bytes());
-    let settings = args.sweep(site, size)?;
-    drop(databases);
-
-    let (bar, mut trials) = (Bar::steps("measuring"), Vec::new());
-    for (done, one) in (0..).zip(&settings) {
-        bar.set(done, settings.len() as u64);
-        trials.push((one.scheme, bed.trial(one, &|_, _| ()).await?));
-    }
+    let mut sweep = Sweep::new(args.bed.users);
+    (sweep.asking, sweep.steps) = (args.bed.asking, args.steps);
+    (sweep.schemes, sweep.memories) = (args.schemes, args.memories);
+    let bar = Bar::steps("measuring");
+    let measurements = sweep.run(&bed, &*bar.callback()).await?;
     drop(bar);
+    let trials: Vec<(Scheme, Trial)> =
+        measurements.into_iter().map(|Measurement { scheme, trial, .. }| (scheme, trial)).collect();
+    let (site, size) = (trials[0].1.plan.site(), trials[0].1.report.message_bytes);
 
     let points = |number| trials.iter().map(move |(scheme, trial)| point(*scheme, trial, number));
     if let Some(output) = csv {
@@ -121,45 +117,13 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     show::print(format!("{}, messages of {}\n\n{table}", show::site(site), show::size(size)))
 }
 
-impl Args {
-    /// Every point to measure. A scheme that was not asked for by name, and cannot run, is left out.
-    fn sweep(&self, site: Site, size: u64) -> Result<Vec<Settings>, PlanError> {
-        let (steps, messages) = (u64::from(self.steps), u64::from(site.messages()));
-        let mut memories = self.memories.clone();
-        if memories.is_empty() {
-            memories.extend(
-                (0..=steps).map(|step| Memory::from(Fraction::new(messages * step, steps))),
-            );
-        }
-        let mut sweep = Vec::new();
-        let schemes = SCHEMES.into_iter().chain([Scheme::NoPrivacy]);
-        for scheme in
-            schemes.filter(|scheme| self.schemes.is_empty() || self.schemes.contains(scheme))
-        {
-            for memory in &memories {
-                match Plan::new(site, scheme, memory.clone(), Some(size)) {
-                    Err(error @ PlanError::CannotRun { .. }) if self.schemes.is_empty() => {
-                        show::note(format!("warning: left out, since {error}"));
-                        break;
-                    }
-                    result => drop(result?),
-                }
-                let mut settings = Settings::new(site.users(), memory.clone());
-                settings.scheme = scheme;
-                sweep.push(settings);
-            }
-        }
-        Ok(sweep)
-    }
-}
-
 fn point(scheme: Scheme, trial: &Trial, number: fn(Fraction) -> Value) -> Value {
-    let Trial { plan, report, prefetch_bytes } = trial;
+    let Trial { plan, report, prefetch_bytes, .. } = trial;
     let mut value = json!({
         "scheme": scheme.to_string(),
         "memory": number(plan.memory()),
         "load": report.load(),
-        "planned_load": number(plan.load()),
+        "planned_load": number(report.planned_load.clone()),
         "formula_load": number(ideal_load(plan.site(), scheme, &plan.memory())),
         "lower_bound": number(plan.lower_bound()),
     });
@@ -171,10 +135,10 @@ fn point(scheme: Scheme, trial: &Trial, number: fn(Fraction) -> Value) -> Value 
     value
 }
 
-fn row(scheme: Scheme, Trial { plan, report, prefetch_bytes }: &Trial) -> [String; 10] {
+fn row(scheme: Scheme, Trial { plan, report, prefetch_bytes, .. }: &Trial) -> [String; 10] {
     let theory = ideal_load(plan.site(), scheme, &plan.memory());
     let [memory, planned, theory] =
-        [plan.memory(), plan.load(), theory].map(|f| show::fraction(&f));
+        [plan.memory(), report.planned_load.clone(), theory].map(|f| show::fraction(&f));
     let [payload, down, up] = report::totals(&report.databases).map(|bytes| bytes.to_string());
     let (load, seconds) =
         (format!("{:.4}", report.load()), format!("{:.3}", report.elapsed.as_secs_f64()));

@@ -7,12 +7,12 @@ mod demo;
 mod explain;
 mod list;
 mod measure;
-pub(crate) mod pack;
+mod pack;
 mod plan;
 mod prefetch;
 mod probe;
 mod retrieve;
-pub(crate) mod sample;
+mod sample;
 mod serve;
 
 use anyhow::Result;
@@ -33,9 +33,9 @@ pub(crate) enum Command {
     List(list::Args),
     /// Fill a user's cache
     Prefetch(prefetch::Args),
-    /// Fetch a file for each of several users, in one coded download
+    /// Fetch files for several users, in one coded download
     Round(retrieve::RoundArgs),
-    /// Fetch one file
+    /// Fetch files, by their names, folders or patterns
     Get(retrieve::GetArgs),
     /// Run a site's coordinator, which joins its users' requests into rounds
     Coordinate(coordinate::Args),

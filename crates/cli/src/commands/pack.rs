@@ -1,12 +1,11 @@
 //! `mupir pack`.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use mupir_client::internal::Output;
 use mupir_core::Manifest;
-use mupir_server::{Folder, MAGIC};
+use mupir_server::{Folder, MAGIC, Skipped};
 use mupir_wire::internal::blocking;
 
 use super::list;
@@ -30,7 +29,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(Args { folder, output, force, json }: Args) -> Result<()> {
-    let manifest = to_path(&folder, &output, force).await?;
+    let manifest = to_path(folder, &output, force).await?;
     if json {
         return show::json(&list::Summary::new(&manifest));
     }
@@ -41,28 +40,23 @@ pub(crate) async fn run(Args { folder, output, force, json }: Args) -> Result<()
     ))
 }
 
-pub(crate) async fn to_path(folder: &Path, path: &Path, force: bool) -> Result<Manifest> {
+async fn to_path(folder: PathBuf, path: &Path, force: bool) -> Result<Manifest> {
     // The scan comes first, or it could find the unfinished output.
-    let folder = scan(folder, Some(path)).await?;
+    let ours = path.to_owned();
+    let folder = blocking(move || Folder::scan(&folder, Some(&ours))).await?;
+    folder.skipped.iter().for_each(warn);
     let output = Output::replacing(path, force, MAGIC)?;
-    let manifest = to_file(folder, output.file().try_clone()?).await?;
+
+    let (bar, file) = (Bar::bytes("packing"), output.file().try_clone()?);
+    let progress = bar.callback();
+    let manifest = blocking(move || mupir_server::pack(&folder, &file, &*progress)).await?;
+    drop(bar);
+    list::warn_of_a_large_file(&manifest)?;
     output.file().sync_all().map_err(|error| output.failed(error))?;
     output.commit()?;
     Ok(manifest)
 }
 
-pub(super) async fn scan(folder: &Path, output: Option<&Path>) -> Result<Folder> {
-    let (folder, output) = (folder.to_owned(), output.map(Path::to_owned));
-    let folder = blocking(move || Folder::scan(&folder, output.as_deref())).await?;
-    folder.skipped.iter().for_each(|skipped| show::note(format!("warning: {skipped}")));
-    Ok(folder)
-}
-
-pub(super) async fn to_file(folder: Folder, file: File) -> Result<Manifest> {
-    let bar = Bar::bytes("packing");
-    let progress = bar.callback();
-    let manifest = blocking(move || mupir_server::pack(&folder, &file, &*progress)).await?;
-    drop(bar);
-    list::warn_of_a_large_file(&manifest)?;
-    Ok(manifest)
+pub(super) fn warn(skipped: &Skipped) {
+    show::note(format!("warning: {skipped}"));
 }

@@ -3,16 +3,17 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use mupir_core::internal::{Point, corners, ideal_load, lower_bound, parse_size};
+use mupir_core::internal::{Arrays, Point, Search, ideal_load, lower_bound, parse_size};
 use mupir_core::{Fraction, Memory, Plan, Scheme, Site};
+use mupir_lab::internal::Series;
 use serde_json::{Value, json};
 
 use crate::flags::{MEMORY_HELP, SCHEME_HELP, SiteFlags};
-use crate::plot::{self, Series};
-use crate::{report, show};
+use crate::report::{self, point_json, site_json};
+use crate::{plot, show};
 
 /// The private schemes, in the order in which they are drawn.
-pub(super) const SCHEMES: [Scheme; 5] =
+const SCHEMES: [Scheme; 5] =
     [Scheme::Best, Scheme::Broadcast, Scheme::Compact, Scheme::Product, Scheme::Aligned];
 
 #[derive(clap::Args)]
@@ -41,13 +42,16 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> Result<()> {
     let (site, scheme, size) = (args.site.site()?, args.scheme, args.message_size);
     Plan::new(site, Scheme::Broadcast, Memory::default(), size)?;
+    let corners = |scheme: Scheme| {
+        Search { site, scheme, message_bytes: size, arrays: Arrays::All }.corners()
+    };
     let (text, more) = match args.memory {
         Some(memory) => one_plan(&Plan::new(site, scheme, memory, size)?, scheme, size),
-        None => all_corners(site, &corners(site, scheme, size)?),
+        None => all_corners(site, &corners(scheme)?),
     };
     if let Some(path) = &args.plot {
         let series = SCHEMES.into_iter().filter_map(|scheme| {
-            let corners = corners(site, scheme, size).ok()?;
+            let corners = corners(scheme).ok()?;
             let corners = corners.iter().map(|point| (point.memory(), point.load())).collect();
             Some(Series { scheme, corners, measured: Vec::new() })
         });
@@ -65,10 +69,6 @@ pub(crate) fn run(args: Args) -> Result<()> {
     value["scheme"] = scheme.to_string().into();
     report::extend(&mut value, more);
     show::json(&value)
-}
-
-pub(super) fn site_json(site: Site) -> Value {
-    json!({"messages": site.messages(), "users": site.users(), "databases": site.databases()})
 }
 
 fn one_plan(plan: &Plan, scheme: Scheme, size: Option<u64>) -> (String, Value) {
@@ -92,6 +92,11 @@ fn one_plan(plan: &Plan, scheme: Scheme, size: Option<u64>) -> (String, Value) {
         both(&bound),
         gap_text(&load, &bound),
     );
+    if plan.site().asking() < plan.site().users() {
+        let (expected, asking) = (plan.expected_load(), plan.site().asking());
+        text +=
+            &format!("\nexpected     {expected:.4}, if about {asking} ask and --skip-absent is on");
+    }
     if ideal != load {
         text += &format!("\nby formula   {}, with no limit on L and free queries", both(&ideal));
     }
@@ -103,6 +108,7 @@ fn one_plan(plan: &Plan, scheme: Scheme, size: Option<u64>) -> (String, Value) {
     let mut value = json!({
         "memory": memory.to_string(),
         "load": load.to_string(),
+        "expected_load": plan.expected_load(),
         "lower_bound": bound.to_string(),
         "gap": gap(&load, &bound),
         "formula_load": ideal.to_string(),
@@ -127,7 +133,7 @@ fn one_plan(plan: &Plan, scheme: Scheme, size: Option<u64>) -> (String, Value) {
 
 fn all_corners(site: Site, corners: &[Point]) -> (String, Value) {
     let (mut rows, mut values) = (Vec::new(), Vec::new());
-    for &point in corners {
+    for point in corners {
         let (load, bound) = (point.load(), lower_bound(site, &point.memory()));
         let [m, r, b] = [&point.memory(), &load, &bound].map(show::fraction);
         let packets = point.layout().packets().to_string();
@@ -143,18 +149,6 @@ fn all_corners(site: Site, corners: &[Point]) -> (String, Value) {
         show::table(["corner", "M", "R", "lower bound", "gap", "L"], 1, rows),
         json!({"corners": values}),
     )
-}
-
-pub(super) fn point_json(point: Point) -> Value {
-    json!({
-        "code": point.code().to_string(),
-        "copies": point.layout().copies(),
-        "group": point.layout().group(),
-        "groups": point.groups(),
-        "packets": point.layout().packets(),
-        "memory": point.memory().to_string(),
-        "load": point.load().to_string(),
-    })
 }
 
 /// The load over the bound.

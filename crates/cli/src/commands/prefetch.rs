@@ -7,7 +7,7 @@ use anyhow::Result;
 use mupir_client::{Address, Coordinator, Databases, Memory, Scheme, Settings};
 use serde_json::json;
 
-use crate::flags::{Dial, MEMORY_HELP, SCHEME_HELP};
+use crate::flags::{ASKING_HELP, Dial, MEMORY_HELP, SCHEME_HELP};
 use crate::progress::Bar;
 use crate::{report, show};
 
@@ -22,7 +22,7 @@ pub(crate) struct Args {
     )]
     databases: Vec<Address>,
     /// The site's coordinator, which has the plan
-    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "users", "memory", "scheme"])]
+    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "users", "memory", "scheme", "asking"])]
     coordinator: Option<Address>,
     /// Users of the site
     #[arg(long, value_name = "KU", required_unless_present = "coordinator")]
@@ -34,6 +34,8 @@ pub(crate) struct Args {
     memory: Option<Memory>,
     #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
     scheme: Scheme,
+    #[arg(long, value_name = "P", help = ASKING_HELP)]
+    asking: Option<u32>,
     /// The cache file to write; an earlier one is replaced
     #[arg(long, value_name = "FILE")]
     cache: PathBuf,
@@ -63,7 +65,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         None => {
             let mut settings =
                 Settings::new(args.users.unwrap_or_default(), args.memory.unwrap_or_default());
-            settings.scheme = args.scheme;
+            (settings.scheme, settings.asking) = (args.scheme, args.asking);
             let databases = Databases::connect(&args.databases, &options).await?;
             (
                 databases.prefetch(&settings, args.user, &args.cache).await?,

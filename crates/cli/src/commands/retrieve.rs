@@ -3,23 +3,23 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow};
-use mupir_client::{
-    Address, Cache, CacheError, Coordinator, Databases, Error, Options, Report, RequestError,
-    Target, Want,
-};
+use anyhow::Result;
+use mupir_client::{Address, Cache, Coordinator, Databases, Error, Options, Report, Target, Want};
+use mupir_lab::internal::scratch;
 use mupir_wire::internal::blocking;
 
-use crate::flags::Dial;
+use crate::flags::{Dial, SKIP_ABSENT_HELP};
+use crate::process::Usage;
 use crate::progress::Bar;
-use crate::{bed, report, show};
+use crate::remedy::Source;
+use crate::{report, show};
 
 #[derive(clap::Args)]
 pub(crate) struct RoundArgs {
     /// A database; repeat it for each, in order
     #[arg(long = "db", value_name = "ADDR", value_delimiter = ',', required = true)]
     databases: Vec<Address>,
-    /// A user's cache and the file that it wants; users left out get dummy demands
+    /// A user's cache and a file, folder or pattern that it wants; a cache may come several times
     #[arg(long = "want", value_name = "CACHE=NAME", num_args = 1.., required = true, value_parser = want)]
     wants: Vec<(PathBuf, String)>,
     /// Files go to DIR/user-U/NAME
@@ -31,8 +31,9 @@ pub(crate) struct RoundArgs {
 
 #[derive(clap::Args)]
 pub(crate) struct GetArgs {
-    /// The file's name in the library; put -- before one that starts with a dash
-    name: String,
+    /// Files, folders, or patterns such as '**/*.h'; put -- before one that starts with a dash
+    #[arg(value_name = "NAME", required = true)]
+    names: Vec<String>,
     /// A database; repeat it for each, in order
     #[arg(
         long = "db",
@@ -42,12 +43,13 @@ pub(crate) struct GetArgs {
     )]
     databases: Vec<Address>,
     /// The site's coordinator, to share a round with the other users
-    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "standbys"], requires = "cache")]
+    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "standbys", "skip_absent"], requires = "cache")]
     coordinator: Option<Address>,
     /// This user's cache; without one, M = 0
     #[arg(long, value_name = "FILE")]
     cache: Option<PathBuf>,
-    /// A file, a folder, or - for standard output [default: this folder]
+    /// A file, a folder, or - for standard output. Any but a single file keep their paths below
+    /// this folder [default: the current folder]
     #[arg(short, long, value_name = "PATH")]
     output: Option<PathBuf>,
     #[command(flatten)]
@@ -59,6 +61,8 @@ struct Common {
     /// A spare database, which takes over from one that stays down
     #[arg(long = "standby", value_name = "ADDR", value_delimiter = ',')]
     standbys: Vec<Address>,
+    #[arg(long, help = SKIP_ABSENT_HELP)]
+    skip_absent: bool,
     /// Replace files that exist
     #[arg(long)]
     force: bool,
@@ -69,50 +73,51 @@ struct Common {
     dial: Dial,
 }
 
-pub(crate) async fn round(
-    RoundArgs { databases, wants: flags, out, common }: RoundArgs,
-) -> Result<()> {
-    let open = |(path, _): &(PathBuf, String)| Cache::open(path);
-    let caches: Vec<Cache> = flags.iter().map(open).collect::<Result<_, _>>()?;
-    let want = |(cache, (_, name)): (&Cache, &(PathBuf, String))| {
-        Want::new(cache, name, Target::Tree(out.join(format!("user-{}", cache.user()))))
-    };
-    let wants: Vec<Want> = caches.iter().zip(&flags).map(want).collect();
+pub(crate) async fn round(args: RoundArgs) -> Result<()> {
+    let RoundArgs { databases, out, common, .. } = &args;
+    let source = Source { databases, coordinator: None, dial: &common.dial };
     let (options, bar) = common.options();
-    let remedy = |error: Error, cache: &Path| common.remedy(error, cache, &databases, None);
-    for (want, (cache, _)) in wants.iter().zip(&flags) {
-        want.check(&options).map_err(|error| remedy(error, cache))?;
+    let (mut caches, mut wants) = (Vec::new(), Vec::new());
+    for (path, names) in by_cache(&args.wants) {
+        let cache = Cache::open(path)?;
+        let want =
+            Want::matching(&cache, names, Target::Tree(out.join(format!("user-{}", cache.user()))));
+        want.check(&options).map_err(|error| source.remedy(error, path))?;
+        wants.push(want);
+        caches.push((cache.user(), path));
     }
-    let result = Databases::connect(&databases, &options).await?.round(&wants).await;
+    let result = Databases::connect(databases, &options).await?.round(&wants).await;
     drop(bar);
-    show::print(common.render(&result.map_err(|error| remedy(error, &flags[0].0))?))
+    let report = result.map_err(|error| source.remedy(error, caches[0].1))?;
+    for (_, path) in caches.iter().filter(|(user, _)| report.refill.contains(user)) {
+        show::note(format!(
+            "warning: cache {path:?} follows another plan than the others, so the round cost more; \
+             a prefetch with their settings would help"
+        ));
+    }
+    show::print(common.render(&report))
 }
 
 pub(crate) async fn get(args: GetArgs) -> Result<()> {
-    let GetArgs { name, databases, coordinator, common, .. } = &args;
+    let GetArgs { databases, coordinator, common, .. } = &args;
+    let source = Source { databases, coordinator: coordinator.as_ref(), dial: &common.dial };
     // Even a pipe gets no byte before the hash is checked.
-    let staging =
-        (args.output.as_deref() == Some(Path::new("-"))).then(bed::scratch).transpose()?;
-    let target = match (&staging, args.output.clone().unwrap_or_default()) {
-        (Some(folder), _) => Target::File(folder.path().join("file")),
-        (None, path) if is_folder(&path) => Target::Folder(path),
-        (None, path) => Target::File(path),
-    };
-    let cache = args.cache.as_ref().map(Cache::open).transpose()?;
-    let want = cache.map(|cache| Want::new(&cache, name, target.clone()));
+    let staging = (args.output.as_deref() == Some(Path::new("-"))).then(scratch).transpose()?;
+    if staging.is_some() && args.names.len() > 1 {
+        return Err(Usage("standard output takes one file; give a folder to -o".to_owned()).into());
+    }
+    let staged = staging.as_ref().map(|folder| folder.path().join("file"));
     let (options, bar) = common.options();
-    let path = args.cache.clone().unwrap_or_default();
-    let remedy = |error: Error| common.remedy(error, &path, databases, coordinator.as_ref());
-    want.iter().try_for_each(|want| want.check(&options)).map_err(remedy)?;
-    let result = match (coordinator, want) {
-        (Some(address), Some(want)) => {
-            Coordinator::connect(address, &options).await?.get(&want).await
-        }
-        (_, Some(want)) => Databases::connect(databases, &options).await?.round(&[want]).await,
-        (_, None) => Databases::connect(databases, &options).await?.get(name, target).await,
-    };
+    let result = fetch(&args, staged, &options).await;
     drop(bar);
-    let mut report = result.map_err(remedy)?;
+    let cache = args.cache.clone().unwrap_or_default();
+    let mut report = result.map_err(|error| source.remedy(error, &cache))?;
+    if let Some(command) = source.refill(&cache).filter(|_| !report.refill.is_empty()) {
+        show::note(format!(
+            "warning: this cache follows another plan than the site's, so rounds cost more. \
+             A refill would help:\n  {command}"
+        ));
+    }
     if staging.is_none() {
         return show::print(common.render(&report));
     }
@@ -123,50 +128,56 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
     Ok(())
 }
 
+/// With `staged`, the one name must be a file, which goes there.
+async fn fetch(
+    args: &GetArgs,
+    staged: Option<PathBuf>,
+    options: &Options,
+) -> Result<Report, Error> {
+    let want = |cache: &Cache| match (staged, args.output.clone().unwrap_or_default()) {
+        (Some(path), _) => Want::new(cache, &args.names[0], Target::File(path)),
+        (None, path) if is_folder(&path) => {
+            Want::matching(cache, &args.names, Target::Folder(path))
+        }
+        (None, path) => Want::matching(cache, &args.names, Target::File(path)),
+    };
+    let Some(path) = &args.cache else {
+        let databases = Databases::connect(&args.databases, options).await?;
+        let want = want(&databases.empty_cache().await?);
+        return databases.round(&[want]).await;
+    };
+    let want = want(&Cache::open(path)?);
+    want.check(options)?;
+    match &args.coordinator {
+        Some(address) => Coordinator::connect(address, options).await?.get(&want).await,
+        None => Databases::connect(&args.databases, options).await?.round(&[want]).await,
+    }
+}
+
+/// The names for each cache, in the order in which the caches first come.
+fn by_cache(wants: &[(PathBuf, String)]) -> Vec<(&Path, Vec<&str>)> {
+    let mut caches: Vec<(&Path, Vec<&str>)> = Vec::new();
+    for (path, name) in wants {
+        match caches.iter_mut().find(|(other, _)| other == path) {
+            Some((_, names)) => names.push(name),
+            None => caches.push((path, vec![name])),
+        }
+    }
+    caches
+}
+
 impl Common {
     fn options(&self) -> (Options, Bar) {
         let (mut options, bar) = (self.dial.options(), Bar::bytes("retrieving"));
         options.standbys = self.standbys.clone();
         options.overwrite = self.force;
+        options.skip_absent = self.skip_absent;
         options.progress = bar.callback();
         (options, bar)
     }
 
     fn render(&self, report: &Report) -> String {
         if self.json { format!("{:#}", report::json(report)) } else { report::text(report) }
-    }
-
-    /// Adds the `prefetch` command to an error that it could cure. `cache` is the one that a name
-    /// was looked up in.
-    fn remedy(
-        &self,
-        error: Error,
-        cache: &Path,
-        databases: &[Address],
-        coordinator: Option<&Address>,
-    ) -> anyhow::Error {
-        let (path, advice) = match &error {
-            Error::Cache(path, CacheError::Stale) => (&**path, "Fill it again with"),
-            Error::Cache(path, CacheError::OtherPlan(_)) if coordinator.is_some() => {
-                (&**path, "Fill it again with")
-            }
-            Error::Request(RequestError::UnknownName { .. }) => {
-                (cache, "If the file is new, the cache is stale. Fill it again with")
-            }
-            _ => return error.into(),
-        };
-        let Ok(cache) = Cache::open(path) else { return error.into() };
-        let mut flags = self.dial.flags(databases, coordinator);
-        if coordinator.is_none() {
-            let (users, (memory, scheme)) = (cache.plan().site().users(), cache.settings());
-            flags += &format!(
-                " --users {users} --memory {} --scheme {}",
-                show::quote(memory),
-                show::quote(scheme)
-            );
-        }
-        let (user, path) = (cache.user(), show::quote(path.display()));
-        anyhow!("{error}\n{advice}:\n  mupir prefetch {flags} --user {user} --cache {path}")
     }
 }
 

@@ -134,25 +134,13 @@ fn a_closed_pipe_is_not_a_panic() {
 }
 
 #[test]
-#[cfg(target_os = "linux")]
-fn demo_and_measure_leave_no_processes() {
+fn demo_and_measure_leave_no_files() {
     let lab = Lab::new();
-    let folder = lab.path("tmp").into_os_string().into_string().unwrap();
-    let databases = || {
-        let lines = fs::read_dir("/proc")
-            .unwrap()
-            .flatten()
-            .flat_map(|entry| fs::read_to_string(entry.path().join("cmdline")));
-        lines.filter(|line| line.contains(&folder)).count()
-    };
     assert!(lab.run("demo --message-size 6000").ok().contains("the paper's Theorem 1"));
-    until("the databases to end", || (databases() == 0).then_some(()));
-    for signal in ["TERM", "KILL"] {
-        assert_eq!(lab.names("tmp"), [""; 0]);
-        let running = lab.spawn("measure --message-size 6000 --steps 1000");
-        until("the databases to start", || (databases() == 2).then_some(()));
-        running.signal(signal);
-        running.wait();
-        until("the databases to end", || (databases() == 0).then_some(()));
-    }
+    assert_eq!(lab.names("tmp"), [""; 0]);
+    let running = lab.spawn("measure --message-size 6000 --steps 1000");
+    until("the bed to start", || lab.names("tmp").pop());
+    running.signal("TERM");
+    running.wait().fails(1, &["interrupted"]);
+    assert_eq!(lab.names("tmp"), [""; 0]);
 }

@@ -1,7 +1,7 @@
 //! Requests past a limit are refused before any work.
 
 use mupir_wire::pb::database_client::DatabaseClient;
-use mupir_wire::pb::{self, query::Rows};
+use mupir_wire::pb::{self, layout::Array, query::Rows};
 use tonic::Code;
 
 use crate::support::proxy::Proxy;
@@ -18,7 +18,7 @@ fn a_tiny_query_buys_no_large_work() {
         RUNTIME.block_on(client.describe(pb::DescribeRequest {})).unwrap().into_inner().library_id;
     let query = |group, copies, packet_bytes, rows: Rows, selectors: usize| pb::Query {
         segment: Some(pb::Segment {
-            layout: Some(pb::Layout { group, copies, slots: 1, extras: false }),
+            layout: Some(pb::Layout { group, copies, slots: 1, ..Default::default() }),
             offset: 0,
             length: SIZE,
             packet_bytes,
@@ -26,10 +26,32 @@ fn a_tiny_query_buys_no_large_work() {
         users: group,
         rows: Some(rows),
         selectors: vec![0xff; selectors].into(),
+        ..Default::default()
     };
     let all = |end| Rows::Together(pb::MessageRange { start: 0, end });
     let repeats = Rows::Listed(pb::RowList { lengths: vec![8000], messages: vec![0; 8000] });
+    let on = |array| {
+        let mut query = query(1, 0, 4096, all(2), 1);
+        query.segment.as_mut().unwrap().layout.as_mut().unwrap().array = Some(array);
+        query
+    };
+    let asking = |requests| pb::Query { users: 0, requests, ..query(2, 1, 4096, all(2), 1) };
+    let subsets = pb::Subsets { points: 4096, block_points: 1, member_points: 2 };
     for (query, code, words) in [
+        (
+            on(Array::Grid(pb::Grid { values: 30, axes: 30 })),
+            Code::OutOfRange,
+            "packets in a stripe",
+        ),
+        (
+            on(Array::Grid(pb::Grid { values: 2000, axes: 2 })),
+            Code::OutOfRange,
+            "times its members",
+        ),
+        (on(Array::Subsets(subsets)), Code::OutOfRange, "members of an array"),
+        (asking(vec![u32::MAX, 1]), Code::OutOfRange, "number of users"),
+        (asking(vec![1]), Code::InvalidArgument, "each member"),
+        (asking(vec![0, 0]), Code::InvalidArgument, "needs a user"),
         (query(64, 32, 1, all(2), 16), Code::OutOfRange, "packets in a stripe"),
         (query(1, 0, 1, all(2), 1), Code::OutOfRange, "the work"),
         (query(1, 0, 4096, repeats, 1000), Code::OutOfRange, "the work"),

@@ -9,6 +9,7 @@ mod interruptions;
 mod limits;
 mod operations;
 mod privacy;
+mod requests;
 mod retrieval;
 mod site;
 mod soak;

@@ -29,6 +29,10 @@ fn requests_have_one_distribution_for_all_demands_and_a_leaky_code_fails() {
         "3 --users 1 --databases 4 --memory 0 --scheme compact",
         "2 --users 1 --databases 2 --memory 0 --scheme product",
         "2 --users 3 --databases 2 --memory 1 --scheme broadcast",
+        "2 --users 3 --databases 2 --memory 1/3 --requests 2",
+        "2 --users 3 --databases 2 --memory 1 --requests 3,3 --skip-absent",
+        "3 --users 2 --databases 2 --memory 50% --scheme compact --requests 2,2",
+        "3 --users 60 --databases 2 --memory 50% --asking 2 --requests 7,30 --skip-absent",
     ] {
         let audit = lab.run(&format!("audit --messages {case} --json")).json();
         assert_eq!(
@@ -41,6 +45,22 @@ fn requests_have_one_distribution_for_all_demands_and_a_leaky_code_fails() {
     }
     lab.run("audit --messages 2 --users 3 --databases 2 --memory 2/3 --scheme no-privacy")
         .fails(1, &["shows the demands"]);
+}
+
+#[test]
+fn sampled_audits_pass_on_both_families_with_partial_rounds_and_several_names() {
+    let lab = Lab::new();
+    for (flags, array) in [
+        ("--users 24 --memory 25%", "grid("),
+        ("--users 200 --memory 25% --asking 32 --requests 5,5,29,100 --skip-absent", "grid("),
+        ("--users 45 --memory 38% --message-size 200 --requests 3,3,3,17", "subsets("),
+    ] {
+        let text = lab.run(&format!("audit --messages 200 --databases 2 --draws 100 {flags}")).ok();
+        assert!(
+            text.contains(array) && text.contains("NO LEAK FOUND") && text.contains("LEAKS"),
+            "{text}"
+        );
+    }
 }
 
 #[test]
@@ -70,13 +90,9 @@ fn rule_2_requests_differ_in_their_selectors_alone() {
         ["c1=tiny", "c3=file-96.bin", "c1=file-1.bin c2=file-1.bin c3=file-50.bin"].map(|wants| {
             lab.run(&format!("round {} --want {wants} --out out --force", dbs(&spies))).ok();
             spies.each_ref().map(|spy| {
-                let mut state = spy.take();
-                let request = &mut state.answers[0];
-                assert!(request.encoded_len() <= 1024 + 2 * 3 * 97 * 2 / 8);
-                for query in request.query.iter_mut().chain(&mut request.next) {
-                    query.selectors = vec![0; query.selectors.len()].into();
-                }
-                (request.encode_to_vec(), state.calls)
+                let state = spy.take();
+                assert!(state.answers[0].encoded_len() <= 1024 + 2 * 3 * 97 * 2 / 8);
+                (state.without_selectors(), state.calls)
             })
         });
     assert!(seen.iter().all(|round| *round == seen[0]));
@@ -160,6 +176,35 @@ fn rule_4_a_short_file_reads_and_checks_the_whole_message_and_nothing_is_retried
         assert_eq!(spies[0].take().call_names(), ["Describe", "GetManifest", "Answer"]);
         assert_eq!(spies[1].take().call_names(), ["Describe", "Answer"]);
     }
+}
+
+#[test]
+fn rule_4_names_cost_the_same_whoever_asks_and_whether_or_not_they_share_a_message() {
+    let lab = library("4KiB");
+    for name in ["few/1", "few/2", "few/3", "more/1", "more/2", "more/3", "more/4"] {
+        lab.write(&format!("lib/{name}"), b"y");
+    }
+    lab.run("pack lib -o lib.pack").ok();
+    let servers = lab.databases::<2>();
+    let spies = servers.each_ref().map(Spy::on);
+    let site =
+        lab.server(&format!("coordinate {} --users 29 --memory 50% --window 0", dbs(&spies)));
+    for user in [1, 29] {
+        lab.run(&format!("prefetch --coordinator {site} --user {user} --cache c{user}")).ok();
+    }
+    let seen = |via: &str, names: &str| {
+        spies[0].take();
+        lab.run(&format!("get {names} {via} -o out --force")).ok();
+        spies[0].take().without_selectors()
+    };
+    let (direct, relayed) = (dbs(&spies), format!("--coordinator {site}"));
+    let first = seen(&format!("{direct} --cache c1"), "few");
+    for via in [&direct, &relayed] {
+        for names in ["more", "tiny tiny tiny tiny", "file-1.bin file-2.bin file-3.bin tiny"] {
+            assert!(seen(&format!("{via} --cache c29"), names) == first, "{via} {names}");
+        }
+    }
+    assert!(seen(&format!("{direct} --cache c1"), "tiny few/1") != first);
 }
 
 #[test]

@@ -173,7 +173,6 @@ fn each_mistake_gives_one_clear_message_and_no_file() {
     let ([a, b, c], other) = (lab.databases::<3>(), [(); 2].map(|()| lab.server("serve other")));
     let both = format!("--db {a} --db {b}");
     lab.prefetch(&both, 2, "--memory 1");
-    lab.run(&format!("prefetch {both} --users 3 --user 3 --memory 1 --cache c3")).ok();
     let prefetch = format!("prefetch {both} --users 2 --cache out");
     for (line, code, words) in [
         (
@@ -188,17 +187,17 @@ fn each_mistake_gives_one_clear_message_and_no_file() {
             &["database 127.0.0.1:1", "unreachable"],
         ),
         (format!("get b --db {a} --db {} -o out", other[0]), 1, &["different libraries"]),
+        (format!("get '*.txt' {both} -o out"), 1, &["did you mean \"**/*.txt\""]),
+        (format!("get '' {both} -o out"), 1, &["no file named"]),
+        (format!("get b zzz {both} -o out"), 1, &["\"zzz\""]),
+        (format!("get b docs {both} -o -"), 2, &["one file"]),
+        (format!("get b docs {both} -o lib.pack"), 1, &["cannot write"]),
+        (format!("{prefetch} --user 1 --memory 1 --asking 3"), 2, &["from 1 to 2"]),
         (format!("get b --db {a} -o out"), 2, &["at least two"]),
         (format!("get b {} --cache c1 -o out", dbs(&other)), 1, &["stale", "mupir prefetch"]),
         (format!("get b {both} --db {c} --cache c1 -o out"), 1, &["for 2 databases, not 3"]),
         (format!("get b {both} --cache lib.pack -o out"), 1, &["not a cache file"]),
         (format!("get b {both} --cache nothing -o out"), 1, &["cannot read", "mupir prefetch"]),
-        (
-            format!("round {both} --want c1=b c3=b --out out"),
-            1,
-            &["\"c3\"", "another plan than \"c1\""],
-        ),
-        (format!("round {both} --want c1=b c1=b --out out"), 2, &["two wants"]),
         (format!("round {both} --want c1=b c2=zzz --out out"), 1, &["\"zzz\"", "mupir list"]),
         (format!("{prefetch} --user 1 --memory 3"), 2, &["out of range", "0 to 2"]),
         (format!("{prefetch} --user 0 --memory 1"), 2, &["from 1 to 2"]),

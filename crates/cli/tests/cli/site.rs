@@ -45,11 +45,10 @@ fn three_users_share_one_download_of_three_halves() {
         let report = process.wait().json();
         assert_eq!(
             (number(&report, "payload_bytes"), number(&report["local"], "payload_bytes")),
-            (9e5, 9e5)
+            (9e5, 5e5)
         );
         assert!(
-            number(&report["local"], "wire_bytes_down") > 9e5
-                && number(&report, "wire_bytes_down") > 9e5
+            number(&report, "site_bytes_down") > 5e5 && number(&report, "wire_bytes_down") > 9e5
         );
         site.lab.assert_is(&format!("{user}{name}"), name);
     }
@@ -125,9 +124,9 @@ fn a_request_that_was_given_up_costs_no_second_round() {
 }
 
 #[test]
-fn a_user_is_relayed_only_its_own_groups_packets() {
+fn a_user_is_sent_only_what_it_lacks() {
     let lab = Lab::new();
-    lab.run("sample --out lib --messages 200 --message-size 100").ok();
+    lab.run("sample --out lib --messages 200 --message-size 100000").ok();
     let databases = [(); 2].map(|()| lab.server("serve lib"));
     let site =
         lab.server(&format!("coordinate {} --users 41 --memory 50% --window 0", dbs(&databases)));
@@ -135,19 +134,18 @@ fn a_user_is_relayed_only_its_own_groups_packets() {
         lab.run(&format!("prefetch --coordinator {site} --user {user} --cache c")).ok();
         let report =
             lab.run(&format!("get file-{user}.bin --coordinator {site} --cache c --json")).json();
-        assert!(
-            number(&report["local"], "payload_bytes") < number(&report, "payload_bytes") / 2.0,
-            "{report}"
-        );
+        let sent = number(&report["local"], "payload_bytes");
+        assert!((50_000.0..50_500.0).contains(&sent), "{report}");
         lab.assert_is(&format!("file-{user}.bin"), &format!("file-{user}.bin"));
     }
 }
 
 #[test]
-fn a_cache_of_another_plan_or_a_lost_database_is_reported_to_the_user() {
+fn a_cache_for_other_databases_or_a_lost_database_is_reported_to_the_user() {
     let Site { lab, databases, coordinator } = Site::new(6000, "--window 0 --timeout 1s");
-    lab.run(&format!("prefetch {} --users 3 --user 1 --memory 1 --cache other", dbs(&databases)))
-        .ok();
+    let [third] = lab.databases::<1>();
+    let three = format!("{} --db {third}", dbs(&databases));
+    lab.run(&format!("prefetch {three} --users 3 --user 1 --memory 1 --cache other")).ok();
     let get = format!("get a --coordinator {coordinator} --cache");
     lab.run(&format!("{get} other")).fails(1, &["another plan", "mupir prefetch --coordinator"]);
     lab.run(&format!("prefetch --coordinator {coordinator} --user 4 --cache c4"))

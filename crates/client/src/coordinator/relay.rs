@@ -1,85 +1,80 @@
-//! Sending one user its share of a round, from the spool, at the user's own pace.
+//! Sending one user its shares of a round, from the spool, at the user's own pace.
 
-use std::pin::pin;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use mupir_core::Plan;
-use mupir_core::internal::Round;
-use mupir_wire::internal::{CHUNK_BYTES, HEARTBEAT, Sender, blocking};
+use mupir_core::internal::Booking;
+use mupir_wire::internal::{CHUNK_BYTES, Sender, blocking};
 use mupir_wire::pb::{self, round_event::Event};
-use tokio::sync::{oneshot, watch};
-use tokio::time::timeout;
 use tonic::Status;
 
-use super::spool::Spool;
-use crate::databases::answers;
+use crate::coordinator::download::Download;
 
-/// What a waiting user is handed when its round starts.
-#[derive(Clone)]
-pub(super) struct Start {
+/// A user's place in a round that has started.
+pub(super) struct Place {
+    pub(super) download: Arc<Download>,
     pub(super) plan: Plan,
-    pub(super) round: Arc<Round>,
-    pub(super) spool: Spool,
-    pub(super) download: watch::Receiver<Download>,
+    /// The numbers of its requests.
+    pub(super) requests: std::ops::Range<usize>,
+    /// Whether to advise it to refill its cache.
+    pub(super) refill: bool,
 }
 
-/// How far a round's download is.
-#[derive(Default)]
-pub(super) struct Download {
-    pub(super) spooled: u64,
-    pub(super) end: Option<Result<pb::Summary, Status>>,
+/// The stream to one user.
+pub(super) struct Relay {
+    pub(super) place: Place,
+    pub(super) to: Sender<pb::RoundEvent>,
 }
 
-pub(super) async fn relay(
-    user: u32,
-    start: oneshot::Receiver<Result<Start, Status>>,
-    to: Sender<pb::RoundEvent>,
-) -> Result<(), Status> {
-    let send = |event: Event| to.send(pb::RoundEvent { event: Some(event) });
-    let Start { plan, round, spool, mut download } =
-        alive(&to, start).await?.map_err(stopped)??;
-    let recipes = blocking(move || round.recipes(user).into_iter().map(Into::into).collect());
-    send(Event::Recipes(pb::Recipes { segments: alive(&to, recipes).await? })).await?;
-
-    let packets: Vec<_> = plan.parts().iter().map(|part| part.group_packets(user)).collect();
-    let mut answer_start: u64 = 0;
-    for (segment, stripe) in answers::stripes(plan.parts()) {
-        for (range, all) in &packets[segment] {
-            let at = |packet: usize| answer_start + (packet * stripe.packet_bytes) as u64;
-            let end = at(range.end);
-            alive(&to, reached(&mut download, end)).await??;
-            for offset in (at(range.start)..end).step_by(CHUNK_BYTES) {
-                let length = CHUNK_BYTES.min((end - offset) as usize);
-                send(Event::Data(spool.read(offset, length).await?)).await?;
+impl Relay {
+    pub(super) async fn run(&self) -> Result<(), Status> {
+        let Place { download, plan, requests, .. } = &self.place;
+        for request in requests.clone() {
+            self.send(Event::Recipes(pb::Recipes { segments: self.recipes(request).await? }))
+                .await?;
+        }
+        for request in requests.clone() {
+            for (index, part) in plan.parts().iter().enumerate() {
+                for stripe in part.segment().stripes() {
+                    let share = download.share(request, index, part.segment(), stripe);
+                    self.send_data(self.to.with_heartbeats(share).await?).await?;
+                }
             }
-            answer_start = at(*all);
         }
+        self.send_summary().await
     }
-    let summary = alive(&to, reached(&mut download, u64::MAX)).await??;
-    send(Event::Summary(summary.unwrap_or_default())).await
-}
 
-/// Waits until `bytes` are spooled or the download has ended, and gives the summary if it has.
-async fn reached(
-    download: &mut watch::Receiver<Download>,
-    bytes: u64,
-) -> Result<Option<pb::Summary>, Status> {
-    let state = download.wait_for(|state| state.spooled >= bytes || state.end.is_some()).await;
-    let state = state.map_err(stopped)?;
-    if state.spooled >= bytes { Ok(None) } else { state.end.clone().transpose() }
-}
+    /// One for each part of the plan.
+    pub(super) async fn recipes(&self, request: usize) -> Result<Vec<pb::Recipe>, Status> {
+        let round = self.place.download.round.clone();
+        let recipes = blocking(move || {
+            let bookings = &round.schedule().bookings()[request];
+            let recipes = round.recipes(request).into_iter().map(pb::Recipe::from);
+            let mark = |(recipe, booking): (pb::Recipe, &Booking)| pb::Recipe {
+                whole: booking.whole,
+                ..recipe
+            };
+            Ok(recipes.zip(bookings).map(mark).collect())
+        });
+        self.to.with_heartbeats(recipes).await
+    }
 
-/// Waits for `work`, and meanwhile tells the user that the coordinator is alive.
-async fn alive<T>(to: &Sender<pb::RoundEvent>, work: impl Future<Output = T>) -> Result<T, Status> {
-    let mut work = pin!(work);
-    loop {
-        match timeout(HEARTBEAT, &mut work).await {
-            Ok(result) => return Ok(result),
-            Err(_) => to.send(pb::RoundEvent::default()).await?,
+    pub(super) async fn send(&self, event: Event) -> Result<(), Status> {
+        self.to.send(pb::RoundEvent { event: Some(event) }).await
+    }
+
+    pub(super) async fn send_data(&self, mut data: Bytes) -> Result<(), Status> {
+        while !data.is_empty() {
+            self.send(Event::Data(data.split_to(data.len().min(CHUNK_BYTES)))).await?;
         }
+        Ok(())
     }
-}
 
-fn stopped<E>(_: E) -> Status {
-    Status::unavailable("the coordinator is stopping; ask again")
+    pub(super) async fn send_summary(&self) -> Result<(), Status> {
+        let Place { download, refill, .. } = &self.place;
+        let databases = self.to.with_heartbeats(download.traffic()).await?;
+        let planned_load = download.round.schedule().load().to_string();
+        self.send(Event::Summary(pb::Summary { databases, planned_load, refill: *refill })).await
+    }
 }

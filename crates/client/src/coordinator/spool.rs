@@ -1,70 +1,79 @@
-//! Answers on disk, so that the download goes at the databases' pace and each user reads at its own.
+//! Rounds on disk, so that the download goes at the databases' pace and each user reads at its own.
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use bytes::Bytes;
 use mupir_wire::internal::blocking;
 use tonic::Status;
 
-/// The spools that users still read, oldest first, each with its full size.
+/// The room for all spools.
 pub(super) struct Spools {
     folder: PathBuf,
     limit: u64,
-    open: VecDeque<(Weak<File>, u64)>,
+    /// Those that users still read, oldest first, each with its size.
+    open: Mutex<VecDeque<(Weak<File>, u64)>>,
 }
 
-/// One round's answers, stripe after stripe. The file has no name, so it goes with its last reader.
+/// One round's bytes. The file has no name, so it goes with its last reader.
 #[derive(Clone)]
 pub(super) struct Spool(Arc<File>);
 
 impl Spools {
     pub(super) fn new(folder: PathBuf, limit: u64) -> Self {
-        Self { folder, limit, open: VecDeque::new() }
+        Self { folder, limit, open: Mutex::default() }
     }
 
-    /// A spool for `bytes`. If slow users hold the room, the oldest rounds are taken from them.
-    pub(super) fn create(&mut self, bytes: u64) -> Result<Spool, Status> {
+    /// A spool of `bytes` zeros, for a round with `answer_bytes` of answers. If slow users hold the
+    /// room, the oldest rounds are taken from them.
+    pub(super) fn create(&self, answer_bytes: u64, bytes: u64) -> Result<Spool, Status> {
         let Self { folder, limit, open } = self;
-        if bytes > *limit {
+        if answer_bytes > *limit {
             return Err(Status::out_of_range(format!(
-                "a round's answers would be {bytes} bytes, and the spool's limit is {limit}; \
+                "a round's answers would be {answer_bytes} bytes, and the spool's limit is {limit}; \
                  raise the coordinator's --spool-limit"
             )));
         }
+        let mut open = open.lock().unwrap_or_else(PoisonError::into_inner);
         open.retain(|(file, _)| file.strong_count() > 0);
         while bytes + open.iter().map(|(_, bytes)| bytes).sum::<u64>() > *limit {
-            if let Some(file) = open.pop_front().and_then(|(file, _)| file.upgrade()) {
-                file.set_len(0).map_err(failed)?;
-            }
+            let Some((oldest, _)) = open.pop_front() else { break };
+            oldest.upgrade().map_or(Ok(()), |file| file.set_len(0)).map_err(failed)?;
         }
         let file = Arc::new(tempfile::tempfile_in(folder).map_err(failed)?);
+        file.set_len(bytes).map_err(failed)?;
         open.push_back((Arc::downgrade(&file), bytes));
         Ok(Spool(file))
     }
 }
 
 impl Spool {
-    pub(super) async fn append(&self, answers: Vec<Bytes>) -> Result<(), Status> {
-        let file = self.0.clone();
-        let write = move || answers.iter().try_for_each(|answer| (&*file).write_all(answer));
-        blocking(write).await.map_err(failed)
+    pub(super) async fn write(&self, offset: u64, bytes: Bytes) -> Result<(), Status> {
+        let spool = self.clone();
+        blocking(move || spool.with(|file| file.write_all_at(&bytes, offset))).await
     }
 
-    /// Bytes that have been appended.
     pub(super) async fn read(&self, offset: u64, length: usize) -> Result<Bytes, Status> {
-        let (file, mut bytes) = (self.0.clone(), vec![0; length]);
-        match blocking(move || file.read_exact_at(&mut bytes, offset).map(|()| bytes)).await {
-            Ok(bytes) => Ok(bytes.into()),
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Status::aborted(
+        let spool = self.clone();
+        blocking(move || {
+            let mut bytes = vec![0; length];
+            spool.with(|file| file.read_exact_at(&mut bytes, offset)).map(|()| bytes.into())
+        })
+        .await
+    }
+
+    /// Lets `work` use the file. It blocks.
+    pub(super) fn with(&self, work: impl FnOnce(&File) -> io::Result<()>) -> Result<(), Status> {
+        work(&self.0).map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => Status::aborted(
                 "this user read so slowly that later rounds needed the spool; ask again",
-            )),
-            Err(error) => Err(failed(error)),
-        }
+            ),
+            _ => failed(error),
+        })
     }
 }
 
@@ -78,11 +87,11 @@ mod tests {
 
     #[tokio::test]
     async fn the_oldest_spool_gives_way_and_its_reader_is_told() {
-        let mut spools = Spools::new(std::env::temp_dir(), 10);
+        let spools = Spools::new(std::env::temp_dir(), 10);
         let mut open = Vec::new();
         for byte in 1..=3 {
-            open.push(spools.create(4).unwrap());
-            open.last().unwrap().append(vec![vec![byte; 4].into()]).await.unwrap();
+            open.push(spools.create(4, 4).unwrap());
+            open.last().unwrap().write(0, vec![byte; 4].into()).await.unwrap();
         }
         assert_eq!(open[0].read(0, 4).await.unwrap_err().code(), tonic::Code::Aborted);
         assert_eq!(open[1].read(0, 4).await.unwrap(), [2; 4][..]);

@@ -1,14 +1,11 @@
 //! Reading all N answers at once, stripe by stripe, through cuts and restarts.
-//!
-//! Nothing here sees a demand or a decoded byte, so nothing that a database observes can depend on
-//! one.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use mupir_core::LibraryId;
-use mupir_core::internal::{Part, Query, Stripe};
+use mupir_core::internal::{Batch, Query};
 use mupir_wire::pb;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -21,18 +18,22 @@ use crate::error::Error;
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-/// The answers of one round. Dropping it closes the connections.
-pub(crate) struct Answers {
-    stripes: Vec<mpsc::Receiver<Result<Bytes, Error>>>,
-    _readers: JoinSet<()>,
+/// The answers of one round, from each database.
+pub(crate) struct Answers(Vec<Answer>);
+
+/// One database's answers. Dropping it closes the connection.
+pub(crate) struct Answer {
+    stripes: mpsc::Receiver<Result<Bytes, Error>>,
+    _reader: JoinSet<()>,
 }
 
-/// Reads one database's answer.
+/// Reads one database's answers.
 struct Reader {
     fleet: Arc<Fleet>,
-    library: LibraryId,
+    /// What the queries need a database to know.
+    revision: u32,
     /// What is still to come: the same queries, less the stripes that were handed on.
-    queries: Vec<Query>,
+    queries: Vec<(LibraryId, Query)>,
     stripes: mpsc::Sender<Result<Bytes, Error>>,
     /// When the trouble began, if no stripe has come since.
     failing_since: Option<Instant>,
@@ -42,57 +43,55 @@ impl Answers {
     /// Sends each database its queries.
     pub(crate) fn start(
         fleet: &Arc<Fleet>,
-        library: LibraryId,
-        requests: impl Iterator<Item = (Link, Vec<Query>)>,
+        revision: u32,
+        requests: impl Iterator<Item = (Link, Vec<(LibraryId, Query)>)>,
     ) -> Self {
-        let mut readers = JoinSet::new();
-        let start = |(link, queries): (Link, Vec<Query>)| {
+        let start = |(link, queries): (Link, Vec<(LibraryId, Query)>)| {
             let (stripes, receiver) = mpsc::channel(1);
             let fleet = fleet.clone();
-            let mut reader = Reader { fleet, library, queries, stripes, failing_since: None };
-            readers.spawn(async move {
+            let mut reader = Reader { fleet, revision, queries, stripes, failing_since: None };
+            let mut task = JoinSet::new();
+            task.spawn(async move {
                 if let Err(error) = reader.run(link).await {
                     let _ = reader.stripes.send(Err(error)).await;
                 }
             });
-            receiver
+            Answer { stripes: receiver, _reader: task }
         };
-        Self { stripes: requests.map(start).collect(), _readers: readers }
+        Self(requests.map(start).collect())
     }
 
-    /// Each database's answer for the next stripe. `packets` says how many each sends for one.
-    pub(crate) async fn next(&mut self, packets: &[usize]) -> Result<Vec<Bytes>, Error> {
+    /// Each database's answer for the next stripe, which is one of `batch`.
+    pub(crate) async fn next(&mut self, batch: &Batch) -> Result<Vec<Bytes>, Error> {
         let mut answers = Vec::new();
-        for (stripes, &packets) in self.stripes.iter_mut().zip(packets) {
-            answers.push(match packets {
+        for (answer, shape) in self.0.iter_mut().zip(batch.shapes()) {
+            answers.push(match shape.answer_packets() {
                 0 => Bytes::new(),
-                _ => {
-                    stripes.recv().await.expect("a reader ends with its last stripe or an error")?
-                }
+                _ => answer.next().await?.expect("a reader ends with its last stripe or an error"),
             });
         }
         Ok(answers)
     }
 
     /// Waits for every stream to end.
-    pub(crate) async fn finish(mut self) -> Result<(), Error> {
-        for stripes in &mut self.stripes {
-            stripes.recv().await.transpose()?;
+    pub(crate) async fn finish(self) -> Result<(), Error> {
+        for mut answer in self.0 {
+            answer.next().await?;
         }
         Ok(())
     }
+
+    /// Each database's answers, to be read at its own pace.
+    pub(crate) fn apart(self) -> impl Iterator<Item = Answer> {
+        self.0.into_iter()
+    }
 }
 
-/// The packets that each database sends for a stripe of `part`.
-pub(crate) fn packets(part: Part) -> Vec<usize> {
-    part.group_packets(0).into_iter().map(|(_, all)| all).collect()
-}
-
-/// Every stripe of a plan's `parts` in order, with the index of its part.
-pub(crate) fn stripes(parts: &[Part]) -> impl Iterator<Item = (usize, Stripe)> + Send + use<'_> {
-    let of_part =
-        |index: usize| parts[index].segment().stripes().map(move |stripe| (index, stripe));
-    (0..parts.len()).flat_map(of_part)
+impl Answer {
+    /// The answer for the next stripe that this database sends anything for.
+    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        self.stripes.recv().await.transpose()
+    }
 }
 
 impl Reader {
@@ -125,32 +124,41 @@ impl Reader {
     }
 
     async fn read(&mut self, link: Link) -> Result<(), Error> {
-        if self.queries.is_empty() {
-            return Ok(());
+        link.check_revision(self.revision)?;
+        while let Some(request) = pb::AnswerRequest::first(&self.queries) {
+            self.call(&link, request).await?;
         }
-        let request = pb::AnswerRequest::new(self.library, &self.queries);
-        let sending =
-            link.connection.sending(self.queries.iter().map(|query| query.selectors().len()).sum());
-        let response = sending.wait(link.database().answer(request)).await;
+        Ok(())
+    }
+
+    /// Reads the answers to `request`, which has the first of the queries.
+    async fn call(&mut self, link: &Link, request: pb::AnswerRequest) -> Result<(), Error> {
+        let (ours, later) = self.queries.split_at(request.count());
+        let (upload, later) =
+            (ours.iter().map(|(_, query)| query.selectors().len()).sum(), later.len());
+        let response = link.connection.sending(upload).wait(link.database().answer(request)).await;
         let mut chunks =
             link.chunks(response.map_err(|error| link.server.fault(error))?.into_inner());
+
         let mut pieces = Pieces::default();
-        while let Some(query) = self.queries.first_mut() {
-            let Some(stripe) = query.segment().stripes().next() else { break };
-            match pieces.take(query.answer_packets() as usize * stripe.packet_bytes) {
-                Some(answer) => {
-                    *query = query.skip(1);
-                    self.queries.retain(|query| query.segment().length() > 0);
-                    self.failing_since = None;
-                    // No one listens only when this task is about to be dropped.
-                    let _ = self.stripes.send(Ok(answer)).await;
-                }
-                None => {
-                    let short = || link.broke("a wrong answer, shorter than its query calls for");
-                    pieces.pending = chunks.next().await?.ok_or_else(short)?;
-                    link.server.count_payload(&pieces.pending);
-                }
+        while self.queries.len() > later {
+            let query = &mut self.queries[0].1;
+            let stripe = query.shape().segment().stripes().next().expect("no query is empty");
+            let Some(answer) =
+                pieces.take(query.shape().answer_packets() as usize * stripe.packet_bytes)
+            else {
+                let short = || link.broke("a wrong answer, shorter than its query calls for");
+                pieces.pending = chunks.next().await?.ok_or_else(short)?;
+                link.server.count_payload(&pieces.pending);
+                continue;
+            };
+            *query = query.skip(1);
+            if query.shape().segment().length() == 0 {
+                self.queries.remove(0);
             }
+            self.failing_since = None;
+            // No one listens only when this task is about to be dropped.
+            let _ = self.stripes.send(Ok(answer)).await;
         }
         while pieces.pending.is_empty() {
             let Some(data) = chunks.next().await? else { return Ok(()) };

@@ -110,9 +110,10 @@ impl Fleet {
     }
 
     async fn describe(&self, server: &Arc<Server>) -> Result<(Link, Sighting), Error> {
-        let link = server.dial(&self.dialer).await?;
-        let pb::Description { library_id, server_id, messages, message_bytes } =
+        let mut link = server.dial(&self.dialer).await?;
+        let pb::Description { library_id, server_id, messages, message_bytes, revision } =
             link.call(link.database().describe(pb::DescribeRequest {})).await?;
+        link.revision = revision;
         let library = Library { id: link.library_id(&library_id)?, messages, message_bytes };
         let sighting =
             Sighting { server: server.clone(), peer: link.connection.peer, server_id, library };

@@ -42,6 +42,8 @@ pub(crate) enum Role {
 pub(crate) struct Link {
     pub(crate) server: Arc<Server>,
     pub(crate) connection: Connection,
+    /// What a database has said that it knows.
+    pub(crate) revision: u32,
 }
 
 /// A stream of chunks.
@@ -74,7 +76,8 @@ impl Server {
 
     pub(crate) async fn dial(self: &Arc<Self>, dialer: &Dialer) -> Result<Link, Error> {
         let connection = dialer.dial(&self.address, &self.wire).await;
-        Ok(Link { server: self.clone(), connection: connection.map_err(|e| self.fault(e))? })
+        let connection = connection.map_err(|error| self.fault(error))?;
+        Ok(Link { server: self.clone(), connection, revision: 0 })
     }
 
     pub(crate) fn count_payload(&self, bytes: &[u8]) {
@@ -152,6 +155,14 @@ impl Link {
             Role::Coordinator => self.call(self.coordinator().prefetch(request)).await?,
             _ => self.call(self.database().prefetch(request)).await?,
         }))
+    }
+
+    pub(crate) fn check_revision(&self, needed: u32) -> Result<(), Error> {
+        if self.revision >= needed {
+            return Ok(());
+        }
+        let need = "this round, which skips absent users or has a newer kind of plan";
+        Err(self.server.fault(LinkError::TooOld(need)))
     }
 
     pub(crate) fn library_id(&self, bytes: &[u8]) -> Result<LibraryId, Error> {

@@ -1,6 +1,7 @@
-//! Reaching the databases.
+//! Reaching the databases: dialling, standbys, and reading their answers. Nothing here sees a
+//! demand or a decoded byte, so nothing that a database observes can depend on one.
 
 pub(crate) mod answers;
-pub(crate) mod direct;
 pub(crate) mod fleet;
 pub(crate) mod link;
+pub(crate) mod session;

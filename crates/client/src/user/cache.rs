@@ -2,18 +2,20 @@
 
 use std::fmt;
 use std::fs::{self, File};
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use mupir_core::internal::Reader;
-use mupir_core::{Entry, LibraryId, Manifest, Plan};
+use mupir_core::{LibraryId, Manifest, Plan};
 use mupir_wire::internal::map;
 
-use crate::error::{CacheError, Error, RequestError, ServerError};
-use crate::user::names;
+use crate::error::{CacheError, Error, ServerError};
+use crate::user::names::{self, Found};
 
 pub(crate) const MAGIC: &[u8; 8] = b"MUPIRCAC";
-const VERSION: u32 = 1;
+/// A cache has the version of its plan, so that the first release reads all that it can use.
+const VERSIONS: RangeInclusive<u32> = 1..=2;
 
 /// One user's cache: its site's plan, the manifest, and its packets. It is mapped, not read, so
 /// opening and cloning cost the same at any size.
@@ -90,7 +92,7 @@ impl Cache {
     #[doc(hidden)]
     pub fn parse(path: &Path, bytes: Bytes) -> Result<Self, CacheError> {
         let mut reader = Reader(bytes.strip_prefix(MAGIC).ok_or(CacheError::Foreign)?);
-        if let Some(version) = reader.u32().filter(|&version| version != VERSION) {
+        if let Some(version) = reader.u32().filter(|version| !VERSIONS.contains(version)) {
             return Err(CacheError::Version(version));
         }
         let mut read = || {
@@ -139,17 +141,13 @@ impl Cache {
         Self { path: PathBuf::new(), header, manifest, segments }
     }
 
-    /// The file that a user means by `name`.
-    pub(crate) fn find(&self, name: &str) -> Result<Entry, Error> {
-        let error = match names::find(&self.manifest, name) {
-            Ok(Ok(entry)) => return Ok(entry),
-            Ok(Err(near)) => RequestError::UnknownName { name: name.to_owned(), near }.into(),
-            Err(error) => ServerError::Manifest(error).into(),
-        };
-        if self.manifest.id() != self.header.library {
+    /// What a user means by `name`. A miss may be the work of damage, so it checks for that.
+    pub(crate) fn find(&self, name: &str, expand: bool) -> Result<Found, Error> {
+        let found = names::find(&self.manifest, name, expand);
+        if !matches!(found, Ok(Found::File(_))) && self.manifest.id() != self.header.library {
             self.verify()?;
         }
-        Err(error)
+        Ok(found.map_err(ServerError::Manifest)?)
     }
 
     pub(crate) fn fault(&self, fault: CacheError) -> Error {
@@ -160,7 +158,7 @@ impl Cache {
 impl Header {
     /// All that comes before the manifest.
     pub(crate) fn to_bytes(&self, manifest: &Manifest) -> Vec<u8> {
-        let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &self.library.0].concat();
+        let mut bytes = [&MAGIC[..], &self.plan.version().to_le_bytes(), &self.library.0].concat();
         bytes.extend(self.user.to_le_bytes());
         bytes.extend((manifest.bytes().len() as u64).to_le_bytes());
         for field in [&self.plan.to_bytes(), self.memory.as_bytes(), self.scheme.as_bytes()] {

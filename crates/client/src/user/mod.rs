@@ -1,7 +1,10 @@
-//! What happens on a user's own machine.
+//! What happens on a user's own machine: its cache, its names, decoding and output.
 
 pub(crate) mod cache;
+pub(crate) mod decoding;
 pub(crate) mod delivery;
+pub(crate) mod direct;
 pub(crate) mod names;
 pub(crate) mod output;
 pub(crate) mod prefetch;
+pub(crate) mod want;

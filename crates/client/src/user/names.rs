@@ -1,46 +1,73 @@
-//! Finding a file by its name as people type it. This happens on the user's machine alone.
+//! Finding files by their names as people type them. This happens on the user's machine alone.
 
+use mupir_core::internal::Pattern;
 use mupir_core::{Entry, Manifest, ManifestError};
 use unicode_normalization::UnicodeNormalization;
 
 /// How alike two names must be, from 0 to 1, for one to be suggested.
 const NEAR: f64 = 0.6;
+/// A name that is alike only without its folders counts for this much less.
+const LAST_PART_WEIGHT: f64 = 0.9;
+/// A name that starts with what was typed is at least this alike.
+const PREFIX_LIKENESS: f64 = 0.7;
+const SUGGESTIONS: usize = 3;
 /// Names are compared by their last characters only, which bounds the cost of a miss.
 const COMPARED_CHARS: usize = 48;
 
-/// The file named `typed`, or else a few names near it.
-pub(crate) fn find(
-    manifest: &Manifest,
-    typed: &str,
-) -> Result<Result<Entry, Vec<String>>, ManifestError> {
-    let slashed = typed.replace('\\', "/");
-    let parts: Vec<&str> = slashed.split('/').filter(|part| !["", "."].contains(part)).collect();
-    let tidy = parts.join("/");
-    let composed: String = tidy.nfc().collect();
-    for name in [typed, &tidy, &composed, &tidy.nfd().collect::<String>()] {
+/// What a typed name stands for.
+pub(crate) enum Found {
+    File(Entry),
+    /// The files in a folder, or those that a pattern matches. There is at least one.
+    Matches(Vec<Entry>),
+    /// Nothing, but these are near it.
+    Near(Vec<String>),
+}
+
+/// A file with exactly that name wins. Folders and patterns count only with `expand`.
+pub(crate) fn find(manifest: &Manifest, typed: &str, expand: bool) -> Result<Found, ManifestError> {
+    let pattern = Pattern::new(&typed.nfc().collect::<String>());
+    let (tidy, composed) = (Pattern::new(typed), pattern.text());
+    for name in [typed, tidy.text(), composed, &composed.nfd().collect::<String>()] {
         if let Some(entry) = manifest.find(name)? {
-            return Ok(Ok(entry));
+            return Ok(Found::File(entry));
         }
     }
 
-    let wanted = ending(&composed);
-    let mut near: Vec<(f64, String)> = Vec::new();
+    let mut matches: Vec<Entry> = Vec::new();
     for entry in manifest.entries() {
         let entry = entry?;
         // A name may mix composed and decomposed accents.
         let name: String = entry.name.nfc().collect();
         if name == composed {
-            return Ok(Ok(entry));
+            return Ok(Found::File(entry));
         }
-        let name = ending(&name);
-        let likeness =
-            f64::max(likeness(&name, &wanted), 0.9 * likeness(last(&name), last(&wanted)));
+        // An empty name is more likely an unset variable than a wish for the whole library.
+        matches.extend((expand && !typed.is_empty() && pattern.matches(&name)).then_some(entry));
+    }
+    if !matches.is_empty() {
+        return Ok(Found::Matches(matches));
+    }
+    near(manifest, &pattern).map(Found::Near)
+}
+
+fn near(manifest: &Manifest, typed: &Pattern) -> Result<Vec<String>, ManifestError> {
+    let wanted = ending(typed.text());
+    let at_any_depth = Pattern::new(&format!("**/{}", typed.text()));
+    let mut near: Vec<(f64, String)> = Vec::new();
+    for entry in manifest.entries() {
+        let entry = entry?;
+        if typed.is_wild() && at_any_depth.matches(&entry.name) {
+            return Ok(vec![at_any_depth.text().to_owned()]);
+        }
+        let name = ending(&entry.name.nfc().collect::<String>());
+        let of_last_parts = LAST_PART_WEIGHT * likeness(last(&name), last(&wanted));
+        let likeness = likeness(&name, &wanted).max(of_last_parts);
         if likeness >= NEAR {
             near.insert(near.partition_point(|other| other.0 >= likeness), (likeness, entry.name));
-            near.truncate(3);
+            near.truncate(SUGGESTIONS);
         }
     }
-    Ok(Err(near.into_iter().map(|(_, name)| name).collect()))
+    Ok(near.into_iter().map(|(_, name)| name).collect())
 }
 
 /// A name without its folders.
@@ -56,5 +83,9 @@ fn ending(name: &str) -> String {
 fn likeness(name: &str, wanted: &str) -> f64 {
     let length = name.chars().count().max(wanted.chars().count()).max(1);
     let likeness = 1.0 - strsim::osa_distance(name, wanted) as f64 / length as f64;
-    if name.starts_with(wanted) && !wanted.is_empty() { likeness.max(0.7) } else { likeness }
+    if name.starts_with(wanted) && !wanted.is_empty() {
+        likeness.max(PREFIX_LIKENESS)
+    } else {
+        likeness
+    }
 }

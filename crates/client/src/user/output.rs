@@ -30,6 +30,12 @@ pub struct Output {
 }
 
 impl Target {
+    /// The same path, as a folder for whole names.
+    pub(crate) fn tree(&self) -> Self {
+        let (Self::File(path) | Self::Folder(path) | Self::Tree(path)) = self;
+        Self::Tree(path.clone())
+    }
+
     /// `name` comes from a manifest entry, so it cannot lead outside a folder.
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         match self {

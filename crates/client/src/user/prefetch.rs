@@ -119,11 +119,11 @@ impl Partial {
         options: &Options,
     ) -> Result<Option<Vec<u8>>, Error> {
         let (mut hashes, mut before) = (Vec::new(), 0);
-        for &part in header.plan.parts() {
+        for part in header.plan.parts() {
             let request = pb::PrefetchRequest {
                 library_id: header.library.0.to_vec().into(),
                 segment: Some(part.segment().into()),
-                member: header.user % part.segment().layout().group(),
+                member: part.segment().layout().member(header.user),
                 ..Default::default()
             };
             let mut hash = blake3::hash(&[]);
@@ -150,7 +150,7 @@ impl Partial {
         &self,
         link: &Link,
         request: pb::PrefetchRequest,
-        part: Part,
+        part: &Part,
         before: u64,
         progress: impl Fn(u64),
     ) -> Result<blake3::Hash, Error> {

@@ -1,3 +1,5 @@
-//! The codes.
+//! The codes: what each asks of the databases, its random draws, and how its answers are decoded.
 
+pub(crate) mod coding;
+pub(crate) mod draw;
 pub(crate) mod product;

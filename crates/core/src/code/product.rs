@@ -1,39 +1,39 @@
 //! The Sun–Jafar code, which each user of the product design runs.
 
-use crate::plan::site::Site;
+use crate::xor::recipe::{RowRun, Term};
 
 /// The rows of every database: each set of s messages, (N − 1)^(s − 1) times, by size and then in
 /// lexicographic order.
-pub(crate) fn rows(site: Site) -> Vec<Vec<u32>> {
-    let members = |mask: u32| (0..site.messages).filter(|k| mask >> k & 1 == 1).collect();
-    let mut sets: Vec<Vec<u32>> = (1..1 << site.messages).map(members).collect();
+pub(crate) fn rows(messages: u32, databases: u32) -> Vec<Vec<u32>> {
+    let members = |mask: u32| (0..messages).filter(|k| mask >> k & 1 == 1).collect();
+    let mut sets: Vec<Vec<u32>> = (1..1 << messages).map(members).collect();
     sets.sort_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));
-    let others = site.databases as usize - 1;
+    let others = databases as usize - 1;
     let repeat = |set: Vec<u32>| vec![set.clone(); others.pow(set.len() as u32 - 1)];
     sets.into_iter().flat_map(repeat).collect()
 }
 
-/// The (message, slot) pairs of a sum, by message.
-type Terms = Vec<(u32, u32)>;
+/// The terms of a sum, by message.
+type Terms = Vec<Term>;
 
 /// One user's sums at every database.
 pub(crate) struct Sums {
     /// `[database][row]` is that row's sum.
     pub(crate) terms: Vec<Vec<Terms>>,
-    /// `[slot - 1]` is the (database, row) pairs that add up to that slot of the wanted message.
-    pub(crate) decoding: Vec<Vec<(u32, u32)>>,
+    /// `[slot - 1]` is the rows that add up to that slot of the wanted message.
+    pub(crate) decoding: Vec<Vec<RowRun>>,
 }
 
 impl Sums {
     /// `orders[k]` is a permutation of the slots of message k, from 0.
-    pub(crate) fn new(site: Site, wanted: u32, orders: Vec<Vec<u32>>) -> Self {
-        let slots = orders[0].len();
+    pub(crate) fn new(databases: u32, wanted: u32, orders: Vec<Vec<u32>>) -> Self {
+        let (slots, sets) = (orders[0].len(), rows(orders.len() as u32, databases));
         let mut unused = orders;
         let mut fresh = |message: u32| {
             let slot = unused[message as usize].pop().expect("N^K slots cover every sum");
-            (message, slot + 1)
+            Term { message, slot: slot + 1 }
         };
-        let databases = site.databases as usize;
+        let databases = databases as usize;
         let mut terms: Vec<Vec<Terms>> = vec![Vec::new(); databases];
         // For each wanted slot: its database and sum, and those of the sum that cancels the rest.
         let mut uses: Vec<Vec<(usize, Terms)>> = vec![Vec::new(); slots];
@@ -41,16 +41,16 @@ impl Sums {
         for (database, sums) in terms.iter_mut().enumerate() {
             let term = fresh(wanted);
             sums.push(vec![term]);
-            uses[term.1 as usize - 1].push((database, vec![term]));
+            uses[term.slot as usize - 1].push((database, vec![term]));
         }
-        for set in rows(site).into_iter().filter(|set| !set.contains(&wanted)) {
+        for set in sets.into_iter().filter(|set| !set.contains(&wanted)) {
             for database in 0..databases {
                 let unwanted: Terms = set.iter().map(|&k| fresh(k)).collect();
                 for other in (0..databases).filter(|&other| other != database) {
                     let term = fresh(wanted);
                     let mut sum = unwanted.clone();
                     sum.insert(set.partition_point(|&k| k < wanted), term);
-                    uses[term.1 as usize - 1] =
+                    uses[term.slot as usize - 1] =
                         vec![(other, sum.clone()), (database, unwanted.clone())];
                     terms[other].push(sum);
                 }
@@ -64,7 +64,7 @@ impl Sums {
         }
         let locate = |(database, sum): &(usize, Terms)| {
             let row = terms[*database].partition_point(|other| order(other, sum).is_lt());
-            (*database as u32, row as u32)
+            RowRun { database: *database as u32, first: row as u32, count: 1 }
         };
         let decoding = uses.iter().map(|sums| sums.iter().map(locate).collect()).collect();
         Self { terms, decoding }
@@ -72,7 +72,7 @@ impl Sums {
 }
 
 /// By size, then messages, then slots.
-fn order(a: &[(u32, u32)], b: &[(u32, u32)]) -> std::cmp::Ordering {
-    let by_messages = || a.iter().map(|term| term.0).cmp(b.iter().map(|term| term.0));
+fn order(a: &[Term], b: &[Term]) -> std::cmp::Ordering {
+    let by_messages = || a.iter().map(|term| term.message).cmp(b.iter().map(|term| term.message));
     a.len().cmp(&b.len()).then_with(by_messages).then_with(|| a.cmp(b))
 }

@@ -1,4 +1,4 @@
-//! Cache sizes and byte sizes, as people type them.
+//! Cache sizes, byte sizes and schemes, as people type them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,7 +8,8 @@ use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
 
 use crate::fraction::{Fraction, ratio, whole};
-use crate::plan::parts::PlanError;
+use crate::plan::error::PlanError;
+use crate::plan::scheme::Scheme;
 
 /// The size of each user's cache: the paper's M.
 ///
@@ -96,6 +97,17 @@ impl FromStr for Memory {
             "%" => Amount::Percent(number),
             _ => Amount::Bytes(parse_size(text)?),
         }))
+    }
+}
+
+impl FromStr for Scheme {
+    type Err = PlanError;
+
+    fn from_str(text: &str) -> Result<Self, PlanError> {
+        [Self::Best, Self::Aligned, Self::Compact, Self::Product, Self::Broadcast]
+            .into_iter()
+            .find(|scheme| scheme.to_string().eq_ignore_ascii_case(text.trim()))
+            .ok_or_else(|| PlanError::UnknownScheme(text.to_owned()))
     }
 }
 

@@ -1,9 +1,19 @@
-//! From a site to a plan, and from demands to a round.
+//! From a site to its plan, and from requests to a round.
 
+pub(crate) mod asking;
+pub(crate) mod batch;
+pub(crate) mod candidates;
+pub(crate) mod envelope;
+pub(crate) mod error;
+pub(crate) mod first_release;
 pub(crate) mod memory;
-pub(crate) mod parts;
+pub(crate) mod part;
 pub(crate) mod planner;
 pub(crate) mod point;
 pub(crate) mod round;
+pub(crate) mod schedule;
+pub(crate) mod scheme;
 pub(crate) mod site;
+pub(crate) mod site_plan;
+pub(crate) mod stored;
 pub(crate) mod theory;

@@ -1,168 +1,219 @@
-//! The search for a plan: list the points that can run, then mix the best two.
+//! The search for a plan: of the candidates, mix the two that cost the fewest bytes.
 
-use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use num_bigint::BigInt;
+use num_rational::BigRational;
 use num_traits::{Signed, ToPrimitive, Zero};
 
+use crate::code::coding::Code;
 use crate::fraction::{Fraction, whole};
-use crate::limits::{self, TooLarge, within};
-use crate::plan::parts::{Part, PlanError, Scheme};
-use crate::plan::point::{Code, Point};
-use crate::plan::site::Site;
-use crate::plan::theory::envelope;
+use crate::limits;
+use crate::plan::candidates::{Arrays, Candidate, PARTS_OF_A_PACKET, Search};
+use crate::plan::envelope::envelope;
+use crate::plan::error::PlanError;
+use crate::plan::part::Part;
+use crate::plan::point::Point;
 
-/// Below this size, finding a packet takes longer than adding it.
-const FAST_PACKET_BYTES: u64 = 256;
-/// A library of so few packets is fast whatever their size.
-const FEW_PACKETS: u64 = 1 << 18;
+/// Selectors count in whole units of this size. A few ride for free with the request, so the
+/// paper's smallest examples keep their plans.
+const SELECTOR_UNIT: u64 = 1024;
+/// A second segment's selectors usually count for at most one part in this many of the answers.
+const SECOND_UPLOAD_DIVISOR: u128 = 40;
+/// A mix is passed over only if its estimate is worse by more than rounding could explain.
+const ESTIMATE_MARGIN: f64 = 1.0 - 1e-5;
+/// Loads that agree to this many parts of a message are equal.
+const LOAD_RESOLUTION: f64 = 1e9;
 
-/// The corners of the lower convex envelope of the points that `scheme` can run.
-pub fn corners(
-    site: Site,
-    scheme: Scheme,
-    message_bytes: Option<u64>,
-) -> Result<Vec<Point>, PlanError> {
-    let points = points(site, scheme, message_bytes)?;
-    Ok(envelope(points.iter(), |point| coordinates(point)).into_iter().copied().collect())
+/// A candidate, as it stands to the memory that is asked for.
+struct Choice<'a> {
+    candidate: &'a Candidate,
+    /// Its place among the candidates.
+    index: usize,
+    /// How far its memory is above M, times its L and a constant.
+    excess: BigInt,
+    /// Its M / K, and its expected load.
+    share: f64,
+    load: f64,
+    /// Bytes of selectors for all databases.
+    upload: u64,
 }
 
-/// The parts of the best plan at `memory`.
-pub(crate) fn choose(
-    site: Site,
-    scheme: Scheme,
-    memory: &Fraction,
-    message_bytes: Option<u64>,
-) -> Result<Vec<Part>, PlanError> {
-    let share = &memory.0 / whole(site.messages);
-    // How far a point's memory is above M, times its L and a constant.
-    let excess = |point: &Point| -> BigInt {
-        share.denom() * point.layout.cached_packets() - share.numer() * point.layout.packets()
-    };
-    let Some(bytes) = message_bytes else {
-        let corners = corners(site, scheme, None)?;
-        let above = corners.partition_point(|point| excess(point).is_negative());
-        let first = if excess(&corners[above]).is_zero() { above } else { above - 1 };
-        return Ok(corners[first..=above].iter().map(|&point| part(point, 0, 0)).collect());
-    };
+/// One or two choices, each with its bytes of a message.
+type Mix<'a> = Vec<(&'a Choice<'a>, u64)>;
 
-    // A point off the envelope can win once padding and query bytes count. So the candidates are
-    // each code's own envelope under each cap on L, and any point that needs no second segment.
-    let points = points(site, scheme, message_bytes)?;
-    let mut candidates: BTreeSet<usize> =
-        (0..points.len()).filter(|&i| excess(&points[i]).is_zero()).collect();
-    for code in scheme.codes().iter().chain(&[Code::Broadcast]) {
-        for cap in 0..=limits::PACKETS.ilog2() {
-            let allowed = (0..points.len()).filter(|&i| {
-                [*code, Code::Broadcast, Code::Cached].contains(&points[i].code)
-                    && points[i].layout.packets() <= 1 << cap
-            });
-            candidates.extend(envelope(allowed, |&i| coordinates(&points[i])));
+/// Mixes are ordered by these, in turn.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    /// Bytes on the databases' links.
+    bytes: u128,
+    load: u64,
+    parts: usize,
+    /// The paper's arrays win ties, since every release can run them.
+    other_arrays: usize,
+    packets: u32,
+    indices: Vec<usize>,
+}
+
+impl Search {
+    /// The corners of the lower convex envelope of the points that can run.
+    pub fn corners(&self) -> Result<Vec<Point>, PlanError> {
+        let corners = envelope(self.candidates()?.into_iter(), Candidate::coordinates);
+        Ok(corners.into_iter().map(|corner| corner.point).collect())
+    }
+
+    /// The parts of the best plan at `memory`.
+    pub(crate) fn choose(&self, memory: &Fraction) -> Result<Vec<Part>, PlanError> {
+        let share = &memory.0 / whole(self.site.messages);
+        let Some(bytes) = self.message_bytes else {
+            let corners = self.corners()?;
+            let above = corners.partition_point(|point| excess(point, &share).is_negative());
+            let first = if excess(&corners[above], &share).is_zero() { above } else { above - 1 };
+            let part = |point: &Point| Part::sized(point.clone(), 0, 0);
+            return Ok(corners[first..=above].iter().map(part).collect());
+        };
+
+        let candidates = self.candidates()?;
+        let choices = self.shortlist(&candidates, &share);
+        let mut parts = Vec::new();
+        let mut offset = 0;
+        for (choice, length) in self.cheapest(&choices, Fraction(share).to_f64(), bytes) {
+            parts.push(Part::sized(choice.candidate.point.clone(), offset, length));
+            offset += length;
+        }
+        Ok(parts)
+    }
+
+    /// A point off the envelope can win once padding and query bytes count. So this takes each
+    /// code's own envelope under each cap on L, and any point that needs no second segment.
+    fn shortlist<'a>(&self, candidates: &'a [Candidate], share: &BigRational) -> Vec<Choice<'a>> {
+        let indexed = || candidates.iter().enumerate();
+        let exact = indexed().filter(|(_, one)| excess(&one.point, share).is_zero());
+        let mut indices: BTreeSet<usize> = exact.map(|(index, _)| index).collect();
+        for &code in self.scheme.codes().iter().chain(&[Code::Broadcast]) {
+            for cap in (0..=limits::PACKETS.ilog2()).map(|bits| 1 << bits) {
+                let allowed = indexed().filter(|(_, Candidate { point, .. })| {
+                    (point.code == code || !point.code.has_selectors())
+                        && point.layout.packets() <= cap
+                });
+                let corners = envelope(allowed, |(_, one)| one.coordinates());
+                indices.extend(corners.into_iter().map(|(index, _)| index));
+            }
+        }
+        indices.into_iter().map(|index| Choice::new(&candidates[index], index, share)).collect()
+    }
+
+    /// `choices` are by rising memory, and `share` is M / K.
+    fn cheapest<'a>(&self, choices: &'a [Choice<'a>], share: f64, bytes: u64) -> Mix<'a> {
+        let (lows, highs) =
+            choices.split_at(choices.partition_point(|one| !one.excess.is_positive()));
+        let singles = lows.iter().map(|low| {
+            let mix = vec![(low, bytes)];
+            (self.rank(&mix, low.load), mix)
+        });
+        let mut best = singles.min_by(|a, b| a.0.cmp(&b.0)).expect("a broadcast always runs");
+
+        // The nearest are likeliest to win, and once one has, most others need no exact count.
+        for low in lows.iter().rev().filter(|low| low.excess.is_negative()) {
+            for high in highs {
+                if estimate(low, high, share, bytes) * ESTIMATE_MARGIN > best.0.bytes as f64 {
+                    continue;
+                }
+                if let Some(mixed) = self.mix(low, high, bytes).filter(|mixed| mixed.0 < best.0) {
+                    best = mixed;
+                }
+            }
+        }
+        best.1
+    }
+
+    /// Shares a message between two choices so that the memory comes out right, if both can run so.
+    fn mix<'a>(
+        &self,
+        low: &'a Choice<'a>,
+        high: &'a Choice<'a>,
+        bytes: u64,
+    ) -> Option<(Rank, Mix<'a>)> {
+        let packets = |choice: &Choice<'_>| choice.candidate.point.layout.packets();
+        let weight = -&low.excess * packets(high);
+        let total = &weight + &high.excess * packets(low);
+        let high_share = weight.to_f64()? / total.to_f64()?;
+        let high_bytes = (weight * bytes / total).to_u64()?;
+
+        let mix = vec![(low, bytes - high_bytes), (high, high_bytes)];
+        let load = low.load * (1.0 - high_share) + high.load * high_share;
+        let runs = mix.iter().all(|(choice, length)| self.allows(&choice.candidate.point, *length));
+        runs.then(|| (self.rank(&mix, load), mix))
+    }
+
+    fn rank(&self, mix: &Mix<'_>, load: f64) -> Rank {
+        let layouts = || mix.iter().map(|(choice, _)| &choice.candidate.point.layout);
+        let answers = mix.iter().map(|(choice, length)| choice.answer_bytes(*length)).sum();
+        Rank {
+            bytes: answers + self.upload_charge(mix, answers),
+            load: (load * LOAD_RESOLUTION).round() as u64,
+            parts: mix.len(),
+            other_arrays: layouts().filter(|layout| !layout.array().is_plain()).count(),
+            packets: layouts().map(|layout| layout.packets()).sum(),
+            indices: mix.iter().map(|(choice, _)| choice.index).collect(),
         }
     }
-    let (low, high): (Vec<_>, Vec<_>) = candidates
-        .into_iter()
-        .map(|i| (points[i], excess(&points[i])))
-        .partition(|(_, excess)| !excess.is_positive());
 
-    let load = |point: Point| point.answers as f64 / f64::from(point.layout.packets());
-    let singles = low.iter().map(|&(point, _)| (vec![part(point, 0, bytes)], load(point)));
-    let below = low.iter().filter(|(_, excess)| excess.is_negative());
-    let pairs = below.flat_map(|low| high.iter().map(move |high| (low, high))).filter_map(
-        |((low, shortfall), (high, excess))| {
-            let weight = -shortfall * high.layout.packets();
-            let total = &weight + excess * low.layout.packets();
-            let share = weight.to_f64()? / total.to_f64()?;
-            let upper = (weight * bytes / total).to_u64()?;
-            let lower = bytes - upper;
-            (runs(*low, lower).is_ok() && runs(*high, upper).is_ok()).then(|| {
-                let parts = vec![part(*low, 0, lower), part(*high, lower, upper)];
-                (parts, load(*low) * (1.0 - share) + load(*high) * share)
-            })
-        },
-    );
-    let best = singles.chain(pairs).min_by_key(|(parts, load)| {
-        let packets: u32 = parts.iter().map(|part| part.point.layout.packets()).sum();
-        (parts.iter().map(cost).sum::<u64>(), (load * 1e9).round() as u64, parts.len(), packets)
-    });
-    Ok(best.expect("a broadcast always runs").0)
-}
-
-/// Bytes that a part puts on the shared link. Selectors count in whole KiB: a few ride for free
-/// with the request, so the paper's smallest examples keep their plans.
-fn cost(part: &Part) -> u64 {
-    let databases = u64::from(part.point.site.databases);
-    let queries = if part.segment.length() == 0 { 0 } else { databases };
-    part.point.answers * part.segment.packet_total()
-        + queries * (part.point.selector_bytes() / 1024 * 1024)
-}
-
-/// Every point of `scheme` that can run and that beats a broadcast, by rising memory and load.
-fn points(site: Site, scheme: Scheme, message_bytes: Option<u64>) -> Result<Vec<Point>, PlanError> {
-    let attempt = |code: Code, group: u32, copies: u32| -> Result<Point, String> {
-        let point = Point::new(site, code, group, copies).map_err(|error| error.to_string())?;
-        message_bytes
-            .map_or(Ok(()), |bytes| runs(point, bytes))
-            .map_err(|error| error.to_string())?;
-        Ok(point)
-    };
-    let mut points: Vec<Point> = Vec::new();
-    for &code in scheme.codes() {
-        for group in 1..=site.users {
-            // Layouts grow towards the middle t, so each end is walked until one is too large.
-            let try_copies = |copies: u32| attempt(code, group, copies).ok();
-            let before = points.len();
-            points.extend((0..group).map_while(try_copies));
-            let reached = (points.len() - before) as u32;
-            points.extend((reached..group).rev().map_while(try_copies));
+    /// What the selectors of a mix count for, beside `answers` bytes.
+    ///
+    /// A second segment needs its own. Saving them is worth only a little more load, unless they
+    /// outweigh both the answers and a message.
+    fn upload_charge(&self, mix: &Mix<'_>, answers: u128) -> u128 {
+        let in_use = mix.iter().filter(|(_, length)| *length > 0);
+        let uploads = in_use.map(|(choice, _)| u128::from(choice.upload));
+        let first = uploads.clone().max().unwrap_or(0);
+        let second = uploads.sum::<u128>() - first;
+        let is_heavy = second > answers.max(self.message_bytes.unwrap_or(0).into());
+        match is_heavy || self.arrays == Arrays::FirstRelease {
+            true => first + second,
+            false => first + second.min(answers / SECOND_UPLOAD_DIVISOR),
         }
     }
-    if let ([code], []) = (scheme.codes(), &points[..]) {
-        let reason = attempt(*code, 1, 0).err().unwrap_or_default();
-        let compact = attempt(Code::Compact, 1, 0).is_ok();
-        let instead = if compact { Scheme::Compact } else { Scheme::Broadcast };
-        return Err(PlanError::CannotRun { scheme, reason, instead });
+}
+
+impl<'a> Choice<'a> {
+    fn new(candidate: &'a Candidate, index: usize, share: &BigRational) -> Self {
+        let Candidate { point, answers } = candidate;
+        let (site, packets) = (point.site, f64::from(point.layout.packets()));
+        let selectors = point.selector_bytes() * u64::from(site.asking) / u64::from(site.users);
+        Self {
+            candidate,
+            index,
+            excess: excess(point, share),
+            share: f64::from(point.layout.cached_packets()) / packets,
+            load: *answers as f64 / PARTS_OF_A_PACKET as f64 / packets,
+            upload: u64::from(site.databases) * (selectors / SELECTOR_UNIT * SELECTOR_UNIT),
+        }
     }
-    points.retain(|point| {
-        point.answers < u64::from(site.messages) * u64::from(point.layout.packets())
-    });
-    points.extend([Code::Broadcast, Code::Cached].into_iter().flat_map(|code| attempt(code, 1, 0)));
-    points.sort_by(|a, b| {
-        let ([ax, ay, aw], [bx, by, bw]) = (coordinates(a), coordinates(b));
-        let key = |point: &Point| (point.code, Reverse(point.layout.group()));
-        (ax * bw, ay * bw, aw, key(a)).cmp(&(bx * aw, by * aw, bw, key(b)))
-    });
-    // Of equal points, the one with the fewest packets and groups came first.
-    points.dedup_by(|b, a| a.code == b.code && coordinates(a) == coordinates(b));
-    Ok(points)
-}
 
-/// Checks that `point` is fit for a segment of `length` bytes.
-fn runs(point: Point, length: u64) -> Result<(), TooLarge> {
-    let packets = u64::from(point.layout.packets());
-    let what = "the number of packets in a stripe, which each need a byte of the message,";
-    within(what, packets, length.max(limits::SMALL_LAYOUT))?;
-    // No smaller layout exists than a broadcast's, or one block of N − 1 packets.
-    let smallest = point.code != Code::Aligned && packets < u64::from(point.site.databases);
-    if !smallest && packets * u64::from(point.site.messages) > FEW_PACKETS {
-        let what = "the number of packets in a stripe or its answers, at a size that is fast,";
-        within(what, packets, length / FAST_PACKET_BYTES)?;
-        within(what, packets.max(point.answers), limits::STRIPE_BYTES / FAST_PACKET_BYTES)?;
+    /// Bytes of answers, if it runs on `length` bytes of each message.
+    fn answer_bytes(&self, length: u64) -> u128 {
+        let packet_total = length.div_ceil(self.candidate.point.layout.packets().into());
+        u128::from(self.candidate.answers) * u128::from(packet_total)
+            / u128::from(PARTS_OF_A_PACKET)
     }
-    Ok(())
+
+    /// No more than [`Self::answer_bytes`] gives for any length within a byte of `length`.
+    fn least_answer_bytes(&self, length: f64) -> f64 {
+        let packets = f64::from(self.candidate.point.layout.packets());
+        if length < 2.0 { 0.0 } else { self.load * (length - 1.0).max(packets) - 1.0 }
+    }
 }
 
-/// Picks a packet size: stripes of about 1 MiB stay in the CPU's cache, and grow if they must to
-/// keep a packet at a page.
-fn part(point: Point, offset: u64, length: u64) -> Part {
-    let packets = point.answers.max(point.layout.packets().into());
-    let size = ((1 << 20) / packets).clamp(4 << 10, 256 << 10).min(limits::STRIPE_BYTES / packets);
-    let size = if size >= 64 { size / 64 * 64 } else { size };
-    Part::new(point, offset, length, size as u32).expect("the size is within the stripe limit")
+/// A quick lower bound on the bytes of a mix.
+fn estimate(low: &Choice<'_>, high: &Choice<'_>, share: f64, bytes: u64) -> f64 {
+    let high_bytes = bytes as f64 * (share - low.share) / (high.share - low.share);
+    let low_bytes = bytes as f64 - high_bytes;
+    let upload = |choice: &Choice<'_>, length: f64| if length < 2.0 { 0 } else { choice.upload };
+    let upload = upload(low, low_bytes).max(upload(high, high_bytes));
+    low.least_answer_bytes(low_bytes) + high.least_answer_bytes(high_bytes) + upload as f64
 }
 
-/// (M / K, R) as `[x, y, w]`, which stands for (x / w, y / w).
-fn coordinates(point: &Point) -> [i128; 3] {
-    [point.layout.cached_packets().into(), point.answers.into(), point.layout.packets().into()]
+fn excess(point: &Point, share: &BigRational) -> BigInt {
+    share.denom() * point.layout.cached_packets() - share.numer() * point.layout.packets()
 }

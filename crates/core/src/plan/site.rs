@@ -1,7 +1,7 @@
-//! The three numbers that define a problem.
+//! The numbers that define a problem.
 
 use crate::limits::{self, within};
-use crate::plan::parts::PlanError;
+use crate::plan::error::PlanError;
 
 /// The paper's (K, Ku, N): messages in the library, users, and databases.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -9,6 +9,7 @@ pub struct Site {
     pub(crate) messages: u32,
     pub(crate) users: u32,
     pub(crate) databases: u32,
+    pub(crate) asking: u32,
 }
 
 impl Site {
@@ -26,7 +27,21 @@ impl Site {
                 return Err(PlanError::Zero(what));
             }
         }
-        Ok(Self { messages, users, databases })
+        Ok(Self { messages, users, databases, asking: users })
+    }
+
+    /// The same site, where about `asking` users ask in a round and absent users are skipped. Its
+    /// plans have the lowest expected load when each user asks with probability `asking` / Ku.
+    pub fn with_asking(self, asking: u32) -> Result<Self, PlanError> {
+        if !(1..=self.users).contains(&asking) {
+            return Err(PlanError::Asking { asking, users: self.users });
+        }
+        Ok(Self { asking, ..self })
+    }
+
+    /// How many users are expected to ask in a round. Unless it was set, that is all of them.
+    pub fn asking(self) -> u32 {
+        self.asking
     }
 
     /// K.

@@ -2,11 +2,12 @@
 
 use num_bigint::BigInt;
 use num_rational::BigRational;
-use num_traits::{Num, One, ToPrimitive, Zero};
+use num_traits::{One, ToPrimitive, Zero};
 
+use crate::code::coding::Code;
 use crate::fraction::{Fraction, ratio, whole};
-use crate::plan::parts::Scheme;
-use crate::plan::point::Code;
+use crate::plan::envelope::envelope;
+use crate::plan::scheme::Scheme;
 use crate::plan::site::Site;
 
 /// The most terms taken of 1 + 1/N + 1/N² + …. The rest is below 2^-1023, and leaving it out keeps
@@ -69,34 +70,6 @@ pub fn ideal_corners(site: Site, scheme: Scheme) -> Vec<(Fraction, Fraction)> {
     });
     let pair = |[x, y, w]: [BigInt; 3]| (Fraction(ratio(x * k, w.clone())), Fraction(ratio(y, w)));
     envelope(points.into_iter(), Clone::clone).into_iter().map(pair).collect()
-}
-
-/// The corners of the lower convex envelope of items sorted by x and then y. The coordinates
-/// `[x, y, w]` stand for (x / w, y / w), so no step divides.
-pub(crate) fn envelope<I, T: Num + Ord + Clone>(
-    sorted: impl Iterator<Item = I>,
-    coordinates: impl Fn(&I) -> [T; 3],
-) -> Vec<I> {
-    let minor = |a: &[T; 3], b: &[T; 3], i: usize, j: usize| {
-        a[i].clone() * b[j].clone() - a[j].clone() * b[i].clone()
-    };
-    let mut corners: Vec<(I, [T; 3])> = Vec::new();
-    for item in sorted {
-        let c = coordinates(&item);
-        if corners.last().is_some_and(|(_, b)| minor(b, &c, 0, 2).is_zero()) {
-            continue;
-        }
-        while let [.., (_, a), (_, b)] = &corners[..] {
-            let turn = c[0].clone() * minor(a, b, 1, 2) - c[1].clone() * minor(a, b, 0, 2)
-                + c[2].clone() * minor(a, b, 0, 1);
-            if turn > T::zero() {
-                break;
-            }
-            corners.pop();
-        }
-        corners.push((item, c));
-    }
-    corners.into_iter().map(|(item, _)| item).collect()
 }
 
 /// 1 + 1/N + … + 1/N^(K − 1).

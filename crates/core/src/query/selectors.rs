@@ -1,5 +1,7 @@
 //! Selectors, packed at a fixed width so that no size depends on their values.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
 /// Bits in a selector that runs from 0 to `slots`.
@@ -45,5 +47,16 @@ impl Selectors {
             None => rest.iter().rev().fold(0, |word, &byte| word << 8 | u32::from(byte)),
         };
         word >> (bit % 8) & ((1 << self.width) - 1)
+    }
+
+    /// A bit for each of up to 32 selectors, set where it equals `value`, which is not 0.
+    pub(crate) fn matches(&self, indices: Range<usize>, value: u32) -> u32 {
+        if self.width == 1
+            && let Some(&bytes) = self.bytes[indices.start / 8..].first_chunk()
+        {
+            let bits = u64::from_le_bytes(bytes) >> (indices.start % 8);
+            return (bits & ((1 << indices.len()) - 1)) as u32;
+        }
+        indices.rev().fold(0, |word, index| word << 1 | u32::from(self.get(index) == value))
     }
 }

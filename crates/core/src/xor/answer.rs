@@ -1,26 +1,74 @@
-//! A database's side: from a query to answer packets. It knows layouts, not codes.
+//! A database's side: from a query to answer packets. It knows arrays, not codes.
 
-use std::ops::Range;
-
-use crate::query::layout::Subsets;
 use crate::query::request::Query;
-use crate::query::segment::Stripe;
-use crate::xor::kernel;
+use crate::query::shape::Shape;
+use crate::xor::gather;
+use crate::xor::job::{Answer, Job};
+use crate::xor::multiply::{self, Matrices, Summing};
 
-/// Library bytes worked on at a time. They stay in the CPU's second-level cache while every user's
-/// packets take from them, so memory is read once however many users there are.
-const TILE_BYTES: usize = 256 << 10;
+/// From this many requests for each value of a selector, tables pay for being built.
+const TABLE_REQUESTS: u64 = 5;
+/// With even work each request reads all values' packets, so tables pay from this many in all.
+const EVEN_TABLE_REQUESTS: u64 = 5;
+/// Smaller packets are too scattered in memory to be gathered quickly.
+const GATHER_PACKET_BYTES: u32 = 4096;
+
+/// Work in one job. It is short enough that clients take fair turns, and that one who leaves wastes
+/// little.
+const JOB_BYTES: u64 = 64 << 20;
+/// The same for tables, which add many requests' bytes for the price of one.
+const TABLE_JOB_BYTES: u64 = 256 << 30;
+/// A smaller job is not worth another thread.
+const SMALLEST_JOB_BYTES: u64 = 4 << 20;
+/// With these, adding up the partial answers and scattering are a small part of each job.
+const WORK_PER_ANSWER_BYTE: u64 = 64;
+const FEWEST_MULTIPLIED_COLUMNS: u64 = 256;
 
 /// A query, ready to run.
 pub struct Program {
     query: Query,
-    subsets: Subsets,
+    work: Work,
+    /// Only gathering needs none.
+    matrices: Option<(Matrices, Summing)>,
+}
+
+/// Whether a database may save the work of the messages that a query does not select.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Work {
+    /// It reads the same bytes whatever the selectors are, so its time does not show them.
+    Even,
+    /// It may skip those messages.
+    Least,
+}
+
+/// A way to compute an answer. All give the same bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Path {
+    /// Each answer packet gathers its terms.
+    Gather,
+    /// Each request sums long runs of the messages, which are then scattered.
+    Runs,
+    /// As `Runs`, but all requests look their sums up in shared tables.
+    Tables,
 }
 
 impl Program {
-    /// Builds the layout's tables.
-    pub fn new(query: Query) -> Self {
-        Self { subsets: Subsets::new(query.segment.layout()), query }
+    /// Runs `query` on the fastest path.
+    pub fn new(query: Query, work: Work) -> Self {
+        let path = Path::fastest(query.shape(), work);
+        Self::on_path(query, work, path)
+    }
+
+    /// Runs `query` on `path` if that can serve it, and else by gathering.
+    pub fn on_path(query: Query, work: Work, path: Path) -> Self {
+        let summing = match (path, work) {
+            _ if !query.shape().can_multiply() => None,
+            (Path::Gather, _) => None,
+            (Path::Runs, Work::Least) => Some(Summing::Selected),
+            (Path::Runs, Work::Even) => Some(Summing::Masked),
+            (Path::Tables, _) => Some(Summing::Tables),
+        };
+        Self { matrices: summing.map(|summing| (Matrices::new(&query), summing)), query, work }
     }
 
     /// The query that it runs.
@@ -28,116 +76,54 @@ impl Program {
         &self.query
     }
 
-    /// One stripe's answer, over the given columns. The answers over disjoint ranges of columns
-    /// XOR to the whole, so threads can share a stripe.
+    /// Into how many ranges of columns to cut each stripe's work, for `threads` threads.
     ///
-    /// `library` is the messages, end to end. The query must have been checked against it.
-    pub fn answer(
-        &self,
-        library: &[u8],
-        message_bytes: usize,
-        stripe: Stripe,
-        columns: Range<usize>,
-    ) -> Vec<u8> {
-        let query = &self.query;
-        let mut answer = vec![0; query.answer_packets() as usize * stripe.packet_bytes];
-        let packets = query.segment.layout().packets() as usize;
-        let tile = match query.users {
-            1 => stripe.packet_bytes,
-            _ => (TILE_BYTES / 16 / packets).max(1024).next_multiple_of(64),
+    /// Each range gives a whole partial answer, so it must do far more work than that has bytes.
+    pub fn shares(&self, threads: u64) -> u64 {
+        let (shape, segment) = (self.query.shape(), self.query.shape().segment());
+        let (work, columns) = (shape.stripe_work(), shape.rows().columns());
+        let answer_bytes = shape.answer_packets() * u64::from(segment.tight().packet_bytes());
+        let most = match self.matrices {
+            Some(_) => columns / FEWEST_MULTIPLIED_COLUMNS,
+            None => columns.min(work / (WORK_PER_ANSWER_BYTE * answer_bytes).max(1)),
         };
-        let tile = tile.min(stripe.packet_bytes);
-        let batch_size = match query.users {
-            1 => 1024,
-            _ => (TILE_BYTES / (packets * tile)).clamp(16, 256),
+        let job_bytes = match self.matrices {
+            Some((_, Summing::Tables)) => TABLE_JOB_BYTES,
+            _ => JOB_BYTES,
         };
-        let mut batch = Batch::new(query, stripe);
-        let mut first = 0;
-        for (index, row) in query.rows.iter().enumerate() {
-            let ours = columns.start.max(first)..columns.end.min(first + row.len());
-            for start in ours.clone().step_by(batch_size) {
-                let messages = (start..ours.end.min(start + batch_size)).map(|column| {
-                    let message = row.message(column - first);
-                    &library[message * message_bytes + stripe.offset as usize..][..stripe.length]
-                });
-                batch.load(start, messages);
-                for from in (0..stripe.packet_bytes).step_by(tile) {
-                    let bytes = from..stripe.packet_bytes.min(from + tile);
-                    batch.add(&self.subsets, index, bytes, &mut answer);
-                }
+        let for_threads =
+            threads.div_ceil(segment.stripe_count().max(1)).min(work / SMALLEST_JOB_BYTES);
+        (work / job_bytes).max(for_threads).min(most).max(1)
+    }
+
+    /// Does one job.
+    pub fn answer(&self, job: &Job<'_>) -> Answer {
+        let bytes = self.query.shape().answer_packets() as usize * job.stripe.packet_bytes;
+        let mut answer = Answer { packets: vec![0; bytes], touched: 0 };
+        match &self.matrices {
+            Some((matrices, summing)) => {
+                multiply::answer(&self.query, matrices, job, *summing, &mut answer);
             }
-            first += row.len();
+            None => gather::answer(&self.query, job, self.work == Work::Even, &mut answer),
         }
         answer
     }
 }
 
-/// One stripe of some consecutive columns of a row.
-struct Batch<'a> {
-    query: &'a Query,
-    columns: usize,
-    rows: usize,
-    packet_bytes: usize,
-    stripes: Vec<&'a [u8]>,
-    /// For each user, the stripes that it selects from, each advanced to the selected slot.
-    selected: Vec<Vec<&'a [u8]>>,
-}
-
-impl<'a> Batch<'a> {
-    fn new(query: &'a Query, stripe: Stripe) -> Self {
-        let users = query.users.next_multiple_of(query.segment.layout().group());
-        Self {
-            query,
-            columns: query.rows.columns() as usize,
-            rows: query.rows.count() as usize,
-            packet_bytes: stripe.packet_bytes,
-            stripes: Vec::new(),
-            selected: vec![Vec::new(); users as usize],
+impl Path {
+    /// The choice follows from the shape alone, so it shows nothing of the selectors.
+    pub fn fastest(shape: &Shape, work: Work) -> Self {
+        let (segment, layout) = (shape.segment().tight(), shape.segment().layout());
+        let enough_requests = match work {
+            Work::Even => EVEN_TABLE_REQUESTS * u64::from(layout.slots()),
+            Work::Least => TABLE_REQUESTS * u64::from(layout.slots() + 1),
+        };
+        if shape.roster().requests() >= enough_requests {
+            Self::Tables
+        } else if layout.packets() > 1 && segment.packet_bytes() < GATHER_PACKET_BYTES {
+            Self::Runs
+        } else {
+            Self::Gather
         }
     }
-
-    fn load(&mut self, first_column: usize, stripes: impl Iterator<Item = &'a [u8]>) {
-        self.stripes.clear();
-        self.stripes.extend(stripes);
-        let users = self.selected.iter_mut().take(self.query.users as usize);
-        for (user, selected) in users.enumerate() {
-            selected.resize(self.stripes.len(), &[]);
-            let mut count = 0;
-            // Selectors are random, so a branch on them would be mispredicted half the time.
-            for (stripe, column) in self.stripes.iter().zip(first_column..) {
-                let selector = self.query.selectors.get(user * self.columns + column) as usize;
-                selected[count] = from(stripe, selector.saturating_sub(1) * self.packet_bytes);
-                count += usize::from(selector != 0);
-            }
-            selected.truncate(count);
-        }
-    }
-
-    /// Adds `bytes` of each of the batch's terms to the answer packets of `row`.
-    fn add(&self, subsets: &Subsets, row: usize, bytes: Range<usize>, answer: &mut [u8]) {
-        let layout = self.query.segment.layout();
-        let block_bytes = layout.slots() as usize * self.packet_bytes;
-        let extras: &[&[u8]] = if layout.extras() { &self.stripes } else { &[] };
-        let groups = self.selected.chunks_exact(layout.group() as usize);
-        let group_packets = layout.answered_subsets(layout.group()) as usize * self.rows;
-        // Every group takes from the same blocks for a subset, so they are fetched once for all.
-        for (index, subset) in subsets.iter().enumerate() {
-            let extra = (layout.block_packets() as usize + index) * self.packet_bytes;
-            let packets = answer.chunks_exact_mut(self.packet_bytes).skip(index * self.rows + row);
-            for (group, packet) in groups.clone().zip(packets.step_by(group_packets)) {
-                let blocks = subset.iter().flat_map(|&(member, block)| {
-                    let start = block as usize * block_bytes + bytes.start;
-                    group[member as usize].iter().map(move |stripe| from(stripe, start))
-                });
-                let extras = extras.iter().map(|stripe| from(stripe, extra + bytes.start));
-                kernel::add(&mut packet[bytes.clone()], blocks.chain(extras));
-            }
-        }
-    }
-}
-
-/// A stripe from `start` on. Padding is not stored, and the kernel takes what is missing as zeros.
-#[inline]
-fn from(stripe: &[u8], start: usize) -> &[u8] {
-    &stripe[start.min(stripe.len())..]
 }

@@ -1,194 +1,147 @@
 //! A user's side: from answer packets and its cache to the wanted message.
 
-use std::fmt;
-use std::sync::Arc;
+use crate::array::table::Cell;
+use crate::query::error::QueryError;
+use crate::query::segment::{Segment, Stripe};
+use crate::xor::fold::Seat;
+use crate::xor::kernel::{self, tail};
+use crate::xor::recipe::{Lack, Recipe, Term};
 
-use crate::plan::parts::Part;
-use crate::query::layout::Subsets;
-use crate::query::request::QueryError;
-use crate::query::segment::Stripe;
-use crate::xor::kernel;
+/// A recipe, ready to run.
+pub struct Decoder {
+    segment: Segment,
+    member: u32,
+    wanted: usize,
+    recipe: Recipe,
+    feed: Feed,
+}
 
-/// How one user decodes one segment, the same for every subset and stripe. It shows the demands of
-/// the user's group, so its `Debug` shows nothing.
+/// The form in which a user gets what it lacks.
 #[derive(Clone)]
-pub struct Recipe {
-    /// For each slot of a block that the user lacks. The terms are in its cache.
-    pub slots: Vec<Sum>,
-    /// For the extras. The terms are in the blocks that it holds by then.
-    pub extras: Option<Sum>,
-}
-
-/// Answer rows, and the terms to cancel from their sum.
-#[derive(Clone, Default)]
-pub struct Sum {
-    /// The rows to add.
-    pub rows: Vec<RowRun>,
-    /// Equally many (message, slot) terms for each member of the group. Slot 0 is no term.
-    pub terms: Vec<(u32, u32)>,
-}
-
-/// Consecutive rows of one database.
-#[derive(Clone, Copy)]
-pub struct RowRun {
-    /// The database, from 0.
-    pub database: u32,
-    /// The first row.
-    pub first: u32,
-    /// How many rows.
-    pub count: u32,
+pub enum Feed {
+    /// Each database's whole answer. One that is left empty counts as zeros.
+    Answers(Seat),
+    /// Its own share, which a coordinator has folded. That stands in for the first database.
+    Share {
+        /// The user's place in the array.
+        member: u32,
+    },
 }
 
 /// A packet that decoding reads.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[allow(missing_docs)]
 pub enum Source {
-    /// (database, packet of its answer to the user's group).
-    Answer(usize, usize),
-    /// (message, packet of a stripe), from the cache.
-    Cached(usize, usize),
+    /// A packet of a database's answer for the stripe.
+    Answer { database: usize, packet: usize },
+    /// A packet of a message's stripe, from the cache.
+    Cached { message: usize, packet: usize },
     /// A packet of the wanted stripe that is already decoded.
-    Decoded(usize),
-}
-
-/// A recipe, ready to run.
-pub struct Decoder {
-    part: Part,
-    member: u32,
-    wanted: usize,
-    recipe: Recipe,
-    rows: Vec<usize>,
-    subsets: Arc<Subsets>,
-    cached_blocks: Vec<u32>,
-    /// Where each cached packet of a stripe lies among the cached ones.
-    places: Vec<u32>,
+    Decoded { packet: usize },
 }
 
 impl Decoder {
-    /// A decoder for each (user, wanted message, recipe). Recipes may come from the network, so
-    /// every index in them is checked here.
+    /// Decodes message `wanted` of `messages`. The recipe may come from the network, so every index
+    /// in it is checked here.
     pub fn new(
-        part: Part,
-        users: impl IntoIterator<Item = (u32, u32, Recipe)>,
-    ) -> Result<Vec<Self>, QueryError> {
-        let layout = part.point.layout;
-        let (rows, subsets) = (part.point.row_counts(), Arc::new(Subsets::new(layout)));
-        let build = |(user, wanted, recipe): (u32, u32, Recipe)| {
-            if !recipe.fits(part, &rows) {
-                return Err(QueryError::Malformed("the recipe does not fit the plan"));
-            }
-            let member = user % layout.group();
-            let cached_blocks = layout.cached_blocks(member);
-            let mut places = vec![0; layout.block_packets() as usize];
-            let packets = |block: &u32| block * layout.slots()..(block + 1) * layout.slots();
-            for (packet, place) in cached_blocks.iter().flat_map(packets).zip(0..) {
-                places[packet as usize] = place;
-            }
-            let (wanted, rows, subsets) = (wanted as usize, rows.clone(), subsets.clone());
-            Ok(Self { part, member, wanted, recipe, rows, subsets, cached_blocks, places })
+        segment: Segment,
+        messages: u32,
+        wanted: u32,
+        recipe: Recipe,
+        feed: Feed,
+    ) -> Result<Self, QueryError> {
+        let layout = segment.layout();
+        let (member, rows_fit) = match &feed {
+            Feed::Answers(seat) => (seat.member, seat.fits(&recipe)),
+            Feed::Share { member } => (*member, true),
         };
-        users.into_iter().map(build).collect()
+        let term_fits = |term: &Term| term.message < messages && term.slot <= layout.slots();
+        let fits = rows_fit
+            && recipe.slots.len() == layout.slots() as usize
+            && recipe.extras.is_some() == layout.extras()
+            && recipe.equations().all(|equation| equation.terms.iter().all(term_fits));
+        if !fits {
+            return Err(QueryError::Malformed("the recipe does not fit the plan"));
+        }
+        Ok(Self { segment, member, wanted: wanted as usize, recipe, feed })
+    }
+
+    /// The segment that it decodes.
+    pub fn segment(&self) -> &Segment {
+        &self.segment
     }
 
     /// Visits each packet of the wanted stripe with the packets that add up to it.
     pub fn steps(&self, mut visit: impl FnMut(usize, &[Source])) {
-        let layout = self.part.point.layout;
+        let layout = self.segment.layout();
         let slots = layout.slots() as usize;
-        for &block in &self.cached_blocks {
+        for block in layout.array().table().cached_blocks(self.member) {
             for packet in block as usize * slots..(block as usize + 1) * slots {
-                visit(packet, &[Source::Cached(self.wanted, packet)]);
+                visit(packet, &[Source::Cached { message: self.wanted, packet }]);
             }
         }
         let mut sources = Vec::new();
-        for (index, subset) in self.subsets.iter().enumerate() {
-            let Some(&(_, block)) = subset.iter().find(|pair| pair.0 == self.member) else {
-                continue;
-            };
-            for (slot, sum) in self.recipe.slots.iter().enumerate() {
-                let others = subset.iter().filter(|pair| pair.0 != self.member);
-                self.gather(sum, index, others, Source::Cached, &mut sources);
-                visit(block as usize * slots + slot, &sources);
+        for (index, lack) in self.recipe.lacks(layout, self.member).enumerate() {
+            sources.clear();
+            match &self.feed {
+                Feed::Share { .. } => sources.push(Source::Answer { database: 0, packet: index }),
+                Feed::Answers(seat) => sources.extend(
+                    seat.packets(lack.sum, lack.equation)
+                        .map(|(database, packet)| Source::Answer { database, packet }),
+                ),
             }
-        }
-        if let Some(sum) = &self.recipe.extras {
-            for (index, subset) in self.subsets.iter().enumerate() {
-                let decoded = |_, packet| Source::Decoded(packet);
-                self.gather(sum, index, subset.iter(), decoded, &mut sources);
-                visit(layout.block_packets() as usize + index, &sources);
-            }
+            self.terms(&lack, &mut sources);
+            visit(lack.packet, &sources);
         }
     }
 
-    /// Decodes one stripe into `output`, from each database's answer to the user's group and from
-    /// the segment's bytes in the cache. It reads only the cached packets that [`Self::steps`] lists.
+    /// Decodes one stripe into `output`, from what its feed brings for that stripe and from the
+    /// segment's bytes in the cache. It reads only the cached packets that [`Self::steps`] lists.
     pub fn decode(&self, stripe: Stripe, answers: &[&[u8]], cache: &[u8], output: &mut Vec<u8>) {
-        let (segment, size) = (self.part.segment, stripe.packet_bytes);
-        let layout = segment.layout();
-        let per_message = segment.cached_bytes() as usize;
-        let per_stripe = layout.cached_packets() as usize * segment.packet_bytes() as usize;
-        let start = stripe.index as usize * per_stripe;
+        let (layout, size) = (self.segment.layout(), stripe.packet_bytes);
+        let per_message = self.segment.cached_bytes() as usize;
+        let stripe_start = stripe.packet_offset as usize * layout.cached_packets() as usize;
         output.resize(layout.packets() as usize * size, 0);
-        self.steps(|packet, sources| {
-            let (decoded, rest) = output.split_at_mut(packet * size);
+        self.steps(|target, sources| {
+            let (decoded, rest) = output.split_at_mut(target * size);
             let bytes = |source: &Source| match *source {
-                Source::Answer(database, packet) => &answers[database][packet * size..],
-                Source::Cached(message, packet) => {
-                    &cache[message * per_message + start + self.places[packet] as usize * size..]
+                Source::Answer { database, packet } => tail(answers[database], packet * size),
+                Source::Cached { message, packet } => {
+                    &cache[message * per_message + stripe_start + self.place(packet) * size..]
                 }
-                Source::Decoded(packet) => &decoded[packet * size..],
+                Source::Decoded { packet } => &decoded[packet * size..],
             };
             kernel::sum(&mut rest[..size], sources.iter().map(bytes));
         });
         output.truncate(stripe.length);
     }
 
-    fn gather<'a>(
-        &self,
-        sum: &Sum,
-        subset: usize,
-        members: impl Iterator<Item = &'a (u32, u32)>,
-        source: impl Fn(usize, usize) -> Source,
-        sources: &mut Vec<Source>,
-    ) {
-        let layout = self.part.point.layout;
-        sources.clear();
-        for run in &sum.rows {
-            let database = run.database as usize;
-            let first = subset * self.rows[database] + run.first as usize;
-            sources
-                .extend((first..first + run.count as usize).map(|i| Source::Answer(database, i)));
-        }
-        let each = sum.terms.len() / layout.group() as usize;
-        for &(member, block) in members {
-            for &(message, slot) in &sum.terms[member as usize * each..][..each] {
-                if slot != 0 {
-                    let packet = block * layout.slots() + slot - 1;
-                    sources.push(source(message as usize, packet as usize));
+    /// Lists what is left to cancel. Beside a block, that is the other members' terms, which are
+    /// cached. Beside an extra, it is every member's, which are in the wanted message.
+    fn terms(&self, lack: &Lack<'_>, sources: &mut Vec<Source>) {
+        let layout = self.segment.layout();
+        let is_extra = lack.packet >= layout.block_packets() as usize;
+        let each = lack.equation.terms.len() / layout.array().members() as usize;
+        for pair in layout.array().table().pairs(lack.sum) {
+            let terms = &lack.equation.terms[pair.member as usize * each..][..each];
+            for term in terms.iter().filter(|term| term.slot != 0) {
+                let packet = (pair.block * layout.slots() + term.slot - 1) as usize;
+                if is_extra {
+                    sources.push(Source::Decoded { packet });
+                } else if pair.member != self.member {
+                    sources.push(Source::Cached { message: term.message as usize, packet });
                 }
             }
         }
     }
-}
 
-impl Recipe {
-    fn fits(&self, part: Part, rows: &[usize]) -> bool {
-        let (site, layout) = (part.point.site, part.point.layout);
-        let run_fits = |run: &RowRun| {
-            let end = run.first as usize + run.count as usize;
-            rows.get(run.database as usize).is_some_and(|&rows| end <= rows)
-        };
-        let term_fits =
-            |&(message, slot): &(u32, u32)| message < site.messages && slot <= layout.slots();
-        let sum_fits = |sum: &Sum| {
-            sum.rows.len() <= 2 && sum.rows.iter().all(run_fits) && sum.terms.iter().all(term_fits)
-        };
-        self.slots.len() == layout.slots() as usize
-            && self.extras.is_some() == layout.extras()
-            && self.slots.iter().chain(&self.extras).all(sum_fits)
-    }
-}
-
-impl fmt::Debug for Recipe {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Recipe").finish_non_exhaustive()
+    /// Where a cached packet of a stripe lies among the cached ones.
+    fn place(&self, packet: usize) -> usize {
+        let layout = self.segment.layout();
+        let slots = layout.slots() as usize;
+        match layout.array().table().cell(self.member, (packet / slots) as u32) {
+            Cell::Cached(place) => place as usize * slots + packet % slots,
+            Cell::Sum(_) => unreachable!("each member of a sum caches the sum's other blocks"),
+        }
     }
 }

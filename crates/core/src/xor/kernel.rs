@@ -1,118 +1,156 @@
-//! The XOR kernel. Every byte of an answer or a decoded file passes through here.
-//!
-//! One loop is compiled once for each instruction set, and the widest that the CPU has is used.
-#![allow(unsafe_code)]
+//! The XOR kernel: it adds a list of sources to one target.
 
 use std::mem::replace;
-use std::sync::LazyLock;
+
+use crate::xor::vectors::Vectors;
 
 /// Sources added in one pass. More streams keep more memory reads in flight.
 const FAN_IN: usize = 12;
-const LINE: usize = 64;
+/// Bytes in a cache line, and in the widest vector.
+pub(crate) const LINE: usize = 64;
 
-/// XORs each source into `target`. A shorter source counts as padded with zeros, and a longer one
-/// is cut.
+/// Bytes to add. A source that is shorter than its target counts as padded with zeros, and a longer
+/// one is cut.
+pub(crate) trait Source: Copy + Default {
+    fn bytes(&self) -> &[u8];
+    /// What is added of each byte.
+    fn mask(&self) -> u8;
+}
+
+/// A source that costs the same work whether it is added or not.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Masked<'a> {
+    bytes: &'a [u8],
+    mask: u8,
+}
+
+/// XORs each source into `target`, and says how many bytes of them it read.
 #[inline]
-pub fn add<'a>(target: &mut [u8], sources: impl Iterator<Item = &'a [u8]>) {
-    BEST.run(target, sources, true);
+pub fn add<'a>(target: &mut [u8], sources: impl Iterator<Item = &'a [u8]>) -> usize {
+    run(Vectors::best(), target, sources, true)
+}
+
+/// [`add`], for sources that may be masked out.
+#[inline]
+pub(crate) fn add_masked<'a>(
+    target: &mut [u8],
+    sources: impl Iterator<Item = Masked<'a>>,
+) -> usize {
+    run(Vectors::best(), target, sources, true)
 }
 
 /// [`add`] onto zeros. It does not read `target`, which saves a trip to memory.
 #[inline]
 pub(crate) fn sum<'a>(target: &mut [u8], sources: impl Iterator<Item = &'a [u8]>) {
-    BEST.run(target, sources, false);
+    run(Vectors::best(), target, sources, false);
 }
 
-/// The instruction set in use.
-pub fn kernel_name() -> &'static str {
-    BEST.name
+/// `bytes` from `start` on. Padding is not stored, so `start` may lie past the end.
+#[inline]
+pub(crate) fn tail(bytes: &[u8], start: usize) -> &[u8] {
+    &bytes[start.min(bytes.len())..]
 }
 
-static BEST: LazyLock<Kernel> = LazyLock::new(|| Kernel::available()[0]);
+impl Source for &[u8] {
+    #[inline(always)]
+    fn bytes(&self) -> &[u8] {
+        self
+    }
 
-/// Only [`Kernel::available`] makes one, so the CPU can run its `pass`.
-#[derive(Clone, Copy)]
-struct Kernel {
-    name: &'static str,
-    pass: unsafe fn(&mut [u8], &[&[u8]], bool),
+    #[inline(always)]
+    fn mask(&self) -> u8 {
+        u8::MAX
+    }
 }
 
-impl Kernel {
-    /// What this CPU can run, fastest first.
-    fn available() -> Vec<Self> {
-        let mut kernels = Vec::new();
-        #[cfg(target_arch = "x86_64")]
-        {
-            #[target_feature(enable = "avx512f")]
-            fn avx512(target: &mut [u8], sources: &[&[u8]], keep: bool) {
-                pass(target, sources, keep);
-            }
-            #[target_feature(enable = "avx2")]
-            fn avx2(target: &mut [u8], sources: &[&[u8]], keep: bool) {
-                pass(target, sources, keep);
-            }
-            if is_x86_feature_detected!("avx512f") {
-                kernels.push(Self { name: "avx512", pass: avx512 });
-            }
-            if is_x86_feature_detected!("avx2") {
-                kernels.push(Self { name: "avx2", pass: avx2 });
-            }
-        }
-        // The compiler gives this SSE2 on x86-64 and NEON on AArch64, which those always have.
-        kernels.push(Self { name: "portable", pass });
-        kernels
+impl<'a> Masked<'a> {
+    #[inline]
+    pub(crate) fn new(bytes: &'a [u8], added: bool) -> Self {
+        Self { bytes, mask: u8::from(added).wrapping_neg() }
     }
 
     #[inline]
-    fn run<'a>(self, target: &mut [u8], sources: impl Iterator<Item = &'a [u8]>, mut keep: bool) {
-        let mut batch: [&[u8]; FAN_IN] = [&[]; FAN_IN];
-        let mut count = 0;
-        sources.for_each(|source| {
-            if source.len() < target.len() {
-                self.pass(target, &[], replace(&mut keep, true));
-                return self.pass(&mut target[..source.len()], &[source], true);
-            }
-            batch[count] = source;
-            count += 1;
-            if count == FAN_IN {
-                self.pass(target, &batch, replace(&mut keep, true));
-                count = 0;
-            }
-        });
-        self.pass(target, &batch[..count], keep);
+    pub(crate) fn tail(self, start: usize) -> Self {
+        Self { bytes: tail(self.bytes, start), ..self }
     }
 
-    fn pass(self, target: &mut [u8], sources: &[&[u8]], keep: bool) {
-        // SAFETY: `pass` is safe code that may use vector instructions, and `available` chose it
-        // after it found them on this CPU.
-        unsafe { (self.pass)(target, sources, keep) }
+    #[inline]
+    pub(crate) fn unmasked(self) -> &'a [u8] {
+        self.bytes
     }
 }
 
-/// Adds up to `FAN_IN` sources, each at least as long as `target`, to it or, without `keep`, to zeros.
-#[inline(always)]
-fn pass(target: &mut [u8], sources: &[&[u8]], keep: bool) {
-    macro_rules! unrolled {
-        ($($count:literal)*) => {$(
-            if let Ok(sources) = <[&[u8]; $count]>::try_from(sources) {
-                return lines(target, sources, keep);
-            }
-        )*};
+impl Source for Masked<'_> {
+    #[inline(always)]
+    fn bytes(&self) -> &[u8] {
+        self.bytes
     }
-    unrolled!(12 1 2 3 4 5 6 7 8 9 10 11);
-    if !keep {
-        target.fill(0);
+
+    #[inline(always)]
+    fn mask(&self) -> u8 {
+        self.mask
     }
 }
 
+/// Without `keep`, what `target` held does not count.
+#[inline]
+fn run<S: Source>(
+    vectors: Vectors,
+    target: &mut [u8],
+    sources: impl Iterator<Item = S>,
+    mut keep: bool,
+) -> usize {
+    let mut batch = [S::default(); FAN_IN];
+    let (mut count, mut read) = (0, 0);
+    sources.for_each(|source| {
+        let length = source.bytes().len();
+        read += length.min(target.len());
+        if length < target.len() {
+            if !replace(&mut keep, true) {
+                target.fill(0);
+            }
+            return pass(vectors, &mut target[..length], &[source], true);
+        }
+        batch[count] = source;
+        count += 1;
+        if count == FAN_IN {
+            pass(vectors, target, &batch, replace(&mut keep, true));
+            count = 0;
+        }
+    });
+    pass(vectors, target, &batch[..count], keep);
+    read
+}
+
+/// Adds up to `FAN_IN` sources, each at least as long as `target`.
+#[inline(never)]
+fn pass<S: Source>(vectors: Vectors, target: &mut [u8], sources: &[S], keep: bool) {
+    vectors.run(
+        #[inline(always)]
+        || {
+            macro_rules! unrolled {
+                ($($count:literal)*) => {$(
+                    if let Ok(sources) = <[S; $count]>::try_from(sources) {
+                        return lines(target, sources, keep);
+                    }
+                )*};
+            }
+            unrolled!(12 1 2 3 4 5 6 7 8 9 10 11);
+            if !keep {
+                target.fill(0);
+            }
+        },
+    );
+}
+
 #[inline(always)]
-fn lines<const N: usize>(target: &mut [u8], sources: [&[u8]; N], keep: bool) {
+fn lines<S: Source, const N: usize>(target: &mut [u8], sources: [S; N], keep: bool) {
     let Some(last) = target.len().checked_sub(LINE) else {
         if !keep {
             target.fill(0);
         }
         for source in sources {
-            xor(target, source);
+            xor(target, source.bytes(), source.mask());
         }
         return;
     };
@@ -124,19 +162,19 @@ fn lines<const N: usize>(target: &mut [u8], sources: [&[u8]; N], keep: bool) {
             end.copy_from_slice(&target[last..]);
         }
         for source in sources {
-            xor(&mut end, &source[last..][..LINE]);
+            xor(&mut end, &source.bytes()[last..][..LINE], source.mask());
         }
     }
     let lines = target.as_chunks_mut::<LINE>().0;
     let count = lines.len();
     let mut source_lines: [&[[u8; LINE]]; N] = [&[]; N];
-    for (lines, source) in source_lines.iter_mut().zip(sources) {
-        *lines = &source.as_chunks().0[..count];
+    for (lines, source) in source_lines.iter_mut().zip(&sources) {
+        *lines = &source.bytes().as_chunks().0[..count];
     }
     for i in 0..count {
         let mut sum = if keep { lines[i] } else { [0; LINE] };
-        for source in source_lines {
-            xor(&mut sum, &source[i]);
+        for (lines, source) in source_lines.iter().zip(&sources) {
+            xor(&mut sum, &lines[i], source.mask());
         }
         lines[i] = sum;
     }
@@ -146,9 +184,9 @@ fn lines<const N: usize>(target: &mut [u8], sources: [&[u8]; N], keep: bool) {
 }
 
 #[inline(always)]
-fn xor(sum: &mut [u8], source: &[u8]) {
+fn xor(sum: &mut [u8], source: &[u8], mask: u8) {
     for (sum, byte) in sum.iter_mut().zip(source) {
-        *sum ^= byte;
+        *sum ^= byte & mask;
     }
 }
 
@@ -166,30 +204,36 @@ mod tests {
         {
             for shift in [0, 1, 7, 16, 31, 32, 63] {
                 for count in 0..=2 * FAN_IN + 1 {
-                    // Most sources match the target; every seventh is short and every fifth long.
-                    let size = |i: usize| if i % 7 == 6 { length / 2 } else { length + i % 5 / 4 };
-                    let sources: Vec<_> =
-                        (0..count).map(|i| &pool[2048 + i * (2048 + shift)..][..size(i)]).collect();
-                    let mut expected = pool[..2048].to_vec();
-                    for source in &sources {
-                        for (i, byte) in source.iter().take(length).enumerate() {
-                            expected[shift + i] ^= byte;
-                        }
-                    }
-                    for kernel in Kernel::available() {
-                        let mut got = pool[..2048].to_vec();
-                        kernel.run(&mut got[shift..][..length], sources.iter().copied(), true);
-                        assert!(got == expected, "{} {length} {shift} {count}", kernel.name);
-                        let first = [&pool[shift..]].into_iter();
-                        kernel.run(
-                            &mut got[shift..][..length],
-                            first.chain(sources.iter().copied()),
-                            false,
-                        );
-                        assert!(got == expected, "{} {length} {shift} {count}", kernel.name);
-                    }
+                    check(&pool, length, shift, count);
                 }
             }
+        }
+    }
+
+    fn check(pool: &[u8], length: usize, shift: usize, count: usize) {
+        // Most sources match the target; every seventh is short and every fifth long.
+        let size = |i: usize| if i % 7 == 6 { length / 2 } else { length + i % 5 / 4 };
+        let sources: Vec<_> =
+            (0..count).map(|i| &pool[2048 + i * (2048 + shift)..][..size(i)]).collect();
+        let mut expected = pool[..2048].to_vec();
+        for source in &sources {
+            for (i, byte) in source.iter().take(length).enumerate() {
+                expected[shift + i] ^= byte;
+            }
+        }
+        for vectors in Vectors::available() {
+            let case = (vectors.name(), length, shift, count);
+            let mut got = pool[..2048].to_vec();
+            run(vectors, &mut got[shift..][..length], sources.iter().copied(), true);
+            assert!(got == expected, "{case:?}");
+
+            let with_first = [&pool[shift..]].into_iter().chain(sources.iter().copied());
+            run(vectors, &mut got[shift..][..length], with_first, false);
+            assert!(got == expected, "{case:?}");
+
+            let twice = sources.iter().flat_map(|s| [Masked::new(s, false), Masked::new(s, true)]);
+            run(vectors, &mut got[shift..][..length], twice, true);
+            assert!(got == pool[..2048], "{case:?}");
         }
     }
 }

@@ -1,5 +1,14 @@
-//! The byte work: a database's answer, and a user's decoding.
+//! The byte work: a database's answer, a coordinator's folding, and a user's decoding.
+//!
+//! Each output packet is the XOR of a list of source packets, so all three share one kernel.
 
 pub(crate) mod answer;
 pub(crate) mod decode;
+pub(crate) mod fold;
+pub(crate) mod gather;
+pub(crate) mod job;
 pub(crate) mod kernel;
+pub(crate) mod multiply;
+pub(crate) mod recipe;
+pub(crate) mod russians;
+pub(crate) mod vectors;

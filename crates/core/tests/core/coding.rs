@@ -1,72 +1,16 @@
-use mupir_core::internal::{Code, Decoder, Point, Program, Query, Round, Source, add};
+use mupir_core::internal::{Array, Code, Decoder, Feed, Job, Point, Program, Round, Source, Work};
 use mupir_core::{Plan, Scheme, Site};
-use rand::{Rng, RngExt, SeedableRng, rngs::StdRng};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
 use serde_json::{Value, json};
 
 use crate::reference;
+use crate::support::{self, everyone, grid, plan_on, requests, subsets};
 
-/// Runs a round in memory. Answers must match the reference, and every user must get its message.
+/// A round in which every user asks.
 fn check_round(plan: &Plan, rng: &mut StdRng) {
-    let (site, size) = (plan.site(), plan.message_bytes() as usize);
-    let mut library = vec![vec![0; size]; site.messages() as usize];
-    library.iter_mut().for_each(|message| rng.fill_bytes(message));
-    let flat = library.concat();
-    let demands: Vec<_> = (0..site.users()).map(|_| rng.random_range(0..site.messages())).collect();
-    let round = Round::with_choices(plan, &demands, |below| rng.random_range(0..below));
-
-    let mut decoded = vec![Vec::new(); demands.len()];
-    let mut sent = 0;
-    for (index, &part) in plan.parts().iter().enumerate() {
-        let segment = part.segment();
-        let mut answers = Vec::new();
-        for database in 0..site.databases() {
-            let Some(query) = round.queries(database).into_iter().find(|q| q.segment() == segment)
-            else {
-                answers.push(vec![Vec::new(); segment.stripe_count() as usize]);
-                continue;
-            };
-            let (rows, selectors) = (query.rows().clone(), query.selectors().clone());
-            let program =
-                Program::new(Query::new(segment, query.users(), rows, selectors).unwrap());
-            let columns = query.rows().columns() as usize;
-            let split = rng.random_range(0..=columns);
-            let answer = segment.stripes().map(|stripe| {
-                let mut answer = program.answer(&flat, size, stripe, 0..split);
-                add(
-                    &mut answer,
-                    [&program.answer(&flat, size, stripe, split..columns)[..]].into_iter(),
-                );
-                answer
-            });
-            let answer: Vec<_> = answer.collect();
-            assert!(answer == reference::answer(&query, &library), "{plan:?}");
-            sent += answer.concat().len();
-            answers.push(answer);
-        }
-        let stripes: Vec<_> = library.iter().flat_map(|k| reference::cut(k, segment)).collect();
-        for (user, &wanted) in (0..).zip(&demands) {
-            let mine = reference::cached(segment.layout(), user);
-            let cache: Vec<u8> =
-                stripes.iter().flat_map(|s| mine.iter().flat_map(|&p| &s[p])).copied().collect();
-            assert_eq!(cache.len() as u64, part.cache_bytes());
-            let recipe = round.recipes(user).remove(index);
-            let decoder = Decoder::new(part, [(user, wanted, recipe)]).unwrap().remove(0);
-            for stripe in segment.stripes() {
-                let size = stripe.packet_bytes;
-                let ranges = part.group_packets(user).into_iter().zip(&answers);
-                let mine: Vec<_> = ranges
-                    .map(|((r, _), a)| &a[stripe.index as usize][r.start * size..r.end * size])
-                    .collect();
-                let mut output = vec![7; 3];
-                decoder.decode(stripe, &mine, &cache, &mut output);
-                decoded[user as usize].extend(output);
-            }
-        }
-    }
-    assert_eq!(sent as u64, plan.answer_bytes());
-    for (got, &wanted) in decoded.iter().zip(&demands) {
-        assert!(*got == library[wanted as usize], "{plan:?}");
-    }
+    let schedule = everyone(plan);
+    assert_eq!((schedule.answer_bytes(), schedule.load()), (plan.answer_bytes(), plan.load()));
+    support::check_round(&requests(plan, 0..plan.site().users()), schedule, rng);
 }
 
 fn sites(messages: u32, users: u32, databases: u32) -> impl Iterator<Item = Site> {
@@ -81,11 +25,11 @@ fn check_every_t(code: Code, sites: impl Iterator<Item = Site>) {
         for copies in 0..site.users() {
             let grouped = rng.random_range(copies + 1..=site.users());
             for group in [site.users(), grouped] {
-                let point = Point::new(site, code, group, copies).unwrap();
+                let point = Point::new(site, code, Array::plain(group, copies).unwrap()).unwrap();
                 let stripe = 2 * u64::from(point.layout().packets());
                 let sizes = [0, 1, stripe - 1, stripe, stripe + 1, rng.random_range(0..4 * stripe)];
                 for size in [sizes[rng.random_range(0..sizes.len())], 3 * stripe - 1] {
-                    check_round(&Plan::of_point(point, size, 2).unwrap(), &mut rng);
+                    check_round(&Plan::of_point(point.clone(), size, 2).unwrap(), &mut rng);
                 }
             }
         }
@@ -129,10 +73,15 @@ fn mixed_plans_decode() {
 #[test]
 fn answers_are_right_across_tiles_and_batches() {
     let mut rng = StdRng::seed_from_u64(10);
-    for (messages, users, copies, size) in [(2100, 1, 0, 70), (600, 9, 0, 65), (20, 4, 1, 40_001)] {
-        let point =
-            Point::new(Site::new(messages, users, 2).unwrap(), Code::Compact, users, copies);
-        check_round(&Plan::of_point(point.unwrap(), size, 9000).unwrap(), &mut rng);
+    for (site, code, array, size) in [
+        ([2100, 1, 2], Code::Compact, subsets(1, 0, 1), 70),
+        ([600, 9, 2], Code::Compact, subsets(9, 0, 1), 65),
+        ([20, 4, 2], Code::Compact, subsets(4, 1, 1), 40_001),
+        ([33, 7, 3], Code::Compact, grid(2, 2), 20_001),
+        ([17, 3, 4], Code::Aligned, subsets(3, 1, 1), 60_001),
+        ([70, 130, 2], Code::Compact, grid(3, 3), 5000),
+    ] {
+        check_round(&plan_on(site, code, array, size, 9000), &mut rng);
     }
 }
 
@@ -148,7 +97,7 @@ fn answers_match_the_vectors() {
         let (messages, users) = (number(&case["messages"]), demands.len() as u32);
         let site = Site::new(messages, users, number(&case["databases"])).unwrap();
         let code = if case["scheme"] == "aligned" { Code::Aligned } else { Code::Compact };
-        let point = Point::new(site, code, users, number(&case["t"])).unwrap();
+        let point = Point::new(site, code, subsets(users, number(&case["t"]), 1)).unwrap();
         let packets = point.layout().packets() as usize;
         assert_eq!(json!(packets), case["packets"]);
 
@@ -169,13 +118,15 @@ fn answers_match_the_vectors() {
         let width = messages as usize * packets;
         let library: Vec<u8> =
             (0..width * width).map(|i| u8::from(i / width == i % width)).collect();
-        let plan = Plan::of_point(point, (packets * width) as u64, width as u32).unwrap();
-        let round = Round::with_choices(&plan, &demands, |_| choices.next().unwrap());
+        let plan = Plan::of_point(point.clone(), (packets * width) as u64, width as u32).unwrap();
+        let round = Round::with_choices(everyone(&plan), &demands, |_| choices.next().unwrap());
         for database in 0..site.databases() {
-            let query = round.queries(database).remove(0);
-            let stripe = query.segment().stripes().next().unwrap();
+            let query = round.queries(database).remove(0).1;
+            let stripe = query.shape().segment().stripes().next().unwrap();
             assert_eq!(json!(reference::matrix(&query)), case["answers"][database as usize]);
-            let answer = Program::new(query).answer(&library, packets * width, stripe, 0..width);
+            let columns = 0..messages as usize;
+            let job = Job { library: &library, message_bytes: packets * width, stripe, columns };
+            let answer = Program::new(query, Work::Least).answer(&job).packets;
             let terms = |packet: &[u8]| -> Vec<_> {
                 (0..width).filter(|&i| packet[i] == 1).map(|i| (i / packets, i % packets)).collect()
             };
@@ -184,7 +135,7 @@ fn answers_match_the_vectors() {
         }
         for user in 0..users {
             let (layout, slots) = (point.layout(), point.layout().slots());
-            let blocks = layout.cached_blocks(user).into_iter();
+            let blocks = layout.array().table().cached_blocks(user);
             let cached: Vec<_> = blocks.flat_map(|b| b * slots..(b + 1) * slots).collect();
             assert_eq!(json!(cached), case["cached"][user as usize]);
         }
@@ -194,13 +145,15 @@ fn answers_match_the_vectors() {
 #[test]
 fn the_cache_reads_of_compact_do_not_grow_with_the_library() {
     let reads = |messages| {
-        let point = Point::new(Site::new(messages, 8, 2).unwrap(), Code::Compact, 8, 2).unwrap();
-        let plan = Plan::of_point(point, 2800, 100).unwrap();
-        let round = Round::draw(&plan, &[Some(1); 8]).unwrap();
-        let decoder = Decoder::new(plan.parts()[0], [(3, 1, round.recipes(3).remove(0))]).unwrap();
+        let plan = plan_on([messages, 8, 2], Code::Compact, subsets(8, 2, 1), 2800, 100);
+        let recipe = Round::draw(everyone(&plan), &[1; 8]).unwrap().recipes(3).remove(0);
+        let segment = plan.parts()[0].segment().clone();
+        let decoder =
+            Decoder::new(segment, messages, 1, recipe, Feed::Share { member: 3 }).unwrap();
         let mut reads = 0;
-        decoder[0].steps(|_, sources| {
-            reads += sources.iter().filter(|source| matches!(source, Source::Cached(..))).count();
+        decoder.steps(|_, sources| {
+            reads +=
+                sources.iter().filter(|source| matches!(source, Source::Cached { .. })).count();
         });
         reads
     };
@@ -212,7 +165,8 @@ fn the_cache_reads_of_compact_do_not_grow_with_the_library() {
 fn every_round_is_drawn_afresh() {
     let site = Site::new(256, 2, 2).unwrap();
     let plan = Plan::new(site, Scheme::Compact, "0".parse().unwrap(), Some(100)).unwrap();
-    let draw = || Round::draw(&plan, &[Some(3), None]).unwrap().queries(0)[0].selectors().clone();
+    let draw =
+        || Round::draw(everyone(&plan), &[3, 0]).unwrap().queries(0)[0].1.selectors().clone();
     let (first, second) = (draw(), draw());
     assert_ne!(first, second);
     assert_ne!(first[8..32], first[40..], "two users share a draw");

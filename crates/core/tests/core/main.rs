@@ -1,7 +1,10 @@
 //! The core against a naive reference, independent vectors and the paper's results.
 #![allow(clippy::unwrap_used)]
 
+mod arrays;
 mod coding;
 mod parsing;
 mod planning;
 mod reference;
+mod requests;
+mod support;

@@ -1,8 +1,11 @@
 use mupir_core::internal::{
-    Layout, Program, Query, Round, Rows, Segment, encode_manifest, parse_size, place,
+    Array, Family, Grid, Job, Layout, Pattern, Program, Query, Roster, Round, Rows, Segment, Shape,
+    Subsets, Work, encode_manifest, parse_size, place,
 };
 use mupir_core::{Manifest, ManifestError, Memory, ParseError, Plan, Scheme, Site};
 use rand::{Rng, RngExt, SeedableRng, rngs::StdRng};
+
+use crate::support::everyone;
 
 fn memory(text: &str) -> String {
     let site = Site::new(4, 3, 2).unwrap();
@@ -96,13 +99,16 @@ fn a_damaged_manifest_never_gives_another_entry() {
 
 #[test]
 fn a_damaged_plan_is_refused_or_whole() {
-    let site = Site::new(3, 4, 2).unwrap();
-    let good =
-        Plan::new(site, Scheme::Best, "0.7".parse().unwrap(), Some(5000)).unwrap().to_bytes();
+    let plans = [(3, 4, "0.7"), (300, 40, "30%")].map(|(messages, users, memory)| {
+        let site = Site::new(messages, users, 2).unwrap();
+        Plan::new(site, Scheme::Best, memory.parse().unwrap(), Some(5000)).unwrap()
+    });
+    assert_eq!(plans.each_ref().map(Plan::version), [1, 2]);
     let mut rng = StdRng::seed_from_u64(6);
-    for _ in 0..5000 {
-        let mut bytes = good.clone();
-        bytes[rng.random_range(0..good.len())] = rng.random_range(0..6);
+    for turn in 0..10_000 {
+        let mut bytes = plans[turn % 2].to_bytes();
+        let at = rng.random_range(0..bytes.len());
+        bytes[at] = rng.random_range(0..6);
         let Some(plan) = Plan::from_bytes(&bytes) else { continue };
         assert_eq!(Plan::from_bytes(&plan.to_bytes()).unwrap().load(), plan.load());
     }
@@ -117,7 +123,13 @@ fn a_random_query_is_refused_or_answered_in_full() {
         let mut n = |most: u32| {
             if rng.random_ratio(1, 40) { rng.random() } else { rng.random_range(0..=most) }
         };
-        let Ok(layout) = Layout::new(n(4), n(3), n(3), n(1) == 1) else { continue };
+        let family = match n(2) {
+            0 => Family::Grid(Grid { values: 1 + n(2) % 99, axes: 1 + n(2) % 99 }),
+            _ => Family::Subsets(Subsets { points: n(4), block_points: n(2), member_points: n(2) }),
+        };
+        let Ok(array) = Array::new(family) else { continue };
+        let roster = Roster::new((0..array.members()).map(|_| n(2)).collect());
+        let Ok(layout) = Layout::new(array, n(3), n(1) == 1) else { continue };
         let Ok(segment) = Segment::new(layout, n(200).into(), n(200).into(), n(40)) else {
             continue;
         };
@@ -126,12 +138,15 @@ fn a_random_query_is_refused_or_answered_in_full() {
             1 => Rows::Apart(n(1)..n(6)),
             _ => Rows::Listed(vec![vec![n(5), n(5)], vec![n(5)]]),
         };
-        let (users, mut selectors) = (n(5), vec![0; n(4) as usize % 8]);
+        let Ok(shape) = Shape::new(segment.clone(), roster, rows, n(1) == 1) else { continue };
+        let mut selectors = vec![0; shape.selector_bytes().min(99) as usize];
         rng.fill_bytes(&mut selectors);
-        let Ok(query) = Query::new(segment, users, rows, selectors.into()) else { continue };
-        if query.check(5, 300).is_ok() {
-            let (packets, program) = (query.answer_packets(), Program::new(query));
-            let sizes = segment.stripes().map(|s| program.answer(&library, 300, s, 0..99).len());
+        let Ok(query) = Query::new(shape.clone(), selectors.into()) else { continue };
+        if shape.check(5, 300).is_ok() {
+            let (packets, program) = (shape.answer_packets(), Program::new(query, Work::Even));
+            let job =
+                |stripe| Job { library: &library, message_bytes: 300, stripe, columns: 0..99 };
+            let sizes = segment.stripes().map(|stripe| program.answer(&job(stripe)).packets.len());
             assert_eq!(sizes.sum::<usize>() as u64, packets * segment.packet_total());
             answered += 1;
         }
@@ -141,19 +156,17 @@ fn a_random_query_is_refused_or_answered_in_full() {
 
 #[test]
 fn a_tiny_query_cannot_buy_much_work() {
-    let check = |layout: Layout, packet_bytes, rows: Rows| {
+    let check = |packet_bytes, rows: Rows| {
+        let layout = Layout::new(Array::plain(1, 0).unwrap(), 1, false).unwrap();
         let segment = Segment::new(layout, 0, 1 << 30, packet_bytes).unwrap();
-        let selectors = vec![0; (rows.columns() * u64::from(layout.slots())).div_ceil(8) as usize];
-        let query = Query::new(segment, 1, rows, selectors.into()).unwrap();
-        query.check(2, 1 << 30).map_err(|error| error.to_string())
+        let shape = Shape::new(segment, Roster::new(vec![1]), rows, false).unwrap();
+        shape.check(2, 1 << 30).map_err(|error| error.to_string())
     };
-    let plain = Layout::new(1, 0, 1, false).unwrap();
-    assert_eq!(check(plain, 1 << 18, Rows::Together(0..2)), Ok(()));
-    assert!(check(plain, 1, Rows::Together(0..2)).unwrap_err().contains("work"));
-    assert!(check(plain, 1 << 18, Rows::Listed(vec![vec![0; 99]])).unwrap_err().contains("work"));
-    assert!(check(plain, 1 << 18, Rows::Listed(vec![vec![0]; 3])).unwrap_err().contains("answer"));
-    assert!(check(plain, 1 << 24, Rows::Apart(0..2)).unwrap_err().contains("answer bytes"));
-    assert!(Layout::new(4096, 2048, 1, true).is_err());
+    assert_eq!(check(1 << 18, Rows::Together(0..2)), Ok(()));
+    assert!(check(1, Rows::Together(0..2)).unwrap_err().contains("work"));
+    assert!(check(1 << 18, Rows::Listed(vec![vec![0; 99]])).unwrap_err().contains("work"));
+    assert!(check(1 << 18, Rows::Listed(vec![vec![0]; 3])).unwrap_err().contains("answer"));
+    assert!(check(1 << 24, Rows::Apart(0..2)).unwrap_err().contains("answer bytes"));
 }
 
 #[test]
@@ -162,8 +175,28 @@ fn debug_output_is_the_same_for_any_demand_and_draw() {
     let site = Site::new(2, 3, 2).unwrap();
     let plan = Plan::new(site, Scheme::Best, "1/3".parse().unwrap(), Some(600)).unwrap();
     let [a, b] = [("a", 0), ("b", 1)].map(|(name, k)| {
-        let round = Round::with_choices(&plan, &[k; 3], |_| k);
+        let round = Round::with_choices(everyone(&plan), &[k; 3], |_| k);
         format!("{round:?} {:?} {:?} {:?}", round.queries(0), round.recipes(0), manifest.find(name))
     });
     assert_eq!(a, b);
+}
+
+#[test]
+fn patterns_match_as_in_a_shell_and_folders_take_all_below_them() {
+    let names = ["a.h", "ab.h", "net/a.h", "net/ip/b.c", "network", "[x"];
+    for (pattern, matched) in [
+        ("*.h", "a.h ab.h"),
+        ("?.h", "a.h"),
+        ("**/a.h", "a.h net/a.h"),
+        ("./net/", "net/a.h net/ip/b.c"),
+        ("net\\i*", "net/ip/b.c"),
+        ("net/**", "net/a.h net/ip/b.c"),
+        ("[m-o]*k", "network"),
+        ("[x", "[x"),
+        (".", "a.h ab.h net/a.h net/ip/b.c network [x"),
+        ("ne", ""),
+    ] {
+        let found = names.into_iter().filter(|name| Pattern::new(pattern).matches(name));
+        assert_eq!(Vec::from_iter(found).join(" "), matched, "{pattern}");
+    }
 }

@@ -1,8 +1,10 @@
-use mupir_core::internal::{Round, corners, ideal_load};
+use mupir_core::internal::{Absent, Arrays, Schedule, Search, ideal_load};
 use mupir_core::{Plan, PlanError, Scheme, Site};
 use num_rational::BigRational;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use serde_json::Value;
+
+use crate::support::requests;
 
 fn plan(site: Site, scheme: Scheme, memory: &str) -> Plan {
     Plan::new(site, scheme, memory.parse().unwrap(), None).unwrap()
@@ -72,7 +74,7 @@ fn any_plan_is_above_the_bound_stored_exactly_and_accepted_by_a_database() {
             let bits = rng.random_range(0..=bits);
             rng.random_range(1..=1u64 << bits)
         };
-        let (messages, users, size) = (up_to(12) as u32, up_to(7) as u32, up_to(32) - 1);
+        let (messages, users, size) = (up_to(12) as u32, up_to(10) as u32, up_to(32) - 1);
         let site = Site::new(messages, users, up_to(3) as u32 + 1).unwrap();
         let memory = format!("{}%", up_to(7).min(101) - 1);
         let schemes = [Scheme::Best, Scheme::Aligned, Scheme::Compact, Scheme::Broadcast];
@@ -86,23 +88,103 @@ fn any_plan_is_above_the_bound_stored_exactly_and_accepted_by_a_database() {
         let allowed =
             plan.memory().to_f64() * size as f64 + f64::from(padding) * f64::from(messages);
         assert!(plan.cache_bytes() as f64 <= allowed + 1.0, "{plan:?}");
-        if plan.parts().iter().all(|part| part.point().selector_bytes() < 100_000) {
-            let round = Round::draw(&plan, &vec![None; users as usize]).unwrap();
-            for query in [0, site.databases() - 1].into_iter().flat_map(|n| round.queries(n)) {
-                assert_eq!(query.check(messages, size), Ok(()), "{plan:?}");
+        for (askers, absent) in [(users, Absent::Filled), (1, Absent::Skipped)] {
+            let schedule = Schedule::new(&requests(&plan, 0..askers), absent).unwrap();
+            assert!(askers < users || schedule.load() == plan.load(), "{plan:?}");
+            let shapes = schedule.batches().iter().flat_map(|batch| batch.shapes());
+            for shape in shapes.filter(|shape| shape.answer_bytes() > 0) {
+                assert_eq!(shape.check(messages, size), Ok(()), "{plan:?}");
             }
+        }
+        let search =
+            Search { site, scheme, message_bytes: Some(size), arrays: Arrays::FirstRelease };
+        assert_eq!(Plan::search(&search, &memory.parse().unwrap()).unwrap().version(), 1);
+    }
+}
+
+/// (M / K, R) of `compact` at N = 2, on every array of both families with at most 2,048 blocks.
+fn all_small_arrays(users: u32) -> Vec<(f64, f64)> {
+    let choose = |n: u32, k: u32| {
+        (0..k).fold(1.0, |c, i| c * (f64::from(n) - f64::from(i)) / f64::from(i + 1))
+    };
+    let users = f64::from(users);
+    let mut points = vec![(1.0, 0.0)];
+    // A short group is counted as a whole one, or as so many lone users.
+    let mut add = |members: f64, share: f64, sums_over_blocks: f64| {
+        let short = (users % members * (1.0 - share)).min(sums_over_blocks);
+        points.push((share, 2.0 * ((users / members).floor() * sums_over_blocks + short)));
+    };
+    for n in 1..=2048 {
+        let few = |k: &u32| choose(n, (*k).min(n - k).min(20)) < 2048.5;
+        for t in (0..n).filter(few) {
+            for a in (1..=n - t).take(40) {
+                let blocks = choose(n, t.min(n - t));
+                let lacking = (0..a).fold(1.0, |p, i| p * f64::from(n - t - i) / f64::from(n - i));
+                let sums = choose(n, (t + a).min(n - t - a));
+                add(choose(n, a.min(n - a)).round(), 1.0 - lacking, sums / blocks);
+            }
+        }
+        for axes in (2..=12).take_while(|axes| n > 1 && f64::from(n).powi(axes - 1) <= 2048.0) {
+            add(f64::from(n) * f64::from(axes), 1.0 / f64::from(n), f64::from(n - 1));
+        }
+    }
+    points.sort_by(|a, b| a.partial_cmp(b).unwrap());
+    points
+}
+
+fn best_mix(sorted: &[(f64, f64)], share: f64) -> f64 {
+    let mut hull: Vec<(f64, f64)> = Vec::new();
+    for &c in sorted {
+        while matches!(hull[..], [.., a, b] if (b.0 - a.0) * (c.1 - a.1) <= (b.1 - a.1) * (c.0 - a.0))
+        {
+            hull.pop();
+        }
+        hull.push(c);
+    }
+    let above = hull.partition_point(|point| point.0 < share).max(1);
+    let (a, b) = (hull[above - 1], hull[above]);
+    a.1 + (b.1 - a.1) * (share - a.0) / (b.0 - a.0)
+}
+
+#[test]
+fn bytes_with_padding_are_within_a_twentieth_of_the_best_mix_of_small_arrays() {
+    for users in [2, 8, 20, 50, 77, 200, 333, 1000, 2500, 4096] {
+        let points = all_small_arrays(users);
+        for percent in [1, 3, 10, 25, 37, 50, 66, 80, 90, 97] {
+            let (site, memory) = (Site::new(5000, users, 2).unwrap(), format!("{percent}%"));
+            let plan =
+                Plan::new(site, Scheme::Best, memory.parse().unwrap(), Some(1 << 20)).unwrap();
+            let ours = plan.answer_bytes() as f64 / f64::from(1 << 20);
+            let best = best_mix(&points, f64::from(percent) / 100.0);
+            assert!(ours <= 1.05 * best, "{users} users at {memory}: {ours}, against {best}");
         }
     }
 }
 
 #[test]
-fn the_largest_sites_are_split_into_groups() {
+fn a_plan_for_few_askers_costs_them_less_and_as_much_as_expected() {
+    let mut rng = StdRng::seed_from_u64(14);
+    let [for_all, for_few] = [200, 32].map(|asking| {
+        let site = Site::new(1000, 200, 2).unwrap().with_asking(asking).unwrap();
+        let plan = Plan::new(site, Scheme::Best, "25%".parse().unwrap(), Some(1 << 20)).unwrap();
+        let mut round = || {
+            let users = (0..200).filter(|_| rng.random_ratio(32, 200));
+            Schedule::new(&requests(&plan, users), Absent::Skipped).unwrap().load().to_f64()
+        };
+        ((0..200).map(|_| round()).sum::<f64>() / 200.0, plan)
+    });
+    assert!(for_few.0 < 18.0 && for_few.0 < 0.8 * for_all.0, "{for_few:?} {for_all:?}");
+    assert!((for_few.0 / for_few.1.expected_load() - 1.0).abs() < 0.04, "{for_few:?}");
+    assert_eq!(Plan::from_bytes(&for_few.1.to_bytes()), Some(for_few.1));
+}
+
+#[test]
+fn the_largest_sites_cost_far_less_than_separate_retrievals() {
     for (messages, users, size) in [(100_000, 200, 1 << 20), (1_000_000, 1000, 1 << 32)] {
         let site = Site::new(messages, users, 2).unwrap();
         for size in [None, Some(size)] {
             let plan = Plan::new(site, Scheme::Best, "25%".parse().unwrap(), size).unwrap();
-            assert!(plan.parts().iter().any(|part| part.point().groups() > 1));
-            assert!(plan.load().to_f64() < 0.4 * f64::from(users), "{plan:?}");
+            assert!(plan.load().to_f64() < 0.2 * f64::from(users), "{plan:?}");
         }
     }
 }
@@ -110,7 +192,8 @@ fn the_largest_sites_are_split_into_groups() {
 #[test]
 fn a_scheme_that_cannot_run_names_the_limit_and_one_that_can() {
     for (messages, size) in [(100, None), (10, Some(100))] {
-        let error = corners(Site::new(messages, 3, 2).unwrap(), Scheme::Product, size).unwrap_err();
+        let site = Site::new(messages, 3, 2).unwrap();
+        let error = Plan::new(site, Scheme::Product, Default::default(), size).unwrap_err();
         assert!(matches!(error, PlanError::CannotRun { instead: Scheme::Compact, .. }));
         assert!(error.to_string().contains("limit is"), "{error}");
     }

@@ -1,6 +1,9 @@
-//! The scheme as the paper writes it: list the subsets, build the GF(2) matrix, multiply it out.
+//! The scheme as the papers write it: list the array, build the GF(2) matrix, multiply it out.
 
-use mupir_core::internal::{Layout, Query, Rows, Segment};
+use mupir_core::internal::{Array, Family, Grid, Layout, Query, Rows, Segment, Subsets};
+
+/// For each sum, its (member, block) pairs.
+pub(crate) type Sums = Vec<Vec<(u32, usize)>>;
 
 fn subsets(n: u32, size: u32) -> Vec<Vec<u32>> {
     let all = (0..1u32 << n).map(|mask| (0..n).filter(|u| mask >> u & 1 == 1).collect::<Vec<_>>());
@@ -9,19 +12,63 @@ fn subsets(n: u32, size: u32) -> Vec<Vec<u32>> {
     subsets
 }
 
-/// The packets of a stripe that `user` caches.
-pub(crate) fn cached(layout: Layout, user: u32) -> Vec<usize> {
-    let slots = layout.slots() as usize;
-    let blocks = subsets(layout.group(), layout.copies()).into_iter().enumerate();
-    let mine = blocks.filter(|(_, subset)| subset.contains(&(user % layout.group())));
-    mine.flat_map(|(block, _)| block * slots..(block + 1) * slots).collect()
+fn subset_sums(Subsets { points, block_points, member_points }: Subsets) -> Sums {
+    let (members, blocks) = (subsets(points, member_points), subsets(points, block_points));
+    let pairs = |sum: Vec<u32>| {
+        let inside =
+            (0..).zip(&members).filter(|(_, member)| member.iter().all(|p| sum.contains(p)));
+        let pair = |(index, member): (u32, &Vec<u32>)| {
+            let rest: Vec<_> = sum.iter().copied().filter(|p| !member.contains(p)).collect();
+            (index, blocks.iter().position(|block| *block == rest).unwrap())
+        };
+        inside.map(pair).collect()
+    };
+    subsets(points, block_points + member_points).into_iter().map(pairs).collect()
+}
+
+fn grid_sums(Grid { values, axes }: Grid) -> Sums {
+    let mut words = vec![vec![]];
+    for _ in 0..axes {
+        let longer =
+            |word: &Vec<u32>| Vec::from_iter((0..values).map(|v| [&word[..], &[v]].concat()));
+        words = words.iter().flat_map(longer).collect();
+    }
+    let (blocks, sums): (Vec<_>, Vec<_>) =
+        words.into_iter().partition(|word| word.iter().sum::<u32>() % values == 0);
+    let pairs = |word: Vec<u32>| {
+        let pair = |axis: usize| {
+            let agrees =
+                |block: &Vec<u32>| (0..word.len()).all(|i| i == axis || block[i] == word[i]);
+            (word[axis] * axes + axis as u32, blocks.iter().position(agrees).unwrap())
+        };
+        let mut pairs: Vec<_> = (0..word.len()).map(pair).collect();
+        pairs.sort();
+        pairs
+    };
+    sums.into_iter().map(pairs).collect()
+}
+
+pub(crate) fn sums(array: &Array) -> Sums {
+    match *array.family() {
+        Family::Subsets(subsets) => subset_sums(subsets),
+        Family::Grid(grid) => grid_sums(grid),
+    }
+}
+
+/// The packets of a stripe that `user` caches: those of the blocks that no sum brings it.
+pub(crate) fn cached(layout: &Layout, user: u32) -> Vec<usize> {
+    let (slots, member) = (layout.slots() as usize, user % layout.array().members());
+    let brought = sums(layout.array()).concat();
+    let blocks = 0..layout.array().blocks() as usize;
+    let mine = blocks.filter(|&block| !brought.contains(&(member, block)));
+    mine.flat_map(|block| block * slots..(block + 1) * slots).collect()
 }
 
 /// For each answer packet, the (message, packet) columns where its row of the matrix has a one.
 pub(crate) fn matrix(query: &Query) -> Vec<Vec<(usize, usize)>> {
-    let layout = query.segment().layout();
-    let (group, slots) = (layout.group(), layout.slots() as usize);
-    let rows: Vec<Vec<u32>> = match query.rows().clone() {
+    let (shape, layout) = (query.shape(), query.shape().segment().layout());
+    let (slots, blocks) = (layout.slots() as usize, layout.array().blocks() as usize);
+    let rows: Vec<Vec<u32>> = match shape.rows().clone() {
         Rows::Together(messages) => vec![messages.collect()],
         Rows::Apart(messages) => messages.map(|k| vec![k]).collect(),
         Rows::Listed(rows) => rows,
@@ -29,30 +76,35 @@ pub(crate) fn matrix(query: &Query) -> Vec<Vec<(usize, usize)>> {
     let columns: usize = rows.iter().map(Vec::len).sum();
     let width = (0..).find(|bits| 1 << bits > slots).unwrap();
     let bit = |i: usize| (query.selectors()[i / 8] >> (i % 8) & 1) as usize;
-    let selector = |user: u32, column: usize| -> usize {
-        (0..width).map(|b| bit((user as usize * columns + column) * width + b) << b).sum()
+    let selector = |request: usize, column: usize| -> usize {
+        (0..width).map(|b| bit((request * columns + column) * width + b) << b).sum()
     };
-    let blocks = subsets(group, layout.copies());
-    let mut matrix = Vec::new();
-    for first in (0..query.users()).step_by(group as usize) {
-        for (index, subset) in subsets(group, layout.copies() + 1).iter().enumerate() {
-            let present: Vec<_> = subset.iter().filter(|&u| first + u < query.users()).collect();
-            if present.is_empty() && !layout.extras() {
+    let counts = shape.roster().counts();
+    let groups = 0..*counts.iter().max().unwrap();
+    let askers =
+        |group: u32| (0..).zip(counts).filter(move |m| *m.1 > group).map(move |m| (group, m.0));
+    let requests: Vec<(u32, u32)> = groups.clone().flat_map(askers).collect();
+
+    let (mut matrix, sums) = (Vec::new(), sums(layout.array()));
+    for group in groups {
+        for (index, pairs) in sums.iter().enumerate() {
+            let request =
+                |&(member, block)| Some((requests.binary_search(&(group, member)).ok()?, block));
+            let asked: Vec<(usize, usize)> = pairs.iter().filter_map(request).collect();
+            if asked.is_empty() && !shape.every_sum() {
                 continue;
             }
             let mut column = 0;
             for row in &rows {
                 let mut ones = Vec::new();
                 for &message in row {
-                    for &u in &present {
-                        let rest: Vec<_> = subset.iter().copied().filter(|v| v != u).collect();
-                        let block = blocks.iter().position(|block| *block == rest).unwrap();
-                        if let Some(slot) = selector(first + u, column).checked_sub(1) {
+                    for &(request, block) in &asked {
+                        if let Some(slot) = selector(request, column).checked_sub(1) {
                             ones.push((message as usize, block * slots + slot));
                         }
                     }
                     if layout.extras() {
-                        ones.push((message as usize, blocks.len() * slots + index));
+                        ones.push((message as usize, blocks * slots + index));
                     }
                     column += 1;
                 }
@@ -65,7 +117,7 @@ pub(crate) fn matrix(query: &Query) -> Vec<Vec<(usize, usize)>> {
 }
 
 /// A message's segment as `[stripe][packet]`, padded with zeros.
-pub(crate) fn cut(message: &[u8], segment: Segment) -> Vec<Vec<Vec<u8>>> {
+pub(crate) fn cut(message: &[u8], segment: &Segment) -> Vec<Vec<Vec<u8>>> {
     let packets = segment.layout().packets() as usize;
     let bytes = &message[segment.offset() as usize..][..segment.length() as usize];
     let cut_stripe = |stripe: &[u8]| {
@@ -78,7 +130,8 @@ pub(crate) fn cut(message: &[u8], segment: Segment) -> Vec<Vec<Vec<u8>>> {
 
 /// The answer for each stripe.
 pub(crate) fn answer(query: &Query, library: &[Vec<u8>]) -> Vec<Vec<u8>> {
-    let messages: Vec<_> = library.iter().map(|message| cut(message, query.segment())).collect();
+    let segment = query.shape().segment();
+    let messages: Vec<_> = library.iter().map(|message| cut(message, segment)).collect();
     let matrix = matrix(query);
     let stripe = |s: usize| {
         let byte = |ones: &[(usize, usize)], i: usize| {

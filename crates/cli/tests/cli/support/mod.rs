@@ -55,6 +55,14 @@ impl Lab {
         lab
     }
 
+    /// `file-1.bin` and so on in `lib`, packed as `lib.pack`.
+    pub(crate) fn sample(messages: u32, size: impl fmt::Display) -> Self {
+        let lab = Self::new();
+        lab.run(&format!("sample --out lib --messages {messages} --message-size {size}")).ok();
+        lab.run("pack lib -o lib.pack").ok();
+        lab
+    }
+
     /// The paper's library: `a` and `b`.
     pub(crate) fn two(size: usize) -> Self {
         Self::with(&[("a", size), ("b", size)])

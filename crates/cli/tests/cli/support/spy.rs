@@ -33,6 +33,8 @@ pub(crate) struct State {
     pub(crate) fault: Option<(usize, Fault)>,
     /// Served in place of the real one.
     pub(crate) manifest: Option<Bytes>,
+    /// It says that it is of the first release.
+    pub(crate) is_old: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -124,6 +126,9 @@ impl Database for Spy {
         if let Some(manifest) = &self.state().manifest {
             description.library_id = blake3::hash(manifest).as_bytes().to_vec().into();
         }
+        if self.state().is_old {
+            description.revision = 0;
+        }
         Ok(Response::new(description))
     }
 
@@ -151,6 +156,17 @@ impl Database for Spy {
 impl State {
     pub(crate) fn call_names(&self) -> Vec<&str> {
         self.calls.iter().map(|call| call.split(' ').next().unwrap()).collect()
+    }
+
+    /// Each answer request, with its selectors set to zeros.
+    pub(crate) fn without_selectors(&self) -> Vec<pb::AnswerRequest> {
+        let mut requests = self.answers.clone();
+        for request in &mut requests {
+            for query in request.query.iter_mut().chain(&mut request.next) {
+                query.selectors = vec![0; query.selectors.len()].into();
+            }
+        }
+        requests
     }
 
     /// The selectors of each answer request.

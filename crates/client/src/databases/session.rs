@@ -1,0 +1,95 @@
+//! Checked connections to all N databases, for one round or one prefetch.
+
+use std::sync::Arc;
+
+use mupir_core::internal::{Arrays, Batch, Query, Round, Schedule, Search};
+use mupir_core::{LibraryId, Plan, Site};
+use mupir_wire::Address;
+use mupir_wire::internal::blocking;
+
+use crate::databases::answers::Answers;
+use crate::databases::fleet::{Fleet, Library};
+use crate::databases::link::Link;
+use crate::error::{Error, RequestError};
+use crate::options::{Options, Settings};
+
+/// N databases that hold one library, and that are N different servers.
+pub(crate) struct Session {
+    pub(crate) fleet: Arc<Fleet>,
+    pub(crate) library: Library,
+    pub(crate) links: Vec<Link>,
+}
+
+/// A round that is drawn, with each database's queries.
+pub(crate) struct Drawn {
+    pub(crate) round: Arc<Round>,
+    queries: Vec<Vec<(LibraryId, Query)>>,
+}
+
+impl Session {
+    /// Connects to all `addresses` at once.
+    pub(crate) async fn connect(addresses: &[Address], options: &Options) -> Result<Self, Error> {
+        Site::new(1, 1, addresses.len() as u32)?;
+        let (fleet, links) = Fleet::connect(addresses, options).await?;
+        let library = links[0].1;
+        let links = links.into_iter().map(|(link, _)| link).collect();
+        Ok(Self { fleet: fleet.into(), library, links })
+    }
+
+    /// A database of the first release, if there is one.
+    pub(crate) fn oldest(&self) -> Option<&Link> {
+        self.links.iter().find(|link| link.revision == 0)
+    }
+
+    /// The best plan on `arrays` that all the databases can answer.
+    pub(crate) async fn plan(&self, settings: &Settings, arrays: Arrays) -> Result<Plan, Error> {
+        let Library { messages, message_bytes, .. } = self.library;
+        let Settings { users, memory, scheme, asking } = settings.clone();
+        let site = Site::new(messages, users, self.links.len() as u32)?;
+        let site = site.with_asking(asking.unwrap_or(users))?;
+        let plan_on = async |arrays: Arrays| {
+            let search = Search { site, scheme, message_bytes: Some(message_bytes), arrays };
+            let memory = memory.clone();
+            blocking(move || Plan::search(&search, &memory)).await
+        };
+        let best = plan_on(arrays).await?;
+        let Some(old) = self.oldest().filter(|_| best.version() > 1) else { return Ok(best) };
+        let database = &old.server.address;
+        tracing::warn!(%database, "a database is too old for the best plan, so rounds cost more");
+        Ok(plan_on(Arrays::FirstRelease).await?)
+    }
+
+    /// Where the packets of a cache and their hash come from. Users spread over the databases.
+    pub(crate) fn sources(&self, user: u32) -> [&Link; 2] {
+        [0, 1].map(|next| &self.links[(user as usize + next) % self.links.len()])
+    }
+
+    /// Names a database that is too old for `schedule`, before any is sent a query.
+    pub(crate) fn check(&self, schedule: &Schedule) -> Result<(), Error> {
+        self.links.iter().try_for_each(|link| link.check_revision(revision(schedule)))
+    }
+
+    /// Draws a round for `demands`, which has a message for each request of `schedule`.
+    pub(crate) async fn draw(&self, schedule: Schedule, demands: Vec<u32>) -> Result<Drawn, Error> {
+        self.check(&schedule)?;
+        let databases = self.links.len() as u32;
+        blocking(move || {
+            let round = Round::draw(schedule, &demands);
+            let round = round.map_err(|error| RequestError::Random(error.into()))?;
+            let queries = (0..databases).map(|database| round.queries(database)).collect();
+            Ok(Drawn { round: round.into(), queries })
+        })
+        .await
+    }
+
+    /// Sends each database its queries. This uses the connections up.
+    pub(crate) fn ask(self, drawn: Drawn) -> Answers {
+        let revision = revision(drawn.round.schedule());
+        Answers::start(&self.fleet, revision, self.links.into_iter().zip(drawn.queries))
+    }
+}
+
+/// The revision that a database needs for `schedule`.
+fn revision(schedule: &Schedule) -> u32 {
+    u32::from(!schedule.batches().iter().all(Batch::suits_first_release))
+}

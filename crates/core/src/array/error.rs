@@ -1,0 +1,14 @@
+//! Why there is no array.
+
+use crate::limits::TooLarge;
+
+/// Parameters that give no array that can run.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum ArrayError {
+    /// They do not fit together.
+    #[error("{0}")]
+    Malformed(&'static str),
+    /// The array would pass a limit.
+    #[error(transparent)]
+    TooLarge(#[from] TooLarge),
+}

@@ -1,0 +1,118 @@
+//! The public side of each code: its layout and its rows, which are the same in every round.
+
+use std::fmt;
+
+use crate::array::family::Array;
+use crate::code::product;
+use crate::limits::{self, within};
+use crate::query::error::QueryError;
+use crate::query::layout::Layout;
+use crate::query::rows::Rows;
+use crate::query::selectors;
+
+/// How one segment is cached and delivered. The numbers are stored in cache files.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Code {
+    /// Nothing is cached, and every message is sent.
+    Broadcast = 0,
+    /// Everything is cached, and nothing is sent.
+    Cached = 1,
+    /// The paper's scheme (Section V), for any K and any array.
+    Aligned = 2,
+    /// `Aligned` without extras, so its load does not grow with K.
+    Compact = 3,
+    /// Each user runs the Sun–Jafar code.
+    Product = 4,
+    /// Plain coded caching. It shows the demands to the first database.
+    NoPrivacy = 5,
+}
+
+/// A code for a number of messages and databases.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Coding {
+    pub(crate) code: Code,
+    pub(crate) messages: u32,
+    pub(crate) databases: u32,
+}
+
+impl Code {
+    /// Whether its queries depend on requests. The others serve any number at one cost.
+    pub fn has_selectors(self) -> bool {
+        !matches!(self, Self::Broadcast | Self::Cached)
+    }
+}
+
+impl Coding {
+    /// Its layout on `array`. The codes without selectors have one layout each, and ignore it.
+    pub(crate) fn layout(self, array: Array) -> Result<Layout, QueryError> {
+        match self.code {
+            Code::Broadcast => Layout::new(Array::plain(1, 0)?, 0, true),
+            Code::Cached => Layout::new(Array::plain(1, 1)?, 1, false),
+            _ if array.sums() == 0 => Err(QueryError::Malformed("a code needs a block to deliver")),
+            Code::Aligned => Layout::new(array, self.databases - 1, true),
+            Code::Compact => Layout::new(array, self.databases - 1, false),
+            Code::NoPrivacy => Layout::new(array, 1, false),
+            Code::Product => {
+                let slots = u64::from(self.databases).saturating_pow(self.messages);
+                within("the number of packets in a block, N^K,", slots, limits::PACKETS)?;
+                Layout::new(array, slots as u32, false)
+            }
+        }
+    }
+
+    /// The rows of the query to `database`.
+    pub(crate) fn rows(self, database: u32) -> Rows {
+        let Self { messages, databases, .. } = self;
+        match self.code {
+            Code::Broadcast => {
+                Rows::Apart(messages * database / databases..messages * (database + 1) / databases)
+            }
+            Code::Aligned if database == databases - 1 => Rows::Apart(0..messages),
+            Code::Aligned | Code::Compact => Rows::Together(0..messages),
+            Code::Product => Rows::Listed(product::rows(messages, databases)),
+            Code::NoPrivacy if database == 0 => Rows::Together(0..messages),
+            Code::NoPrivacy | Code::Cached => Rows::Apart(0..0),
+        }
+    }
+
+    /// The rows of all databases, counted without listing them.
+    pub(crate) fn total_rows(self, layout: &Layout) -> u64 {
+        let (messages, databases) = (u64::from(self.messages), u64::from(self.databases));
+        match self.code {
+            Code::Broadcast => messages,
+            Code::Cached => 0,
+            Code::Aligned => databases - 1 + messages,
+            Code::Compact => databases,
+            Code::Product => databases * u64::from(layout.slots() - 1) / (databases - 1),
+            Code::NoPrivacy => 1,
+        }
+    }
+
+    /// Bits of one request's selectors at one database.
+    pub(crate) fn selector_bits(self, layout: &Layout) -> u64 {
+        let repeats = match self.code {
+            Code::Cached => 0,
+            Code::Product => layout.slots() / self.databases,
+            _ => 1,
+        };
+        u64::from(self.messages) * u64::from(repeats * selectors::width(layout.slots()))
+    }
+
+    /// The most bytes of selectors in one query.
+    pub(crate) fn selector_limit(self) -> u64 {
+        if self.code == Code::Product { limits::PRODUCT_QUERY_BYTES } else { limits::QUERY_BYTES }
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Broadcast => "broadcast",
+            Self::Cached => "cached",
+            Self::Aligned => "aligned",
+            Self::Compact => "compact",
+            Self::Product => "product",
+            Self::NoPrivacy => "no-privacy",
+        })
+    }
+}

@@ -1,0 +1,153 @@
+//! The points that a plan may be mixed from.
+
+use std::cmp::Reverse;
+
+use crate::array::family::{Array, Family};
+use crate::array::grid::Grid;
+use crate::array::subsets::Subsets;
+use crate::code::coding::Code;
+use crate::plan::asking::expected_answers;
+use crate::plan::error::PlanError;
+use crate::plan::first_release;
+use crate::plan::part::suits;
+use crate::plan::point::Point;
+use crate::plan::scheme::Scheme;
+use crate::plan::site::Site;
+
+/// Expected answers are counted in these parts of a packet, so that all comparisons are exact.
+pub(crate) const PARTS_OF_A_PACKET: u64 = 1024;
+/// An array can be the best with some members unused, but not with more than this many for a user.
+const MEMBERS_FOR_A_USER: u32 = 4;
+
+/// The arrays that a plan may use.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Arrays {
+    /// Those of both families.
+    All,
+    /// Those that the first release can run.
+    FirstRelease,
+}
+
+/// What the planner is asked for, at any memory.
+#[derive(Debug, Clone)]
+#[allow(missing_docs)]
+pub struct Search {
+    pub site: Site,
+    pub scheme: Scheme,
+    /// Without it, messages are taken to be as long as the limits allow.
+    pub message_bytes: Option<u64>,
+    pub arrays: Arrays,
+}
+
+/// A point, and its expected answers for a stripe.
+pub(crate) struct Candidate {
+    pub(crate) point: Point,
+    /// In `PARTS_OF_A_PACKET`.
+    pub(crate) answers: u64,
+}
+
+impl Search {
+    /// Every point that can run and that beats a broadcast, by rising memory and load.
+    pub(crate) fn candidates(&self) -> Result<Vec<Candidate>, PlanError> {
+        let arrays = self.arrays();
+        let mut points: Vec<Point> = Vec::new();
+        for &code in self.scheme.codes() {
+            points.extend(arrays.iter().filter_map(|array| self.attempt(code, array.clone()).ok()));
+        }
+        if let ([code], []) = (self.scheme.codes(), &points[..]) {
+            return Err(self.cannot_run(*code));
+        }
+
+        let plain = [Code::Broadcast, Code::Cached].map(|code| Point::plain(self.site, code));
+        let mut candidates: Vec<Candidate> = points.into_iter().map(Candidate::new).collect();
+        let broadcast = u64::from(self.site.messages) * PARTS_OF_A_PACKET;
+        candidates.retain(|one| one.answers < broadcast * u64::from(one.point.layout.packets()));
+        candidates.extend(plain.map(Candidate::new));
+        candidates.sort_by(|a, b| {
+            let ([ax, ay, aw], [bx, by, bw]) = (a.coordinates(), b.coordinates());
+            (ax * bw, ay * bw, aw, a.tie_break()).cmp(&(bx * aw, by * aw, bw, b.tie_break()))
+        });
+        candidates
+            .dedup_by(|b, a| a.point.code == b.point.code && a.coordinates() == b.coordinates());
+        Ok(candidates)
+    }
+
+    /// Whether `point` may run on a segment of `length` bytes.
+    pub(crate) fn allows(&self, point: &Point, length: u64) -> bool {
+        match self.arrays {
+            Arrays::FirstRelease => first_release::runs(point, Some(length)),
+            _ => suits(point, length).is_ok(),
+        }
+    }
+
+    fn attempt(&self, code: Code, array: Array) -> Result<Point, String> {
+        let point = Point::new(self.site, code, array).map_err(|error| error.to_string())?;
+        if let Some(bytes) = self.message_bytes {
+            suits(&point, bytes).map_err(|error| error.to_string())?;
+        }
+        if self.arrays == Arrays::FirstRelease && !first_release::runs(&point, self.message_bytes) {
+            return Err("the first release of mupir cannot run it".to_owned());
+        }
+        Ok(point)
+    }
+
+    fn cannot_run(&self, code: Code) -> PlanError {
+        let smallest = Array::plain(1, 0).expect("it is the smallest array");
+        let reason = self.attempt(code, smallest.clone()).err().unwrap_or_default();
+        let compact = self.attempt(Code::Compact, smallest).is_ok();
+        let instead = if compact { Scheme::Compact } else { Scheme::Broadcast };
+        PlanError::CannotRun { scheme: self.scheme, reason, instead }
+    }
+
+    fn arrays(&self) -> Vec<Array> {
+        let users = self.site.users;
+        let mut arrays: Vec<Array> = (1..=users).flat_map(|points| subsets(points, 1)).collect();
+        if self.arrays == Arrays::FirstRelease {
+            return arrays;
+        }
+        let most_members = MEMBERS_FOR_A_USER * users;
+        let is_useful = |array: &Array| array.members() <= most_members;
+        // Members of two points or more, but not all or all but one, number at least this many.
+        let fewest_members = |points: u32| points * (points - 1) / 2;
+        for points in (4..).take_while(|&points| fewest_members(points) <= most_members) {
+            let sizes = 2..=points - 2;
+            arrays.extend(sizes.flat_map(|size| subsets(points, size)).filter(is_useful));
+        }
+        for axes in 2..u32::BITS {
+            let grid = |values: u32| Array::new(Family::Grid(Grid { values, axes })).ok();
+            arrays.extend((2..).map_while(grid).take_while(is_useful));
+        }
+        arrays
+    }
+}
+
+impl Candidate {
+    fn new(point: Point) -> Self {
+        Self { answers: (expected_answers(&point) * PARTS_OF_A_PACKET as f64) as u64, point }
+    }
+
+    /// (M / K, R) as `[x, y, w]`, which stands for (x / w, y / w), with y scaled as `answers` is.
+    pub(crate) fn coordinates(&self) -> [i128; 3] {
+        let layout = &self.point.layout;
+        [layout.cached_packets().into(), self.answers.into(), layout.packets().into()]
+    }
+
+    /// Of equal points, the paper's array with the fewest groups comes first.
+    fn tie_break(&self) -> impl Ord + use<> {
+        let array = self.point.layout.array();
+        (self.point.code, !array.is_plain(), Reverse(array.members()))
+    }
+}
+
+/// The arrays on `points` with members of `member_points`, for every t within the limits.
+fn subsets(points: u32, member_points: u32) -> Vec<Array> {
+    let array = |block_points: u32| {
+        Array::new(Family::Subsets(Subsets { points, block_points, member_points })).ok()
+    };
+    // With nothing cached, larger members gain nothing.
+    let sizes = u32::from(member_points > 1)..points - member_points + 1;
+    // Arrays grow towards the middle t, so each end is walked until one is too large.
+    let mut arrays: Vec<Array> = sizes.clone().map_while(array).collect();
+    arrays.extend((sizes.start + arrays.len() as u32..sizes.end).rev().map_while(array));
+    arrays
+}

@@ -1,0 +1,128 @@
+//! A plan as bytes, which `docs/formats.md` describes.
+//!
+//! A plan is written in version 1 wherever that can hold it, so that the first release reads it.
+
+use num_bigint::BigUint;
+use num_traits::Zero;
+
+use crate::array::family::{Array, Family};
+use crate::array::grid::Grid;
+use crate::array::subsets::Subsets;
+use crate::code::coding::Code;
+use crate::fraction::{Fraction, ratio, whole};
+use crate::plan::first_release;
+use crate::plan::part::Part;
+use crate::plan::point::Point;
+use crate::plan::site::Site;
+use crate::plan::site_plan::Plan;
+use crate::reader::Reader;
+
+/// Version 1 has no number, and starts with K. Later ones start with this, which K never is.
+const VERSIONED: u32 = 0;
+const SUBSETS: u32 = 0;
+const GRID: u32 = 1;
+/// No typed memory has a longer numerator or denominator.
+const NUMBER_BYTES: u32 = 64;
+/// The no-privacy code is missing, so neither a cache file nor a coordinator can turn privacy off.
+const CODES: [Code; 5] =
+    [Code::Broadcast, Code::Cached, Code::Aligned, Code::Compact, Code::Product];
+
+#[doc(hidden)]
+impl Plan {
+    /// The version of its stored form.
+    pub fn version(&self) -> u32 {
+        let site = self.site();
+        let is_first = site.asking == site.users && self.parts.iter().all(first_release::knows);
+        if is_first { 1 } else { 2 }
+    }
+
+    /// The stored form.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let (site, version) = (self.site(), self.version());
+        let mut bytes = Vec::new();
+        if version > 1 {
+            put(&mut bytes, &[VERSIONED, version, site.asking]);
+        }
+        put(&mut bytes, &[site.messages, site.users, site.databases]);
+        for number in [self.memory.0.numer(), self.memory.0.denom()] {
+            let digits = number.magnitude().to_bytes_le();
+            put(&mut bytes, &[digits.len() as u32]);
+            bytes.extend(digits);
+        }
+        for Part { point, segment } in &self.parts {
+            put(&mut bytes, &[point.code as u32]);
+            put_array(&mut bytes, point.layout.array(), version);
+            put(&mut bytes, &[segment.packet_bytes()]);
+            bytes.extend(segment.length().to_le_bytes());
+        }
+        bytes
+    }
+
+    /// Reads the stored form of any version.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader(bytes);
+        let (version, asking) = match Reader(bytes).u32()? {
+            VERSIONED => {
+                reader.u32()?;
+                (reader.u32().filter(|&version| version == 2)?, Some(reader.u32()?))
+            }
+            _ => (1, None),
+        };
+        let site = Site::new(reader.u32()?, reader.u32()?, reader.u32()?).ok()?;
+        let site = site.with_asking(asking.unwrap_or(site.users)).ok()?;
+        let above = read_number(&mut reader)?;
+        let memory = ratio(above, read_number(&mut reader).filter(|below| !below.is_zero())?);
+
+        let mut parts: Vec<Part> = Vec::new();
+        while !reader.0.is_empty() && parts.len() <= 2 {
+            let code = *CODES.get(reader.u32()? as usize)?;
+            let point = Point::new(site, code, read_array(&mut reader, version)?).ok()?;
+            let (packet_bytes, length) = (reader.u32()?, reader.u64()?);
+            let offset = parts.iter().map(|part| part.segment.length()).sum();
+            parts.push(Part::new(point, offset, length, packet_bytes)?);
+        }
+        let valid = match &parts[..] {
+            [only] => only.point.memory().0 <= memory && memory <= whole(site.messages),
+            [low, high] => low.point.memory().0 < memory && memory < high.point.memory().0,
+            _ => false,
+        };
+        valid.then_some(Self { memory: Fraction(memory), parts })
+    }
+}
+
+fn put(bytes: &mut Vec<u8>, numbers: &[u32]) {
+    bytes.extend(numbers.iter().flat_map(|number| number.to_le_bytes()));
+}
+
+fn put_array(bytes: &mut Vec<u8>, array: &Array, version: u32) {
+    match *array.family() {
+        Family::Subsets(Subsets { points, block_points, .. }) if version == 1 => {
+            put(bytes, &[points, block_points]);
+        }
+        Family::Subsets(Subsets { points, block_points, member_points }) => {
+            put(bytes, &[SUBSETS, points, block_points, member_points]);
+        }
+        Family::Grid(Grid { values, axes }) => put(bytes, &[GRID, values, axes]),
+    }
+}
+
+fn read_array(reader: &mut Reader<'_>, version: u32) -> Option<Array> {
+    if version == 1 {
+        return Array::plain(reader.u32()?, reader.u32()?).ok();
+    }
+    let family = match reader.u32()? {
+        SUBSETS => Family::Subsets(Subsets {
+            points: reader.u32()?,
+            block_points: reader.u32()?,
+            member_points: reader.u32()?,
+        }),
+        GRID => Family::Grid(Grid { values: reader.u32()?, axes: reader.u32()? }),
+        _ => return None,
+    };
+    Array::new(family).ok()
+}
+
+fn read_number(reader: &mut Reader<'_>) -> Option<BigUint> {
+    let length = reader.u32().filter(|&length| length <= NUMBER_BYTES)?;
+    reader.take(length.into()).map(BigUint::from_bytes_le)
+}

@@ -1,0 +1,79 @@
+//! The rows of a query.
+
+use std::ops::Range;
+
+/// Which messages each row names. Row after row, these are the query's columns.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Rows {
+    /// One row with all these messages.
+    Together(Range<u32>),
+    /// One row for each of these messages.
+    Apart(Range<u32>),
+    /// Any rows.
+    Listed(Vec<Vec<u32>>),
+}
+
+impl Rows {
+    /// How many rows there are.
+    pub fn count(&self) -> u64 {
+        match self {
+            Self::Together(_) => 1,
+            Self::Apart(messages) => messages.len() as u64,
+            Self::Listed(rows) => rows.len() as u64,
+        }
+    }
+
+    /// How many messages the rows name, with repeats.
+    pub fn columns(&self) -> u64 {
+        match self {
+            Self::Together(messages) | Self::Apart(messages) => messages.len() as u64,
+            Self::Listed(rows) => rows.iter().map(|row| row.len() as u64).sum(),
+        }
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Row<'_>> {
+        (0..self.count() as u32).map(move |row| match self {
+            Self::Together(messages) => Row::Run(messages.clone()),
+            Self::Apart(messages) => Row::Run(messages.start + row..messages.start + row + 1),
+            Self::Listed(rows) => Row::List(&rows[row as usize]),
+        })
+    }
+
+    /// The row of `Apart` that names `message`.
+    pub(crate) fn alone(&self, message: u32) -> Option<u32> {
+        let Self::Apart(messages) = self else { return None };
+        messages.contains(&message).then(|| message - messages.start)
+    }
+
+    /// One more than the highest message named.
+    pub(crate) fn end(&self) -> u64 {
+        match self {
+            Self::Together(messages) | Self::Apart(messages) => messages.end.into(),
+            Self::Listed(rows) => {
+                rows.iter().flatten().map(|&message| u64::from(message) + 1).max().unwrap_or(0)
+            }
+        }
+    }
+}
+
+/// The messages of one row.
+pub(crate) enum Row<'a> {
+    Run(Range<u32>),
+    List(&'a [u32]),
+}
+
+impl Row<'_> {
+    pub(crate) fn len(&self) -> usize {
+        match self {
+            Self::Run(messages) => messages.len(),
+            Self::List(messages) => messages.len(),
+        }
+    }
+
+    pub(crate) fn message(&self, index: usize) -> usize {
+        match self {
+            Self::Run(messages) => messages.start as usize + index,
+            Self::List(messages) => messages[index] as usize,
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! All of a query but its selectors. It is public, and it fixes the answer's size and its cost.
+
+use std::sync::Arc;
+
+use crate::limits::{self, within};
+use crate::query::error::QueryError;
+use crate::query::roster::{Group, Roster};
+use crate::query::rows::Rows;
+use crate::query::segment::Segment;
+use crate::query::selectors;
+
+/// With more slots, each is selected so rarely that summing whole stripes for it would not pay.
+pub(crate) const MULTIPLY_SLOTS: u32 = 8;
+/// With fewer messages in a row, there is too little to sum before the packets are scattered.
+const MULTIPLY_COLUMNS: u64 = 16;
+/// Touching a packet costs a cache line, however small the packet is.
+const LINE_BYTES: u64 = 64;
+/// Starting on a stripe costs about as much as adding this many bytes.
+const STRIPE_OVERHEAD: u64 = 64 << 10;
+/// Each request's selectors pay for this many passes over the library.
+const PASSES: u64 = 4;
+/// A pass is allowed a page for each message, and this much more, so that tiny libraries work.
+const PASS_MESSAGE_BYTES: u64 = 4096;
+const PASS_ALLOWANCE: u64 = 16 << 20;
+
+/// A segment, the requests on it, and the rows to answer for each sum.
+#[derive(Clone)]
+pub struct Shape {
+    segment: Segment,
+    roster: Roster,
+    rows: Rows,
+    every_sum: bool,
+    groups: Arc<[Group]>,
+}
+
+impl Shape {
+    /// Sums with no member that asks are answered only with `every_sum`.
+    pub fn new(
+        segment: Segment,
+        roster: Roster,
+        rows: Rows,
+        every_sum: bool,
+    ) -> Result<Self, QueryError> {
+        let layout = segment.layout();
+        let requests = within("the number of users", roster.requests(), limits::USERS)?;
+        within("the number of columns", rows.columns(), 2 * limits::FILES)?;
+        if roster.counts().len() != layout.array().members() as usize {
+            return Err(QueryError::Malformed("each member of the array needs a request count"));
+        }
+        if requests == 0 || (layout.slots() == 0 && requests != 1) {
+            return Err(QueryError::Malformed("a query needs a user, and only one without slots"));
+        }
+        if rows.iter().any(|row| row.len() == 0) {
+            return Err(QueryError::Malformed("every row must name a message"));
+        }
+        let mut groups = Vec::new();
+        for group in roster.groups(layout.array(), every_sum) {
+            within("the answer packets for a stripe", group.end_sum(), limits::ANSWER_PACKETS)?;
+            groups.push(group);
+        }
+        Ok(Self { segment, roster, rows, every_sum, groups: groups.into() })
+    }
+
+    /// Checks it against a library, and that its cost is in proportion to its requests.
+    pub fn check(&self, messages: u32, message_bytes: u64) -> Result<(), QueryError> {
+        let (segment, messages) = (&self.segment, u64::from(messages));
+        segment.check(message_bytes)?;
+        within("the highest message number, from 1,", self.rows.end(), messages)?;
+
+        let library_packets = messages * u64::from(segment.layout().packets());
+        let most_packets = library_packets.min(limits::ANSWER_PACKETS);
+        let packets =
+            within("the answer packets for a stripe", self.answer_packets(), most_packets)?;
+        let bytes = packets * u64::from(segment.packet_bytes());
+        within("the answer bytes for a stripe", bytes, limits::STRIPE_BYTES)?;
+
+        let pass = messages * message_bytes.max(PASS_MESSAGE_BYTES) + PASS_ALLOWANCE;
+        let allowed = pass.saturating_mul(PASSES * (self.roster.requests() + 1));
+        let stripe = self.stripe_work().saturating_add(STRIPE_OVERHEAD);
+        within("the work, in bytes,", stripe.saturating_mul(segment.stripe_count()), allowed)?;
+        Ok(())
+    }
+
+    /// About the most bytes that one stripe's answer adds up.
+    pub fn stripe_work(&self) -> u64 {
+        let (layout, columns) = (self.segment.layout(), self.rows.columns());
+        let packet_bytes = u64::from(self.segment.tight().packet_bytes());
+        let members = if layout.slots() == 0 { 0 } else { layout.array().sum_members() };
+        let terms = self.sums() * u64::from(members + u32::from(layout.extras()));
+        let one_column = terms * packet_bytes.max(LINE_BYTES);
+        let gathering = one_column.saturating_mul(columns);
+        if !self.can_multiply() {
+            return gathering;
+        }
+        let stripe_bytes = u64::from(layout.packets()) * packet_bytes;
+        let sums = self.roster.requests() * u64::from(layout.slots().div_ceil(4));
+        let multiplying = (sums * stripe_bytes.max(LINE_BYTES)).saturating_mul(columns);
+        gathering.min(multiplying.saturating_add(one_column))
+    }
+
+    /// Whether each request's selection can be summed over whole stripes, whatever the packets.
+    pub(crate) fn can_multiply(&self) -> bool {
+        matches!(self.rows, Rows::Together(_))
+            && self.rows.columns() >= MULTIPLY_COLUMNS
+            && (1..=MULTIPLY_SLOTS).contains(&self.segment.layout().slots())
+    }
+
+    /// Packets in the answer for each stripe: for each group, each sum that is sent, and each row.
+    pub fn answer_packets(&self) -> u64 {
+        self.sums() * self.rows.count()
+    }
+
+    /// Bytes in the whole answer.
+    pub fn answer_bytes(&self) -> u64 {
+        self.answer_packets() * self.segment.packet_total()
+    }
+
+    /// Bytes that its selectors take.
+    pub fn selector_bytes(&self) -> u64 {
+        let width = selectors::width(self.segment.layout().slots());
+        (self.roster.requests() * self.rows.columns() * u64::from(width)).div_ceil(8)
+    }
+
+    /// The range and layout that it applies to.
+    pub fn segment(&self) -> &Segment {
+        &self.segment
+    }
+
+    /// Which members ask.
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    /// Its rows.
+    pub fn rows(&self) -> &Rows {
+        &self.rows
+    }
+
+    /// Whether sums with no member that asks are answered too.
+    pub fn every_sum(&self) -> bool {
+        self.every_sum
+    }
+
+    pub(crate) fn groups(&self) -> &[Group] {
+        &self.groups
+    }
+
+    pub(crate) fn skip(&self, stripes: u64) -> Self {
+        Self { segment: self.segment.skip(stripes), ..self.clone() }
+    }
+
+    fn sums(&self) -> u64 {
+        self.groups.last().map_or(0, Group::end_sum)
+    }
+}

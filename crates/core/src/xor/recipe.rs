@@ -1,0 +1,105 @@
+//! The instructions for decoding one request.
+
+use std::fmt;
+use std::ops::Range;
+
+use crate::array::table::Cell;
+use crate::query::layout::Layout;
+
+/// How one request is decoded, the same for every sum and stripe. It shows the demands of the
+/// request's group, so its `Debug` shows nothing.
+#[derive(Clone)]
+pub struct Recipe {
+    /// For each slot of a block that the user lacks. The terms are in its cache.
+    pub slots: Vec<Equation>,
+    /// For the extras. The terms are in the blocks that it holds by then.
+    pub extras: Option<Equation>,
+}
+
+/// Answer rows, and the terms to cancel from their total.
+#[derive(Clone, Default)]
+pub struct Equation {
+    /// The rows to add.
+    pub rows: Vec<RowRun>,
+    /// Equally many terms for each member of the array.
+    pub terms: Vec<Term>,
+}
+
+/// Consecutive rows of one database.
+#[derive(Clone, Copy)]
+pub struct RowRun {
+    /// The database, from 0.
+    pub database: u32,
+    /// The first row.
+    pub first: u32,
+    /// How many rows.
+    pub count: u32,
+}
+
+/// A packet of the block that a member has in a sum.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Term {
+    /// Whose packet it is.
+    pub message: u32,
+    /// Which, from 1. Slot 0 is no term.
+    pub slot: u32,
+}
+
+/// A packet that a user lacks, and where it comes from.
+pub(crate) struct Lack<'a> {
+    pub(crate) packet: usize,
+    pub(crate) sum: u32,
+    pub(crate) equation: &'a Equation,
+}
+
+impl Recipe {
+    /// The recipe for packets that arrive with nothing to cancel.
+    pub fn plain(layout: &Layout) -> Self {
+        Self {
+            slots: vec![Equation::default(); layout.slots() as usize],
+            extras: layout.extras().then(Equation::default),
+        }
+    }
+
+    /// What folding needs of it.
+    pub fn without_terms(mut self) -> Self {
+        for equation in self.slots.iter_mut().chain(&mut self.extras) {
+            equation.terms = Vec::new();
+        }
+        self
+    }
+
+    /// The packets of a stripe that `member` lacks, in order.
+    pub(crate) fn lacks(&self, layout: &Layout, member: u32) -> impl Iterator<Item = Lack<'_>> {
+        let (array, slots) = (layout.array(), layout.slots() as usize);
+        let sum_of = move |block: u32| match array.table().cell(member, block) {
+            Cell::Sum(sum) => Some((block as usize * slots, sum)),
+            Cell::Cached(_) => None,
+        };
+        let in_blocks = (0..array.blocks()).filter_map(sum_of).flat_map(|(first, sum)| {
+            (first..).zip(&self.slots).map(move |(packet, equation)| Lack { packet, sum, equation })
+        });
+        let first_extra = layout.block_packets() as usize;
+        let extras = self.extras.iter().flat_map(move |equation| {
+            let lack = move |sum: u32| Lack { packet: first_extra + sum as usize, sum, equation };
+            (0..array.sums()).map(lack)
+        });
+        in_blocks.chain(extras)
+    }
+
+    pub(crate) fn equations(&self) -> impl Iterator<Item = &Equation> {
+        self.slots.iter().chain(&self.extras)
+    }
+}
+
+impl RowRun {
+    pub(crate) fn rows(self) -> Range<usize> {
+        self.first as usize..self.first as usize + self.count as usize
+    }
+}
+
+impl fmt::Debug for Recipe {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Recipe").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,25 @@
+//! What to audit.
+
+use mupir_core::Plan;
+
+/// A plan, and the requests of a round.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Case {
+    /// It must have been made for a message size.
+    pub plan: Plan,
+    /// The user of each request, from 1. A user may come several times.
+    pub requests: Vec<u32>,
+    /// Whether absent users are skipped. If not, the audit also checks that who asked stays hidden.
+    pub skip_absent: bool,
+    /// Draws for each demand vector, if the audit is sampled. The default takes a few seconds.
+    pub draws: Option<u16>,
+}
+
+impl Case {
+    /// One request for each user.
+    pub fn new(plan: Plan) -> Self {
+        let requests = (1..=plan.site().users()).collect();
+        Self { plan, requests, skip_absent: false, draws: None }
+    }
+}

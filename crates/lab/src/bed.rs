@@ -1,0 +1,162 @@
+//! Databases on loopback, in this process, and whole rounds against them.
+
+use std::fs::{File, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use mupir_client::{
+    Address, Databases, Entry, Options, Plan, Report, Saved, Settings, Target, Want,
+};
+use mupir_core::Site;
+use mupir_server::Library;
+use mupir_wire::internal::{Listener, ServerSettings, blocking};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use tempfile::TempDir;
+use tokio::task::JoinSet;
+
+use crate::error::Error;
+use crate::progress::Progress;
+use crate::sample::write_samples;
+
+/// Fixes which users ask in a trial where not all do, so that trials can be repeated.
+const ASKERS_SEED: u64 = 1;
+
+/// Databases, and a folder for caches and outputs. Dropping it ends the first and removes the other.
+///
+/// It measures bytes over real sockets, but gives no privacy: one process sees every query.
+pub struct Bed {
+    addresses: Vec<Address>,
+    options: Options,
+    /// The folder that was packed, to compare the outputs with.
+    originals: Option<PathBuf>,
+    servers: JoinSet<()>,
+    scratch: TempDir,
+}
+
+/// One round with its prefetches.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Trial {
+    /// What the caches followed.
+    pub plan: Plan,
+    /// The round's counts.
+    pub report: Report,
+    /// Wire bytes down, for the caches of all who asked and one manifest.
+    pub prefetch_bytes: u64,
+}
+
+impl Bed {
+    /// Starts `databases` databases on a folder or a packed library. What a folder's packing leaves
+    /// out is logged as a warning.
+    pub async fn start(library: &Path, databases: u32) -> Result<Self, Error> {
+        Self::at(Vec::new(), Options::default())?.serve(library, databases).await
+    }
+
+    /// Starts `databases` databases on `messages` files of noise, each of `message_bytes`.
+    pub async fn sample(messages: u32, message_bytes: u64, databases: u32) -> Result<Self, Error> {
+        Site::new(messages, 1, databases)?;
+        let bed = Self::at(Vec::new(), Options::default())?;
+        let folder = bed.scratch.path().join("sample");
+        write_samples(&folder, messages, message_bytes, false, &|_, _| ()).await?;
+        bed.serve(&folder, databases).await
+    }
+
+    /// Uses databases that others run.
+    pub fn at(addresses: Vec<Address>, options: Options) -> Result<Self, Error> {
+        Ok(Self {
+            addresses,
+            options,
+            originals: None,
+            servers: JoinSet::new(),
+            scratch: scratch()?,
+        })
+    }
+
+    /// Connects to its databases.
+    pub async fn connect(&self) -> Result<Databases, Error> {
+        Ok(Databases::connect(&self.addresses, &self.options).await?)
+    }
+
+    /// Fills the users' caches, and fetches a file for each, spread evenly over the library.
+    ///
+    /// With [`Settings::asking`], that many users ask, and the others are skipped. They are picked at
+    /// random, but are the same in every trial.
+    pub async fn trial(&self, settings: &Settings, progress: Progress<'_>) -> Result<Trial, Error> {
+        let askers = askers(settings)?;
+        let folder = tempfile::tempdir_in(self.scratch.path()).map_err(Error::Scratch)?;
+        let databases = self.connect().await?;
+        let entries: Result<Vec<Entry>, _> = databases.manifest().await?.entries().collect();
+        let entries = entries.map_err(|error| Error::Library(error.into()))?;
+        let (mut wants, mut plan) = (Vec::new(), None);
+        for (index, &user) in askers.iter().enumerate() {
+            progress(index as u64, askers.len() as u64);
+            let path = folder.path().join(format!("user-{user}"));
+            let cache = databases.prefetch(settings, user, path.with_extension("cache")).await?;
+            let entry = &entries[index * entries.len() / askers.len()];
+            wants.push(Want::new(&cache, &entry.name, Target::File(path)));
+            plan = Some(cache.plan().clone());
+        }
+        let prefetch_bytes = databases.traffic().iter().map(|link| link.wire_bytes_down).sum();
+
+        let mut options = self.options.clone();
+        options.skip_absent = askers.len() < settings.users as usize;
+        let report = Databases::connect(&self.addresses, &options).await?.round(&wants).await?;
+        if let Some(originals) = self.originals.clone() {
+            let files = report.files.clone();
+            blocking(move || files.iter().try_for_each(|file| compare(&originals, file))).await?;
+        }
+        Ok(Trial { plan: plan.expect("the round had a user"), report, prefetch_bytes })
+    }
+
+    async fn serve(mut self, path: &Path, databases: u32) -> Result<Self, Error> {
+        Site::new(1, 1, databases)?;
+        self.originals = path.is_dir().then(|| path.to_owned());
+        let path = path.to_owned();
+        let warn = |skipped: &mupir_server::Skipped| tracing::warn!("{skipped}");
+        let library = blocking(move || Library::load(&path, &warn, &|_, _| ())).await;
+        let library = library.map_err(|error| Error::Library(error.into()))?;
+        for _ in 0..databases {
+            let listener = Listener::bind(ServerSettings::on_loopback(), false).await;
+            let listener = listener.map_err(|error| Error::Library(error.into()))?;
+            let address = listener.address().map_err(|error| Error::Library(error.into()))?;
+            self.addresses.push(address.into());
+            let (library, stop) = (library.clone(), std::future::pending());
+            self.servers.spawn(async move {
+                let served = mupir_server::serve(library, Default::default(), listener, stop).await;
+                served.unwrap_or_else(|error| tracing::error!(%error, "a database stopped"));
+            });
+        }
+        Ok(self)
+    }
+}
+
+/// A temporary folder that only its owner can read.
+pub fn scratch() -> Result<TempDir, Error> {
+    let private = Permissions::from_mode(0o700);
+    tempfile::Builder::new().prefix("mupir-").permissions(private).tempdir().map_err(Error::Scratch)
+}
+
+/// The users who ask, from 1.
+fn askers(settings: &Settings) -> Result<Vec<u32>, Error> {
+    let site =
+        Site::new(1, settings.users, 2)?.with_asking(settings.asking.unwrap_or(settings.users))?;
+    let mut generator = StdRng::seed_from_u64(ASKERS_SEED);
+    let picks =
+        rand::seq::index::sample(&mut generator, site.users() as usize, site.asking() as usize);
+    let mut askers: Vec<u32> = picks.into_iter().map(|index| index as u32 + 1).collect();
+    askers.sort_unstable();
+    Ok(askers)
+}
+
+fn compare(originals: &Path, retrieved: &Saved) -> Result<(), Error> {
+    let hash = |path: &Path| -> io::Result<blake3::Hash> {
+        Ok(blake3::Hasher::new().update_reader(File::open(path)?)?.finalize())
+    };
+    let original = originals.join(&retrieved.name);
+    match (hash(&original), hash(&retrieved.path)) {
+        (Ok(first), Ok(second)) if first == second => Ok(()),
+        _ => Err(Error::Differs(original)),
+    }
+}

@@ -1,0 +1,198 @@
+//! A small round in symbols.
+//!
+//! The sums are not worked out apart from the real code. Each packet of a made-up library is a
+//! unit vector, so the server's answer to a query is that query's coefficient matrix.
+
+use mupir_core::internal::{
+    Absent, Array, Cell, Decoder, Feed, Job, Part, Program, Request, Round, Schedule, Source, Work,
+};
+use mupir_core::{LibraryId, Plan};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use serde::Serialize;
+
+use crate::error::Error;
+
+/// Messages are named by letters.
+const MESSAGES: u32 = 26;
+/// Packets in the library, and users: what is still worth printing.
+const PACKETS: u32 = 512;
+const USERS: u32 = 16;
+
+/// One segment's round. Messages are A, B and so on, and `A1` is the first packet of A.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Story {
+    /// The array: a line for each block, with `*` for each member that caches it, and the number of
+    /// a sum for each other.
+    pub table: Vec<String>,
+    /// For each user, the packets that it holds.
+    pub caches: Vec<Vec<String>>,
+    /// What each database sends.
+    pub databases: Vec<Vec<Answer>>,
+    /// For each user, an equation for each packet that it lacks.
+    pub decoding: Vec<Vec<String>>,
+}
+
+/// One answer packet.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Answer {
+    /// As in `db1[2]`.
+    pub name: String,
+    /// A row of the matrix, with a space between messages.
+    pub coefficients: String,
+    /// Its terms, as in `A1 + B2`.
+    pub sum: String,
+}
+
+/// A story for each segment of `plan`. `demands` has each user's message, from 1. `seed` fixes the
+/// draws: nothing is retrieved, so nothing is at stake.
+pub fn explain(plan: &Plan, demands: &[u32], seed: u64) -> Result<Vec<Story>, Error> {
+    let (messages, users) = (plan.site().messages(), plan.site().users());
+    let is_small = |part: &Part| messages * part.point().layout().packets() <= PACKETS;
+    if messages > MESSAGES || users > USERS || !plan.parts().iter().all(is_small) {
+        return Err(Error::Case(format!(
+            "this case is too large to print; explain takes up to {MESSAGES} messages, {USERS} users \
+             and {PACKETS} packets in all, and `mupir plan` takes any"
+        )));
+    }
+    if demands.len() != users as usize || !demands.iter().all(|k| (1..=messages).contains(k)) {
+        let text =
+            format!("--demands needs a number for each of {users} users, from 1 to {messages}");
+        return Err(Error::Case(text));
+    }
+    let demands: Vec<u32> = demands.iter().map(|k| k - 1).collect();
+    let mut generator = StdRng::seed_from_u64(seed);
+    let story = |part: &Part| Symbols::new(part, &demands, &mut generator).story(&demands);
+    Ok(plan.parts().iter().map(story).collect())
+}
+
+/// A round on one stripe of unit vectors.
+struct Symbols {
+    round: Round,
+    messages: usize,
+    /// In a message.
+    packets: usize,
+}
+
+impl Symbols {
+    fn new(part: &Part, demands: &[u32], generator: &mut StdRng) -> Self {
+        let point = part.point();
+        let (messages, packets) = (point.site().messages(), point.layout().packets());
+        let width = messages * packets;
+        let plan =
+            Plan::of_point(point.clone(), (packets * width).into(), width).expect("it is small");
+        let request = |user: u32| Request { library: LibraryId([0; 32]), plan: &plan, user };
+        let requests: Vec<Request<'_>> = (0..demands.len() as u32).map(request).collect();
+        let schedule = Schedule::uncapped(&requests, Absent::Filled).expect("it is small");
+        let round =
+            Round::with_choices(schedule, demands, |below| generator.random_range(0..below));
+        Self { round, messages: messages as usize, packets: packets as usize }
+    }
+
+    fn story(&self, demands: &[u32]) -> Story {
+        let batch = &self.round.schedule().batches()[0];
+        Story {
+            table: table(batch.segment().layout().array()),
+            caches: (0..demands.len() as u32).map(|user| self.cache(user)).collect(),
+            databases: (0..batch.shapes().len()).map(|database| self.answers(database)).collect(),
+            decoding: demands.iter().enumerate().map(|(user, &k)| self.decoding(user, k)).collect(),
+        }
+    }
+
+    fn cache(&self, user: u32) -> Vec<String> {
+        let layout = self.round.schedule().batches()[0].segment().layout();
+        let slots = layout.slots() as usize;
+        let blocks = layout.array().table().cached_blocks(layout.member(user));
+        let held: Vec<usize> =
+            blocks.flat_map(|block| block as usize * slots..(block as usize + 1) * slots).collect();
+        (0..self.messages).flat_map(|k| held.iter().map(move |&index| packet(k, index))).collect()
+    }
+
+    fn answers(&self, database: usize) -> Vec<Answer> {
+        let width = self.messages * self.packets;
+        let library: Vec<u8> =
+            (0..width * width).map(|i| u8::from(i / width == i % width)).collect();
+        let mut matrix: Vec<u8> = Vec::new();
+        for (_, query) in self.round.queries(database as u32) {
+            let stripe = query.shape().segment().stripes().next().expect("it is one stripe");
+            let columns = 0..query.shape().rows().columns() as usize;
+            let job =
+                Job { library: &library, message_bytes: self.packets * width, stripe, columns };
+            matrix.extend(Program::new(query, Work::Least).answer(&job).packets);
+        }
+        let describe = |(index, row): (usize, &[u8])| {
+            let digits = |message: &[u8]| message.iter().map(u8::to_string).collect::<String>();
+            let ones = (0..width).filter(|&i| row[i] == 1);
+            Answer {
+                name: answer(database, index),
+                coefficients: Vec::from_iter(row.chunks(self.packets).map(digits)).join(" "),
+                sum: sum(ones.map(|i| packet(i / self.packets, i % self.packets))),
+            }
+        };
+        matrix.chunks(width).enumerate().map(describe).collect()
+    }
+
+    fn decoding(&self, user: usize, wanted: u32) -> Vec<String> {
+        let schedule = self.round.schedule();
+        let (booking, recipe) = (&schedule.bookings()[user][0], self.round.recipes(user).remove(0));
+        let segment = schedule.batches()[booking.batch].segment().clone();
+        let feed = Feed::Answers(booking.seat.clone());
+        let decoder = Decoder::new(segment, self.messages as u32, wanted, recipe, feed);
+
+        let (wanted, mut steps) = (wanted as usize, Vec::new());
+        let name = |source: &Source| match *source {
+            Source::Answer { database, packet } => answer(database, packet),
+            Source::Cached { message, packet: index } => packet(message, index),
+            Source::Decoded { packet: index } => packet(wanted, index),
+        };
+        decoder.expect("a round's recipes fit its batches").steps(|target, sources| {
+            if sources != [Source::Cached { message: wanted, packet: target }] {
+                steps.push(format!(
+                    "{} = {}",
+                    packet(wanted, target),
+                    sum(sources.iter().map(name))
+                ));
+            }
+        });
+        steps
+    }
+}
+
+fn table(array: &Array) -> Vec<String> {
+    let width = array.sums().to_string().len();
+    let line = |block: u32| {
+        let cell = |member: u32| match array.table().cell(member, block) {
+            Cell::Cached(_) => format!("{:>width$}", "*"),
+            Cell::Sum(sum) => format!("{:>width$}", sum + 1),
+        };
+        (0..array.members()).map(cell).collect::<Vec<String>>().join(" ")
+    };
+    (0..array.blocks()).map(line).collect()
+}
+
+/// The name of a message, which counts from 0.
+pub fn letter(message: usize) -> char {
+    char::from(b'A' + message as u8)
+}
+
+fn packet(message: usize, index: usize) -> String {
+    format!("{}{}", letter(message), index + 1)
+}
+
+fn answer(database: usize, index: usize) -> String {
+    format!("db{}[{}]", database + 1, index + 1)
+}
+
+/// Terms that come twice cancel.
+fn sum(terms: impl Iterator<Item = String>) -> String {
+    let mut left: Vec<String> = Vec::new();
+    for term in terms {
+        match left.iter().position(|other| *other == term) {
+            Some(twin) => drop(left.remove(twin)),
+            None => left.push(term),
+        }
+    }
+    if left.is_empty() { "0".to_owned() } else { left.join(" + ") }
+}

@@ -1,0 +1,42 @@
+//! Instruments for mupir: what `mupir measure`, `audit` and `explain` run, for use from Rust.
+//!
+//! ```
+//! use mupir_client::Settings;
+//! use mupir_lab::Bed;
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! // The paper's example: two messages, two databases, three users, and M = 1/3.
+//! let bed = Bed::sample(2, 6000, 2).await?;
+//! let trial = bed.trial(&Settings::new(3, "1/3".parse()?), &|_, _| ()).await?;
+//! assert_eq!(trial.report.payload_bytes(), 9000);
+//! # Ok(())
+//! # }
+//! ```
+
+mod audit;
+mod bed;
+mod error;
+mod explain;
+mod measure;
+mod plot;
+mod progress;
+mod sample;
+
+pub use audit::case::Case;
+pub use audit::finding::{Finding, Method};
+pub use audit::verdict::Audit;
+pub use bed::{Bed, Trial};
+pub use error::Error;
+pub use explain::{Answer, Story, explain};
+pub use measure::{Measurement, Sweep};
+pub use progress::Progress;
+
+/// What the `mupir` binary needs. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::bed::scratch;
+    pub use crate::explain::letter;
+    pub use crate::plot::{MAGIC, Series, draw};
+    pub use crate::sample::write_samples;
+}

@@ -1,0 +1,29 @@
+//! Why a library cannot be made.
+
+use std::io;
+use std::path::PathBuf;
+
+use mupir_core::ManifestError;
+use mupir_core::limits::TooLarge;
+
+/// Why a folder was not packed.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum PackError {
+    #[error("{0:?} is not a folder; give the folder that holds the files")]
+    NotAFolder(PathBuf),
+    #[error("{0:?} has no files to pack; add at least one")]
+    Empty(PathBuf),
+    #[error("cannot read {0:?}: {1}; check the path and its permissions")]
+    Read(PathBuf, io::Error),
+    #[error("the name {0:?} is not UTF-8, so clients could not ask for it; rename it")]
+    Name(PathBuf),
+    #[error("{0:?} changed while it was packed; stop what writes to it, and pack again")]
+    Changed(PathBuf),
+    #[error("cannot write the packed library: {0}; free some space, or write it elsewhere")]
+    Write(#[from] io::Error),
+    #[error("{0}; split the library")]
+    TooLarge(#[from] TooLarge),
+    #[error(transparent)]
+    Manifest(#[from] ManifestError),
+}
