@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::stream::{self, Stream, StreamExt};
-use mupir_core::internal::{Job, Program, Query, Stripe, Work, add};
+use mupir_core::internal::{Answer, Job, Program, Query, Stripe, Work, add};
 use mupir_wire::internal::{Sender, blocking};
 use mupir_wire::pb;
 use prometheus_client::metrics::counter::Counter;
@@ -20,23 +20,25 @@ const AHEAD_BYTES: u64 = 32 << 20;
 /// Shares the cores among all queries.
 pub(crate) struct Workers {
     pub(crate) library: Arc<Library>,
-    threads: u64,
-    turns: Semaphore,
-    sent: Counter,
+    pub(crate) threads: u64,
+    /// One for each thread.
+    pub(crate) turns: Semaphore,
+    pub(crate) even_work_messages: u32,
+    pub(crate) sent: Counter,
+    /// Only even work counts here, since the bytes that other work reads depend on the selectors.
+    pub(crate) touched: Counter,
 }
 
 impl Workers {
-    pub(crate) fn new(library: Arc<Library>, threads: usize, sent: Counter) -> Arc<Self> {
-        Arc::new(Self { library, threads: threads as u64, turns: Semaphore::new(threads), sent })
-    }
-
     /// Sends the answer to a checked query.
     pub(crate) async fn answer(
         self: &Arc<Self>,
         query: Query,
         to: &Sender<pb::Chunk>,
     ) -> Result<(), Status> {
-        let program = Arc::new(blocking(|| Program::new(query, Work::Least)).await);
+        let is_even = self.library.manifest.messages() <= self.even_work_messages;
+        let work = if is_even { Work::Even } else { Work::Least };
+        let program = Arc::new(blocking(move || Program::new(query, work)).await);
         let shape = program.query().shape();
         let (segment, columns) = (shape.segment(), shape.rows().columns());
         let stripe_bytes = shape.answer_bytes().div_ceil(segment.stripe_count().max(1));
@@ -68,12 +70,15 @@ impl Workers {
         let _turn = self.turns.acquire().await;
         let library = self.library.clone();
         let message_bytes = library.manifest.message_bytes() as usize;
-        blocking(move || {
-            program
-                .answer(&Job { library: &library.messages, message_bytes, stripe, columns })
-                .packets
-        })
-        .await
+        let work = program.work();
+        let job = move || {
+            program.answer(&Job { library: &library.messages, message_bytes, stripe, columns })
+        };
+        let Answer { packets, touched } = blocking(job).await;
+        if work == Work::Even {
+            self.touched.inc_by(touched as u64);
+        }
+        packets
     }
 }
 

@@ -27,6 +27,10 @@ use crate::answer::Workers;
 use crate::library::Library;
 use crate::prefetch::Prefetch;
 
+/// With more messages than this, one more or fewer is too small a part of the work to be timed in
+/// a practical number of rounds.
+const EVEN_WORK_MESSAGES: u32 = 256;
+
 /// What an operator may set.
 pub struct Settings {
     /// A name that all replicas of one operator share, so that clients count them as one server.
@@ -37,6 +41,8 @@ pub struct Settings {
     pub max_users: u32,
     /// Threads that compute answers.
     pub threads: NonZeroUsize,
+    /// A library of at most this many messages is answered with even work.
+    pub even_work_messages: u32,
 }
 
 impl Default for Settings {
@@ -46,6 +52,7 @@ impl Default for Settings {
             max_streams: 256,
             max_users: limits::USERS as u32,
             threads: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
+            even_work_messages: EVEN_WORK_MESSAGES,
         }
     }
 }
@@ -67,14 +74,27 @@ pub async fn serve(
 
     let mut registry = Registry::with_prefix("mupir");
     let (sent, refused, open) = <(Counter, Counter, Gauge)>::default();
+    let touched = Counter::default();
     let seconds = Histogram::new(exponential_buckets(0.001, 4.0, 10));
     registry.register("answer_bytes", "Answer packets sent", sent.clone());
+    registry.register(
+        "even_work_bytes",
+        "Library bytes read for answers with even work",
+        touched.clone(),
+    );
     registry.register("answer_seconds", "Time to send a whole answer", seconds.clone());
     registry.register("refused", "Calls refused as invalid, stale or too many", refused.clone());
     registry.register("streams", "Calls being served", open.clone());
 
     let service = Service {
-        workers: Workers::new(Arc::new(library), settings.threads.get(), sent),
+        workers: Arc::new(Workers {
+            library: Arc::new(library),
+            threads: settings.threads.get() as u64,
+            turns: Semaphore::new(settings.threads.get()),
+            even_work_messages: settings.even_work_messages,
+            sent,
+            touched,
+        }),
         server_id: server_id.to_vec().into(),
         max_users: settings.max_users,
         seconds,

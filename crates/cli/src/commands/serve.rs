@@ -30,6 +30,10 @@ pub(crate) struct Args {
     /// Threads that compute answers [default: one for each core]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..))]
     threads: Option<u8>,
+    /// Read every message for every query, so that timing shows no selector; a library of up to
+    /// 256 messages is always served so
+    #[arg(long)]
+    even_work: bool,
     /// Allow plain text off loopback; whoever reads the links learns the demands
     #[arg(long)]
     insecure: bool,
@@ -41,9 +45,11 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let listener = args.listen.bind(args.insecure, false).await?;
     let library = open(&args.library).await?;
     let threads = args.threads.and_then(|threads| NonZeroUsize::new(threads.into()));
-    let threads = threads.unwrap_or(Settings::default().threads);
+    let usual = Settings::default();
+    let threads = threads.unwrap_or(usual.threads);
+    let even_work_messages = if args.even_work { u32::MAX } else { usual.even_work_messages };
     let Args { operator, max_streams, max_users, .. } = args;
-    let settings = Settings { operator, max_streams, max_users, threads };
+    let settings = Settings { operator, max_streams, max_users, threads, even_work_messages };
     let stop = ready(&listener)?;
     Ok(mupir_server::serve(library, settings, listener, stop).await?)
 }

@@ -1,10 +1,11 @@
-//! The five rules of `docs/threat-model.md`, as a database would see them.
+//! The six rules of `docs/threat-model.md`, as a database would see them.
 
 use std::collections::HashSet;
 
 use mupir_client::{Cache, Databases, Options, Target, Want};
 use prost::Message;
 
+use crate::support::proxy::Proxy;
 use crate::support::spy::{Fault, RUNTIME, Spy};
 use crate::support::{Lab, Process, Server, dbs};
 
@@ -283,4 +284,42 @@ fn rule_5_no_log_metric_or_debug_output_has_a_name() {
     }
     lab.assert_is("api/secret-one", "secret-one");
     texts.iter().for_each(|text| assert!(!text.contains("secret"), "{text}"));
+}
+
+#[test]
+fn rule_6_a_database_reads_every_message_whatever_is_selected() {
+    for (messages, flags, reads) in
+        [(4, "", 4), (256, "", 256), (257, "--even-work", 257), (257, "", 0)]
+    {
+        let lab = Lab::sample(messages, 1000);
+        let servers = [(); 2].map(|()| lab.server(&format!("serve lib.pack {flags}")));
+        lab.prefetch(&dbs(&servers), 1, "--memory 0 --scheme compact");
+        for round in 1..=4 {
+            lab.run(&format!("get file-{round}.bin {} --cache c1", dbs(&servers))).ok();
+            let touched = servers.each_ref().map(|server| server.metric("even_work_bytes_total"));
+            assert_eq!(touched, [round * reads * 1000; 2], "{messages} {flags}");
+        }
+    }
+}
+
+#[test]
+fn rule_6_at_a_coordinator_a_stalled_database_holds_back_no_other() {
+    // Far more than the sockets and the stream's window can hold.
+    const SIZE: u64 = 32 << 20;
+    let lab = Lab::sample(3, SIZE);
+    let [quick, stalled] = lab.databases::<2>();
+    let proxy = Proxy::to(&stalled);
+    let plan = "--users 1 --memory 0 --scheme compact";
+    let site = lab.server(&format!("coordinate --db {quick} --db {proxy} {plan} --timeout 1h"));
+    lab.run(&format!("prefetch --coordinator {site} --user 1 --cache c")).ok();
+
+    proxy.hold_after(100_000);
+    let get = lab.spawn(&format!("get file-2.bin --coordinator {site} --cache c"));
+    proxy.await_hold();
+    quick.await_metric("answer_seconds_count", 1);
+    assert_eq!(quick.metric("answer_bytes_total"), SIZE);
+    assert_eq!(stalled.metric("answer_seconds_count"), 0);
+    proxy.release();
+    get.wait().ok();
+    lab.assert_is("file-2.bin", "file-2.bin");
 }

@@ -8,8 +8,8 @@ use crate::xor::multiply::{self, Matrices, Summing};
 
 /// From this many requests for each value of a selector, tables pay for being built.
 const TABLE_REQUESTS: u64 = 5;
-/// With even work each request reads all values' packets, so tables pay from this many in all.
-const EVEN_TABLE_REQUESTS: u64 = 5;
+/// With even work no request skips a message, so tables pay from this many requests for each slot.
+const EVEN_TABLE_REQUESTS: u64 = 7;
 /// Smaller packets are too scattered in memory to be gathered quickly.
 const GATHER_PACKET_BYTES: u32 = 4096;
 
@@ -74,6 +74,11 @@ impl Program {
     /// The query that it runs.
     pub fn query(&self) -> &Query {
         &self.query
+    }
+
+    /// Whether its work is even.
+    pub fn work(&self) -> Work {
+        self.work
     }
 
     /// Into how many ranges of columns to cut each stripe's work, for `threads` threads.

@@ -15,8 +15,8 @@ const TILE_BYTES: usize = 256 << 10;
 const FEWEST_MESSAGES: usize = 16;
 /// The most messages in a tile, which bounds the lists of what each request selects.
 const MOST_MESSAGES: usize = 256;
-/// The shortest run of a packet for which a call of the kernel pays.
-const SHORTEST_RUN: usize = 1024;
+/// The shortest run of a packet to read at once. The CPU foresees reads only within a page.
+const SHORTEST_RUN: usize = 4096;
 
 /// With `even`, a message that is not selected is read all the same, and masked out.
 pub(crate) fn answer(query: &Query, job: &Job<'_>, even: bool, answer: &mut Answer) {

@@ -28,20 +28,32 @@ pub(crate) type Span<'a> = [&'a [u8]; SPAN];
 impl Tile {
     pub(crate) const ZERO: Self = Self([0; TILE_BYTES]);
 
-    #[inline(always)]
     fn padded(bytes: &[u8]) -> Self {
-        if let Some(whole) = bytes.first_chunk() {
-            return Self(*whole);
-        }
+        let bytes = &bytes[..bytes.len().min(TILE_BYTES)];
         let mut tile = Self::ZERO;
         tile.0[..bytes.len()].copy_from_slice(bytes);
         tile
     }
+}
 
+/// Walks through the next span, one message after another, and fetches it.
+struct Ahead<'a> {
+    span: &'a Span<'a>,
+    message: usize,
+    start: usize,
+    end: usize,
+}
+
+impl Ahead<'_> {
+    /// Fetches as much as one message gives to a tile.
     #[inline(always)]
-    fn add(&mut self, other: &Self) {
-        for (sum, byte) in self.0.iter_mut().zip(&other.0) {
-            *sum ^= byte;
+    fn fetch(&mut self) {
+        for line in 0..TILE_BYTES / LINE {
+            prefetch(self.span[self.message % SPAN], self.start + line * LINE);
+        }
+        self.start += TILE_BYTES;
+        if self.start == self.end {
+            (self.message, self.start) = (self.message + 1, 0);
         }
     }
 }
@@ -65,16 +77,17 @@ impl Tables {
         vectors.run(
             #[inline(always)]
             || {
-                let ahead_bytes = sums.len() / words.len() * TILE_BYTES;
-                let lines = next
-                    .iter()
-                    .flat_map(|bytes| bytes[..ahead_bytes.min(bytes.len())].chunks(LINE));
-                let mut lines = lines;
-                let each = (SPAN * TILE_BYTES / LINE).div_ceil(words.len());
+                let tiles = sums.len() / words.len();
+                let mut ahead = Ahead { span: next, message: 0, start: 0, end: tiles * TILE_BYTES };
+                let each = SPAN.div_ceil(words.len());
                 for (tile, sums) in sums.chunks_exact_mut(words.len()).enumerate() {
                     self.build(span, tile * TILE_BYTES);
+                    let mut fetches = SPAN;
                     for (sum, &word) in sums.iter_mut().zip(words) {
-                        lines.by_ref().take(each).for_each(prefetch);
+                        for _ in 0..each.min(fetches) {
+                            ahead.fetch();
+                            fetches -= 1;
+                        }
                         self.look_up(word, sum);
                     }
                 }
@@ -82,18 +95,15 @@ impl Tables {
         );
     }
 
-    /// Each message doubles its table: the new half is the old half plus that message.
     #[inline(always)]
     fn build(&mut self, span: &Span<'_>, start: usize) {
         for (table, messages) in self.0.iter_mut().zip(span.as_chunks::<WIDTH>().0) {
-            for (bit, message) in messages.iter().enumerate() {
-                let message = Tile::padded(tail(message, start));
-                let (old, new) = table.split_at_mut(1 << bit);
-                for (old, new) in old.iter().zip(new) {
-                    let mut sum = message;
-                    sum.add(old);
-                    *new = sum;
-                }
+            let whole = messages.map(|message| tail(message, start).first_chunk());
+            if let [Some(a), Some(b), Some(c), Some(d)] = whole {
+                tabulate(table, [a, b, c, d]);
+            } else {
+                let tiles = messages.map(|message| Tile::padded(tail(message, start)));
+                tabulate(table, tiles.each_ref().map(|tile| &tile.0));
             }
         }
     }
@@ -102,9 +112,36 @@ impl Tables {
     fn look_up(&self, word: u32, sum: &mut Tile) {
         let mut total = *sum;
         for (index, table) in self.0.iter().enumerate() {
-            total.add(&table[(word >> (index * WIDTH)) as usize % (1 << WIDTH)]);
+            xor(&mut total.0, &table[(word >> (index * WIDTH)) as usize % (1 << WIDTH)].0);
         }
         *sum = total;
+    }
+}
+
+/// In the order of a Gray code each entry is the one before plus one message. So a line of each
+/// message is loaded once, and all else happens in registers.
+#[inline(always)]
+fn tabulate(table: &mut [Tile; 1 << WIDTH], messages: [&[u8; TILE_BYTES]; WIDTH]) {
+    for line in 0..TILE_BYTES / LINE {
+        let mut lines = [[0; LINE]; WIDTH];
+        for (ours, message) in lines.iter_mut().zip(messages) {
+            *ours = message.as_chunks().0[line];
+        }
+        let mut sum = [0; LINE];
+        macro_rules! steps {
+            ($($step:literal)*) => {$(
+                xor(&mut sum, &lines[usize::trailing_zeros($step) as usize]);
+                table[$step ^ ($step >> 1)].0.as_chunks_mut().0[line] = sum;
+            )*};
+        }
+        steps!(1 2 3 4 5 6 7 8 9 10 11 12 13 14 15);
+    }
+}
+
+#[inline(always)]
+fn xor<const N: usize>(sum: &mut [u8; N], other: &[u8; N]) {
+    for (sum, byte) in sum.iter_mut().zip(other) {
+        *sum ^= byte;
     }
 }
 

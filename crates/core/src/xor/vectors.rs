@@ -77,15 +77,15 @@ impl Vectors {
     }
 }
 
-/// Starts to bring the first cache line of `bytes` from memory, if there is one.
+/// Starts to bring the cache line at `offset` of `bytes` from memory. It may lie past their end.
 #[inline(always)]
-pub(crate) fn prefetch(bytes: &[u8]) {
+pub(crate) fn prefetch(bytes: &[u8], offset: usize) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch is only a hint, which is harmless at any address, and x86-64 has SSE.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(bytes.as_ptr().cast());
+        _mm_prefetch::<_MM_HINT_T1>(bytes.as_ptr().wrapping_add(offset).cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = bytes;
+    let _ = (bytes, offset);
 }

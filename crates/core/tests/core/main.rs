@@ -3,6 +3,7 @@
 
 mod arrays;
 mod coding;
+mod even_work;
 mod parsing;
 mod planning;
 mod reference;

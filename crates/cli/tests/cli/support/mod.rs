@@ -8,6 +8,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::str::FromStr;
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
@@ -213,6 +214,10 @@ impl Server {
     }
 
     pub(crate) fn metric(&self, name: &str) -> u64 {
+        self.reading(name)
+    }
+
+    pub(crate) fn reading<T: FromStr<Err: fmt::Debug>>(&self, name: &str) -> T {
         let (page, start) = (self.http("/metrics"), format!("mupir_{name} "));
         page.lines().find_map(|line| line.strip_prefix(&start)).expect(&page).parse().unwrap()
     }

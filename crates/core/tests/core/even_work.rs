@@ -1,0 +1,64 @@
+use std::collections::BTreeSet;
+
+use mupir_core::internal::{Code, Job, Path, Program, Query, Shape, Work};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use crate::support::{PATHS, everyone, grid, plan_on, subsets};
+
+/// The library bytes that are read for `selectors`.
+fn touched(shape: &Shape, selectors: &[u32], path: Path, work: Work) -> usize {
+    let width = (shape.segment().layout().slots().ilog2() + 1) as usize;
+    let mut bytes = vec![0; shape.selector_bytes() as usize];
+    for bit in 0..selectors.len() * width {
+        bytes[bit / 8] |= ((selectors[bit / width] >> (bit % width) & 1) as u8) << (bit % 8);
+    }
+    let program = Program::on_path(Query::new(shape.clone(), bytes.into()).unwrap(), work, path);
+    let (message_bytes, columns) =
+        (shape.segment().length() as usize, shape.rows().columns() as usize);
+    let library = vec![1; message_bytes * columns];
+    let job = |stripe| Job { library: &library, message_bytes, stripe, columns: 0..columns };
+    shape.segment().stripes().map(|stripe| program.answer(&job(stripe)).touched).sum()
+}
+
+#[test]
+fn even_work_touches_the_same_bytes_for_every_selector_and_other_work_does_not() {
+    for (site, code, array, size) in [
+        ([4, 1, 2], Code::Compact, subsets(1, 0, 1), 1001),
+        ([4, 1, 3], Code::Compact, subsets(1, 0, 1), 1000),
+        ([2, 3, 2], Code::Aligned, subsets(3, 1, 1), 601),
+        ([2, 1, 2], Code::Product, subsets(1, 0, 1), 400),
+    ] {
+        for shape in everyone(&plan_on(site, code, array, size, 50)).batches()[0].shapes() {
+            let values = shape.segment().layout().slots() + 1;
+            let count = (shape.roster().requests() * shape.rows().columns()) as u32;
+            let selectors =
+                |all: u32| Vec::from_iter((0..count).map(|i| all / values.pow(i) % values));
+            let amounts = |work| {
+                let each = (0..values.pow(count))
+                    .map(|all| touched(shape, &selectors(all), Path::Gather, work));
+                BTreeSet::from_iter(each).len()
+            };
+            assert!(amounts(Work::Even) == 1 && amounts(Work::Least) > 1, "{site:?} {code}");
+        }
+    }
+}
+
+#[test]
+fn every_path_works_evenly_on_larger_queries() {
+    let mut rng = StdRng::seed_from_u64(15);
+    for (site, array) in
+        [([40, 1, 2], subsets(1, 0, 1)), ([70, 9, 2], grid(2, 3)), ([33, 5, 3], grid(2, 2))]
+    {
+        let schedule = everyone(&plan_on(site, Code::Compact, array, 4000, 300));
+        let (shape, count) = (&schedule.batches()[0].shapes()[0], (site[0] * site[1]) as usize);
+        let mut selectors = Vec::from_iter((0..site[2]).map(|value| vec![value; count]));
+        selectors
+            .extend((0..8).map(|_| (0..count).map(|_| rng.random_range(0..site[2])).collect()));
+        for path in PATHS {
+            let amounts = BTreeSet::from_iter(
+                selectors.iter().map(|all| touched(shape, all, path, Work::Even)),
+            );
+            assert!(amounts.len() == 1 && !amounts.contains(&0), "{site:?} {path:?}");
+        }
+    }
+}
