@@ -8,7 +8,8 @@ use prost::Message;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let files = ["mupir/v1/database.proto", "mupir/v1/coordinator.proto"];
+    let files =
+        ["mupir/v1/database.proto", "mupir/v1/coordinator.proto", "mupir/v1/broadcast.proto"];
     let descriptors = protox::compile(files, ["proto"])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
@@ -16,7 +17,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .build_transport(false)
         .bytes(".")
         .skip_debug(
-            ["Query", "JoinRequest", "Want", "Recipe", "Sum"]
+            ["Query", "JoinRequest", "Want", "Recipe", "Sum", "Offer"]
                 .map(|name| format!(".mupir.v1.{name}")),
         )
         .compile_fds(descriptors)?;

@@ -36,7 +36,7 @@ pub mod pb {
     pub(crate) const DESCRIPTORS: &[u8] =
         include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
-    /// These hold demands or draws, which must not reach a log.
+    /// These hold demands, draws or keys, which must not reach a log.
     macro_rules! opaque_debug {
         ($($name:ident),*) => {$(
             impl std::fmt::Debug for $name {
@@ -46,5 +46,5 @@ pub mod pb {
             }
         )*};
     }
-    opaque_debug!(Query, JoinRequest, Want, Recipe, Sum);
+    opaque_debug!(Query, JoinRequest, Want, Recipe, Sum, Offer);
 }
