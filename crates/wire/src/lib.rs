@@ -4,6 +4,8 @@
 //! Rust use `mupir-client`, and programs in other languages use the `.proto` files.
 
 mod address;
+#[doc(hidden)]
+pub mod broadcast;
 mod convert;
 mod dial;
 mod listen;

@@ -1,0 +1,3 @@
+//! Reliable, encrypted UDP multicast.
+
+pub mod protocol;
