@@ -1,4 +1,5 @@
-# The paper's example over TLS: two databases, a coordinator and three users.
+# The paper's example over TLS: two databases, a coordinator and three users, who hear the round
+# in one broadcast on the containers' own network.
 #
 #   docker compose up          each user prints its report
 #   docker compose down -v     removes it all
@@ -64,6 +65,7 @@ services:
     <<: *mupir
     command: >-
       coordinate --db db1:7000 --db db2:7000 --users 3 --memory 1/3 --window 30s
+      --broadcast 239.255.0.1:7100
       --tls-cert tls/coordinator.pem --tls-key tls/coordinator.key
     healthcheck: {<<: *health, test: [CMD, /mupir, health, "coordinator:7000"]}
     depends_on: {db1: *healthy, db2: *healthy}

@@ -4,7 +4,7 @@ use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, Command};
 
 /// What picks or replaces a file must be typed.
-const TYPED_ONLY: [&str; 6] = ["force", "out", "output", "want", "csv", "plot"];
+const TYPED_ONLY: [&str; 7] = ["force", "from", "out", "output", "want", "csv", "plot"];
 
 /// A variable is ignored when a flag that conflicts with it was typed.
 pub(crate) fn attach(command: Command) -> Command {

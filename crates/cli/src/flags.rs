@@ -18,6 +18,9 @@ pub(crate) const ASKING_HELP: &str =
     "Plan for rounds in which about this many users ask, and --skip-absent leaves out the rest";
 pub(crate) const SKIP_ABSENT_HELP: &str =
     "Make no dummy requests for users who do not ask; the databases then learn who does";
+pub(crate) const NO_BROADCAST_HELP: &str =
+    "Do not listen to the coordinator's broadcasts; use unicast";
+const DAY: Duration = Duration::from_secs(24 * 3600);
 
 /// How a client connects.
 #[derive(Args, Clone)]
@@ -134,11 +137,17 @@ impl SiteFlags {
 
 /// A time with a unit, as in `2s` or `500ms`. A bare number is seconds.
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    let time = long_duration(text).ok().filter(|time| *time <= DAY);
+    time.ok_or_else(|| "write a time of at most a day, as in 500ms, 2s or 5min".to_owned())
+}
+
+/// [`duration`], up to a year.
+pub(crate) fn long_duration(text: &str) -> Result<Duration, String> {
     let bare =
         text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     let time = bare.or_else(|| humantime::parse_duration(text.trim()).ok());
-    time.filter(|time| time.as_secs() <= 24 * 3600)
-        .ok_or_else(|| "write a time of at most a day, as in 500ms, 2s or 5min".to_owned())
+    time.filter(|time| *time <= 366 * DAY)
+        .ok_or_else(|| "write a time of at most a year, as in 10min, 24h or 7days".to_owned())
 }
 
 /// A scheme, or the baseline that only `measure` and `audit` may run.

@@ -4,12 +4,13 @@ mod bed;
 mod commands;
 mod environment;
 mod flags;
+mod library;
 mod plot;
 mod process;
 mod progress;
-mod remedy;
 mod report;
 mod show;
+mod source;
 
 use std::process::ExitCode;
 

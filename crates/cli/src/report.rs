@@ -1,6 +1,6 @@
 //! Reports and plans, as tables and as JSON.
 
-use mupir_client::{Report, Traffic};
+use mupir_client::{Reception, Report, Traffic};
 use mupir_core::Site;
 use mupir_core::internal::Point;
 use serde_json::{Map, Value, json};
@@ -25,8 +25,7 @@ pub(crate) fn json(report: &Report) -> Value {
         json!({"databases": links_json(&report.databases), "files": Value::from_iter(files)}),
     );
     if let Some(local) = &report.local {
-        value["local"] = link_json(local);
-        value["site_bytes_down"] = local.wire_bytes_down.into();
+        extend(&mut value, site_link_json(local, report.broadcast.as_ref()));
     }
     value["refill"] = report.refill.clone().into();
     value
@@ -40,7 +39,7 @@ pub(crate) fn text(report: &Report) -> String {
     format!(
         "{}\n{}\n\nload {:.4} (planned {}), with {} of {}, in {:.3} s",
         files.collect::<String>(),
-        table(&report.databases, report.local.as_ref()),
+        table(&report.databases, report.local.as_ref(), report.broadcast.as_ref()),
         report.load(),
         show::fraction(&report.planned_load),
         show::count(report.messages, "message"),
@@ -50,7 +49,11 @@ pub(crate) fn text(report: &Report) -> String {
 }
 
 /// The bytes of each database, their sum, and the local link's apart.
-pub(crate) fn table(databases: &[Traffic], local: Option<&Traffic>) -> String {
+pub(crate) fn table(
+    databases: &[Traffic],
+    local: Option<&Traffic>,
+    heard: Option<&Reception>,
+) -> String {
     let row = |name: String, links: &[Traffic]| {
         let [payload, down, up] = totals(links).map(|bytes| bytes.to_string());
         [name, payload, down, up]
@@ -61,7 +64,31 @@ pub(crate) fn table(databases: &[Traffic], local: Option<&Traffic>) -> String {
     let mut rows: Vec<[String; 4]> = databases.iter().map(|link| one("database", link)).collect();
     rows.extend((!databases.is_empty()).then(|| row("shared link".to_owned(), databases)));
     rows.extend(local.map(|link| one("local link to", link)));
-    show::table(["counted bytes", "payload", "wire down", "wire up"], 1, rows)
+    let mut text = show::table(["counted bytes", "payload", "wire down", "wire up"], 1, rows);
+    if let Some(Reception { datagrams, repairs, dropped, bytes, fell_back, .. }) = heard {
+        text += &format!(
+            "\nbroadcast: {bytes} bytes in {datagrams} datagrams, {repairs} of them repairs"
+        );
+        text.extend((*dropped > 0).then(|| format!("; {dropped} others dropped")));
+        text.extend(fell_back.then_some("; fell back to unicast"));
+    }
+    text
+}
+
+/// What one user's sockets exchanged with its coordinator.
+pub(crate) fn site_link_json(local: &Traffic, heard: Option<&Reception>) -> Value {
+    let down = local.wire_bytes_down + heard.map_or(0, |heard| heard.bytes);
+    let mut value = json!({"local": link_json(local), "site_bytes_down": down});
+    if let Some(Reception { datagrams, repairs, dropped, bytes, fell_back, .. }) = heard {
+        value["broadcast"] = json!({
+            "datagrams": datagrams,
+            "repairs": repairs,
+            "dropped": dropped,
+            "bytes": bytes,
+            "fallbacks": u8::from(*fell_back),
+        });
+    }
+    value
 }
 
 /// Payload, wire bytes down and wire bytes up.
@@ -84,7 +111,7 @@ pub(crate) fn links_json(links: &[Traffic]) -> Value {
     links.iter().map(link_json).collect()
 }
 
-pub(crate) fn link_json(link: &Traffic) -> Value {
+fn link_json(link: &Traffic) -> Value {
     let mut value = json!({"address": link.address});
     extend(&mut value, totals_json(std::slice::from_ref(link)));
     value

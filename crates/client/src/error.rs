@@ -92,6 +92,10 @@ pub enum ServerError {
          tell the operators"
     )]
     WrongPackets,
+    #[error(
+        "wrong answer: the messages do not match the manifest, so none were kept; tell the operators"
+    )]
+    WrongMessages,
     #[error(transparent)]
     Manifest(#[from] ManifestError),
 }

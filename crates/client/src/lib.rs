@@ -21,7 +21,7 @@ pub use error::{CacheError, Error, OutputError, RequestError, ServerError};
 pub use mupir_core::{Entry, Fraction, Manifest, Memory, Plan, Scheme};
 pub use mupir_wire::Address;
 pub use options::{Options, Settings};
-pub use report::{Report, Saved, Traffic};
+pub use report::{Reception, Report, Saved, Traffic};
 pub use user::cache::Cache;
 pub use user::direct::{Databases, list};
 pub use user::output::Target;

@@ -28,6 +28,10 @@ pub struct Options {
     /// Makes no dummy requests for the users who do not ask. A round then costs only what was
     /// asked, and the databases learn which members of the plan's array asked.
     pub skip_absent: bool,
+    /// Asks every size class alike, so that the databases do not learn which has the file.
+    pub hide_size: bool,
+    /// Listens when a coordinator broadcasts. The default is to do so.
+    pub broadcast: bool,
     /// Told the bytes done and in all, during long work.
     pub progress: Arc<dyn Fn(u64, u64) + Send + Sync>,
 }
@@ -56,6 +60,8 @@ impl Default for Options {
             standbys: Vec::new(),
             overwrite: false,
             skip_absent: false,
+            hide_size: false,
+            broadcast: true,
             progress: Arc::new(|_, _| ()),
         }
     }

@@ -11,9 +11,9 @@ use mupir_wire::pb;
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Report {
-    /// K.
+    /// K. With size classes, it is that of the largest class in the round.
     pub messages: u32,
-    /// Bytes in each message.
+    /// Bytes in each of those messages.
     pub message_bytes: u64,
     /// The requests that the caller's wants made: one for each file, and those that round a
     /// folder's or a pattern's count up.
@@ -26,6 +26,8 @@ pub struct Report {
     pub databases: Vec<Traffic>,
     /// The link from this user to its coordinator, if it has one.
     pub local: Option<Traffic>,
+    /// What this user heard of the coordinator's broadcast, if it was offered one.
+    pub broadcast: Option<Reception>,
     /// The files, in the order of the wants.
     pub files: Vec<Saved>,
     /// The users whose caches follow a plan that makes rounds cost more. A new prefetch with the
@@ -45,6 +47,22 @@ pub struct Traffic {
     pub wire_bytes_down: u64,
     /// Written to the socket, below TLS.
     pub wire_bytes_up: u64,
+}
+
+/// What one user's socket received of a broadcast.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Reception {
+    /// Datagrams that were accepted.
+    pub datagrams: u64,
+    /// Those of them that were sent to make up for someone's loss.
+    pub repairs: u64,
+    /// Datagrams that were forged, replayed, cut or for another transfer.
+    pub dropped: u64,
+    /// Of all datagrams, without their IP and UDP headers.
+    pub bytes: u64,
+    /// Whether the user had to be served by unicast after all.
+    pub fell_back: bool,
 }
 
 /// A file that passed its check. It shows a demand, so its `Debug` shows nothing.

@@ -35,7 +35,10 @@ mod code;
 mod plan;
 
 pub use fraction::Fraction;
-pub use library::manifest::{Entry, LibraryId, Manifest, ManifestError};
+pub use library::entry::Entry;
+pub use library::error::ManifestError;
+pub use library::id::LibraryId;
+pub use library::manifest::Manifest;
 pub use plan::error::PlanError;
 pub use plan::memory::{Memory, ParseError};
 pub use plan::scheme::Scheme;
@@ -51,8 +54,11 @@ pub mod internal {
     pub use crate::array::subsets::Subsets;
     pub use crate::array::table::{Cell, Pair, Table};
     pub use crate::code::coding::Code;
-    pub use crate::library::manifest::{encode_manifest, place};
+    pub use crate::library::class::{Class, ClassSize};
+    pub use crate::library::id::ClassId;
     pub use crate::library::pattern::Pattern;
+    pub use crate::library::placing::{CLASS_FILES, Placement, Unplaced, place};
+    pub use crate::library::update::update;
     pub use crate::plan::batch::Batch;
     pub use crate::plan::candidates::{Arrays, Search};
     pub use crate::plan::memory::parse_size;
@@ -61,6 +67,7 @@ pub mod internal {
     pub use crate::plan::round::Round;
     pub use crate::plan::schedule::{Absent, Booking, Request, Schedule};
     pub use crate::plan::theory::{ideal_corners, ideal_load, lower_bound};
+    pub use crate::query::bitmap::Bitmap;
     pub use crate::query::error::QueryError;
     pub use crate::query::layout::Layout;
     pub use crate::query::request::Query;
@@ -71,7 +78,7 @@ pub mod internal {
     pub use crate::reader::Reader;
     pub use crate::xor::answer::{Path, Program, Work};
     pub use crate::xor::decode::{Decoder, Feed, Source};
-    pub use crate::xor::fold::{Seat, share_of_plain};
+    pub use crate::xor::fold::{Keep, Seat, cut};
     pub use crate::xor::job::{Answer, Job};
     pub use crate::xor::kernel::add;
     pub use crate::xor::recipe::{Equation, Recipe, RowRun, Term};

@@ -2,13 +2,15 @@
 
 /// Files in a library, and so also messages.
 pub const FILES: u64 = 1 << 21;
+/// Size classes in a library. Files within the limit below never need more.
+pub const CLASSES: u64 = 32;
 /// Bytes in a message, and so in the largest file.
 pub const MESSAGE_BYTES: u64 = 1 << 40;
 /// Bytes in a file's name, folders included.
 pub const NAME_BYTES: u64 = 4096;
 /// Bytes in a manifest.
 pub const MANIFEST_BYTES: u64 = 1 << 30;
-/// Users of a site, members of an array, and requests in one query.
+/// Users of a site, and requests in one query.
 pub const USERS: u64 = 4096;
 /// Requests of one user in a round.
 pub const REQUESTS: u64 = 1 << 14;
@@ -17,7 +19,11 @@ pub const DATABASES: u64 = 64;
 /// Packets in a stripe: the paper's L.
 pub const PACKETS: u64 = 1 << 17;
 /// Blocks times members of an array, which bounds its table.
-pub const ARRAY_CELLS: u64 = 1 << 22;
+pub const ARRAY_CELLS: u64 = 1 << 24;
+/// Those of its cells that are not cached, each of which is a term of a sum.
+pub const ARRAY_TERMS: u64 = 1 << 22;
+/// Members of an array. The best array for a site may have more than the site has users.
+pub const MEMBERS: u64 = 1 << 14;
 /// Answer packets for one stripe, over all databases.
 pub const ANSWER_PACKETS: u64 = FILES;
 /// Bytes in one stripe of a message, and in the answers for one stripe.

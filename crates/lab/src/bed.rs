@@ -9,7 +9,7 @@ use mupir_client::{
     Address, Databases, Entry, Options, Plan, Report, Saved, Settings, Target, Want,
 };
 use mupir_core::Site;
-use mupir_server::Library;
+use mupir_server::{Library, Shelf};
 use mupir_wire::internal::{Listener, ServerSettings, blocking};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -79,7 +79,8 @@ impl Bed {
         Ok(Databases::connect(&self.addresses, &self.options).await?)
     }
 
-    /// Fills the users' caches, and fetches a file for each, spread evenly over the library.
+    /// Fills the users' caches, and fetches a file for each, spread evenly over the library. With
+    /// size classes the files are of the largest, which is the one that the trial's plan is for.
     ///
     /// With [`Settings::asking`], that many users ask, and the others are skipped. They are picked at
     /// random, but are the same in every trial.
@@ -88,7 +89,8 @@ impl Bed {
         let folder = tempfile::tempdir_in(self.scratch.path()).map_err(Error::Scratch)?;
         let databases = self.connect().await?;
         let entries: Result<Vec<Entry>, _> = databases.manifest().await?.entries().collect();
-        let entries = entries.map_err(|error| Error::Library(error.into()))?;
+        let mut entries = entries.map_err(|error| Error::Library(error.into()))?;
+        entries.retain(|entry| entry.class == 0);
         let (mut wants, mut plan) = (Vec::new(), None);
         for (index, &user) in askers.iter().enumerate() {
             progress(index as u64, askers.len() as u64);
@@ -122,7 +124,7 @@ impl Bed {
             let listener = listener.map_err(|error| Error::Library(error.into()))?;
             let address = listener.address().map_err(|error| Error::Library(error.into()))?;
             self.addresses.push(address.into());
-            let (library, stop) = (library.clone(), std::future::pending());
+            let (library, stop) = (Shelf::new(library.clone()), std::future::pending());
             self.servers.spawn(async move {
                 let served = mupir_server::serve(library, Default::default(), listener, stop).await;
                 served.unwrap_or_else(|error| tracing::error!(%error, "a database stopped"));

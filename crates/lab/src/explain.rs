@@ -3,10 +3,11 @@
 //! The sums are not worked out apart from the real code. Each packet of a made-up library is a
 //! unit vector, so the server's answer to a query is that query's coefficient matrix.
 
+use mupir_core::Plan;
 use mupir_core::internal::{
-    Absent, Array, Cell, Decoder, Feed, Job, Part, Program, Request, Round, Schedule, Source, Work,
+    Absent, Array, Cell, ClassId, Decoder, Feed, Job, Part, Program, Request, Round, Schedule,
+    Source, Work,
 };
-use mupir_core::{LibraryId, Plan};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde::Serialize;
@@ -83,7 +84,7 @@ impl Symbols {
         let width = messages * packets;
         let plan =
             Plan::of_point(point.clone(), (packets * width).into(), width).expect("it is small");
-        let request = |user: u32| Request { library: LibraryId([0; 32]), plan: &plan, user };
+        let request = |user: u32| Request { class: ClassId::NONE, plan: &plan, user };
         let requests: Vec<Request<'_>> = (0..demands.len() as u32).map(request).collect();
         let schedule = Schedule::uncapped(&requests, Absent::Filled).expect("it is small");
         let round =

@@ -1,6 +1,7 @@
 //! A real round for each point of a sweep.
 
-use mupir_client::{Fraction, Memory, Plan, Scheme, Settings};
+use mupir_client::{Fraction, Memory, Scheme, Settings};
+use mupir_core::internal::{Arrays, ClassSize, Search};
 use mupir_core::{PlanError, Site};
 
 use crate::bed::{Bed, Trial};
@@ -54,9 +55,9 @@ impl Sweep {
     pub async fn run(&self, bed: &Bed, progress: Progress<'_>) -> Result<Vec<Measurement>, Error> {
         let databases = bed.connect().await?;
         let (count, manifest) = (databases.traffic().len() as u32, databases.manifest().await?);
-        let site = Site::new(manifest.messages(), self.users, count)?;
+        let site = Site::new(manifest.sizes()[0].messages, self.users, count)?;
         let site = site.with_asking(self.asking.unwrap_or(self.users))?;
-        let points = self.points(site, manifest.message_bytes())?;
+        let points = self.points(site, &manifest.sizes())?;
         drop(databases);
 
         let mut measurements = Vec::new();
@@ -68,18 +69,20 @@ impl Sweep {
         Ok(measurements)
     }
 
-    fn points(&self, site: Site, message_bytes: u64) -> Result<Vec<Settings>, PlanError> {
-        let (steps, messages) = (u64::from(self.steps.max(1)), u64::from(site.messages()));
+    fn points(&self, site: Site, classes: &[ClassSize]) -> Result<Vec<Settings>, PlanError> {
+        let steps = u64::from(self.steps.max(1));
         let mut memories = self.memories.clone();
         if memories.is_empty() {
-            let memory = |step: u64| Memory::from(Fraction::new(messages * step, steps));
+            let memory = |step: u64| Memory::share(Fraction::new(step, steps));
             memories.extend((0..=steps).map(memory));
         }
         let mut points = Vec::new();
         let is_wanted = |scheme: &Scheme| self.schemes.is_empty() || self.schemes.contains(scheme);
         for scheme in SCHEMES.into_iter().filter(is_wanted) {
             for memory in &memories {
-                match Plan::new(site, scheme, memory.clone(), Some(message_bytes)) {
+                match (Search { site, scheme, message_bytes: None, arrays: Arrays::All })
+                    .plans(classes, memory)
+                {
                     Err(error @ PlanError::CannotRun { .. }) if self.schemes.is_empty() => {
                         tracing::warn!("left out, since {error}");
                         break;

@@ -12,14 +12,13 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinError;
 use tonic::Status;
 
-use crate::library::Library;
+use crate::library::Messages;
 
 /// Answer bytes that one stream may compute ahead.
 const AHEAD_BYTES: u64 = 32 << 20;
 
 /// Shares the cores among all queries.
 pub(crate) struct Workers {
-    pub(crate) library: Arc<Library>,
     pub(crate) threads: u64,
     /// One for each thread.
     pub(crate) turns: Semaphore,
@@ -33,10 +32,11 @@ impl Workers {
     /// Sends the answer to a checked query.
     pub(crate) async fn answer(
         self: &Arc<Self>,
+        class: &Messages,
         query: Query,
         to: &Sender<pb::Chunk>,
     ) -> Result<(), Status> {
-        let is_even = self.library.manifest.messages() <= self.even_work_messages;
+        let is_even = class.size.messages <= self.even_work_messages;
         let work = if is_even { Work::Even } else { Work::Least };
         let program = Arc::new(blocking(move || Program::new(query, work)).await);
         let shape = program.query().shape();
@@ -49,7 +49,7 @@ impl Workers {
             segment.stripes().flat_map(|stripe| (0..shares).map(move |share| (stripe, share)));
         let spawn = |(stripe, share): (Stripe, u64)| {
             let [start, end] = [share, share + 1].map(|i| (columns * i / shares) as usize);
-            tokio::spawn(self.clone().run(program.clone(), stripe, start..end))
+            tokio::spawn(self.clone().run(class.clone(), program.clone(), stripe, start..end))
         };
         let mut partials = stream::iter(jobs).map(spawn).boxed().buffered(ahead as usize);
         for _ in 0..segment.stripe_count() {
@@ -63,17 +63,16 @@ impl Workers {
 
     async fn run(
         self: Arc<Self>,
+        class: Messages,
         program: Arc<Program>,
         stripe: Stripe,
         columns: Range<usize>,
     ) -> Vec<u8> {
         let _turn = self.turns.acquire().await;
-        let library = self.library.clone();
-        let message_bytes = library.manifest.message_bytes() as usize;
+        let message_bytes = class.size.message_bytes as usize;
         let work = program.work();
-        let job = move || {
-            program.answer(&Job { library: &library.messages, message_bytes, stripe, columns })
-        };
+        let job =
+            move || program.answer(&Job { library: &class.bytes, message_bytes, stripe, columns });
         let Answer { packets, touched } = blocking(job).await;
         if work == Work::Even {
             self.touched.inc_by(touched as u64);

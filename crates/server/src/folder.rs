@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
+use mupir_core::internal::{Pattern, Unplaced};
 use mupir_core::limits::{self, within};
 use walkdir::WalkDir;
 
@@ -17,6 +18,8 @@ pub struct Folder {
     pub(crate) files: Vec<(String, Stamp)>,
     /// What will not be packed. The caller must show it.
     pub skipped: Vec<Skipped>,
+    /// How many files each pattern left out.
+    pub excluded: Vec<u64>,
 }
 
 /// Something in a folder that is left out, and why.
@@ -32,20 +35,45 @@ pub(crate) struct Stamp {
 
 impl Folder {
     /// Walks `root`. A symbolic link is followed only while it stays inside, so that packing never
-    /// publishes a file from elsewhere. `output` is left out if it lies inside.
-    pub fn scan(root: &Path, output: Option<&Path>) -> Result<Self, PackError> {
+    /// publishes a file from elsewhere. `output` is left out if it lies inside, and so is all that
+    /// `exclude` matches.
+    pub fn scan(
+        root: &Path,
+        output: Option<&Path>,
+        exclude: &[Pattern],
+    ) -> Result<Self, PackError> {
         let unreadable = |path: &Path, error: io::Error| PackError::Read(path.into(), error);
         let real_root = fs::canonicalize(root).map_err(|error| unreadable(root, error))?;
         if !real_root.is_dir() {
             return Err(PackError::NotAFolder(root.into()));
         }
         let output = output.and_then(|path| fs::metadata(path).ok()).map(|m| (m.dev(), m.ino()));
-        let mut folder = Self { root: root.into(), files: Vec::new(), skipped: Vec::new() };
+        let mut folder = Self {
+            root: root.into(),
+            files: Vec::new(),
+            skipped: Vec::new(),
+            excluded: vec![0; exclude.len()],
+        };
         let mut walk = WalkDir::new(root).min_depth(1).follow_links(true).into_iter();
         let mut seen: u64 = 0;
         while let Some(entry) = walk.next() {
             // Links can make a small folder look endless.
             seen = within("the number of files and folders", seen + 1, 4 * limits::FILES)?;
+            let path = entry.as_ref().map_or_else(|error| error.path(), |entry| Some(entry.path()));
+            let name =
+                path.and_then(|path| path.strip_prefix(root).ok()).map(Path::to_string_lossy);
+            if let Some(index) =
+                name.and_then(|name| exclude.iter().position(|pattern| pattern.matches(&name)))
+            {
+                match entry {
+                    Ok(entry) if entry.file_type().is_file() => folder.excluded[index] += 1,
+                    Ok(entry) if entry.file_type().is_dir() && entry.path_is_symlink() => {
+                        walk.skip_current_dir()
+                    }
+                    _ => {}
+                }
+                continue;
+            }
             let entry = match entry {
                 Ok(entry) => entry,
                 Err(error) => {
@@ -82,6 +110,13 @@ impl Folder {
         folder.files.sort_by(|a, b| a.0.cmp(&b.0));
         folder.skipped.sort_by(|a, b| a.0.cmp(&b.0));
         Ok(folder)
+    }
+
+    /// Each file's name and size.
+    pub fn files(&self) -> Vec<Unplaced> {
+        let unplaced =
+            |(name, stamp): &(String, Stamp)| Unplaced { name: name.clone(), length: stamp.length };
+        self.files.iter().map(unplaced).collect()
     }
 
     fn add(&mut self, path: &Path, metadata: &Metadata) -> Result<(), PackError> {

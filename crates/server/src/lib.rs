@@ -3,6 +3,7 @@
 //! It knows arrays, not schemes. This crate serves the `mupir` binary and has no supported API:
 //! run a database with `mupir serve`.
 
+mod admission;
 mod answer;
 mod error;
 mod folder;
@@ -11,13 +12,15 @@ mod load;
 mod pack;
 mod prefetch;
 mod service;
+mod shelf;
 
 #[doc(hidden)]
 pub use {
     error::PackError,
     folder::{Folder, Skipped},
     library::{Library, LibraryError, MAGIC},
-    load::LoadError,
+    load::{LoadError, read_manifest},
     pack::pack,
     service::{Settings, serve},
+    shelf::Shelf,
 };

@@ -4,11 +4,14 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use bytes::Bytes;
+use mupir_core::Manifest;
+use mupir_core::internal::place;
 use mupir_wire::internal::map;
 
 use crate::error::PackError;
 use crate::folder::{Folder, Skipped};
-use crate::library::{Library, LibraryError};
+use crate::library::{self, Library, LibraryError};
 use crate::pack::pack;
 
 /// Why a path gave no library.
@@ -31,20 +34,30 @@ impl Library {
         warn: &dyn Fn(&Skipped),
         progress: &dyn Fn(u64, u64),
     ) -> Result<Self, LoadError> {
-        let unreadable = |error: io::Error| PackError::Read(path.into(), error);
-        let metadata = path.metadata().map_err(unreadable)?;
-        let file = if metadata.is_dir() {
+        let bytes = if path.is_dir() {
             let file = tempfile::tempfile().map_err(LoadError::Temporary)?;
-            let folder = Folder::scan(path, None)?;
+            let folder = Folder::scan(path, None, &[])?;
             folder.skipped.iter().for_each(warn);
-            pack(&folder, &file, progress)?;
-            file
-        } else if metadata.is_file() {
-            File::open(path).map_err(unreadable)?
+            pack(&folder, &place(folder.files(), false), &file, progress)?;
+            map(&file).map_err(LoadError::Temporary)?
         } else {
-            return Err(LoadError::Library(path.into(), LibraryError::Foreign));
+            map_path(path)?
         };
-        Self::open(map(&file).map_err(unreadable)?, progress)
-            .map_err(|error| LoadError::Library(path.into(), error))
+        Self::open(bytes, progress).map_err(|error| LoadError::Library(path.into(), error))
     }
+}
+
+/// The manifest of the packed library at `path`. The messages are not read.
+pub fn read_manifest(path: &Path) -> Result<Manifest, LoadError> {
+    let read = library::read_manifest(&map_path(path)?);
+    read.map(|(_, manifest)| manifest).map_err(|error| LoadError::Library(path.into(), error))
+}
+
+fn map_path(path: &Path) -> Result<Bytes, LoadError> {
+    let unreadable = |error: io::Error| PackError::Read(path.into(), error);
+    // Opening a pipe would wait for a writer.
+    if !path.metadata().map_err(unreadable)?.is_file() {
+        return Err(LoadError::Library(path.into(), LibraryError::Foreign));
+    }
+    Ok(File::open(path).and_then(|file| map(&file)).map_err(unreadable)?)
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 
-use mupir_core::internal::{encode_manifest, place};
+use mupir_core::internal::Placement;
 use mupir_core::limits::{self, within};
 use mupir_core::{Entry, Manifest};
 
@@ -12,49 +12,70 @@ use crate::error::PackError;
 use crate::folder::{Folder, Stamp};
 use crate::library;
 
-/// Packs `folder` into the empty file `output`, telling `progress` the bytes done and in all.
+const BUFFER_BYTES: usize = 1 << 20;
+
+/// Writes the files of `folder`, placed as in `classes`, into the empty file `output`. It tells
+/// `progress` the bytes done and in all.
 pub fn pack(
     folder: &Folder,
+    classes: &[Placement],
     output: &File,
     progress: &dyn Fn(u64, u64),
 ) -> Result<Manifest, PackError> {
-    let entries =
-        place(folder.files.iter().map(|(name, stamp)| (name.clone(), stamp.length)).collect());
-    let last = entries.last().ok_or_else(|| PackError::Empty(folder.root.clone()))?;
-    let mut hashes = vec![[0; 32]; last.message as usize + 1];
-    let message_bytes = entries.iter().map(|entry| entry.length).max().unwrap_or(0);
-    let manifest_bytes = encode_manifest(&entries, &hashes).len();
+    let sizes: Vec<_> = classes.iter().map(|class| class.size).collect();
+    let mut hashes: Vec<_> =
+        sizes.iter().map(|size| vec![[0; 32]; size.messages as usize]).collect();
+    let manifest_bytes = Manifest::encode(classes, &hashes).len();
     within("the bytes in the manifest", manifest_bytes as u64, limits::MANIFEST_BYTES)?;
+    let ranges = library::class_ranges(manifest_bytes, &sizes);
+    let total = ranges.last().ok_or_else(|| PackError::Empty(folder.root.clone()))?.end;
 
-    let total = message_bytes * hashes.len() as u64;
-    let mut writer = BufWriter::with_capacity(1 << 20, output);
-    writer.seek(SeekFrom::Start(library::messages_start(manifest_bytes) as u64))?;
-    let (mut buffer, mut done) = (vec![0; 1 << 20], 0);
-    for (files, hash) in entries.chunk_by(|a, b| a.message == b.message).zip(&mut hashes) {
-        let mut hasher = blake3::Hasher::new();
-        let mut put = |bytes: &[u8]| {
-            hasher.update(bytes);
-            done += bytes.len() as u64;
-            progress(done, total);
-            writer.write_all(bytes)
-        };
-        for entry in files {
-            copy(folder, entry, &mut buffer, &mut put)?;
+    let mut writer = BufWriter::with_capacity(BUFFER_BYTES, output);
+    let mut buffer = vec![0; BUFFER_BYTES];
+    for ((class, hashes), range) in classes.iter().zip(&mut hashes).zip(ranges) {
+        let mut position = writer.seek(SeekFrom::Start(range.start))?;
+        let mut entries = class.entries.iter().filter(|entry| entry.length > 0).peekable();
+        for (message, hash) in (0..).zip(hashes) {
+            let mut hasher = blake3::Hasher::new();
+            let mut put = |bytes: &[u8]| {
+                hasher.update(bytes);
+                position += bytes.len() as u64;
+                progress(position, total);
+                writer.write_all(bytes)
+            };
+            let mut end = 0;
+            while let Some(entry) = entries.next_if(|entry| entry.message == message) {
+                put_zeros(entry.offset - end, &mut buffer, &mut put)?;
+                copy(folder, entry, &mut buffer, &mut put)?;
+                end = entry.offset + entry.length;
+            }
+            put_zeros(class.size.message_bytes - end, &mut buffer, &mut put)?;
+            *hash = hasher.finalize().into();
         }
-        let mut zeros = message_bytes - files.iter().map(|entry| entry.length).sum::<u64>();
-        while zeros > 0 {
-            let piece = &mut buffer[..zeros.min(1 << 20) as usize];
-            piece.fill(0);
-            put(piece)?;
-            zeros -= piece.len() as u64;
+        for empty in class.entries.iter().filter(|entry| entry.length == 0) {
+            copy(folder, empty, &mut buffer, &mut |_| Ok(()))?;
         }
-        *hash = hasher.finalize().into();
     }
     writer.flush()?;
+    output.set_len(total)?;
 
-    let manifest = Manifest::open(encode_manifest(&entries, &hashes).into())?;
+    let manifest = Manifest::open(Manifest::encode(classes, &hashes).into())?;
     output.write_all_at(&library::preamble(&manifest), 0)?;
     Ok(manifest)
+}
+
+fn put_zeros(
+    mut count: u64,
+    buffer: &mut [u8],
+    put: &mut impl FnMut(&[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    while count > 0 {
+        let piece = &mut buffer[..count.min(BUFFER_BYTES as u64) as usize];
+        piece.fill(0);
+        put(piece)?;
+        count -= piece.len() as u64;
+    }
+    Ok(())
 }
 
 /// Hands a file's bytes to `put`, and checks that it is still the file that was scanned.
@@ -99,9 +120,14 @@ mod tests {
             let path = root.path().join("log");
             fs::write(&path, vec![1; 3 << 20]).unwrap();
             File::open(&path).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
-            let folder = Folder::scan(root.path(), None).unwrap();
+            let folder = Folder::scan(root.path(), None, &[]).unwrap();
             let rewrite = |_, _| fs::write(&path, vec![2; new_length]).unwrap();
-            let result = pack(&folder, &tempfile::tempfile().unwrap(), &rewrite);
+            let result = pack(
+                &folder,
+                &mupir_core::internal::place(folder.files(), false),
+                &tempfile::tempfile().unwrap(),
+                &rewrite,
+            );
             assert!(matches!(result, Err(PackError::Changed(changed)) if changed == path));
         }
     }

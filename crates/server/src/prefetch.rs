@@ -2,49 +2,52 @@
 
 use std::time::Instant;
 
-use mupir_core::internal::{QueryError, Segment};
+use mupir_core::internal::{Bitmap, QueryError, Segment};
 use mupir_core::limits::{self, within};
 use mupir_wire::internal::{CHUNK_BYTES, HEARTBEAT};
 use mupir_wire::pb;
 use tonic::Status;
 
-use crate::library::Library;
+use crate::library::Messages;
 
 /// A checked prefetch request.
 pub(crate) struct Prefetch {
     segment: Segment,
     member: u32,
+    messages: Bitmap,
     skip: u64,
     hash_only: bool,
 }
 
 impl Prefetch {
-    pub(crate) fn new(request: pb::PrefetchRequest, library: &Library) -> Result<Self, QueryError> {
-        let pb::PrefetchRequest { segment, member, skip, hash_only, .. } = request;
+    pub(crate) fn new(request: pb::PrefetchRequest, class: &Messages) -> Result<Self, QueryError> {
+        let pb::PrefetchRequest { segment, member, skip, hash_only, messages, .. } = request;
         let segment: Segment =
             segment.ok_or(QueryError::Malformed("it needs a segment"))?.try_into()?;
-        segment.check(library.manifest.message_bytes())?;
+        segment.check(class.size.message_bytes)?;
         let layout = segment.layout();
         within("the member", member.into(), u64::from(layout.array().members()) - 1)?;
         // Otherwise padding could make the stream far longer than the library.
         let packets = segment.length().max(limits::SMALL_LAYOUT);
         within("the number of packets in a stripe", layout.packets().into(), packets)?;
-        let bytes = segment.cached_bytes() * u64::from(library.manifest.messages());
+        let messages = Bitmap::from_bytes(messages, class.size.messages)
+            .ok_or(QueryError::Malformed("messages needs one bit for each message"))?;
+        let bytes = segment.cached_bytes() * messages.count();
         within("the bytes to skip", skip, bytes)?;
-        Ok(Self { segment, member, skip, hash_only })
+        Ok(Self { segment, member, messages, skip, hash_only })
     }
 
     /// Hands each chunk of the response to `send`. It blocks.
     pub(crate) fn run(
         &self,
-        library: &Library,
+        class: &Messages,
         mut send: impl FnMut(Vec<u8>) -> Result<(), Status>,
     ) -> Result<(), Status> {
         if !self.hash_only {
-            return self.chunks(library, send);
+            return self.chunks(class, send);
         }
         let (mut hasher, mut last_sent) = (blake3::Hasher::new(), Instant::now());
-        self.chunks(library, |chunk| {
+        self.chunks(class, |chunk| {
             hasher.update(&chunk);
             if last_sent.elapsed() > HEARTBEAT {
                 last_sent = Instant::now();
@@ -57,7 +60,7 @@ impl Prefetch {
 
     fn chunks(
         &self,
-        library: &Library,
+        class: &Messages,
         mut send: impl FnMut(Vec<u8>) -> Result<(), Status>,
     ) -> Result<(), Status> {
         let (layout, per_message) = (self.segment.layout(), self.segment.cached_bytes());
@@ -65,9 +68,9 @@ impl Prefetch {
         let mut skip = (self.skip % per_message) as usize;
         let blocks: Vec<u32> = layout.array().table().cached_blocks(self.member).collect();
         let mut chunk: Vec<u8> = Vec::with_capacity(CHUNK_BYTES);
-        for message in first as u32..library.manifest.messages() {
+        for message in self.messages.iter().skip(first as usize) {
             for stripe in self.segment.stripes() {
-                let bytes = &library.message(message)[stripe.offset as usize..][..stripe.length];
+                let bytes = &class.get(message)[stripe.offset as usize..][..stripe.length];
                 let block_bytes = layout.slots() as usize * stripe.packet_bytes;
                 for &block in &blocks {
                     let end = (block as usize + 1) * block_bytes;

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use mupir_core::internal::{Query, QueryError};
 use mupir_core::limits::{self, within};
 use mupir_wire::internal::{
-    ListenError, Listener, REVISION, Sender, Stream, blocking, refusal, respond, same_library,
+    ListenError, Listener, REVISION, Sender, Stream, blocking, refusal, respond,
 };
 use mupir_wire::pb;
 use mupir_wire::pb::database_server::{Database, DatabaseServer, SERVICE_NAME};
@@ -19,13 +19,15 @@ use prometheus_client::registry::Registry;
 use rand::TryRng;
 use rand::rngs::SysRng;
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tonic::service::{Routes, interceptor::InterceptedService};
+use tokio::sync::Semaphore;
+use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+use crate::admission::{Admission, Door};
 use crate::answer::Workers;
 use crate::library::Library;
 use crate::prefetch::Prefetch;
+use crate::shelf::Shelf;
 
 /// With more messages than this, one more or fewer is too small a part of the work to be timed in
 /// a practical number of rounds.
@@ -41,7 +43,7 @@ pub struct Settings {
     pub max_users: u32,
     /// Threads that compute answers.
     pub threads: NonZeroUsize,
-    /// A library of at most this many messages is answered with even work.
+    /// A size class of at most this many messages is answered with even work.
     pub even_work_messages: u32,
 }
 
@@ -57,9 +59,9 @@ impl Default for Settings {
     }
 }
 
-/// Serves `library` until `stop`, then drains.
+/// Serves what is on `shelf` until `stop`, then drains.
 pub async fn serve(
-    library: Library,
+    shelf: Shelf,
     settings: Settings,
     listener: Listener,
     stop: impl Future<Output = ()>,
@@ -69,8 +71,6 @@ pub async fn serve(
         Some(name) => server_id = blake3::derive_key("mupir v1 operator", name.as_bytes()),
         None => SysRng.try_fill_bytes(&mut server_id).map_err(|e| ListenError::Serve(e.into()))?,
     }
-    let (files, messages) = (library.manifest.files(), library.manifest.messages());
-    tracing::info!(library = %library.id, files, messages, "serving");
 
     let mut registry = Registry::with_prefix("mupir");
     let (sent, refused, open) = <(Counter, Counter, Gauge)>::default();
@@ -86,58 +86,31 @@ pub async fn serve(
     registry.register("refused", "Calls refused as invalid, stale or too many", refused.clone());
     registry.register("streams", "Calls being served", open.clone());
 
-    let service = Service {
-        workers: Arc::new(Workers {
-            library: Arc::new(library),
-            threads: settings.threads.get() as u64,
-            turns: Semaphore::new(settings.threads.get()),
-            even_work_messages: settings.even_work_messages,
-            sent,
-            touched,
-        }),
-        server_id: server_id.to_vec().into(),
-        max_users: settings.max_users,
-        seconds,
-        refused: refused.clone(),
-    };
-    // A slot is taken before the request's body is read, so slots bound that memory too.
-    let slots = Arc::new(Semaphore::new(settings.max_streams.into()));
-    let admit = move |mut request: Request<()>| {
-        let Ok(_permit) = slots.clone().try_acquire_owned() else {
-            refused.inc();
-            let limit = settings.max_streams;
-            let text = format!("it is busy, at its limit of {limit} streams; try again later");
-            return Err(Status::resource_exhausted(text));
-        };
-        open.inc();
-        request.extensions_mut().insert(Arc::new(Slot { _permit, open: open.clone() }));
-        Ok(request)
-    };
-    let server = DatabaseServer::new(service)
-        .max_decoding_message_size(limits::request_bytes(messages) as usize);
-    listener
-        .serve(SERVICE_NAME, Routes::new(InterceptedService::new(server, admit)), registry, stop)
-        .await
+    let Settings { max_streams, max_users, threads, even_work_messages, .. } = settings;
+    let turns = Semaphore::new(threads.get());
+    let workers = Arc::new(Workers {
+        threads: threads.get() as u64,
+        turns,
+        even_work_messages,
+        sent,
+        touched,
+    });
+    let slots = Arc::new(Semaphore::new(max_streams.into()));
+    let door =
+        Arc::new(Door { shelf: shelf.clone(), max_streams, slots, open, refused: refused.clone() });
+    let server_id = server_id.to_vec().into();
+    let server =
+        DatabaseServer::new(Service { shelf, workers, server_id, max_users, seconds, refused });
+    listener.serve(SERVICE_NAME, Routes::new(Admission { server, door }), registry, stop).await
 }
 
 struct Service {
+    shelf: Shelf,
     workers: Arc<Workers>,
     server_id: Bytes,
     max_users: u32,
     seconds: Histogram,
     refused: Counter,
-}
-
-/// One of the calls that may run at once.
-struct Slot {
-    _permit: OwnedSemaphorePermit,
-    open: Gauge,
-}
-
-impl Drop for Slot {
-    fn drop(&mut self) {
-        self.open.dec();
-    }
 }
 
 type Chunks = Result<Response<Stream<pb::Chunk>>, Status>;
@@ -152,33 +125,37 @@ impl Database for Service {
         &self,
         _: Request<pb::DescribeRequest>,
     ) -> Result<Response<pb::Description>, Status> {
-        let library = &self.workers.library;
-        Ok(Response::new(pb::Description {
+        let describe = |library: &Arc<Library>| pb::Library {
             library_id: library.id.0.to_vec().into(),
+            classes: library.classes.iter().map(|class| class.size.into()).collect(),
+        };
+        let libraries: Vec<pb::Library> = self.shelf.all().iter().map(describe).collect();
+        let pb::Class { messages, message_bytes } = libraries[0].classes[0];
+        Ok(Response::new(pb::Description {
+            library_id: libraries[0].library_id.clone(),
             server_id: self.server_id.clone(),
-            messages: library.manifest.messages(),
-            message_bytes: library.manifest.message_bytes(),
+            messages,
+            message_bytes,
             revision: REVISION,
+            libraries,
         }))
     }
 
     async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> Chunks {
         let (_, slot, request) = request.into_parts();
-        let library = self.workers.library.clone();
-        self.counted(same_library(library.id, &request.library_id))?;
+        let library = self.counted(self.shelf.library(&request.library_id))?;
         stream(slot, async move |to| to.send_all(library.manifest.bytes().clone()).await)
     }
 
     async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Chunks {
         let (_, slot, request) = request.into_parts();
-        let library = self.workers.library.clone();
-        self.counted(same_library(library.id, &request.library_id))?;
-        let prefetch = self.counted(Prefetch::new(request, &library).map_err(refusal))?;
+        let class = self.counted(self.shelf.class(&request.library_id, request.class))?;
+        let prefetch = self.counted(Prefetch::new(request, &class).map_err(refusal))?;
         stream(slot, async move |to| {
             let runtime = Handle::current();
             let send =
                 move |data: Vec<u8>| runtime.block_on(to.send(pb::Chunk { data: data.into() }));
-            blocking(move || prefetch.run(&library, send)).await
+            blocking(move || prefetch.run(&class, send)).await
         })
     }
 
@@ -186,21 +163,21 @@ impl Database for Service {
         let (_, slot, request) = request.into_parts();
         let (workers, seconds, started) =
             (self.workers.clone(), self.seconds.clone(), Instant::now());
-        self.counted(same_library(workers.library.id, &request.library_id))?;
-        let (manifest, max_users) = (workers.library.manifest.clone(), self.max_users);
+        let class = self.counted(self.shelf.class(&request.library_id, request.class))?;
+        let (size, max_users) = (class.size, self.max_users);
         let check = move |query: pb::Query| -> Result<Query, QueryError> {
             within("the number of users", query.request_count(), max_users.into())?;
             let query = Query::try_from(query)?;
-            query.shape().check(manifest.messages(), manifest.message_bytes())?;
+            query.shape().check(size.messages, size.message_bytes)?;
             Ok(query)
         };
         let queries = [request.query.unwrap_or_default()].into_iter().chain(request.next);
         let queries: Result<Vec<Query>, QueryError> =
-            blocking(|| queries.map(check).collect()).await;
+            blocking(move || queries.map(check).collect()).await;
         let queries = self.counted(queries.map_err(refusal))?;
         stream(slot, async move |to| {
             for query in queries {
-                workers.answer(query, &to).await?;
+                workers.answer(&class, query, &to).await?;
             }
             seconds.observe(started.elapsed().as_secs_f64());
             tracing::debug!(elapsed = ?started.elapsed(), "answered");

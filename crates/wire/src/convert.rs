@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use mupir_core::LibraryId;
 use mupir_core::internal::{
-    Array, Equation, Family, Grid, Layout, Query, QueryError, Recipe, Roster, RowRun, Rows,
-    Segment, Shape, Subsets, Term,
+    Array, ClassId, ClassSize, Equation, Family, Grid, Layout, Query, QueryError, Recipe, Roster,
+    RowRun, Rows, Segment, Shape, Subsets, Term,
 };
 use mupir_core::limits::{self, within};
 use tonic::Status;
@@ -23,12 +23,27 @@ pub fn refusal(error: QueryError) -> Status {
     }
 }
 
-/// Refuses a request that was made for another library.
-pub fn same_library(ours: LibraryId, theirs: &[u8]) -> Result<(), Status> {
-    if ours.0 == theirs {
-        return Ok(());
+/// The status for a request that was made for a library that is gone.
+pub fn stale(current: LibraryId) -> Status {
+    Status::failed_precondition(format!("the library has changed, and is now {current:.12}"))
+}
+
+impl From<pb::round_event::Event> for pb::RoundEvent {
+    fn from(event: pb::round_event::Event) -> Self {
+        Self { event: Some(event) }
     }
-    Err(Status::failed_precondition(format!("the library has changed, and is now {ours:.12}")))
+}
+
+impl From<ClassSize> for pb::Class {
+    fn from(ClassSize { messages, message_bytes }: ClassSize) -> Self {
+        Self { messages, message_bytes }
+    }
+}
+
+impl From<pb::Class> for ClassSize {
+    fn from(pb::Class { messages, message_bytes }: pb::Class) -> Self {
+        Self { messages, message_bytes }
+    }
 }
 
 impl From<&Layout> for pb::Layout {
@@ -89,13 +104,14 @@ impl TryFrom<pb::Segment> for Segment {
 }
 
 impl pb::AnswerRequest {
-    /// The call for the first of `queries`, and for the second if that is for the same library.
+    /// The call for the first of `queries`, and for the second if that is for the same class.
     /// Retrievals and the audit both encode here all that a database is sent.
-    pub fn first(queries: &[(LibraryId, Query)]) -> Option<Self> {
-        let (library, first) = queries.first()?;
-        let next = queries.get(1).filter(|(other, _)| other == library);
+    pub fn first(queries: &[(ClassId, Query)]) -> Option<Self> {
+        let (class, first) = queries.first()?;
+        let next = queries.get(1).filter(|(other, _)| other == class);
         Some(Self {
-            library_id: library.0.to_vec().into(),
+            library_id: class.library.0.to_vec().into(),
+            class: class.index,
             query: Some(first.into()),
             next: next.map(|(_, query)| query.into()),
         })
@@ -177,7 +193,7 @@ impl From<Recipe> for pb::Recipe {
             terms: sum.terms.iter().flat_map(|term| [term.message, term.slot]).collect(),
         };
         let slots = recipe.slots.into_iter().map(sum).collect();
-        Self { slots, extras: recipe.extras.map(sum), whole: false }
+        Self { slots, extras: recipe.extras.map(sum), ..Self::default() }
     }
 }
 
@@ -219,8 +235,7 @@ mod tests {
         for scheme in [Scheme::Aligned, Scheme::Compact, Scheme::Product, Scheme::Broadcast] {
             let site = Site::new(4, 3, 3).unwrap();
             let plan = Plan::new(site, scheme, "1".parse().unwrap(), Some(1 << 20)).unwrap();
-            let requests =
-                [0, 1].map(|user| Request { library: LibraryId([0; 32]), plan: &plan, user });
+            let requests = [0, 1].map(|user| Request { class: ClassId::NONE, plan: &plan, user });
             let seen = [0, 1, 3].map(|k| {
                 let schedule = Schedule::new(&requests, Absent::Filled).unwrap();
                 let round = Round::draw(schedule, &[k, 1]).unwrap();

@@ -41,6 +41,8 @@ pub struct Connection {
     pub channel: Channel,
     /// The other end.
     pub peer: SocketAddr,
+    /// This end.
+    pub local: SocketAddr,
     counters: Arc<Counters>,
     /// What `counters` had received before this connection.
     received_before: u64,
@@ -127,9 +129,9 @@ impl Dialer {
             let tcp =
                 TcpStream::connect(&found.filter(allowed).collect::<Vec<SocketAddr>>()[..]).await?;
             tcp.set_nodelay(true)?;
-            Ok((tcp.peer_addr()?, tcp))
+            Ok((tcp.peer_addr()?, tcp.local_addr()?, tcp))
         };
-        let (peer, tcp) = tcp.await.map_err(LinkError::Unreachable)?;
+        let (peer, local, tcp) = tcp.await.map_err(LinkError::Unreachable)?;
         let (socket, received_before) = (Watched(tcp, counters.clone()), counters.received());
         let alert = secure.then(Alert::default);
         let mut io: Option<Box<dyn Io>> = Some(match &alert {
@@ -165,7 +167,7 @@ impl Dialer {
             .await
             .map_err(lost)?;
         let (counters, timeout) = (counters.clone(), self.timeout);
-        Ok(Connection { channel, peer, counters, received_before, timeout, alert })
+        Ok(Connection { channel, peer, local, counters, received_before, timeout, alert })
     }
 }
 

@@ -20,10 +20,11 @@ pub use address::{Address, AddressError};
 /// What the other mupir crates need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::convert::{REVISION, refusal, same_library};
+    pub use crate::convert::{REVISION, refusal, stale};
     pub use crate::dial::{Connection, Dialer, LinkError};
     pub use crate::listen::{ListenError, Listener, ServerSettings};
     pub use crate::map::map;
+    pub use crate::metrics::encode_counts;
     pub use crate::socket::Counters;
     pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, respond};
     pub use crate::tls::{Identity, TlsError};

@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, text};
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
@@ -44,14 +44,22 @@ pub(crate) struct Wire(pub(crate) Arc<Counters>);
 
 impl Collector for Wire {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        for (name, help, value) in [
+        let counts = [
             ("wire_received_bytes", "Bytes read from clients, below TLS.", self.0.received()),
             ("wire_sent_bytes", "Bytes written to clients, below TLS.", self.0.sent()),
-        ] {
-            let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
-            metric
-                .encode_counter::<prometheus_client::encoding::NoLabelSet, _, u64>(&value, None)?;
-        }
-        Ok(())
+        ];
+        encode_counts(&mut encoder, &counts)
     }
+}
+
+/// Writes counters that are kept elsewhere, each given by its name, its help and its value.
+pub fn encode_counts(
+    encoder: &mut DescriptorEncoder<'_>,
+    counts: &[(&str, &str, u64)],
+) -> fmt::Result {
+    for (name, help, value) in counts {
+        let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+        metric.encode_counter::<NoLabelSet, _, u64>(value, None)?;
+    }
+    Ok(())
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use mupir_client::Options;
 use mupir_client::internal::dialer;
 use mupir_core::LibraryId;
+use mupir_core::internal::ClassId;
 use mupir_wire::pb::{self, database_client::DatabaseClient};
 
 use crate::kernel::{full_round, plan};
@@ -88,7 +89,8 @@ pub(crate) fn cores() {
             dialer.dial(&server.address.parse().unwrap(), &Default::default()).await.unwrap();
         let mut client = DatabaseClient::new(connection.channel);
         let id = client.describe(pb::DescribeRequest {}).await.unwrap().into_inner().library_id;
-        let queries = [(LibraryId(id[..].try_into().unwrap()), query.clone())];
+        let queries =
+            [(ClassId { library: LibraryId(id[..].try_into().unwrap()), index: 0 }, query.clone())];
         let request = pb::AnswerRequest::first(&queries).unwrap();
         let mut chunks = client.answer(request).await.unwrap().into_inner();
         while chunks.message().await.unwrap().is_some() {}

@@ -66,13 +66,13 @@ pub(crate) fn large_round() {
 }
 
 async fn read_round(site: String, plan: pb::SitePlan, user: u32) {
-    let want = pb::Want {
+    let want = pb::Want { class: 0, plan: plan.plan, messages: vec![user] };
+    let wants = Event::Wants(pb::Wants {
+        user,
         library_id: plan.library_id,
-        plan: plan.plan,
-        messages: vec![user],
-        ..Default::default()
-    };
-    let wants = Event::Wants(pb::Wants { user, libraries: vec![want], ..Default::default() });
+        classes: vec![want],
+        listens: false,
+    });
     let call = stream::iter([pb::UserEvent { event: Some(wants) }]);
     let mut events =
         CoordinatorClient::new(channel(&site)).retrieve(call).await.unwrap().into_inner();

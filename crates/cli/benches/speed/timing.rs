@@ -4,7 +4,7 @@
 //! selectors, and database 1 waits for it, that message's bit has the opposite effect to the others.
 //! It needs Linux, `taskset` and `nice`.
 
-use mupir_server::{Library, Settings};
+use mupir_server::{Library, Settings, Shelf};
 
 use crate::support::spy::{RUNTIME, Spy};
 use crate::support::{Lab, Process, Server};
@@ -33,7 +33,9 @@ pub(crate) fn serve_uneven() {
     let settings = Settings { even_work_messages: 0, ..Settings::default() };
     RUNTIME.block_on(async {
         let stop = std::future::pending();
-        mupir_server::serve(library, settings, plain::listen().await, stop).await.unwrap();
+        mupir_server::serve(Shelf::new(library), settings, plain::listen().await, stop)
+            .await
+            .unwrap();
     });
 }
 
@@ -43,7 +45,7 @@ fn experiment(case: &str, lab: &Lab, messages: usize, second: &str, coordinated:
         |core: u32, line: &str| lab.program("/usr/bin/taskset", &format!("-c {core} {line}"));
     let mupir = |line: String| on_core(0, &format!("{:?} {line}", env!("CARGO_BIN_EXE_mupir")));
     let first = Server::start(&mut mupir("serve lib.pack".to_owned()));
-    let second = Server::start(&mut on_core(1, &format!("/usr/bin/nice -n 3 {second}")));
+    let second = Server::start(&mut on_core(1, &format!("/usr/bin/nice -n 9 {second}")));
     let _rival = Process::spawn(&mut on_core(
         1,
         "/usr/bin/timeout 1h /bin/sh -c 'while kill -0 $PPID; do :; done'",

@@ -1,5 +1,6 @@
 //! `mupir coordinate`.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use anyhow::{Result, anyhow};
 use mupir_client::internal::{Service, ServiceSettings};
 use mupir_client::{Address, Error, Memory, Scheme, Settings};
 use mupir_core::internal::parse_size;
+use mupir_wire::broadcast::{self, Interface, Rate, Station};
 
 use super::serve::ready;
 use crate::flags::{
@@ -42,13 +44,34 @@ pub(crate) struct Args {
     #[arg(long, value_name = "BYTES", default_value = "256GiB", value_parser = parse_size)]
     spool_limit: u64,
     #[command(flatten)]
+    broadcast: Broadcast,
+    #[command(flatten)]
     listen: Listen,
     #[command(flatten)]
     dial: Dial,
 }
 
+#[derive(clap::Args)]
+#[command(next_help_heading = "Broadcasting")]
+struct Broadcast {
+    /// Send rounds and shared fills once for all users, to this multicast group or broadcast
+    /// address, as in 239.255.0.1:7100
+    #[arg(long, value_name = "ADDR:PORT", value_parser = group)]
+    broadcast: Option<SocketAddr>,
+    /// The most that broadcasts may send, as in 100Mbit [default: found by trying]
+    #[arg(long, value_name = "RATE", requires = "broadcast")]
+    broadcast_rate: Option<Rate>,
+    /// The interface that reaches the users [default: by the routing table]
+    #[arg(long, value_name = "NAME_OR_IP", requires = "broadcast")]
+    broadcast_interface: Option<Interface>,
+    /// The hop limit; with 1, no router passes a broadcast on
+    #[arg(long, value_name = "COUNT", default_value = "1")]
+    broadcast_hops: u8,
+}
+
 pub(crate) async fn run(args: Args) -> Result<()> {
     let Args { databases, window, spool_limit, .. } = args;
+    let station = args.broadcast.open()?;
     let listener = args.listen.bind(args.dial.insecure, true).await?;
     let (mut options, mut settings) = (args.dial.options(), Settings::new(args.users, args.memory));
     (options.standbys, settings.scheme) = (args.standbys, args.scheme);
@@ -59,7 +82,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         );
     }
     let spool_dir = args.spool_dir.unwrap_or_else(std::env::temp_dir);
-    let settings = ServiceSettings { databases, options, settings, window, spool_dir, spool_limit };
+    let settings =
+        ServiceSettings { databases, options, settings, window, spool_dir, spool_limit, station };
     let service =
         Service::new(settings).await.map_err(|error| match error.downcast::<Error>() {
             Ok(error) => anyhow!(*error),
@@ -67,4 +91,19 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         })?;
     let stop = ready(&listener)?;
     Ok(service.serve(listener, stop).await?)
+}
+
+impl Broadcast {
+    fn open(self) -> Result<Option<Station>> {
+        let Some(address) = self.broadcast else { return Ok(None) };
+        let (interface, rate, hops) =
+            (self.broadcast_interface, self.broadcast_rate, self.broadcast_hops);
+        Ok(Some(Station::open(broadcast::Settings { address, interface, rate, hops })?))
+    }
+}
+
+fn group(text: &str) -> Result<SocketAddr, &'static str> {
+    text.trim()
+        .parse()
+        .map_err(|_| "write an IP address and a port, as in 239.255.0.1:7100 or [ff15::1]:7100")
 }

@@ -96,7 +96,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         show::fraction(&memory),
         codes.join("; "),
         files.join("\n"),
-        report::table(&report.databases, None),
+        report::table(&report.databases, None, None),
         show::table(["", "bytes", "load"], 1, rows),
     ))
 }

@@ -1,28 +1,22 @@
-//! `mupir list`, and what it shares with `pack` of describing a library.
+//! `mupir list`.
 
-use std::fmt;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use mupir_client::{Address, Cache, Manifest};
+use mupir_client::{Address, Cache, Entry};
 use serde::Serialize;
 
 use crate::flags::Dial;
+use crate::library::{self, PackFlag, Summary};
 use crate::show;
-
-/// The largest file is worth a warning past this size and this multiple of the median.
-const COSTLY_BYTES: u64 = 64 << 10;
-const COSTLY_RATIO: u64 = 16;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
+    #[command(flatten)]
+    pack: PackFlag,
     /// A database; of several, the first is asked
-    #[arg(
-        long = "db",
-        value_name = "ADDR",
-        required_unless_present = "cache",
-        value_delimiter = ','
-    )]
+    #[arg(long = "db", value_name = "ADDR", value_delimiter = ',')]
+    #[arg(required_unless_present_any = ["cache", "pack"])]
     databases: Vec<Address>,
     /// Read the names from a cache, and send nothing
     #[arg(long, value_name = "FILE", conflicts_with = "databases")]
@@ -32,14 +26,6 @@ pub(crate) struct Args {
     json: bool,
     #[command(flatten)]
     dial: Dial,
-}
-
-#[derive(Serialize)]
-pub(super) struct Summary {
-    library_id: String,
-    file_count: u32,
-    messages: u32,
-    message_bytes: u64,
 }
 
 #[derive(Serialize)]
@@ -53,75 +39,43 @@ struct Listing {
 struct File {
     name: String,
     bytes: u64,
+    /// From 1.
+    class: u32,
+    /// The files in its class, any of which it could be to a database.
+    hides_among: u32,
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let manifest = match &args.cache {
-        Some(path) => Cache::open(path)?.manifest().clone(),
-        None => mupir_client::list(&args.databases[0], &args.dial.options()).await?,
+    let manifest = match (args.pack.manifest()?, &args.cache) {
+        (Some(manifest), _) => manifest,
+        (None, Some(path)) => Cache::open(path)?.manifest().clone(),
+        (None, None) => mupir_client::list(&args.databases[0], &args.dial.options()).await?,
     };
-    let files = manifest
-        .entries()
-        .map(|entry| entry.map(|entry| File { name: entry.name, bytes: entry.length }));
-    let listing =
-        Listing { summary: Summary::new(&manifest), files: files.collect::<Result<_, _>>()? };
+    let describe = |Entry { name, length, class, .. }: Entry| File {
+        name,
+        bytes: length,
+        class: class + 1,
+        hides_among: manifest.classes()[class as usize].files(),
+    };
+    let files = manifest.entries().map(|entry| entry.map(describe)).collect::<Result<_, _>>()?;
+    let listing = Listing { summary: Summary::new(&manifest), files };
     if args.json {
         show::json(&listing)?;
-    } else {
-        let width = manifest.message_bytes().to_string().len();
-        show::output(|out| {
-            let line =
-                |file: &File| writeln!(out, "{:>width$}  {}", file.bytes, show::escape(&file.name));
-            listing.files.iter().try_for_each(line)
-        })?;
-        show::note(listing.summary);
+        return library::warn_of_cost(&manifest);
     }
-    warn_of_a_large_file(&manifest)
-}
 
-/// Every retrieval costs as much as the largest file's, or its size would show the demand.
-pub(super) fn warn_of_a_large_file(manifest: &Manifest) -> Result<()> {
-    let (mut sizes, mut largest) = (Vec::new(), String::new());
-    for entry in manifest.entries() {
-        let entry = entry?;
-        sizes.push(entry.length);
-        if entry.length == manifest.message_bytes() {
-            largest = entry.name;
+    let [bytes_width, files_width] =
+        [manifest.message_bytes(), manifest.files().into()].map(|most| most.to_string().len());
+    show::output(|out| {
+        for File { name, bytes, hides_among, .. } in &listing.files {
+            write!(out, "{bytes:>bytes_width$}  ")?;
+            if manifest.classes().len() > 1 {
+                write!(out, "among {hides_among:<files_width$}  ")?;
+            }
+            writeln!(out, "{}", show::escape(name))?;
         }
-    }
-    let middle = (sizes.len() - 1) / 2;
-    let (median, size) = (*sizes.select_nth_unstable(middle).1, manifest.message_bytes());
-    if size >= COSTLY_BYTES && size > COSTLY_RATIO * median {
-        show::note(format!(
-            "warning: every retrieval costs as much as the largest file, {largest:?} ({}), though \
-             the median file has {}; split large files, or pack them as their own library",
-            show::size(size),
-            show::size(median),
-        ));
-    }
-    Ok(())
-}
-
-impl Summary {
-    pub(super) fn new(manifest: &Manifest) -> Self {
-        Self {
-            library_id: manifest.id().to_string(),
-            file_count: manifest.files(),
-            messages: manifest.messages(),
-            message_bytes: manifest.message_bytes(),
-        }
-    }
-}
-
-impl fmt::Display for Summary {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (files, messages) =
-            (show::count(self.file_count, "file"), show::count(self.messages, "message"));
-        write!(
-            f,
-            "library {:.12}: {files} in {messages} of {}",
-            self.library_id,
-            show::size(self.message_bytes)
-        )
-    }
+        Ok(())
+    })?;
+    show::note(listing.summary);
+    library::warn_of_cost(&manifest)
 }

@@ -8,7 +8,8 @@ use mupir_core::{Fraction, Memory, Plan, Scheme, Site};
 use mupir_lab::internal::Series;
 use serde_json::{Value, json};
 
-use crate::flags::{MEMORY_HELP, SCHEME_HELP, SiteFlags};
+use crate::flags::{ASKING_HELP, MEMORY_HELP, SCHEME_HELP};
+use crate::library::PackFlag;
 use crate::report::{self, point_json, site_json};
 use crate::{plot, show};
 
@@ -19,14 +20,25 @@ const SCHEMES: [Scheme; 5] =
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
-    site: SiteFlags,
+    pack: PackFlag,
+    /// Messages in the library
+    #[arg(long, value_name = "K", required_unless_present = "pack", conflicts_with_all = ["file", "library"])]
+    messages: Option<u32>,
+    /// Users of the site
+    #[arg(long, value_name = "KU")]
+    users: u32,
+    /// Independently run databases
+    #[arg(long, value_name = "N")]
+    databases: u32,
+    #[arg(long, value_name = "P", help = ASKING_HELP)]
+    asking: Option<u32>,
     #[arg(long, value_name = "M", allow_hyphen_values = true)]
     #[arg(help = format!("{MEMORY_HELP}; without it, the corner points are listed"))]
     memory: Option<Memory>,
     #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
     scheme: Scheme,
     /// Count padding and query bytes for messages of this size, as a real site does
-    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    #[arg(long, value_name = "BYTES", value_parser = parse_size, conflicts_with_all = ["file", "library"])]
     message_size: Option<u64>,
     /// Draw load against memory for each scheme
     #[arg(long, value_name = "FILE.svg")]
@@ -40,12 +52,26 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let (site, scheme, size) = (args.site.site()?, args.scheme, args.message_size);
+    let classes = args.pack.manifest()?.map(|manifest| manifest.sizes()).unwrap_or_default();
+    let messages = classes.first().map_or(args.messages.unwrap_or(0), |first| first.messages);
+    let site = Site::new(messages, args.users, args.databases)?
+        .with_asking(args.asking.unwrap_or(args.users))?;
+    let (scheme, size) =
+        (args.scheme, classes.first().map(|first| first.message_bytes).or(args.message_size));
     Plan::new(site, Scheme::Broadcast, Memory::default(), size)?;
     let corners = |scheme: Scheme| {
         Search { site, scheme, message_bytes: size, arrays: Arrays::All }.corners()
     };
     let (text, more) = match args.memory {
+        Some(memory) if classes.len() > 1 => {
+            let plans = Search { site, scheme, message_bytes: size, arrays: Arrays::All }
+                .plans(&classes, &memory)?;
+            let (texts, values): (Vec<String>, Vec<Value>) =
+                plans.iter().map(|plan| one_plan(plan, scheme, Some(plan.message_bytes()))).unzip();
+            let mut value = values[0].clone();
+            value["classes"] = values.into();
+            (texts.join("\n\n"), value)
+        }
         Some(memory) => one_plan(&Plan::new(site, scheme, memory, size)?, scheme, size),
         None => all_corners(site, &corners(scheme)?),
     };

@@ -3,11 +3,14 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::Result;
-use mupir_client::{Address, Coordinator, Databases, Memory, Scheme, Settings};
+use anyhow::{Result, anyhow};
+use mupir_client::{
+    Address, Cache, Coordinator, Databases, Memory, Options, Reception, Scheme, Settings, Traffic,
+};
 use serde_json::json;
 
-use crate::flags::{ASKING_HELP, Dial, MEMORY_HELP, SCHEME_HELP};
+use crate::flags::{ASKING_HELP, Dial, MEMORY_HELP, NO_BROADCAST_HELP, SCHEME_HELP};
+use crate::process::Usage;
 use crate::progress::Bar;
 use crate::{report, show};
 
@@ -25,23 +28,25 @@ pub(crate) struct Args {
     #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "users", "memory", "scheme", "asking"])]
     coordinator: Option<Address>,
     /// Users of the site
-    #[arg(long, value_name = "KU", required_unless_present = "coordinator")]
+    #[arg(long, value_name = "KU", requires_all = ["user", "memory"])]
     users: Option<u32>,
-    /// This user, from 1
+    /// This user, from 1; without it or any other setting, the cache is brought up to date
     #[arg(long, value_name = "U")]
-    user: u32,
-    #[arg(long, value_name = "M", help = MEMORY_HELP, allow_hyphen_values = true, required_unless_present = "coordinator")]
+    user: Option<u32>,
+    #[arg(long, value_name = "M", help = MEMORY_HELP, allow_hyphen_values = true, requires = "users")]
     memory: Option<Memory>,
-    #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
-    scheme: Scheme,
-    #[arg(long, value_name = "P", help = ASKING_HELP)]
+    #[arg(long, value_name = "S", help = format!("{SCHEME_HELP} [default: best]"), requires = "users")]
+    scheme: Option<Scheme>,
+    #[arg(long, value_name = "P", help = ASKING_HELP, requires = "users")]
     asking: Option<u32>,
-    /// The cache file to write; an earlier one is replaced
+    /// The cache file to write; what an earlier one has is not fetched again
     #[arg(long, value_name = "FILE")]
     cache: PathBuf,
-    /// Replace the file even if it is not a cache
+    /// Fetch everything, and replace the file even if it is not a cache
     #[arg(long)]
     force: bool,
+    #[arg(long, help = NO_BROADCAST_HELP)]
+    no_broadcast: bool,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -49,30 +54,22 @@ pub(crate) struct Args {
     dial: Dial,
 }
 
+/// A cache, and the bytes that it took.
+struct Filled {
+    cache: Cache,
+    databases: Vec<Traffic>,
+    local: Option<Traffic>,
+    heard: Option<Reception>,
+}
+
 pub(crate) async fn run(args: Args) -> Result<()> {
     let (started, bar, mut options) =
         (Instant::now(), Bar::bytes("prefetching"), args.dial.options());
     (options.overwrite, options.progress) = (args.force, bar.callback());
-    let (cache, shared, local) = match &args.coordinator {
-        Some(address) => {
-            let coordinator = Coordinator::connect(address, &options).await?;
-            (
-                coordinator.prefetch(args.user, &args.cache).await?,
-                Vec::new(),
-                Some(coordinator.traffic()),
-            )
-        }
-        None => {
-            let mut settings =
-                Settings::new(args.users.unwrap_or_default(), args.memory.unwrap_or_default());
-            (settings.scheme, settings.asking) = (args.scheme, args.asking);
-            let databases = Databases::connect(&args.databases, &options).await?;
-            (
-                databases.prefetch(&settings, args.user, &args.cache).await?,
-                databases.traffic(),
-                None,
-            )
-        }
+    options.broadcast = !args.no_broadcast;
+    let Filled { cache, databases, local, heard } = match &args.coordinator {
+        Some(address) => through(address, &args, &options).await?,
+        None => direct(&args, &options).await?,
     };
     drop(bar);
 
@@ -81,6 +78,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         let mut value = json!({
             "user": cache.user(),
             "users": plan.site().users(),
+            "library_id": cache.manifest().id().to_string(),
             "messages": plan.site().messages(),
             "message_bytes": plan.message_bytes(),
             "memory": plan.memory().to_string(),
@@ -88,23 +86,83 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             "cache_bytes": file_bytes,
             "seconds": started.elapsed().as_secs_f64(),
         });
-        report::extend(&mut value, report::totals_json(&[&shared[..], local.as_slice()].concat()));
+        report::extend(
+            &mut value,
+            report::totals_json(&[&databases[..], local.as_slice()].concat()),
+        );
         match &local {
-            Some(local) => value["local"] = report::link_json(local),
-            None => value["databases"] = report::links_json(&shared),
+            Some(local) => {
+                report::extend(&mut value, report::site_link_json(local, heard.as_ref()))
+            }
+            None => value["databases"] = report::links_json(&databases),
         }
         return show::json(&value);
     }
     let path = show::quote(args.cache.display());
+    let has_classes = cache.manifest().classes().len() > 1;
     show::print(format!(
-        "{path}: user {} of {}, M = {}, planned load {}, {}\n\n{}\n\n\
+        "{path}: user {} of {}, M = {}, planned load {}{}, {}\n\n{}\n\n\
          Fetch a file with:\n  mupir get NAME {} --cache {path}",
         cache.user(),
         plan.site().users(),
         show::fraction(&plan.memory()),
         show::fraction(&plan.load()),
+        if has_classes { " in the largest class" } else { "" },
         show::size(file_bytes),
-        report::table(&shared, local.as_ref()),
+        report::table(&databases, local.as_ref(), heard.as_ref()),
         args.dial.flags(&args.databases, args.coordinator.as_ref()),
     ))
+}
+
+async fn through(address: &Address, args: &Args, options: &Options) -> Result<Filled> {
+    let connect = || Coordinator::connect(address, options);
+    let (cache, coordinator);
+    if let Some(user) = args.user {
+        coordinator = connect().await?;
+        cache = coordinator.prefetch(user, &args.cache).await?;
+    } else {
+        let old = to_update(args, "--user")?;
+        coordinator = connect().await?;
+        cache = coordinator.refresh(&old).await?;
+    }
+    Ok(Filled {
+        cache,
+        databases: Vec::new(),
+        local: Some(coordinator.traffic()),
+        heard: coordinator.reception(),
+    })
+}
+
+async fn direct(args: &Args, options: &Options) -> Result<Filled> {
+    let connect = || Databases::connect(&args.databases, options);
+    let (cache, databases);
+    if let (Some(users), Some(user), Some(memory)) = (args.users, args.user, args.memory.clone()) {
+        let mut settings = Settings::new(users, memory);
+        (settings.scheme, settings.asking) = (args.scheme.unwrap_or_default(), args.asking);
+        databases = connect().await?;
+        cache = databases.prefetch(&settings, user, &args.cache).await?;
+    } else {
+        let old = to_update(args, "--users, --user and --memory")?;
+        databases = connect().await?;
+        cache = databases.refresh(&old).await?;
+    }
+    Ok(Filled { cache, databases: databases.traffic(), local: None, heard: None })
+}
+
+/// The cache to bring up to date. `settings` names the flags that would make a new one.
+fn to_update(args: &Args, settings: &str) -> Result<Cache> {
+    let path = &args.cache;
+    if args.user.is_some() {
+        return Err(Usage(format!(
+            "a new cache needs {settings}; to update {path:?}, give none of them"
+        ))
+        .into());
+    }
+    if !path.exists() {
+        return Err(Usage(format!(
+            "there is no cache {path:?} to update; to make one, give {settings}"
+        ))
+        .into());
+    }
+    Cache::open(path).map_err(|error| anyhow!("{error}\nTo make it anew, give {settings}"))
 }

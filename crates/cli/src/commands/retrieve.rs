@@ -8,10 +8,10 @@ use mupir_client::{Address, Cache, Coordinator, Databases, Error, Options, Repor
 use mupir_lab::internal::scratch;
 use mupir_wire::internal::blocking;
 
-use crate::flags::{Dial, SKIP_ABSENT_HELP};
+use crate::flags::{Dial, NO_BROADCAST_HELP, SKIP_ABSENT_HELP};
 use crate::process::Usage;
 use crate::progress::Bar;
-use crate::remedy::Source;
+use crate::source::Source;
 use crate::{report, show};
 
 #[derive(clap::Args)]
@@ -52,6 +52,8 @@ pub(crate) struct GetArgs {
     /// this folder [default: the current folder]
     #[arg(short, long, value_name = "PATH")]
     output: Option<PathBuf>,
+    #[arg(long, help = NO_BROADCAST_HELP)]
+    no_broadcast: bool,
     #[command(flatten)]
     common: Common,
 }
@@ -63,6 +65,12 @@ struct Common {
     standbys: Vec<Address>,
     #[arg(long, help = SKIP_ABSENT_HELP)]
     skip_absent: bool,
+    /// Ask every size class alike, so that the databases do not learn which has the file
+    #[arg(long)]
+    hide_size: bool,
+    /// First bring the cache up to date, whatever is asked for
+    #[arg(long)]
+    refresh: bool,
     /// Replace files that exist
     #[arg(long)]
     force: bool,
@@ -78,8 +86,13 @@ pub(crate) async fn round(args: RoundArgs) -> Result<()> {
     let source = Source { databases, coordinator: None, dial: &common.dial };
     let (options, bar) = common.options();
     let (mut caches, mut wants) = (Vec::new(), Vec::new());
-    for (path, names) in by_cache(&args.wants) {
-        let cache = Cache::open(path)?;
+    let names = by_cache(&args.wants);
+    // Every cache is brought up to date before any name is looked up.
+    let mut opened = Vec::new();
+    for (path, _) in &names {
+        opened.push(source.open(path, common.refresh, &options).await?);
+    }
+    for (cache, (path, names)) in opened.into_iter().zip(names) {
         let want =
             Want::matching(&cache, names, Target::Tree(out.join(format!("user-{}", cache.user()))));
         want.check(&options).map_err(|error| source.remedy(error, path))?;
@@ -107,8 +120,9 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
         return Err(Usage("standard output takes one file; give a folder to -o".to_owned()).into());
     }
     let staged = staging.as_ref().map(|folder| folder.path().join("file"));
-    let (options, bar) = common.options();
-    let result = fetch(&args, staged, &options).await;
+    let (mut options, bar) = common.options();
+    options.broadcast = !args.no_broadcast;
+    let result = fetch(&args, &source, staged, &options).await;
     drop(bar);
     let cache = args.cache.clone().unwrap_or_default();
     let mut report = result.map_err(|error| source.remedy(error, &cache))?;
@@ -131,6 +145,7 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
 /// With `staged`, the one name must be a file, which goes there.
 async fn fetch(
     args: &GetArgs,
+    source: &Source<'_>,
     staged: Option<PathBuf>,
     options: &Options,
 ) -> Result<Report, Error> {
@@ -146,7 +161,7 @@ async fn fetch(
         let want = want(&databases.empty_cache().await?);
         return databases.round(&[want]).await;
     };
-    let want = want(&Cache::open(path)?);
+    let want = want(&source.open(path, args.common.refresh, options).await?);
     want.check(options)?;
     match &args.coordinator {
         Some(address) => Coordinator::connect(address, options).await?.get(&want).await,
@@ -172,6 +187,7 @@ impl Common {
         options.standbys = self.standbys.clone();
         options.overwrite = self.force;
         options.skip_absent = self.skip_absent;
+        options.hide_size = self.hide_size;
         options.progress = bar.callback();
         (options, bar)
     }

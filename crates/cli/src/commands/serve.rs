@@ -2,20 +2,23 @@
 
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::Result;
-use mupir_server::{Library, Settings};
+use mupir_server::{Library, Settings, Shelf};
 use mupir_wire::internal::{Listener, blocking};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::commands::{list, pack};
-use crate::flags::Listen;
+use crate::commands::pack;
+use crate::flags::{Listen, long_duration};
+use crate::library::warn_of_cost;
 use crate::process::stop_signal;
 use crate::progress::Bar;
 use crate::show;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A packed library, or a folder to pack into a temporary file first
+    /// A packed library, or a folder to pack into a temporary file first; SIGHUP opens it again
     #[arg(value_name = "DIR_OR_FILE")]
     library: PathBuf,
     /// A name that all your replicas share, so that clients count them as one server
@@ -30,10 +33,13 @@ pub(crate) struct Args {
     /// Threads that compute answers [default: one for each core]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..))]
     threads: Option<u8>,
-    /// Read every message for every query, so that timing shows no selector; a library of up to
+    /// Read every message for every query, so that timing shows no selector; a size class of up to
     /// 256 messages is always served so
     #[arg(long)]
     even_work: bool,
+    /// How long to go on serving a library after SIGHUP has brought a newer one
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = long_duration)]
+    keep_old: Duration,
     /// Allow plain text off loopback; whoever reads the links learns the demands
     #[arg(long)]
     insecure: bool,
@@ -42,8 +48,10 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
+    let hangups = signal(SignalKind::hangup())?;
     let listener = args.listen.bind(args.insecure, false).await?;
-    let library = open(&args.library).await?;
+    let shelf = Shelf::new(open(&args.library).await?);
+    tokio::spawn(reload(hangups, args.library, shelf.clone(), args.keep_old));
     let threads = args.threads.and_then(|threads| NonZeroUsize::new(threads.into()));
     let usual = Settings::default();
     let threads = threads.unwrap_or(usual.threads);
@@ -51,7 +59,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let Args { operator, max_streams, max_users, .. } = args;
     let settings = Settings { operator, max_streams, max_users, threads, even_work_messages };
     let stop = ready(&listener)?;
-    Ok(mupir_server::serve(library, settings, listener, stop).await?)
+    Ok(mupir_server::serve(shelf, settings, listener, stop).await?)
 }
 
 /// Says where a server listens, and gives the signal that stops it.
@@ -63,13 +71,26 @@ pub(super) fn ready(listener: &Listener) -> Result<impl Future<Output = ()> + us
     Ok(stop)
 }
 
+/// Opens `path` again at each of `hangups`. The library in service stays there meanwhile, and after a
+/// failure.
+async fn reload(mut hangups: Signal, path: PathBuf, shelf: Shelf, keep_old: Duration) {
+    while hangups.recv().await.is_some() {
+        match open(&path).await {
+            Ok(library) => shelf.replace(library, keep_old),
+            Err(error) => {
+                tracing::error!(%error, "the library was not reloaded, and the old one stays")
+            }
+        }
+    }
+}
+
 async fn open(path: &Path) -> Result<Library> {
     let (bar, ours) = (Bar::bytes("checking"), path.to_owned());
     let progress = bar.callback();
     let library = blocking(move || Library::load(&ours, &pack::warn, &*progress)).await?;
     drop(bar);
     if path.is_dir() {
-        list::warn_of_a_large_file(library.manifest())?;
+        warn_of_cost(library.manifest())?;
     }
     Ok(library)
 }

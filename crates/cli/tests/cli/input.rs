@@ -7,7 +7,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::os::unix::net::UnixListener;
 use std::os::unix::process::CommandExt;
 
-use mupir_core::internal::{encode_manifest, place};
+use mupir_core::Manifest;
+use mupir_core::internal::{Unplaced, place};
 
 use crate::support::spy::Spy;
 use crate::support::{Lab, Process, dbs};
@@ -92,7 +93,8 @@ fn a_manifest_cannot_write_outside_the_output_folder() {
     let spies = servers.each_ref().map(Spy::on);
     let absolute = lab.path("escaped").display().to_string();
     for name in ["../escaped", "x/../../escaped", &absolute] {
-        let manifest = encode_manifest(&place(vec![(name.to_owned(), 10)]), &[[0; 32]]);
+        let classes = place(vec![Unplaced { name: name.to_owned(), length: 10 }], false);
+        let manifest = Manifest::encode(&classes, &[vec![[0; 32]]]);
         spies.iter().for_each(|spy| spy.state().manifest = Some(manifest.clone().into()));
         lab.prefetch(&dbs(&spies), 1, "--memory 0");
         lab.run(&format!("round {} --want c1={name} --out out", dbs(&spies)))

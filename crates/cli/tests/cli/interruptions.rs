@@ -46,7 +46,7 @@ fn a_signal_during_get_or_prefetch_leaves_the_earlier_file_and_prefetch_resumes(
     // What was left is checked too, and fetched again if it is bad.
     lab.write("c1.partial", &resumed[..2_000_000]);
     lab.flip("c1.partial", |_| 1_000_000);
-    lab.run(&prefetch).ok();
+    lab.run(&format!("{prefetch} --force")).ok();
     assert!(lab.read("c1") == resumed && !lab.path("c1.partial").exists());
     lab.run(&format!("get b {dbs} --cache c1")).ok();
     lab.assert_is("b", "b");

@@ -64,8 +64,11 @@ fn a_tiny_query_buys_no_large_work() {
         (query(1, 0, 0, all(2), 1), Code::InvalidArgument, "at least 1"),
         (pb::Query::default(), Code::InvalidArgument, "needs rows"),
     ] {
-        let request =
-            pb::AnswerRequest { library_id: library_id.clone(), query: Some(query), next: None };
+        let request = pb::AnswerRequest {
+            library_id: library_id.clone(),
+            query: Some(query),
+            ..Default::default()
+        };
         let status = RUNTIME.block_on(client.answer(request)).unwrap_err();
         assert!(status.code() == code && status.message().contains(words), "{words}: {status}");
     }

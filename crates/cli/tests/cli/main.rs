@@ -1,6 +1,8 @@
 //! Tests of the real binary, over real sockets on loopback.
 #![allow(clippy::unwrap_used)]
 
+mod broadcast;
+mod classes;
 mod faults;
 mod formats;
 mod input;
@@ -15,3 +17,4 @@ mod site;
 mod soak;
 mod support;
 mod tls;
+mod updates;

@@ -7,17 +7,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use mupir_core::internal::{Round, Schedule, Segment, Stripe};
+use mupir_core::internal::{Request, Round, Schedule, Segment, Stripe};
 use mupir_wire::internal::blocking;
 use mupir_wire::pb;
 use tokio::sync::watch;
 use tonic::Status;
 
+use crate::coordinator::call::Call;
 use crate::coordinator::folding::{self, Share};
 use crate::coordinator::lobby::stopped;
 use crate::coordinator::site::status;
 use crate::coordinator::spool::{Spool, Spools};
-use crate::coordinator::ticket::Ticket;
 use crate::databases::answers::{Answer, Answers};
 
 /// A round in progress, as its users' streams see it.
@@ -42,17 +42,17 @@ struct Progress {
 }
 
 impl Download {
-    /// `tickets` made the round's requests, in order. It also gives the shares to fold.
+    /// `calls` made the round's requests, in order. It also gives the shares to fold.
     pub(super) fn new(
         round: Arc<Round>,
-        tickets: &[Ticket],
+        calls: &[Arc<Call>],
         spools: &Spools,
     ) -> Result<(Self, Vec<Share>), Status> {
         let (answer_starts, mut end) = lay_out_answers(round.schedule());
         let answer_bytes = end;
         let (mut shares, mut share_starts) = (Vec::new(), Vec::new());
-        let askers = tickets.iter().flat_map(|ticket| ticket.demands.iter().map(move |_| ticket));
-        for (request, Ticket { user, plan, .. }) in askers.enumerate() {
+        let requests = calls.iter().flat_map(|call| call.requests());
+        for (request, Request { user, plan, .. }) in requests.enumerate() {
             let bookings = round.schedule().bookings()[request].iter().cloned();
             let mut starts = Vec::new();
             for ((part, booking), recipe) in
@@ -60,7 +60,7 @@ impl Download {
             {
                 let (segment, recipe) = (part.segment().clone(), recipe.without_terms());
                 starts.push(end);
-                shares.push(Share { segment, user: *user, booking, recipe, end });
+                shares.push(Share { segment, user, booking, recipe, end });
                 end += part.segment().lacking_bytes();
             }
             share_starts.push(starts);
@@ -107,7 +107,7 @@ impl Download {
     }
 
     /// Waits for each database's answer for one stripe of `batch`.
-    async fn answers(&self, batch: usize, stripe: Stripe) -> Result<Vec<Bytes>, Status> {
+    pub(super) async fn answers(&self, batch: usize, stripe: Stripe) -> Result<Vec<Bytes>, Status> {
         let mut answers = Vec::new();
         for (database, shape) in self.round.schedule().batches()[batch].shapes().iter().enumerate()
         {
@@ -115,7 +115,13 @@ impl Download {
             let start = self.answer_starts[batch][database] + stripe.packet_offset * packets;
             let length = packets as usize * stripe.packet_bytes;
             let mut received = self.received[database].subscribe();
-            received.wait_for(|&end| end >= start + length as u64).await.map_err(stopped)?;
+            let arrival =
+                async { received.wait_for(|&end| end >= start + length as u64).await.map(drop) };
+            tokio::select! {
+                biased;
+                arrival = arrival => arrival.map_err(stopped)?,
+                end = self.traffic() => drop(end?),
+            }
             answers.push(self.spool.read(start, length).await?);
         }
         Ok(answers)

@@ -1,7 +1,9 @@
-//! The stream of a round, as a user reads it from its coordinator.
+//! A call to a coordinator, as a user reads it and writes to it.
 
 use bytes::Bytes;
-use mupir_wire::pb::{self, round_event::Event};
+use futures_util::stream::{self, StreamExt};
+use mupir_wire::pb::{self, round_event::Event, user_event};
+use tokio::sync::mpsc;
 use tonic::Streaming;
 
 use crate::databases::link::{Link, Pieces};
@@ -11,11 +13,35 @@ pub(super) struct Events {
     pub(super) link: Link,
     stream: Streaming<pb::RoundEvent>,
     pieces: Pieces,
+    /// The way to the coordinator, for calls that have one.
+    uplink: mpsc::Sender<pb::UserEvent>,
 }
 
 impl Events {
     pub(super) fn new(link: &Link, stream: Streaming<pb::RoundEvent>) -> Self {
-        Self { link: link.clone(), stream, pieces: Pieces::default() }
+        Self { link: link.clone(), stream, pieces: Pieces::default(), uplink: mpsc::channel(1).0 }
+    }
+
+    /// Makes the call that starts with `first`: Fill for needs, and else Retrieve.
+    pub(super) async fn call(link: &Link, first: user_event::Event) -> Result<Self, Error> {
+        let is_fill = matches!(first, user_event::Event::Needs(_));
+        let (uplink, mut later) = mpsc::channel(1);
+        let later = stream::poll_fn(move |context| later.poll_recv(context));
+        let all = stream::iter([pb::UserEvent { event: Some(first) }]).chain(later);
+        let stream = match is_fill {
+            true => link.call(link.coordinator().fill(all)).await?,
+            false => link.call(link.coordinator().retrieve(all)).await?,
+        };
+        Ok(Self { uplink, ..Self::new(link, stream) })
+    }
+
+    pub(super) fn uplink(&self) -> mpsc::Sender<pb::UserEvent> {
+        self.uplink.clone()
+    }
+
+    /// A call that has ended shows when it is next read.
+    pub(super) async fn send(&mut self, event: user_event::Event) {
+        let _ = self.uplink.send(pb::UserEvent { event: Some(event) }).await;
     }
 
     /// One request's recipes, for a plan of `parts` parts.
@@ -52,12 +78,16 @@ impl Events {
     }
 
     /// The next event that is more than a sign of life.
-    async fn next(&mut self) -> Result<Event, Error> {
+    pub(super) async fn next(&mut self) -> Result<Event, Error> {
+        self.next_or_end().await?.ok_or_else(|| self.link.broke("a round cut short"))
+    }
+
+    pub(super) async fn next_or_end(&mut self) -> Result<Option<Event>, Error> {
         loop {
-            let event = self.link.connection.wait(self.stream.message()).await;
-            let event = event.map_err(|error| self.link.server.fault(error))?;
-            if let Some(event) = event.ok_or_else(|| self.link.broke("a round cut short"))?.event {
-                return Ok(event);
+            let message = self.link.connection.wait(self.stream.message()).await;
+            match message.map_err(|error| self.link.server.fault(error))? {
+                Some(pb::RoundEvent { event: None }) => {}
+                message => return Ok(message.and_then(|message| message.event)),
             }
         }
     }

@@ -4,21 +4,21 @@
 //! round no longer has that form. So a user's share is spread over a stream of that length, with
 //! zeros elsewhere, and its recipes point at the spread packets.
 
-use mupir_core::internal::{Batch, Cell, Feed, Part, Recipe, Roster, RowRun, Stripe};
-use mupir_core::{LibraryId, Plan};
+use mupir_core::Plan;
+use mupir_core::internal::{Batch, Cell, ClassId, Feed, Part, Recipe, Roster, RowRun, Stripe};
 use mupir_wire::internal::{LinkError, blocking};
 use mupir_wire::pb::{self, round_event::Event};
 use tonic::Status;
 
+use crate::coordinator::call::Call;
 use crate::coordinator::events::Events;
 use crate::coordinator::relay::{Place, Relay};
-use crate::coordinator::ticket::Ticket;
 use crate::databases::link::Link;
 use crate::error::Error;
 use crate::options::Options;
-use crate::user::cache::Header;
 use crate::user::decoding::Decoding;
 use crate::user::delivery::{Delivery, Instruction};
+use crate::user::header::Header;
 
 /// The packets that one user is sent for each stripe of one part.
 struct GroupStream {
@@ -29,27 +29,28 @@ struct GroupStream {
     sums: usize,
 }
 
-pub(super) fn ticket(request: pb::JoinRequest) -> Result<Ticket, Status> {
+pub(super) fn call(request: pb::JoinRequest) -> Result<Call, Status> {
     let pb::JoinRequest { library_id, plan, user, message } = request;
-    let want = pb::Want { library_id, plan, messages: message.into_iter().collect() };
-    let ticket = Ticket::try_from(pb::Wants { user, libraries: vec![want] })?;
-    match ticket.plan.version() {
-        1 => Ok(ticket),
+    let want = pb::Want { class: 0, plan, messages: message.into_iter().collect() };
+    let call = Call::try_from(pb::Wants { user, library_id, classes: vec![want], listens: false })?;
+    match call.asks[0].plan.version() {
+        1 => Ok(call),
         _ => Err(Status::invalid_argument("this plan needs the Retrieve call")),
     }
 }
 
 /// The coordinator's side.
-pub(super) async fn relay(relay: Relay, user: u32) -> Result<(), Status> {
-    let Place { download, plan, requests, .. } = &relay.place;
-    let streams = GroupStream::of_plan(plan, user);
-    let recipes = relay.recipes(requests.start).await?.into_iter().zip(&streams);
+pub(super) async fn relay(relay: Relay) -> Result<(), Status> {
+    let Place { download, call, first_request, .. } = &relay.place;
+    let plan = &call.asks[0].plan;
+    let streams = GroupStream::of_plan(plan, call.user);
+    let recipes = relay.recipes(*first_request, None).await?.into_iter().zip(&streams);
     let segments = recipes.map(|(recipe, stream)| stream.redirect(recipe)).collect();
-    relay.send(Event::Recipes(pb::Recipes { segments })).await?;
+    relay.to.send(Event::Recipes(pb::Recipes { segments }).into()).await?;
 
     for (index, (part, stream)) in plan.parts().iter().zip(&streams).enumerate() {
         for stripe in part.segment().stripes() {
-            let share = download.share(requests.start, index, part.segment(), stripe);
+            let share = download.share(*first_request, index, part.segment(), stripe);
             let share = relay.to.with_heartbeats(share).await?;
             for answer in stream.spread(stripe, &share) {
                 relay.send_data(answer.into()).await?;
@@ -65,15 +66,16 @@ pub(super) async fn join(
     mut delivery: Delivery,
     options: &Options,
 ) -> Result<(Decoding, pb::Summary), Error> {
-    let Header { library, plan, user, .. } = delivery.cache.header.clone();
-    let ([message], 1) = (&delivery.order.demands[..], plan.version()) else {
+    let Header { library, mut plans, user, .. } = delivery.cache.header.clone();
+    let plan = plans.swap_remove(0);
+    let ([demand], 1) = (&delivery.order.demands[..], plan.version()) else {
         return Err(link.server.fault(LinkError::TooOld("several names, or this cache's plan")));
     };
     let request = pb::JoinRequest {
         library_id: library.0.to_vec().into(),
         plan: plan.to_bytes().into(),
         user,
-        message: Some(*message),
+        message: Some(demand.message),
     };
     let mut events = Events::new(link, link.call(link.coordinator().join(request)).await?);
 
@@ -98,7 +100,14 @@ pub(super) async fn join(
         }
     }
     let summary = events.summary().await?;
-    Ok((decoding, pb::Summary { planned_load: plan.load().to_string(), ..summary }))
+    Ok((
+        decoding,
+        pb::Summary {
+            planned_load: plan.load().to_string(),
+            size: Some(plan.size().into()),
+            ..summary
+        },
+    ))
 }
 
 impl GroupStream {
@@ -110,8 +119,7 @@ impl GroupStream {
         let layout = part.segment().layout();
         let (array, member) = (layout.array(), layout.member(user));
         let roster = Roster::of_users(array, array.members());
-        let batch =
-            Batch::new(LibraryId([0; 32]), part, roster).expect("a plan's group fits a query");
+        let batch = Batch::new(ClassId::NONE, part, roster).expect("a plan's group fits a query");
         let users_from_group = part.point().site().users() - (user - member);
         let members = if layout.extras() { array.members() } else { users_from_group };
         Self { batch, member, sums: array.sums_of_first(members) as usize }

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
-use mupir_core::internal::{Booking, Recipe, Segment, Stripe, share_of_plain};
+use mupir_core::internal::{Booking, Keep, Recipe, Segment, Stripe, cut};
 
 /// What one request lacks of one segment, and where in a file that goes.
 pub(super) struct Share {
@@ -35,7 +35,7 @@ pub(super) fn fold(
         if share.booking.whole {
             let member = share.segment.layout().member(share.user);
             lacking.clear();
-            share_of_plain(&share.segment, member, stripe.offset, &folded, &mut lacking);
+            cut(&share.segment, member, Keep::Lacking, stripe.offset, &folded, &mut lacking);
             std::mem::swap(&mut folded, &mut lacking);
         }
         file.write_all_at(&folded, share.end)?;

@@ -2,25 +2,25 @@
 
 use std::fmt;
 use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
-use futures_util::stream;
-use mupir_core::internal::Feed;
+use mupir_core::internal::{Arrays, ClassSize};
 use mupir_core::{Fraction, LibraryId, Plan};
 use mupir_wire::internal::{LinkError, REVISION, blocking};
-use mupir_wire::pb::user_event;
 use mupir_wire::{Address, pb};
 use tonic::Code;
 
-use crate::coordinator::events::Events;
-use crate::coordinator::{first_release, folding};
+use crate::coordinator::retrieval::{Received, retrieve};
+use crate::coordinator::shared_fill::{Tried, try_shared};
 use crate::databases::link::{Link, Role, Server, dialer};
 use crate::error::{CacheError, Error};
 use crate::options::Options;
-use crate::report::{Report, Traffic};
-use crate::user::cache::{Cache, Header};
-use crate::user::decoding::Decoding;
-use crate::user::delivery::{Delivery, Instruction};
+use crate::report::{Reception, Report, Traffic};
+use crate::user::cache::Cache;
+use crate::user::delivery::Delivery;
+use crate::user::fill::{self, Fill};
+use crate::user::header::{Header, user_index};
 use crate::user::prefetch;
 use crate::user::want::Want;
 
@@ -29,6 +29,16 @@ pub struct Coordinator {
     link: Link,
     options: Options,
     started: Instant,
+    /// Of the last shared fill.
+    reception: Mutex<Option<Reception>>,
+}
+
+/// What the coordinator says of its site.
+struct Site {
+    library: LibraryId,
+    /// For each class.
+    plans: Vec<Plan>,
+    more: pb::SitePlan,
 }
 
 impl Coordinator {
@@ -36,109 +46,124 @@ impl Coordinator {
     pub async fn connect(address: &Address, options: &Options) -> Result<Self, Error> {
         let started = Instant::now();
         let link = Server::new(Role::Coordinator, address).dial(&dialer(options)?).await?;
-        Ok(Self { link, options: options.clone(), started })
+        Ok(Self { link, options: options.clone(), started, reception: Mutex::default() })
     }
 
     /// Fills the cache of `user` at `path` for the site's plan, or goes on with a prefetch that was
-    /// cut short.
+    /// cut short. Unless [`Options::overwrite`] is set, it keeps what it can of a cache that is there.
     pub async fn prefetch(&self, user: u32, path: impl AsRef<Path>) -> Result<Cache, Error> {
-        let (library, plan, pb::SitePlan { memory, scheme, .. }) = self.plan().await?;
-        let header = Header { library, user: prefetch::user(user, &plan)?, plan, memory, scheme };
-        let manifest = self.link.manifest(library).await?;
-        prefetch::fill([&self.link; 2], header, &manifest, path.as_ref(), &self.options).await
+        let (site, path) = (self.site().await?, path.as_ref());
+        let header = Header {
+            library: site.library,
+            user: user_index(user, &site.plans[0])?,
+            plans: site.plans.clone(),
+            memory: site.more.memory.clone(),
+            scheme: site.more.scheme.clone(),
+        };
+        let old = Cache::open(path).ok().filter(|_| !self.options.overwrite);
+        self.fill(&site, header, old, path).await
+    }
+
+    /// Whether `cache` is of the newest library that all the site's databases hold.
+    pub async fn is_current(&self, cache: &Cache) -> Result<bool, Error> {
+        Ok(self.site().await?.library == cache.header.library)
+    }
+
+    /// Checks `cache`, and brings its file up to date. Only the messages that differ are fetched.
+    pub async fn refresh(&self, cache: &Cache) -> Result<Cache, Error> {
+        let site = self.site().await?;
+        let arrays = if site.more.revision == 0 { Arrays::FirstRelease } else { Arrays::All };
+        let sizes: Vec<ClassSize> = site.plans.iter().map(Plan::size).collect();
+        let (old, library) = (cache.header.clone(), site.library);
+        let header = blocking(move || old.carried_to(library, &sizes, arrays)).await?;
+        self.fill(&site, header, Some(cache.clone()), &cache.path).await
     }
 
     /// Joins the next round that this user is not yet in, and waits for its files.
     pub async fn get(self, want: &Want) -> Result<Report, Error> {
-        let (ours, overwrite) = (want.clone(), self.options.overwrite);
-        let delivery = blocking(move || Delivery::prepare(&ours, overwrite)).await?;
+        let (ours, options) = (want.clone(), self.options.clone());
+        let delivery = blocking(move || Delivery::prepare(&ours, &options)).await?;
         let requests = delivery.order.requests;
-        let (decoding, summary) = match self.retrieve(delivery).await {
-            Ok(round) => round,
-            Err(error) => return Err(self.diagnose(error, &want.cache).await),
-        };
-        let planned_load = Fraction::parse(&summary.planned_load);
-        let planned_load = planned_load.ok_or_else(|| self.link.broke("a malformed summary"))?;
-        let (local, started, plan) = (self.traffic(), self.started, want.cache.plan());
+        let Received { decoding, summary, reception } =
+            match retrieve(&self.link, delivery, &self.options).await {
+                Ok(received) => received,
+                Err(error) => return Err(self.diagnose(error, &want.cache).await),
+            };
+        let (planned_load, size) = Fraction::parse(&summary.planned_load)
+            .zip(summary.size)
+            .ok_or_else(|| self.link.broke("a malformed summary"))?;
+        let (local, started) = (self.traffic(), self.started);
         // The connection closes before the checks and the copying, whose time depends on the files.
         drop(self);
         Ok(Report {
             files: decoding.finish().await?,
-            messages: plan.site().messages(),
-            message_bytes: plan.message_bytes(),
+            messages: size.messages,
+            message_bytes: size.message_bytes,
             requests,
             planned_load,
             elapsed: started.elapsed(),
             databases: summary.databases.into_iter().map(Into::into).collect(),
             local: Some(local),
+            broadcast: reception,
             refill: summary.refill.then_some(want.cache.user()).into_iter().collect(),
         })
     }
 
-    /// The bytes exchanged with the coordinator since connecting.
+    /// The bytes exchanged with the coordinator since connecting, apart from any broadcast.
     pub fn traffic(&self) -> Traffic {
         self.link.server.traffic()
     }
 
-    async fn plan(&self) -> Result<(LibraryId, Plan, pb::SitePlan), Error> {
-        let request = pb::PlanRequest { revision: REVISION };
-        let site = self.link.call(self.link.coordinator().get_plan(request)).await?;
-        let plan =
-            Plan::from_bytes(&site.plan).ok_or_else(|| self.link.broke("an unknown plan"))?;
-        Ok((self.link.library_id(&site.library_id)?, plan, site))
+    /// What the last prefetch heard, if it shared a broadcast.
+    pub fn reception(&self) -> Option<Reception> {
+        self.reception.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    async fn retrieve(&self, mut delivery: Delivery) -> Result<(Decoding, pb::Summary), Error> {
-        let Header { library, plan, user, .. } = delivery.cache.header.clone();
-        let want = pb::Want {
-            library_id: library.0.to_vec().into(),
-            plan: plan.to_bytes().into(),
-            messages: delivery.order.demands.clone(),
-        };
-        let wants = user_event::Event::Wants(pb::Wants { user, libraries: vec![want] });
-        let call = stream::iter([pb::UserEvent { event: Some(wants) }]);
-        let mut events = match self.link.call(self.link.coordinator().retrieve(call)).await {
-            Err(error) if matches!(error.link(), Some(LinkError::UnknownService)) => {
-                return first_release::join(&self.link, delivery, &self.options).await;
-            }
-            stream => Events::new(&self.link, stream?),
-        };
+    async fn site(&self) -> Result<Site, Error> {
+        let request = pb::PlanRequest { revision: REVISION };
+        let more = self.link.call(self.link.coordinator().get_plan(request)).await?;
+        let plans =
+            [&more.plan].into_iter().chain(&more.more_plans).map(|plan| Plan::from_bytes(plan));
+        let plans =
+            plans.collect::<Option<_>>().ok_or_else(|| self.link.broke("an unknown plan"))?;
+        Ok(Site { library: self.link.library_id(&more.library_id)?, plans, more })
+    }
 
-        // Each share is a stream of its own, and they come in this order.
-        let mut shares = Vec::new();
-        for request in 0..delivery.order.demands.len() {
-            let recipes = events.recipes(plan.parts().len()).await?;
-            for (part, recipe) in recipes.into_iter().enumerate() {
-                let segment = plan.parts()[part].segment().clone();
-                let recipe = recipe.for_share(segment.layout());
-                let feed = Feed::Share { member: segment.layout().member(user) };
-                let stream = shares.len();
-                shares.push(segment.clone());
-                let instruction = Instruction { stream, request, part, segment, recipe, feed };
-                delivery.instruct(instruction).map_err(|_| events.unfit())?;
+    async fn fill(
+        &self,
+        site: &Site,
+        header: Header,
+        old: Option<Cache>,
+        path: &Path,
+    ) -> Result<Cache, Error> {
+        let old = fill::verified(old).await;
+        let manifest = match &old {
+            Some(old) if old.header == header => return Ok(old.clone()),
+            Some(old) if old.header.library == header.library => old.manifest.clone(),
+            _ => self.link.manifest(header.library).await?,
+        };
+        let old = old.filter(|_| site.more.revision > 0);
+        let fill: Arc<Fill> =
+            Fill::prepare(&self.link, header, manifest, old, path, &self.options).await?;
+        if site.more.broadcasts && self.options.broadcast {
+            let Tried { cache, reception } = try_shared(&self.link, &fill, &self.options).await?;
+            *self.reception.lock().unwrap_or_else(PoisonError::into_inner) = reception;
+            if let Some(cache) = cache {
+                return Ok(cache);
             }
         }
-
-        let total = shares.iter().map(|segment| segment.length()).sum();
-        let mut decoding = Decoding::start(vec![delivery], total, &self.options);
-        for (stream, segment) in shares.iter().enumerate() {
-            for stripe in segment.stripes() {
-                let share = events.data(folding::place(segment, stripe).1).await?;
-                decoding.push(stream, stripe, vec![share]).await;
-            }
-        }
-        Ok((decoding, events.summary().await?))
+        prefetch::by_packets([&self.link; 2], &fill, &self.options).await
     }
 
     /// Says what is wrong with `cache`, if that is why the coordinator refused.
     async fn diagnose(&self, error: Error, cache: &Cache) -> Error {
         if let Some(LinkError::Refused(status)) = error.link()
             && status.code() == Code::FailedPrecondition
-            && let Ok((library, plan, _)) = self.plan().await
+            && let Ok(site) = self.site().await
         {
-            if library != cache.header.library {
+            if site.library != cache.header.library {
                 return cache.fault(CacheError::Stale);
-            } else if plan != *cache.plan() {
+            } else if site.plans != cache.header.plans {
                 return cache.fault(CacheError::OtherPlan("the coordinator".to_owned()));
             }
         }

@@ -3,22 +3,26 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use mupir_core::Plan;
 use mupir_core::internal::Booking;
 use mupir_wire::internal::{CHUNK_BYTES, Sender, blocking};
 use mupir_wire::pb::{self, round_event::Event};
-use tonic::Status;
+use tonic::{Status, Streaming};
 
+use crate::coordinator::airing::Airing;
+use crate::coordinator::audience::Listener;
+use crate::coordinator::call::Call;
 use crate::coordinator::download::Download;
 
 /// A user's place in a round that has started.
 pub(super) struct Place {
     pub(super) download: Arc<Download>,
-    pub(super) plan: Plan,
-    /// The numbers of its requests.
-    pub(super) requests: std::ops::Range<usize>,
+    pub(super) call: Arc<Call>,
+    /// The number of its first request.
+    pub(super) first_request: usize,
     /// Whether to advise it to refill its cache.
     pub(super) refill: bool,
+    /// Set if some of its answers are broadcast, and it listens.
+    pub(super) broadcast: Option<(Arc<Airing>, Listener)>,
 }
 
 /// The stream to one user.
@@ -28,16 +32,28 @@ pub(super) struct Relay {
 }
 
 impl Relay {
-    pub(super) async fn run(&self) -> Result<(), Status> {
-        let Place { download, plan, requests, .. } = &self.place;
-        for request in requests.clone() {
-            self.send(Event::Recipes(pb::Recipes { segments: self.recipes(request).await? }))
-                .await?;
+    pub(super) async fn run(mut self, mut from: Streaming<pb::UserEvent>) -> Result<(), Status> {
+        let (mut airing, listener) = self.place.broadcast.take().unzip();
+        let Place { download, call, first_request, .. } = &self.place;
+        let requests = call.requests();
+        for request in (*first_request..).take(requests.len()) {
+            let segments = self.recipes(request, airing.clone()).await?;
+            self.to.send(Event::Recipes(pb::Recipes { segments }).into()).await?;
         }
-        for request in requests.clone() {
-            for (index, part) in plan.parts().iter().enumerate() {
+        if let Some(listener) = listener
+            && !listener.attend(&mut from, &self.to).await?
+        {
+            airing = None;
+        }
+
+        for (index, request) in (*first_request..).zip(requests) {
+            let bookings = &download.round.schedule().bookings()[index];
+            for (place, part) in request.plan.parts().iter().enumerate() {
+                if airing.as_ref().is_some_and(|airing| airing.has(&bookings[place])) {
+                    continue;
+                }
                 for stripe in part.segment().stripes() {
-                    let share = download.share(request, index, part.segment(), stripe);
+                    let share = download.share(index, place, part.segment(), stripe);
                     self.send_data(self.to.with_heartbeats(share).await?).await?;
                 }
             }
@@ -46,35 +62,39 @@ impl Relay {
     }
 
     /// One for each part of the plan.
-    pub(super) async fn recipes(&self, request: usize) -> Result<Vec<pb::Recipe>, Status> {
+    pub(super) async fn recipes(
+        &self,
+        request: usize,
+        airing: Option<Arc<Airing>>,
+    ) -> Result<Vec<pb::Recipe>, Status> {
         let round = self.place.download.round.clone();
         let recipes = blocking(move || {
-            let bookings = &round.schedule().bookings()[request];
-            let recipes = round.recipes(request).into_iter().map(pb::Recipe::from);
-            let mark = |(recipe, booking): (pb::Recipe, &Booking)| pb::Recipe {
-                whole: booking.whole,
-                ..recipe
+            let schedule = round.schedule();
+            let complete = |(recipe, booking): (pb::Recipe, &Booking)| {
+                let place = airing.as_ref().and_then(|airing| airing.place(schedule, booking));
+                pb::Recipe { whole: booking.whole, place, ..recipe }
             };
-            Ok(recipes.zip(bookings).map(mark).collect())
+            let recipes = round.recipes(request).into_iter().map(pb::Recipe::from);
+            Ok(recipes.zip(&schedule.bookings()[request]).map(complete).collect())
         });
         self.to.with_heartbeats(recipes).await
     }
 
-    pub(super) async fn send(&self, event: Event) -> Result<(), Status> {
-        self.to.send(pb::RoundEvent { event: Some(event) }).await
-    }
-
     pub(super) async fn send_data(&self, mut data: Bytes) -> Result<(), Status> {
         while !data.is_empty() {
-            self.send(Event::Data(data.split_to(data.len().min(CHUNK_BYTES)))).await?;
+            self.to.send(Event::Data(data.split_to(data.len().min(CHUNK_BYTES))).into()).await?;
         }
         Ok(())
     }
 
     pub(super) async fn send_summary(&self) -> Result<(), Status> {
-        let Place { download, refill, .. } = &self.place;
-        let databases = self.to.with_heartbeats(download.traffic()).await?;
-        let planned_load = download.round.schedule().load().to_string();
-        self.send(Event::Summary(pb::Summary { databases, planned_load, refill: *refill })).await
+        let schedule = self.place.download.round.schedule();
+        let summary = pb::Summary {
+            databases: self.to.with_heartbeats(self.place.download.traffic()).await?,
+            planned_load: schedule.load().to_string(),
+            refill: self.place.refill,
+            size: Some(schedule.size().into()),
+        };
+        self.to.send(Event::Summary(summary).into()).await
     }
 }

@@ -2,23 +2,25 @@
 
 use std::sync::Arc;
 
-use mupir_core::internal::{Arrays, Request, Schedule};
+use mupir_core::internal::{Arrays, Schedule};
 use mupir_wire::internal::{blocking, refusal};
 use mupir_wire::pb;
 use tonic::Status;
 
 use crate::coordinator::admission::{Gate, Plans};
+use crate::coordinator::airing::Airing;
+use crate::coordinator::audience::{self, Listener};
+use crate::coordinator::call::Call;
 use crate::coordinator::download::Download;
 use crate::coordinator::lobby::{Guest, Lobby};
 use crate::coordinator::relay::Place;
-use crate::coordinator::site::{Site, status};
+use crate::coordinator::site::{Site, held, status};
 use crate::coordinator::spool::Spools;
-use crate::coordinator::ticket::Ticket;
 use crate::databases::session::Session;
 
 pub(super) struct Rounds {
     pub(super) site: Arc<Site>,
-    pub(super) lobby: Lobby<Ticket, Place>,
+    pub(super) lobby: Lobby<Call, Place>,
     pub(super) spools: Arc<Spools>,
 }
 
@@ -26,7 +28,7 @@ impl Rounds {
     pub(super) async fn run(self: Arc<Self>) {
         loop {
             let mut plans = Plans::default();
-            let has_room = |ticket: &Ticket| plans.has_room(&ticket.plan);
+            let has_room = |call: &Call| plans.has_room(call);
             let mut guests = self.lobby.next(self.site.settings.window, has_room).await;
             if let Err(status) = self.round(&mut guests, &plans).await {
                 self.site.metrics.failed_rounds.inc();
@@ -40,37 +42,38 @@ impl Rounds {
     /// that it answers out of `guests`.
     async fn round(
         &self,
-        guests: &mut Vec<Guest<Ticket, Place>>,
+        guests: &mut Vec<Guest<Call, Place>>,
         plans: &Plans,
     ) -> Result<(), Status> {
         let (site, options) = (&self.site, &self.site.settings.options);
         let session = site.connect(options.timeout).await.map_err(status)?;
-        let site_plan = site.plan(&session, Arrays::All).await.map_err(status)?;
         self.admit(guests, &session);
         if guests.is_empty() {
             return Ok(());
         }
+        let calls: Arc<[Arc<Call>]> =
+            guests.iter().map(|guest| guest.wish.clone().into()).collect();
+        let mut refills = Vec::new();
+        for call in calls.iter() {
+            let site_plans =
+                site.plans(&session, held(&session, &call.library.0)?, Arrays::All).await;
+            refills.push(site_plans.is_ok_and(|site_plans| plans.needs_refill(call, &site_plans)));
+        }
 
-        let tickets: Arc<[Ticket]> = guests.iter().map(|guest| guest.wish.clone()).collect();
-        let (ours, absent) = (tickets.clone(), options.absent());
-        let schedule = blocking(move || Schedule::new(&requests(&ours), absent)).await;
-        let demands = tickets.iter().flat_map(|ticket| &ticket.demands).copied().collect();
-        let drawn = session.draw(schedule.map_err(refusal)?, demands).await.map_err(status)?;
-        let (round, spools, users) = (drawn.round.clone(), self.spools.clone(), tickets.len());
-        let (download, shares) = blocking(move || Download::new(round, &tickets, &spools)).await?;
+        let (ours, absent) = (calls.clone(), options.absent());
+        let requests = move || {
+            Schedule::new(&Vec::from_iter(ours.iter().flat_map(|call| call.requests())), absent)
+        };
+        let schedule = blocking(requests).await.map_err(refusal)?;
+        let asks = calls.iter().flat_map(|call| &call.asks);
+        let demands = asks.flat_map(|ask| &ask.demands).copied().collect();
+        let drawn = session.draw(schedule, demands).await.map_err(status)?;
+        let (round, spools, ours) = (drawn.round.clone(), self.spools.clone(), calls.clone());
+        let (download, shares) = blocking(move || Download::new(round, &ours, &spools)).await?;
 
         let download = Arc::new(download);
-        let mut requests = 0..0;
-        for guest in guests.drain(..) {
-            let Ticket { plan, demands, .. } = &guest.wish;
-            requests = requests.end..requests.end + demands.len();
-            let (plan, refill) = (plan.clone(), plans.needs_refill(plan, &site_plan));
-            guest.reply(Ok(Place {
-                download: download.clone(),
-                plan,
-                requests: requests.clone(),
-                refill,
-            }));
+        for (guest, place) in guests.drain(..).zip(self.places(&download, &calls, refills)) {
+            guest.reply(Ok(place));
         }
 
         let fleet = session.fleet.clone();
@@ -80,14 +83,50 @@ impl Rounds {
         site.metrics.payload.inc_by(payload_bytes);
         if result.is_ok() {
             site.metrics.rounds.inc();
-            tracing::info!(users, payload_bytes, "round done");
+            tracing::info!(users = calls.len(), payload_bytes, "round done");
         }
         download.end(result.clone().map(|()| traffic));
         result
     }
 
-    /// Turns away the guests whose tickets the databases could not serve.
-    fn admit(&self, guests: &mut Vec<Guest<Ticket, Place>>, session: &Session) {
+    /// A place for each of `calls`. It starts the round's broadcast, if one pays.
+    fn places(
+        &self,
+        download: &Arc<Download>,
+        calls: &[Arc<Call>],
+        refills: Vec<bool>,
+    ) -> Vec<Place> {
+        let (schedule, station) = (download.round.schedule(), &self.site.settings.station);
+        let airing =
+            Arc::new(station.as_ref().map(|_| Airing::new(schedule, calls)).unwrap_or_default());
+        let (mut places, mut listening, mut first_request) = (Vec::new(), Vec::new(), 0);
+        for (call, refill) in calls.iter().cloned().zip(refills) {
+            let bookings = &schedule.bookings()[first_request..][..call.requests().len()];
+            if call.listens && bookings.iter().flatten().any(|booking| airing.has(booking)) {
+                listening.push(places.len());
+            }
+            places.push(Place {
+                download: download.clone(),
+                call,
+                first_request,
+                refill,
+                broadcast: None,
+            });
+            first_request += bookings.len();
+        }
+        if let Some(station) = station.as_ref().filter(|_| !listening.is_empty()) {
+            let bytes = airing.bytes(download.clone());
+            let listeners: Vec<Listener> =
+                audience::start(station, airing.length, listening.len(), bytes);
+            for (index, listener) in listening.into_iter().zip(listeners) {
+                places[index].broadcast = Some((airing.clone(), listener));
+            }
+        }
+        places
+    }
+
+    /// Turns away the guests whose calls the databases could not serve.
+    fn admit(&self, guests: &mut Vec<Guest<Call, Place>>, session: &Session) {
         let mut gate = Gate::new(session, self.site.settings.options.absent());
         for mut guest in std::mem::take(guests) {
             match gate.admit(&mut guest.wish) {
@@ -96,12 +135,4 @@ impl Rounds {
             }
         }
     }
-}
-
-fn requests(tickets: &[Ticket]) -> Vec<Request<'_>> {
-    let mut requests = Vec::new();
-    for Ticket { user, library, plan, demands } in tickets {
-        requests.extend(demands.iter().map(|_| Request { library: *library, plan, user: *user }));
-    }
-    requests
 }

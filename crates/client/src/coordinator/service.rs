@@ -4,26 +4,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mupir_core::internal::{Arrays, Code};
-use mupir_wire::internal::{
-    LinkError, ListenError, Listener, REVISION, Stream, respond, same_library,
-};
+use mupir_core::{Plan, limits};
+use mupir_wire::internal::{LinkError, ListenError, Listener, REVISION, Stream, respond};
 use mupir_wire::pb::coordinator_server::{Coordinator, CoordinatorServer, SERVICE_NAME};
-use mupir_wire::pb::{self, user_event};
+use mupir_wire::pb::{self, round_event::Event, user_event};
+use tokio::task::JoinSet;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::coordinator::call::Call;
+use crate::coordinator::fills::{Admission, Fills};
 use crate::coordinator::first_release;
 use crate::coordinator::lobby::Lobby;
 use crate::coordinator::relay::{Place, Relay};
 use crate::coordinator::rounds::Rounds;
-use crate::coordinator::site::{ServiceSettings, Site, status};
+use crate::coordinator::site::{ServiceSettings, Site, held, status};
 use crate::coordinator::spool::Spools;
-use crate::coordinator::ticket::Ticket;
 use crate::databases::link::Chunks;
 use crate::databases::session::Session;
 use crate::options::Settings;
 
-/// A call holds a plan, and four bytes for each request.
+/// A call holds its plans and four bytes for each request, or a bit for each message.
 const REQUEST_BYTES: usize = 1 << 20;
 
 /// A coordinator whose settings have been tried against its databases.
@@ -31,6 +32,7 @@ const REQUEST_BYTES: usize = 1 << 20;
 pub struct Service {
     site: Arc<Site>,
     rounds: Arc<Rounds>,
+    fills: Arc<Fills>,
 }
 
 impl Service {
@@ -44,16 +46,19 @@ impl Service {
         if let Some(old) = session.oldest().filter(|_| site.settings.options.skip_absent) {
             return Err(old.server.fault(LinkError::TooOld("--skip-absent")).into());
         }
-        let plan = site.plan(&session, Arrays::All).await?;
-        let sends_all = plan.parts().iter().any(|part| part.point().code() == Code::Broadcast);
+        let plans = site.plans(&session, session.newest(), Arrays::All).await?;
+        let sends_all =
+            plans.iter().flat_map(Plan::parts).any(|part| part.point().code() == Code::Broadcast);
         if sends_all && site.settings.options.skip_absent && site.settings.settings.asking.is_none()
         {
             tracing::warn!("this plan sends part of every message however few ask; see --asking");
         }
-        let bytes = plan.answer_bytes();
+        let bytes = plans.iter().map(Plan::answer_bytes).sum();
         spools.create(bytes, bytes).map_err(|status| status.message().to_owned())?;
-        let lobby = Lobby::new(plan.site().users());
-        Ok(Self { rounds: Arc::new(Rounds { site: site.clone(), lobby, spools }), site })
+        let users = site.settings.settings.users;
+        let rounds = Arc::new(Rounds { site: site.clone(), lobby: Lobby::new(users), spools });
+        let fills = Arc::new(Fills { site: site.clone(), lobby: Lobby::new(users) });
+        Ok(Self { site, rounds, fills })
     }
 
     /// Serves until `stop`, then drains.
@@ -62,27 +67,27 @@ impl Service {
         listener: Listener,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ListenError> {
-        let registry = self.site.metrics.registry();
-        let rounds = tokio::spawn(self.rounds.clone().run());
+        let registry = self.site.metrics.registry(self.site.settings.station.clone());
+        let mut loops = JoinSet::new();
+        loops.spawn(self.rounds.clone().run());
+        loops.spawn(self.fills.clone().run());
         let routes =
             Routes::new(CoordinatorServer::new(self).max_decoding_message_size(REQUEST_BYTES));
-        let result = listener.serve(SERVICE_NAME, routes, registry, stop).await;
-        rounds.abort();
-        result
+        listener.serve(SERVICE_NAME, routes, registry, stop).await
     }
 
     /// The databases, which must hold `library`.
     async fn holders(&self, library: &[u8]) -> Result<Session, Status> {
         let session = self.site.connect(Duration::ZERO).await.map_err(status)?;
-        same_library(session.library.id, library)?;
+        held(&session, library)?;
         Ok(session)
     }
 
     fn enter(
         &self,
-        ticket: Ticket,
+        call: Call,
     ) -> Result<impl Future<Output = Result<Place, Status>> + use<>, Status> {
-        let place = self.rounds.lobby.enter(ticket.user, ticket)?;
+        let place = self.rounds.lobby.enter(call.user, call)?;
         self.site.metrics.requests.inc();
         Ok(place)
     }
@@ -95,6 +100,7 @@ impl Coordinator for Service {
     type GetManifestStream = Stream<pb::Chunk>;
     type PrefetchStream = Stream<pb::Chunk>;
     type RetrieveStream = Stream<pb::RoundEvent>;
+    type FillStream = Stream<pb::RoundEvent>;
     type JoinStream = Stream<pb::RoundEvent>;
 
     async fn get_plan(
@@ -104,11 +110,13 @@ impl Coordinator for Service {
         let session = self.site.connect(Duration::ZERO).await.map_err(status)?;
         let arrays =
             if request.get_ref().revision == 0 { Arrays::FirstRelease } else { Arrays::All };
-        let plan = self.site.plan(&session, arrays).await.map_err(status)?;
+        let plans = self.site.plans(&session, session.newest(), arrays).await.map_err(status)?;
         let Settings { memory, scheme, .. } = &self.site.settings.settings;
         Ok(Response::new(pb::SitePlan {
-            library_id: session.library.id.0.to_vec().into(),
-            plan: plan.to_bytes().into(),
+            library_id: session.newest().id.0.to_vec().into(),
+            plan: plans[0].to_bytes().into(),
+            more_plans: plans[1..].iter().map(|plan| plan.to_bytes().into()).collect(),
+            broadcasts: self.site.settings.station.is_some(),
             memory: memory.to_string(),
             scheme: scheme.to_string(),
             revision: REVISION,
@@ -125,6 +133,11 @@ impl Coordinator for Service {
         let request = request.into_inner();
         let session = self.holders(&request.library_id).await?;
         let link = session.sources(request.member)[usize::from(request.hash_only)];
+        if !request.messages.is_empty() && link.revision == 0 {
+            return Err(status(
+                link.server.fault(LinkError::TooOld("an update; prefetch with --force")),
+            ));
+        }
         Ok(pass_on(link.prefetch(request).await.map_err(status)?))
     }
 
@@ -132,21 +145,43 @@ impl Coordinator for Service {
         &self,
         request: Request<Streaming<pb::UserEvent>>,
     ) -> Streamed<pb::RoundEvent> {
-        let first = request.into_inner().message().await?;
-        let Some(user_event::Event::Wants(wants)) = first.and_then(|first| first.event) else {
+        let mut from = request.into_inner();
+        let Some(user_event::Event::Wants(wants)) =
+            from.message().await?.and_then(|first| first.event)
+        else {
             return Err(Status::invalid_argument("the first event must be the wants"));
         };
         let place = self.enter(wants.try_into()?)?;
         Ok(Response::new(respond(|to| async move {
-            Relay { place: to.with_heartbeats(place).await?, to }.run().await
+            Relay { place: to.with_heartbeats(place).await?, to }.run(from).await
+        })))
+    }
+
+    async fn fill(&self, request: Request<Streaming<pb::UserEvent>>) -> Streamed<pb::RoundEvent> {
+        let mut from = request.into_inner();
+        let Some(user_event::Event::Needs(needs)) =
+            from.message().await?.and_then(|first| first.event)
+        else {
+            return Err(Status::invalid_argument("the first event must be the needs"));
+        };
+        if self.site.settings.station.is_none() || u64::from(needs.user) >= limits::USERS {
+            return Ok(Response::new(respond(|_| async { Ok(()) })));
+        }
+        let admission = self.fills.lobby.enter(needs.user, needs)?;
+        self.site.metrics.fill_requests.inc();
+        Ok(Response::new(respond(|to| async move {
+            let Some(Admission { sent, listener }) = to.with_heartbeats(admission).await? else {
+                return Ok(());
+            };
+            to.send(Event::Needs(sent).into()).await?;
+            listener.attend(&mut from, &to).await.map(drop)
         })))
     }
 
     async fn join(&self, request: Request<pb::JoinRequest>) -> Streamed<pb::RoundEvent> {
-        let ticket = first_release::ticket(request.into_inner())?;
-        let (user, place) = (ticket.user, self.enter(ticket)?);
+        let place = self.enter(first_release::call(request.into_inner())?)?;
         Ok(Response::new(respond(|to| async move {
-            first_release::relay(Relay { place: to.with_heartbeats(place).await?, to }, user).await
+            first_release::relay(Relay { place: to.with_heartbeats(place).await?, to }).await
         })))
     }
 }

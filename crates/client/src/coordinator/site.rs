@@ -4,17 +4,20 @@
 //! restarts and to a new library.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use mupir_core::internal::Arrays;
 use mupir_core::{LibraryId, Plan};
 use mupir_wire::Address;
-use mupir_wire::internal::LinkError;
+use mupir_wire::broadcast::Station;
+use mupir_wire::internal::{LinkError, stale};
 use tokio::sync::Mutex;
 use tonic::{Code, Status};
 
 use crate::coordinator::metrics::Metrics;
 use crate::databases::fleet::persist;
+use crate::databases::library::Library;
 use crate::databases::session::Session;
 use crate::error::Error;
 use crate::options::{Options, Settings};
@@ -36,13 +39,15 @@ pub struct ServiceSettings {
     pub spool_dir: PathBuf,
     /// The most bytes spooled at once.
     pub spool_limit: u64,
+    /// Where to broadcast, if anywhere.
+    pub station: Option<Station>,
 }
 
 pub(super) struct Site {
     pub(super) settings: ServiceSettings,
     pub(super) metrics: Metrics,
     /// The latest last.
-    plans: Mutex<Vec<(Planned, Plan)>>,
+    plans: Mutex<Vec<(Planned, Arc<[Plan]>)>>,
 }
 
 /// All that a plan depends on beside the settings.
@@ -64,25 +69,37 @@ impl Site {
         persist(patience, || Session::connect(databases, options)).await
     }
 
-    /// The plan on `arrays` for the library of `session`.
-    pub(super) async fn plan(&self, session: &Session, arrays: Arrays) -> Result<Plan, Error> {
-        let (library, has_old_database) = (session.library.id, session.oldest().is_some());
-        let key = Planned { library, arrays: arrays.clone(), has_old_database };
-        let mut plans = self.plans.lock().await;
-        if let Some((_, plan)) = plans.iter().find(|(known, _)| *known == key) {
-            return Ok(plan.clone());
+    /// For each class of `library`, the site's plan on `arrays`.
+    pub(super) async fn plans(
+        &self,
+        session: &Session,
+        library: &Library,
+        arrays: Arrays,
+    ) -> Result<Arc<[Plan]>, Error> {
+        let has_old_database = session.oldest().is_some();
+        let key = Planned { library: library.id, arrays: arrays.clone(), has_old_database };
+        let mut known = self.plans.lock().await;
+        if let Some((_, plans)) = known.iter().find(|(other, _)| *other == key) {
+            return Ok(plans.clone());
         }
         let mut settings = self.settings.settings.clone();
         // A plan of version 1 has no place for it.
         settings.asking = settings.asking.filter(|_| arrays != Arrays::FirstRelease);
-        let plan = session.plan(&settings, arrays).await?;
-        tracing::info!(%library, memory = %plan.memory(), load = %plan.load(), "planned");
-        if plans.len() == KNOWN_PLANS {
-            plans.remove(0);
+        let plans: Arc<[Plan]> = session.plans(library, &settings, arrays).await?.into();
+        for (class, plan) in plans.iter().enumerate() {
+            tracing::info!(library = %library.id, class, memory = %plan.memory(), load = %plan.load(), "planned");
         }
-        plans.push((key, plan.clone()));
-        Ok(plan)
+        if known.len() == KNOWN_PLANS {
+            known.remove(0);
+        }
+        known.push((key, plans.clone()));
+        Ok(plans)
     }
+}
+
+/// The library with `id`, or the refusal for one that the databases do not all hold.
+pub(super) fn held<'a>(session: &'a Session, id: &[u8]) -> Result<&'a Library, Status> {
+    session.library(id).ok_or_else(|| stale(session.newest().id))
 }
 
 /// How trouble with the databases is passed on to a user.

@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use mupir_core::LibraryId;
-use mupir_core::internal::{Batch, Query};
+use mupir_core::internal::{Batch, ClassId, Query};
 use mupir_wire::pb;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -33,7 +32,7 @@ struct Reader {
     /// What the queries need a database to know.
     revision: u32,
     /// What is still to come: the same queries, less the stripes that were handed on.
-    queries: Vec<(LibraryId, Query)>,
+    queries: Vec<(ClassId, Query)>,
     stripes: mpsc::Sender<Result<Bytes, Error>>,
     /// When the trouble began, if no stripe has come since.
     failing_since: Option<Instant>,
@@ -44,9 +43,9 @@ impl Answers {
     pub(crate) fn start(
         fleet: &Arc<Fleet>,
         revision: u32,
-        requests: impl Iterator<Item = (Link, Vec<(LibraryId, Query)>)>,
+        requests: impl Iterator<Item = (Link, Vec<(ClassId, Query)>)>,
     ) -> Self {
-        let start = |(link, queries): (Link, Vec<(LibraryId, Query)>)| {
+        let start = |(link, queries): (Link, Vec<(ClassId, Query)>)| {
             let (stripes, receiver) = mpsc::channel(1);
             let fleet = fleet.clone();
             let mut reader = Reader { fleet, revision, queries, stripes, failing_since: None };
@@ -116,7 +115,7 @@ impl Reader {
                 self.failing_since = None;
             }
             result = match self.fleet.link(&server).await {
-                Ok((link, _)) => self.read(link).await,
+                Ok(link) => self.read(link).await,
                 Err(error) => Err(error),
             };
         }

@@ -9,11 +9,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use futures_util::future::{join, join_all};
-use mupir_core::LibraryId;
 use mupir_wire::internal::{Dialer, LinkError};
 use mupir_wire::{Address, pb};
 use tokio::time::{sleep, timeout};
 
+use crate::databases::library::Library;
 use crate::databases::link::{Link, Role, Server, dialer};
 use crate::error::{Error, ServerError};
 use crate::options::Options;
@@ -45,15 +45,7 @@ struct Sighting {
     server: Arc<Server>,
     peer: SocketAddr,
     server_id: bytes::Bytes,
-    library: Library,
-}
-
-/// What a database says that it holds.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Library {
-    pub(crate) id: LibraryId,
-    pub(crate) messages: u32,
-    pub(crate) message_bytes: u64,
+    libraries: Vec<Library>,
 }
 
 impl Fleet {
@@ -61,7 +53,7 @@ impl Fleet {
     pub(crate) async fn connect(
         addresses: &[Address],
         options: &Options,
-    ) -> Result<(Self, Vec<(Link, Library)>), Error> {
+    ) -> Result<(Self, Vec<Link>), Error> {
         let servers = |role: Role, addresses: &[Address]| -> Vec<Arc<Server>> {
             addresses.iter().map(|address| Server::new(role, address)).collect()
         };
@@ -103,38 +95,59 @@ impl Fleet {
         Ok((fleet, links))
     }
 
-    /// A new connection to `server`, which holds the same library as the rest and is none of them.
-    pub(crate) async fn link(&self, server: &Arc<Server>) -> Result<(Link, Library), Error> {
+    /// A new connection to `server`, which holds a library of the rest and is none of them.
+    pub(crate) async fn link(&self, server: &Arc<Server>) -> Result<Link, Error> {
         let (link, sighting) = self.describe(server).await?;
-        Ok((link, self.admit(sighting)?))
+        self.admit(sighting).map(|()| link)
     }
 
     async fn describe(&self, server: &Arc<Server>) -> Result<(Link, Sighting), Error> {
         let mut link = server.dial(&self.dialer).await?;
-        let pb::Description { library_id, server_id, messages, message_bytes, revision } =
-            link.call(link.database().describe(pb::DescribeRequest {})).await?;
-        link.revision = revision;
-        let library = Library { id: link.library_id(&library_id)?, messages, message_bytes };
-        let sighting =
-            Sighting { server: server.clone(), peer: link.connection.peer, server_id, library };
-        Ok((link, sighting))
+        let description = link.call(link.database().describe(pb::DescribeRequest {})).await?;
+        link.revision = description.revision;
+        let libraries =
+            Library::all(&description).ok_or_else(|| link.broke("a malformed library id"))?;
+        let (peer, server_id) = (link.connection.peer, description.server_id);
+        Ok((link, Sighting { server: server.clone(), peer, server_id, libraries }))
     }
 
-    fn admit(&self, new: Sighting) -> Result<Library, Error> {
-        let (mut state, library) = (self.state(), new.library);
+    fn admit(&self, new: Sighting) -> Result<(), Error> {
+        let mut state = self.state();
+        let mut shared = new.libraries.clone();
         for old in &state.seen {
             let (a, b) = (old.server.address.clone(), new.server.address.clone());
             let itself = Arc::ptr_eq(&old.server, &new.server);
+            // Standbys may be at different stages of a rollout, and only the databases must agree.
+            if old.server.role == Role::Database {
+                shared.retain(|library| old.libraries.contains(library));
+            }
             if !itself && (old.server_id == new.server_id || old.peer == new.peer) {
                 return Err(ServerError::SameServer(a, b).into());
-            } else if old.library != library && itself {
+            } else if shared.is_empty() && itself {
                 return Err(ServerError::LibraryChanged(b).into());
-            } else if old.library != library {
+            } else if shared.is_empty() {
                 return Err(ServerError::DifferentLibraries(a, b).into());
             }
         }
         state.seen.push(new);
-        Ok(library)
+        Ok(())
+    }
+
+    /// The libraries that all of `links` hold, the newest first.
+    pub(crate) fn libraries(&self, links: &[Link]) -> Result<Vec<Library>, Error> {
+        let state = self.state();
+        let held = |link: &Link| {
+            let is_its = |seen: &&Sighting| Arc::ptr_eq(&seen.server, &link.server);
+            state.seen.iter().rfind(is_its).map_or(&[][..], |seen| &seen.libraries)
+        };
+        let held: Vec<&[Library]> = links.iter().map(held).collect();
+        let common = Library::common(held[0], &held[1..]);
+        let [first, last] = [0, links.len() - 1].map(|index| links[index].server.address.clone());
+        if common.is_empty() {
+            Err(ServerError::DifferentLibraries(first, last).into())
+        } else {
+            Ok(common)
+        }
     }
 
     /// Runs `work`, which shows no demand, again on new connections after each of a few cuts.
@@ -153,13 +166,13 @@ impl Fleet {
                 result => return result,
             }
             for link in &mut links {
-                *link = persist(self.dialer.timeout(), || self.link(&link.server)).await?.0;
+                *link = persist(self.dialer.timeout(), || self.link(&link.server)).await?;
             }
         }
         work(links).await
     }
 
-    async fn first_link(&self, server: &Arc<Server>) -> Result<(Link, Library), Error> {
+    async fn first_link(&self, server: &Arc<Server>) -> Result<Link, Error> {
         persist(FIRST_PATIENCE, || self.link(server)).await
     }
 

@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use mupir_core::internal::{Bitmap, ClassId};
 use mupir_core::{LibraryId, Manifest, limits};
-use mupir_wire::internal::{Connection, Counters, Dialer, LinkError, blocking};
+use mupir_wire::internal::{CHUNK_BYTES, Connection, Counters, Dialer, LinkError, blocking};
 use mupir_wire::pb::coordinator_client::CoordinatorClient;
 use mupir_wire::pb::database_client::DatabaseClient;
 use mupir_wire::{Address, pb};
@@ -24,7 +25,7 @@ const EVENT_BYTES: usize = 256 << 20;
 
 /// An address, and all the bytes exchanged with it over any number of connections.
 pub(crate) struct Server {
-    role: Role,
+    pub(crate) role: Role,
     pub(crate) address: Address,
     wire: Arc<Counters>,
     payload: AtomicU64,
@@ -155,6 +156,25 @@ impl Link {
             Role::Coordinator => self.call(self.coordinator().prefetch(request)).await?,
             _ => self.call(self.database().prefetch(request)).await?,
         }))
+    }
+
+    /// Every byte of `messages`, which is what a user would prefetch who cached everything.
+    pub(crate) async fn whole_messages(
+        &self,
+        class: ClassId,
+        message_bytes: u64,
+        messages: &Bitmap,
+    ) -> Result<Chunks, Error> {
+        let layout = Some(pb::Layout { group: 1, copies: 1, slots: 1, ..Default::default() });
+        let packet_bytes = CHUNK_BYTES as u32;
+        self.prefetch(pb::PrefetchRequest {
+            library_id: class.library.0.to_vec().into(),
+            class: class.index,
+            segment: Some(pb::Segment { layout, offset: 0, length: message_bytes, packet_bytes }),
+            messages: messages.selection(),
+            ..Default::default()
+        })
+        .await
     }
 
     pub(crate) fn check_revision(&self, needed: u32) -> Result<(), Error> {

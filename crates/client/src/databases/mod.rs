@@ -3,5 +3,6 @@
 
 pub(crate) mod answers;
 pub(crate) mod fleet;
+pub(crate) mod library;
 pub(crate) mod link;
 pub(crate) mod session;

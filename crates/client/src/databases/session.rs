@@ -2,28 +2,30 @@
 
 use std::sync::Arc;
 
-use mupir_core::internal::{Arrays, Batch, Query, Round, Schedule, Search};
-use mupir_core::{LibraryId, Plan, Site};
+use mupir_core::internal::{Arrays, Batch, ClassId, Query, Round, Schedule, Search};
+use mupir_core::{Plan, Site};
 use mupir_wire::Address;
 use mupir_wire::internal::blocking;
 
 use crate::databases::answers::Answers;
-use crate::databases::fleet::{Fleet, Library};
+use crate::databases::fleet::Fleet;
+use crate::databases::library::Library;
 use crate::databases::link::Link;
 use crate::error::{Error, RequestError};
 use crate::options::{Options, Settings};
 
-/// N databases that hold one library, and that are N different servers.
+/// N databases that hold a library in common, and that are N different servers.
 pub(crate) struct Session {
     pub(crate) fleet: Arc<Fleet>,
-    pub(crate) library: Library,
+    /// Those that all of them hold, the newest first. There is at least one.
+    pub(crate) libraries: Vec<Library>,
     pub(crate) links: Vec<Link>,
 }
 
 /// A round that is drawn, with each database's queries.
 pub(crate) struct Drawn {
     pub(crate) round: Arc<Round>,
-    queries: Vec<Vec<(LibraryId, Query)>>,
+    queries: Vec<Vec<(ClassId, Query)>>,
 }
 
 impl Session {
@@ -31,9 +33,15 @@ impl Session {
     pub(crate) async fn connect(addresses: &[Address], options: &Options) -> Result<Self, Error> {
         Site::new(1, 1, addresses.len() as u32)?;
         let (fleet, links) = Fleet::connect(addresses, options).await?;
-        let library = links[0].1;
-        let links = links.into_iter().map(|(link, _)| link).collect();
-        Ok(Self { fleet: fleet.into(), library, links })
+        Ok(Self { libraries: fleet.libraries(&links)?, fleet: fleet.into(), links })
+    }
+
+    pub(crate) fn newest(&self) -> &Library {
+        &self.libraries[0]
+    }
+
+    pub(crate) fn library(&self, id: &[u8]) -> Option<&Library> {
+        self.libraries.iter().find(|library| library.id.0 == id)
     }
 
     /// A database of the first release, if there is one.
@@ -41,19 +49,23 @@ impl Session {
         self.links.iter().find(|link| link.revision == 0)
     }
 
-    /// The best plan on `arrays` that all the databases can answer.
-    pub(crate) async fn plan(&self, settings: &Settings, arrays: Arrays) -> Result<Plan, Error> {
-        let Library { messages, message_bytes, .. } = self.library;
+    /// For each class of `library`, the best plan on `arrays` that all the databases can answer.
+    pub(crate) async fn plans(
+        &self,
+        library: &Library,
+        settings: &Settings,
+        arrays: Arrays,
+    ) -> Result<Vec<Plan>, Error> {
         let Settings { users, memory, scheme, asking } = settings.clone();
-        let site = Site::new(messages, users, self.links.len() as u32)?;
+        let site = Site::new(1, users, self.links.len() as u32)?;
         let site = site.with_asking(asking.unwrap_or(users))?;
         let plan_on = async |arrays: Arrays| {
-            let search = Search { site, scheme, message_bytes: Some(message_bytes), arrays };
-            let memory = memory.clone();
-            blocking(move || Plan::search(&search, &memory)).await
+            let search = Search { site, scheme, message_bytes: None, arrays };
+            let (classes, memory) = (library.classes.clone(), memory.clone());
+            blocking(move || search.plans(&classes, &memory)).await
         };
         let best = plan_on(arrays).await?;
-        let Some(old) = self.oldest().filter(|_| best.version() > 1) else { return Ok(best) };
+        let Some(old) = self.oldest().filter(|_| best[0].version() > 1) else { return Ok(best) };
         let database = &old.server.address;
         tracing::warn!(%database, "a database is too old for the best plan, so rounds cost more");
         Ok(plan_on(Arrays::FirstRelease).await?)

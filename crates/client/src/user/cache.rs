@@ -2,20 +2,16 @@
 
 use std::fmt;
 use std::fs::{self, File};
-use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use mupir_core::internal::Reader;
-use mupir_core::{LibraryId, Manifest, Plan};
+use mupir_core::internal::{Part, Reader};
+use mupir_core::{Manifest, Plan};
 use mupir_wire::internal::map;
 
 use crate::error::{CacheError, Error, ServerError};
+use crate::user::header::Header;
 use crate::user::names::{self, Found};
-
-pub(crate) const MAGIC: &[u8; 8] = b"MUPIRCAC";
-/// A cache has the version of its plan, so that the first release reads all that it can use.
-const VERSIONS: RangeInclusive<u32> = 1..=2;
 
 /// One user's cache: its site's plan, the manifest, and its packets. It is mapped, not read, so
 /// opening and cloning cost the same at any size.
@@ -24,20 +20,15 @@ pub struct Cache {
     pub(crate) path: PathBuf,
     pub(crate) header: Header,
     pub(crate) manifest: Manifest,
-    /// For each segment, the packets and their hash.
-    pub(crate) segments: Vec<(Bytes, Bytes)>,
+    /// For each class, and each part of its plan.
+    pub(crate) packets: Vec<Vec<Packets>>,
 }
 
-/// What a cache was filled for.
+/// What is cached of one segment.
 #[derive(Clone)]
-pub(crate) struct Header {
-    pub(crate) library: LibraryId,
-    pub(crate) plan: Plan,
-    /// From 0.
-    pub(crate) user: u32,
-    /// The settings as typed, for the command that fills it again.
-    pub(crate) memory: String,
-    pub(crate) scheme: String,
+pub(crate) struct Packets {
+    pub(crate) bytes: Bytes,
+    hash: Bytes,
 }
 
 impl Cache {
@@ -60,9 +51,9 @@ impl Cache {
         self.header.user + 1
     }
 
-    /// Its site's plan.
+    /// Its site's plan. With size classes, that is the plan of the largest.
     pub fn plan(&self) -> &Plan {
-        &self.header.plan
+        &self.header.plans[0]
     }
 
     /// The manifest of the library that it was filled from.
@@ -76,39 +67,22 @@ impl Cache {
         if self.manifest.id() != self.header.library {
             return Err(self.fault(CacheError::Damaged("its manifest does not match its id")));
         }
-        if self.segments.iter().any(|(packets, hash)| blake3::hash(packets) != **hash) {
+        if self
+            .packets
+            .iter()
+            .flatten()
+            .any(|packets| blake3::hash(&packets.bytes) != *packets.hash)
+        {
             return Err(self.fault(CacheError::Damaged("its packets do not match their checksum")));
         }
         Ok(())
     }
 
-    /// The memory and scheme that it was filled with, as the command line takes them.
-    #[doc(hidden)]
-    pub fn settings(&self) -> (&str, &str) {
-        (&self.header.memory, &self.header.scheme)
-    }
-
     /// Reads the stored form.
     #[doc(hidden)]
     pub fn parse(path: &Path, bytes: Bytes) -> Result<Self, CacheError> {
-        let mut reader = Reader(bytes.strip_prefix(MAGIC).ok_or(CacheError::Foreign)?);
-        if let Some(version) = reader.u32().filter(|version| !VERSIONS.contains(version)) {
-            return Err(CacheError::Version(version));
-        }
-        let mut read = || {
-            let (library, user) = (LibraryId(reader.array()?), reader.u32()?);
-            let manifest_bytes = reader.u64()?;
-            let mut field = || reader.u32().and_then(|length| reader.take(length.into()));
-            let (plan, memory, scheme) = (field()?, field()?, field()?);
-            let checksum = blake3::hash(&bytes[..bytes.len() - reader.0.len()]);
-            (checksum == reader.array::<32>()?).then_some(())?;
-            let text = |bytes: &[u8]| str::from_utf8(bytes).ok().map(str::to_owned);
-            let plan = Plan::from_bytes(plan).filter(|plan| user < plan.site().users())?;
-            let header =
-                Header { library, plan, user, memory: text(memory)?, scheme: text(scheme)? };
-            Some((header, manifest_bytes))
-        };
-        let (header, length) = read().ok_or(CacheError::Damaged("its header fails its checks"))?;
+        let mut reader = Reader(&bytes);
+        let (header, length) = Header::read(&mut reader)?;
         let manifest = reader.take(length).ok_or(CacheError::Damaged("it is cut short"))?;
         let manifest = Manifest::open(bytes.slice_ref(manifest)).ok().filter(|m| header.fits(m));
         let manifest = manifest.ok_or(CacheError::Damaged("its manifest does not fit its plan"))?;
@@ -122,23 +96,24 @@ impl Cache {
         manifest: Manifest,
         mut rest: Bytes,
     ) -> Result<Self, CacheError> {
-        let (parts, packet_bytes) = (header.plan.parts(), header.plan.cache_bytes());
-        if rest.len() as u64 != packet_bytes + 32 * parts.len() as u64 {
+        let (packet_bytes, hash_bytes) =
+            (header.packet_bytes(), blake3::OUT_LEN * header.parts().count());
+        if rest.len().checked_sub(hash_bytes).is_none_or(|length| length as u64 != packet_bytes) {
             return Err(CacheError::Damaged("it has the wrong length"));
         }
         let mut hashes = rest.split_off(packet_bytes as usize);
-        let segments = parts
-            .iter()
-            .map(|part| (rest.split_to(part.cache_bytes() as usize), hashes.split_to(32)));
-        let segments = segments.collect();
-        Ok(Self { path: path.into(), header, manifest, segments })
+        let mut next = |part: &Part| Packets {
+            bytes: rest.split_to(part.cache_bytes() as usize),
+            hash: hashes.split_to(blake3::OUT_LEN),
+        };
+        let packets = header.plans.iter().map(|plan| plan.parts().iter().map(&mut next).collect());
+        Ok(Self { path: path.into(), packets: packets.collect(), header, manifest })
     }
 
-    /// The cache of a plan with M = 0, which needs no file.
+    /// The cache of plans with M = 0, which needs no file.
     pub(crate) fn empty(header: Header, manifest: Manifest) -> Self {
-        let nothing = (Bytes::new(), blake3::hash(&[]).as_bytes().to_vec().into());
-        let segments = vec![nothing; header.plan.parts().len()];
-        Self { path: PathBuf::new(), header, manifest, segments }
+        let hashes = blake3::hash(&[]).as_bytes().repeat(header.parts().count());
+        Self::assemble(Path::new(""), header, manifest, hashes.into()).expect("it has no packets")
     }
 
     /// What a user means by `name`. A miss may be the work of damage, so it checks for that.
@@ -152,26 +127,6 @@ impl Cache {
 
     pub(crate) fn fault(&self, fault: CacheError) -> Error {
         Error::Cache(self.path.clone(), fault)
-    }
-}
-
-impl Header {
-    /// All that comes before the manifest.
-    pub(crate) fn to_bytes(&self, manifest: &Manifest) -> Vec<u8> {
-        let mut bytes = [&MAGIC[..], &self.plan.version().to_le_bytes(), &self.library.0].concat();
-        bytes.extend(self.user.to_le_bytes());
-        bytes.extend((manifest.bytes().len() as u64).to_le_bytes());
-        for field in [&self.plan.to_bytes(), self.memory.as_bytes(), self.scheme.as_bytes()] {
-            bytes.extend((field.len() as u32).to_le_bytes());
-            bytes.extend(field);
-        }
-        bytes.extend(*blake3::hash(&bytes).as_bytes());
-        bytes
-    }
-
-    pub(crate) fn fits(&self, manifest: &Manifest) -> bool {
-        (self.plan.site().messages(), self.plan.message_bytes())
-            == (manifest.messages(), manifest.message_bytes())
     }
 }
 

@@ -10,10 +10,11 @@ use mupir_core::Entry;
 use mupir_core::internal::{Decoder, Feed, QueryError, Recipe, Segment, Stripe};
 
 use crate::error::{Error, ServerError};
+use crate::options::Options;
 use crate::report::Saved;
 use crate::user::cache::Cache;
 use crate::user::output::Output;
-use crate::user::want::{Order, Want};
+use crate::user::want::{Demand, Order, Want};
 
 /// Bytes moved at a time when a file is cut out of its message.
 const COPY_BYTES: u64 = 1 << 20;
@@ -26,7 +27,7 @@ pub(crate) struct Delivery {
     scratch: Output,
     written: io::Result<()>,
     /// For each request.
-    hashers: Vec<blake3::Hasher>,
+    messages: Vec<Message>,
     /// By the number of the stream that they read.
     readers: HashMap<usize, Vec<Reader>>,
     overwrite: bool,
@@ -44,6 +45,13 @@ pub(crate) struct Instruction {
     pub(crate) feed: Feed,
 }
 
+/// The message of one request, as it is decoded.
+struct Message {
+    /// In the scratch file.
+    start: u64,
+    hasher: blake3::Hasher,
+}
+
 struct Reader {
     request: usize,
     part: usize,
@@ -52,13 +60,18 @@ struct Reader {
 
 impl Delivery {
     /// Finds all that could go wrong locally, before any query is sent. It blocks.
-    pub(crate) fn prepare(want: &Want, overwrite: bool) -> Result<Self, Error> {
-        let order = want.order(overwrite)?;
+    pub(crate) fn prepare(want: &Want, options: &Options) -> Result<Self, Error> {
+        let (order, overwrite) = (want.order(options)?, options.overwrite);
+        let (mut messages, mut start) = (Vec::new(), 0);
+        for demand in &order.demands {
+            messages.push(Message { start, hasher: blake3::Hasher::new() });
+            start += want.cache.header.plans[demand.class].message_bytes();
+        }
         Ok(Self {
             cache: want.cache.clone(),
             scratch: Output::create(&order.files[0].1, overwrite)?,
             written: Ok(()),
-            hashers: vec![blake3::Hasher::new(); order.demands.len()],
+            messages,
             readers: HashMap::new(),
             order,
             overwrite,
@@ -67,7 +80,8 @@ impl Delivery {
 
     pub(crate) fn instruct(&mut self, instruction: Instruction) -> Result<(), QueryError> {
         let Instruction { stream, request, part, segment, recipe, feed } = instruction;
-        let (messages, wanted) = (self.cache.manifest.messages(), self.order.demands[request]);
+        let Demand { class, message: wanted } = self.order.demands[request];
+        let messages = self.cache.header.plans[class].site().messages();
         let decoder = Decoder::new(segment, messages, wanted, recipe, feed)?;
         self.readers.entry(stream).or_default().push(Reader { request, part, decoder });
         Ok(())
@@ -83,11 +97,13 @@ impl Delivery {
         buffer: &mut Vec<u8>,
     ) {
         for Reader { request, part, decoder } in self.readers.get(&stream).into_iter().flatten() {
-            decoder.decode(stripe, answers, &self.cache.segments[*part].0, buffer);
-            self.hashers[*request].update(buffer);
+            let (class, message) =
+                (self.order.demands[*request].class, &mut self.messages[*request]);
+            decoder.decode(stripe, answers, &self.cache.packets[class][*part].bytes, buffer);
+            message.hasher.update(buffer);
             if self.written.is_ok() {
-                let start = *request as u64 * self.cache.manifest.message_bytes() + stripe.offset;
-                self.written = self.scratch.file().write_all_at(buffer, start);
+                self.written =
+                    self.scratch.file().write_all_at(buffer, message.start + stripe.offset);
             }
         }
     }
@@ -99,14 +115,12 @@ impl Delivery {
         let (order, starts) = (self.order.clone(), self.right_messages());
         if let ([(entry, path)], [_]) = (&order.files[..], &order.demands[..]) {
             let saved = self.saved(entry, path);
-            return self
-                .keep_only(entry, starts.contains_key(&entry.message))
-                .map(|()| vec![saved]);
+            return self.keep_only(entry, starts.contains_key(&entry.into())).map(|()| vec![saved]);
         }
 
         let (mut saved, mut missing, mut cause) = (Vec::new(), Vec::new(), None);
         for (entry, path) in &order.files {
-            match starts.get(&entry.message).map(|&start| self.save(entry, path, start)) {
+            match starts.get(&entry.into()).map(|&start| self.save(entry, path, start)) {
                 Some(Ok(())) => saved.push(self.saved(entry, path)),
                 failure => {
                     missing.push(entry.name.clone());
@@ -126,13 +140,13 @@ impl Delivery {
     }
 
     /// Where each message that matches its hash starts in the scratch file.
-    fn right_messages(&self) -> HashMap<u32, u64> {
-        let manifest = &self.cache.manifest;
-        let requests = (0..).zip(self.order.demands.iter().zip(&self.hashers));
-        requests
-            .filter(|(_, (message, hasher))| hasher.finalize() == *manifest.message_hash(**message))
-            .map(|(request, (&message, _))| (message, request * manifest.message_bytes()))
-            .collect()
+    fn right_messages(&self) -> HashMap<Demand, u64> {
+        let classes = self.cache.manifest.classes();
+        let is_right = |(demand, message): &(&Demand, &Message)| {
+            message.hasher.finalize() == *classes[demand.class].message_hash(demand.message)
+        };
+        let right = self.order.demands.iter().zip(&self.messages).filter(is_right);
+        right.map(|(demand, message)| (*demand, message.start)).collect()
     }
 
     /// Cuts the scratch file down to its only file, which saves copying a large one.

@@ -16,14 +16,16 @@ use crate::databases::session::Session;
 use crate::error::{CacheError, Error, RequestError};
 use crate::options::{Options, Settings};
 use crate::report::{Report, Traffic};
-use crate::user::cache::{Cache, Header};
+use crate::user::cache::Cache;
 use crate::user::decoding::Decoding;
 use crate::user::delivery::{Delivery, Instruction};
+use crate::user::fill::{self, Fill};
+use crate::user::header::{Header, user_index};
 use crate::user::output::Target;
 use crate::user::prefetch;
 use crate::user::want::Want;
 
-/// Connections to N databases that hold one library, and that are N different servers.
+/// Connections to N databases that hold a library in common, and that are N different servers.
 ///
 /// A round uses it up, so that its checks and its byte counts belong to that round alone.
 pub struct Databases {
@@ -35,9 +37,8 @@ pub struct Databases {
 
 /// The manifest of one database. It is fetched whole, so the database learns nothing.
 pub async fn list(address: &Address, options: &Options) -> Result<Manifest, Error> {
-    let (_, links) = Fleet::connect(std::slice::from_ref(address), options).await?;
-    let (link, library) = &links[0];
-    link.manifest(library.id).await
+    let (fleet, links) = Fleet::connect(std::slice::from_ref(address), options).await?;
+    links[0].manifest(fleet.libraries(&links)?[0].id).await
 }
 
 impl Databases {
@@ -48,14 +49,16 @@ impl Databases {
         Ok(Self { session, options: options.clone(), manifest: OnceCell::new(), started })
     }
 
-    /// The library's manifest, fetched whole on first use.
+    /// The manifest of the newest library that all of them hold, fetched whole on first use.
     pub async fn manifest(&self) -> Result<&Manifest, Error> {
-        let Session { fleet, library, links } = &self.session;
-        let fetch = move |[link]: [Link; 1]| async move { link.manifest(library.id).await };
+        let Session { fleet, links, .. } = &self.session;
+        let library = self.session.newest().id;
+        let fetch = move |[link]: [Link; 1]| async move { link.manifest(library).await };
         self.manifest.get_or_try_init(|| fleet.resuming([&links[0]], fetch)).await
     }
 
-    /// Fills the cache of `user` at `path`, or goes on with a prefetch that was cut short.
+    /// Fills the cache of `user` at `path`, or goes on with a prefetch that was cut short. Unless
+    /// [`Options::overwrite`] is set, it keeps what it can of a cache that is there.
     ///
     /// The packets come from one database, and their hash from another.
     pub async fn prefetch(
@@ -64,12 +67,23 @@ impl Databases {
         user: u32,
         path: impl AsRef<Path>,
     ) -> Result<Cache, Error> {
-        let header = self.header(settings, user).await?;
-        let (header, manifest, path) = (&header, self.manifest().await?, path.as_ref());
-        let fill = move |links: [Link; 2]| async move {
-            prefetch::fill(links.each_ref(), header.clone(), manifest, path, &self.options).await
-        };
-        self.session.fleet.resuming(self.session.sources(header.user), fill).await
+        let old = Cache::open(&path).ok().filter(|_| !self.options.overwrite);
+        self.fill(self.header(settings, user).await?, old, path.as_ref()).await
+    }
+
+    /// Whether `cache` is of the newest library that all of them hold.
+    pub fn is_current(&self, cache: &Cache) -> bool {
+        cache.header.library == self.session.newest().id
+    }
+
+    /// Checks `cache`, and brings its file up to date. Only the messages that differ are fetched.
+    pub async fn refresh(&self, cache: &Cache) -> Result<Cache, Error> {
+        self.check_count(cache)?;
+        let arrays =
+            if self.session.oldest().is_some() { Arrays::FirstRelease } else { Arrays::All };
+        let (old, library) = (cache.header.clone(), self.session.newest().clone());
+        let header = blocking(move || old.carried_to(library.id, &library.classes, arrays)).await?;
+        self.fill(header, Some(cache.clone()), &cache.path).await
     }
 
     /// The cache of a lone user with M = 0. It needs no file, and lets any [`Want`] do without one.
@@ -100,7 +114,7 @@ impl Databases {
         let (mut deliveries, schedule) = blocking(move || prepare(&ours, &our_options)).await?;
         let requests = deliveries.iter().map(|delivery| delivery.order.requests).sum();
         let demands = deliveries.iter().flat_map(|delivery| &delivery.order.demands);
-        let drawn = session.draw(schedule, demands.copied().collect()).await?;
+        let drawn = session.draw(schedule, demands.map(|demand| demand.message).collect()).await?;
         let round = drawn.round.clone();
         let (deliveries, round) = blocking(move || {
             instruct(&mut deliveries, &round);
@@ -108,8 +122,7 @@ impl Databases {
         })
         .await;
 
-        let (fleet, library, batches) =
-            (session.fleet.clone(), session.library, round.schedule().batches());
+        let (fleet, batches) = (session.fleet.clone(), round.schedule().batches());
         let mut answers = session.ask(drawn);
         let total = batches.iter().map(|batch| batch.segment().length()).sum();
         let mut decoding = Decoding::start(deliveries, total, &options);
@@ -122,13 +135,14 @@ impl Databases {
         answers.finish().await?;
         Ok(Report {
             files: decoding.finish().await?,
-            messages: library.messages,
-            message_bytes: library.message_bytes,
+            messages: round.schedule().size().messages,
+            message_bytes: round.schedule().size().message_bytes,
             requests,
             planned_load: round.schedule().load(),
             elapsed: started.elapsed(),
             databases: fleet.traffic(),
             local: None,
+            broadcast: None,
             refill: minority(wants),
         })
     }
@@ -140,38 +154,67 @@ impl Databases {
 
     async fn header(&self, settings: &Settings, user: u32) -> Result<Header, Error> {
         let (memory, scheme) = (settings.memory.to_string(), settings.scheme.to_string());
-        let plan = self.session.plan(settings, Arrays::All).await?;
-        let (library, user) = (self.session.library.id, prefetch::user(user, &plan)?);
-        Ok(Header { library, user, plan, memory, scheme })
+        let library = self.session.newest();
+        let plans = self.session.plans(library, settings, Arrays::All).await?;
+        Ok(Header {
+            library: library.id,
+            user: user_index(user, &plans[0])?,
+            plans,
+            memory,
+            scheme,
+        })
+    }
+
+    async fn fill(&self, header: Header, old: Option<Cache>, path: &Path) -> Result<Cache, Error> {
+        let old = fill::verified(old).await;
+        let manifest = match &old {
+            Some(old) if old.header == header => return Ok(old.clone()),
+            Some(old) if old.header.library == header.library => old.manifest.clone(),
+            _ => self.manifest().await?.clone(),
+        };
+        let sources = self.session.sources(header.user);
+        // A database of the first release cannot send only some messages.
+        let old = old.filter(|_| sources[0].revision > 0);
+        let fill = &Fill::prepare(sources[0], header, manifest, old, path, &self.options).await?;
+        let fetch = move |links: [Link; 2]| async move {
+            prefetch::by_packets(links.each_ref(), fill, &self.options).await
+        };
+        self.session.fleet.resuming(sources, fetch).await
     }
 
     fn check(&self, wants: &[Want]) -> Result<(), Error> {
         wants.first().ok_or(RequestError::NoWants)?;
-        for Want { cache, .. } in wants {
-            let (planned, given) =
-                (cache.plan().site().databases(), self.session.links.len() as u32);
-            if cache.header.library != self.session.library.id {
-                return Err(cache.fault(CacheError::Stale));
-            } else if planned != given {
-                return Err(cache.fault(CacheError::Databases { planned, given }));
-            }
+        wants.iter().try_for_each(|Want { cache, .. }| {
+            self.session
+                .library(&cache.header.library.0)
+                .ok_or_else(|| cache.fault(CacheError::Stale))?;
+            self.check_count(cache)
+        })
+    }
+
+    fn check_count(&self, cache: &Cache) -> Result<(), Error> {
+        let (planned, given) = (cache.plan().site().databases(), self.session.links.len() as u32);
+        if planned == given {
+            Ok(())
+        } else {
+            Err(cache.fault(CacheError::Databases { planned, given }))
         }
-        Ok(())
     }
 }
 
 /// The local work that comes before the draw. It blocks.
 fn prepare(wants: &[Want], options: &Options) -> Result<(Vec<Delivery>, Schedule), Error> {
-    let prepare = |want: &Want| Delivery::prepare(want, options.overwrite);
+    let prepare = |want: &Want| Delivery::prepare(want, options);
     let deliveries: Vec<Delivery> = wants.iter().map(prepare).collect::<Result<_, _>>()?;
     let mut requests: Vec<Request<'_>> = Vec::new();
     for Delivery { cache, order, .. } in &deliveries {
-        let Header { library, plan, user, .. } = &cache.header;
-        requests.extend(order.demands.iter().map(|_| Request {
-            library: *library,
-            plan,
-            user: *user,
-        }));
+        let header = &cache.header;
+        let request = |class: usize| Request {
+            class: header.class(class),
+            plan: &header.plans[class],
+            user: header.user,
+        };
+        requests.extend(order.demands.iter().map(|demand| request(demand.class)));
     }
     let schedule = Schedule::new(&requests, options.absent());
     Ok((deliveries, schedule.map_err(|error| RequestError::Round(error.into()))?))
@@ -209,7 +252,7 @@ fn minority(wants: &[Want]) -> Vec<u32> {
 
 impl fmt::Debug for Databases {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let library = &self.session.library.id;
+        let library = &self.session.newest().id;
         f.debug_struct("Databases").field("library", library).finish_non_exhaustive()
     }
 }

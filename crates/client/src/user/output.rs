@@ -59,13 +59,11 @@ impl Output {
 
     fn with_mode(path: &Path, overwrite: bool, mode: u32) -> Result<Self, Error> {
         check(path, overwrite)?;
-        // Folders are made only on success, so a failure leaves nothing.
-        let folder = path.ancestors().skip(1).find(|folder| folder.exists());
         let file = tempfile::Builder::new()
             .prefix(".mupir-")
             .suffix(".partial")
             .permissions(Permissions::from_mode(mode))
-            .tempfile_in(folder.unwrap_or(Path::new(".")))
+            .tempfile_in(nearest_folder(path))
             .map_err(|error| failed(path, error.kind().into()))?;
         Ok(Self { file, path: path.into(), overwrite })
     }
@@ -92,6 +90,16 @@ impl Output {
         let named = if overwrite { file.persist(&path) } else { file.persist_noclobber(&path) };
         named.map(drop).map_err(|error| failed(&path, error.error))
     }
+}
+
+/// A file with no name, on the disk that `path` will be on.
+pub(crate) fn nameless(path: &Path) -> io::Result<File> {
+    tempfile::tempfile_in(nearest_folder(path))
+}
+
+/// Folders are made only on success, so that a failure leaves nothing.
+fn nearest_folder(path: &Path) -> &Path {
+    path.ancestors().skip(1).find(|folder| folder.exists()).unwrap_or(Path::new("."))
 }
 
 /// Refuses to replace a file by surprise, and a folder, link or device ever.

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
+use mupir_core::internal::ClassSize;
 use mupir_core::{Entry, limits};
 
 use crate::error::{Error, RequestError};
@@ -29,8 +30,16 @@ pub(crate) struct Order {
     pub(crate) files: Vec<(Entry, PathBuf)>,
     /// How many requests the names make.
     pub(crate) requests: u32,
-    /// The message of each request.
-    pub(crate) demands: Vec<u32>,
+    /// By class.
+    pub(crate) demands: Vec<Demand>,
+    hides_size: bool,
+}
+
+/// The message that one request is for.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Demand {
+    pub(crate) class: usize,
+    pub(crate) message: u32,
 }
 
 impl Want {
@@ -61,17 +70,18 @@ impl Want {
     /// Checks the names and the target. Done before connecting, it keeps a mistake from showing as
     /// a connection with no query.
     pub fn check(&self, options: &Options) -> Result<(), Error> {
-        let order = self.find(options.overwrite)?;
+        let order = self.find(options)?;
         self.order.get_or_init(|| order);
         Ok(())
     }
 
     /// It blocks, unless [`Self::check`] has run.
-    pub(crate) fn order(&self, overwrite: bool) -> Result<Arc<Order>, Error> {
-        self.order.get().cloned().map_or_else(|| self.find(overwrite), Ok)
+    pub(crate) fn order(&self, options: &Options) -> Result<Arc<Order>, Error> {
+        let found = self.order.get().filter(|order| order.hides_size == options.hide_size);
+        found.cloned().map_or_else(|| self.find(options), Ok)
     }
 
-    fn find(&self, overwrite: bool) -> Result<Arc<Order>, Error> {
+    fn find(&self, options: &Options) -> Result<Arc<Order>, Error> {
         let (mut entries, mut expanded): (Vec<Entry>, bool) = (Vec::new(), false);
         for name in &self.names {
             match self.cache.find(name, self.expand)? {
@@ -85,8 +95,8 @@ impl Want {
                 }
             }
         }
-        let requests = if expanded { entries.len().next_power_of_two() } else { entries.len() };
-        let demands = demands(&entries, requests, self.cache.manifest.messages())?;
+        let counts = counts(&entries, self.cache.header.plans.len(), expanded, options.hide_size);
+        let demands = demands(&entries, &counts, &self.cache.manifest.sizes())?;
 
         let is_single = entries.len() == 1 && !expanded;
         let target = if is_single { self.target.clone() } else { self.target.tree() };
@@ -94,23 +104,55 @@ impl Want {
         let mut files = Vec::new();
         for entry in entries.into_iter().filter(|entry| seen.insert(entry.name.clone())) {
             let path = target.path(&entry.name);
-            output::check(&path, overwrite)?;
+            output::check(&path, options.overwrite)?;
             files.push((entry, path));
         }
-        Ok(Arc::new(Order { files, requests: requests as u32, demands }))
+        Ok(Arc::new(Order {
+            files,
+            requests: counts.iter().sum::<usize>() as u32,
+            demands,
+            hides_size: options.hide_size,
+        }))
     }
 }
 
-/// How many there are follows from the counts alone, and never from whether files share a message.
-fn demands(entries: &[Entry], requests: usize, messages: u32) -> Result<Vec<u32>, RequestError> {
-    if requests == 0 {
-        return Err(RequestError::NoWants);
+/// How many requests `entries` make in each size class.
+fn counts(entries: &[Entry], classes: usize, expanded: bool, hide_size: bool) -> Vec<usize> {
+    let in_class = |class: usize| {
+        let count =
+            entries.iter().filter(|entry| hide_size || entry.class as usize == class).count();
+        if expanded && count > 0 { count.next_power_of_two() } else { count }
+    };
+    (0..classes).map(in_class).collect()
+}
+
+/// How many there are follows from `counts` alone, and never from whether files share a message. A
+/// class with more requests than messages is asked for each message once.
+fn demands(
+    entries: &[Entry],
+    counts: &[usize],
+    sizes: &[ClassSize],
+) -> Result<Vec<Demand>, RequestError> {
+    let mut demands = Vec::new();
+    for (class, (&count, size)) in counts.iter().zip(sizes).enumerate() {
+        let demand = |message: u32| Demand { class, message };
+        if count >= size.messages as usize {
+            demands.extend((0..size.messages).map(demand));
+        } else {
+            let wanted = entries.iter().filter(|entry| entry.class as usize == class);
+            let with_dummies = wanted.map(|entry| entry.message).chain(std::iter::repeat(0));
+            demands.extend(with_dummies.take(count).map(demand));
+        }
     }
-    if requests.min(messages as usize) as u64 > limits::REQUESTS {
-        return Err(RequestError::TooMany { requests: requests as u64, limit: limits::REQUESTS });
+    match demands.len() as u64 {
+        0 => Err(RequestError::NoWants),
+        1..=limits::REQUESTS => Ok(demands),
+        requests => Err(RequestError::TooMany { requests, limit: limits::REQUESTS }),
     }
-    if requests >= messages as usize {
-        return Ok((0..messages).collect());
+}
+
+impl From<&Entry> for Demand {
+    fn from(entry: &Entry) -> Self {
+        Self { class: entry.class as usize, message: entry.message }
     }
-    Ok(entries.iter().cycle().take(requests).map(|entry| entry.message).collect())
 }

@@ -1,4 +1,10 @@
-//! Where a library's files lie.
+//! A library: which files lie where in its messages, and its size classes.
 
+pub(crate) mod class;
+pub(crate) mod entry;
+pub(crate) mod error;
+pub(crate) mod id;
 pub(crate) mod manifest;
 pub(crate) mod pattern;
+pub(crate) mod placing;
+pub(crate) mod update;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::code::coding::Code;
 use crate::fraction::{Fraction, ratio};
-use crate::library::manifest::LibraryId;
+use crate::library::id::ClassId;
 use crate::limits;
 use crate::plan::first_release;
 use crate::plan::part::Part;
@@ -20,7 +20,7 @@ use crate::xor::fold::Seat;
 /// The public side of some groups' queries. It holds no demand.
 #[derive(Clone)]
 pub struct Batch {
-    library: LibraryId,
+    class: ClassId,
     pub(crate) part: Part,
     /// For each database.
     pub(crate) shapes: Arc<[Shape]>,
@@ -28,7 +28,7 @@ pub struct Batch {
 
 impl Batch {
     /// The queries of `part` for `roster`.
-    pub fn new(library: LibraryId, part: &Part, roster: Roster) -> Result<Self, QueryError> {
+    pub fn new(class: ClassId, part: &Part, roster: Roster) -> Result<Self, QueryError> {
         let (coding, segment) = (part.point.coding(), part.segment.tight());
         // A user takes the extras of every sum from the rows that name one message. The first
         // release answers every sum of the other rows too, so a roster that it knows does the same.
@@ -43,19 +43,19 @@ impl Batch {
             )
         };
         let shapes: Result<Arc<[Shape]>, QueryError> = (0..coding.databases).map(shape).collect();
-        Ok(Self { library, part: part.clone(), shapes: shapes? })
+        Ok(Self { class, part: part.clone(), shapes: shapes? })
     }
 
     /// The bytes of `part` from all K messages, in place of its code.
-    pub fn whole(library: LibraryId, part: &Part) -> Result<Self, QueryError> {
+    pub fn whole(class: ClassId, part: &Part) -> Result<Self, QueryError> {
         let broadcast = Point::plain(part.point.site, Code::Broadcast);
         let part = Part::sized(broadcast, part.segment.offset(), part.segment.length());
-        Self::new(library, &part, Roster::new(vec![1]))
+        Self::new(class, &part, Roster::new(vec![1]))
     }
 
-    /// The library that it asks.
-    pub fn library(&self) -> LibraryId {
-        self.library
+    /// The size class that it asks.
+    pub fn class(&self) -> ClassId {
+        self.class
     }
 
     /// The code that it runs.
@@ -86,6 +86,12 @@ impl Batch {
     /// Bytes in the answers of all databases.
     pub fn answer_bytes(&self) -> u64 {
         self.shapes.iter().map(Shape::answer_bytes).sum()
+    }
+
+    /// Whether every equation adds two databases' whole answers. Each answer's difference from the
+    /// first database's then decodes as well, and the first need not be passed on.
+    pub fn decodes_from_differences(&self) -> bool {
+        self.code() == Code::Compact
     }
 
     /// The seat of `user` in `group`, if its member asks there.

@@ -21,6 +21,12 @@ pub enum PlanError {
          choose from 0 to {messages}, or from 0% to 100%"
     )]
     Memory { memory: String, messages: u32 },
+    #[error(
+        "memory is out of range: {memory} is more than the library's {bytes} bytes; \
+         choose a size up to that, or from 0% to 100%"
+    )]
+    #[non_exhaustive]
+    PastLibrary { memory: String, bytes: u64 },
     #[error("a memory in bytes needs the message size; give that, or M in messages or percent")]
     SizeNeeded,
     #[error("the {scheme} scheme cannot run at this size: {reason}; use the {instead} scheme")]

@@ -5,11 +5,15 @@ use crate::plan::part::{Part, suits_gathering};
 use crate::plan::point::Point;
 use crate::query::roster::Roster;
 
+/// Its limit on an array's blocks times its members.
+const ARRAY_CELLS: u64 = 1 << 22;
+
 /// Whether it can run `point` on a segment of `length` bytes, or of any length.
 pub(crate) fn runs(point: &Point, length: Option<u64>) -> bool {
     let array = point.layout.array();
     array.is_plain()
         && array.members() <= point.site.users
+        && u64::from(array.members() * array.blocks()) <= ARRAY_CELLS
         && point.answers <= limits::ANSWER_PACKETS
         && length.is_none_or(|length| suits_gathering(point, length, point.answers).is_ok())
 }

@@ -64,6 +64,28 @@ impl Memory {
     }
 }
 
+impl Memory {
+    /// This share of any library.
+    #[doc(hidden)]
+    pub fn share(share: Fraction) -> Self {
+        Self(Amount::Percent(share.0 * whole(100)))
+    }
+
+    /// As a share of a library of `bytes`, whose largest messages have `message_bytes`.
+    pub(crate) fn to_share(&self, bytes: u64, message_bytes: u64) -> Result<Self, PlanError> {
+        let (bytes, message_bytes) = (bytes.max(1), message_bytes.max(1));
+        let share = match &self.0 {
+            Amount::Messages(count) => count * ratio(message_bytes, bytes),
+            Amount::Percent(percent) => percent / whole(100),
+            Amount::Bytes(size) => ratio(*size, bytes),
+        };
+        if share > whole(1) {
+            return Err(PlanError::PastLibrary { memory: self.to_string(), bytes });
+        }
+        Ok(Self::share(Fraction(share)))
+    }
+}
+
 /// No cache.
 impl Default for Memory {
     fn default() -> Self {

@@ -3,6 +3,7 @@
 pub(crate) mod asking;
 pub(crate) mod batch;
 pub(crate) mod candidates;
+pub(crate) mod classes;
 pub(crate) mod envelope;
 pub(crate) mod error;
 pub(crate) mod first_release;

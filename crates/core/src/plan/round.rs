@@ -6,7 +6,7 @@ use rand::rngs::{StdRng, SysError, SysRng};
 use rand::{RngExt, SeedableRng};
 
 use crate::code::draw::Draws;
-use crate::library::manifest::LibraryId;
+use crate::library::id::ClassId;
 use crate::plan::batch::Batch;
 use crate::plan::schedule::{Booking, Schedule};
 use crate::query::request::Query;
@@ -62,11 +62,11 @@ impl Round {
     }
 
     /// The queries for `database`, one for each batch that it has something to send for, each with
-    /// the library that it is for.
-    pub fn queries(&self, database: u32) -> Vec<(LibraryId, Query)> {
+    /// the class that it is for.
+    pub fn queries(&self, database: u32) -> Vec<(ClassId, Query)> {
         let query = |(batch, draws): (&Batch, &Draws)| {
             let shape = &batch.shapes[database as usize];
-            (shape.answer_bytes() > 0).then(|| (batch.library(), draws.query(shape, database)))
+            (shape.answer_bytes() > 0).then(|| (batch.class(), draws.query(shape, database)))
         };
         self.schedule.batches().iter().zip(&self.draws).filter_map(query).collect()
     }

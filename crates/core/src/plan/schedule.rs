@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 
 use num_rational::BigRational;
 
-use crate::fraction::Fraction;
-use crate::library::manifest::LibraryId;
+use crate::fraction::{Fraction, ratio};
+use crate::library::class::ClassSize;
+use crate::library::id::ClassId;
 use crate::plan::batch::{Batch, runs_of_groups};
 use crate::plan::part::Part;
 use crate::plan::site_plan::Plan;
@@ -17,8 +18,8 @@ use crate::xor::fold::Seat;
 /// That a user wants some message, but not which.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
-    /// The library that the message is in.
-    pub library: LibraryId,
+    /// The size class that the message is in.
+    pub class: ClassId,
     /// The plan of the user's cache.
     pub plan: &'a Plan,
     /// From 0.
@@ -37,11 +38,12 @@ pub enum Absent {
 /// The batches of a round, and each request's seats in them.
 #[derive(Clone)]
 pub struct Schedule {
-    /// By the offset of their segments, so that each request's come in the order of its message.
+    /// By class, and then by the offset of their segments, so that each request's come in the order of its message.
     batches: Vec<Batch>,
     /// For each request, and each part of its plan.
     bookings: Vec<Vec<Booking>>,
     load: BigRational,
+    size: ClassSize,
 }
 
 /// Where one segment of a request is answered.
@@ -57,11 +59,11 @@ pub struct Booking {
 
 /// The requests on one segment, whatever their plans.
 struct Pool<'a> {
-    library: LibraryId,
+    class: ClassId,
     /// From the plan with the most users.
     part: &'a Part,
-    /// Of a message.
-    share: Fraction,
+    /// Of the round's largest message.
+    share: BigRational,
     /// The index of each request, and its user.
     requests: Vec<(usize, u32)>,
 }
@@ -87,7 +89,12 @@ impl Schedule {
         &self.bookings
     }
 
-    /// R for this round as it was asked, without padding.
+    /// The class with the largest messages among those that are asked.
+    pub fn size(&self) -> ClassSize {
+        self.size
+    }
+
+    /// R for this round as it was asked, without padding, in messages of [`Self::size`].
     pub fn load(&self) -> Fraction {
         Fraction(self.load.clone())
     }
@@ -99,15 +106,20 @@ impl Schedule {
 
     fn build(requests: &[Request<'_>], absent: Absent, capped: bool) -> Result<Self, QueryError> {
         let bookings = vec![Vec::new(); requests.len()];
-        let mut schedule = Self { batches: Vec::new(), bookings, load: BigRational::default() };
-        for pool in pools(requests) {
+        let sizes = requests.iter().map(|request| request.plan.size());
+        let size = sizes
+            .max_by_key(|size| size.message_bytes)
+            .ok_or(QueryError::Malformed("a round needs a request"))?;
+        let mut schedule =
+            Self { batches: Vec::new(), bookings, load: BigRational::default(), size };
+        for pool in pools(requests, size) {
             let first = schedule.batches.len();
             match pool.batches(absent, capped)? {
                 Some(batches) => schedule.add(&pool, batches, false),
-                None => schedule.add(&pool, vec![Batch::whole(pool.library, pool.part)?], true),
+                None => schedule.add(&pool, vec![Batch::whole(pool.class, pool.part)?], true),
             }
             let loads = schedule.batches[first..].iter().map(|batch| batch.load().0);
-            schedule.load += loads.sum::<BigRational>() * &pool.share.0;
+            schedule.load += loads.sum::<BigRational>() * &pool.share;
         }
         Ok(schedule)
     }
@@ -134,14 +146,15 @@ impl Schedule {
 }
 
 /// The order depends on the segments alone, and not on whose requests came first.
-fn pools<'a>(requests: &[Request<'a>]) -> Vec<Pool<'a>> {
+fn pools<'a>(requests: &[Request<'a>], largest: ClassSize) -> Vec<Pool<'a>> {
     let mut pools: Vec<Pool<'a>> = Vec::new();
-    for (index, &Request { library, plan, user }) in requests.iter().enumerate() {
+    for (index, &Request { class, plan, user }) in requests.iter().enumerate() {
         for (place, part) in plan.parts().iter().enumerate() {
-            let joins = |pool: &Pool<'_>| pool.library == library && pool.part.joins(part);
+            let joins = |pool: &Pool<'_>| pool.class == class && pool.part.joins(part);
             let found = pools.iter().position(joins).unwrap_or_else(|| {
-                let share = plan.shares().swap_remove(place);
-                pools.push(Pool { library, part, share, requests: Vec::new() });
+                let share = plan.shares().swap_remove(place).0
+                    * ratio(plan.message_bytes().max(1), largest.message_bytes.max(1));
+                pools.push(Pool { class, part, share, requests: Vec::new() });
                 pools.len() - 1
             });
             let pool = &mut pools[found];
@@ -151,9 +164,16 @@ fn pools<'a>(requests: &[Request<'a>]) -> Vec<Pool<'a>> {
             }
         }
     }
-    pools.sort_by_cached_key(|Pool { library, part, .. }| {
+    pools.sort_by_cached_key(|Pool { class, part, .. }| {
         let segment = &part.segment;
-        (library.0, segment.offset(), segment.length(), part.point.code, format!("{segment:?}"))
+        (
+            class.library.0,
+            class.index,
+            segment.offset(),
+            segment.length(),
+            part.point.code,
+            format!("{segment:?}"),
+        )
     });
     pools
 }
@@ -174,7 +194,7 @@ impl Pool<'_> {
 
         let (mut batches, mut packets) = (Vec::new(), 0);
         for groups in runs_of_groups(self.part, &roster) {
-            let batch = Batch::new(self.library, self.part, roster.slice(groups))?;
+            let batch = Batch::new(self.class, self.part, roster.slice(groups))?;
             packets += batch.answer_packets();
             if capped && packets > library_packets {
                 return Ok(None);

@@ -39,6 +39,11 @@ impl Site {
         Ok(Self { asking, ..self })
     }
 
+    /// The same users and databases, with another K.
+    pub(crate) fn with_messages(self, messages: u32) -> Result<Self, PlanError> {
+        Self::new(messages, 1, 2).map(|_| Self { messages, ..self })
+    }
+
     /// How many users are expected to ask in a round. Unless it was set, that is all of them.
     pub fn asking(self) -> u32 {
         self.asking

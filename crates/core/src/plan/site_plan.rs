@@ -4,6 +4,7 @@ use num_rational::BigRational;
 use num_traits::One;
 
 use crate::fraction::Fraction;
+use crate::library::class::ClassSize;
 use crate::limits::{self, within};
 use crate::plan::asking::expected_answers;
 use crate::plan::candidates::{Arrays, Search};
@@ -104,6 +105,11 @@ impl Plan {
     pub fn joins(&self, other: &Self) -> bool {
         self.parts.len() == other.parts.len()
             && self.parts.iter().zip(&other.parts).all(|(ours, theirs)| ours.joins(theirs))
+    }
+
+    /// The messages that it is for.
+    pub fn size(&self) -> ClassSize {
+        ClassSize { messages: self.site().messages, message_bytes: self.message_bytes() }
     }
 
     /// Bytes in a message.

@@ -1,5 +1,6 @@
 //! What a database is asked: the paper's coefficient matrix, in factored form.
 
+pub(crate) mod bitmap;
 pub(crate) mod error;
 pub(crate) mod layout;
 pub(crate) mod request;

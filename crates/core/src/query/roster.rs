@@ -56,7 +56,7 @@ impl Roster {
 
     /// Whether [`Self::of_users`] gives it.
     pub fn is_of_users(&self) -> bool {
-        self.0.is_sorted_by(|a, b| a >= b) && self.0[0] - self.0[self.0.len() - 1] <= 1
+        self.0.is_sorted_by(|a, b| a >= b) && self.0.iter().all(|count| self.0[0] - count <= 1)
     }
 
     /// The roster of some of its groups.

@@ -56,7 +56,7 @@ impl Seat {
     }
 
     /// Whether every row that `recipe` names is one that is answered.
-    pub(crate) fn fits(&self, recipe: &Recipe) -> bool {
+    pub fn fits(&self, recipe: &Recipe) -> bool {
         let rows_fit = |equation: &Equation| {
             equation.rows.iter().all(|run| {
                 let shape = self.shapes.get(run.database as usize);
@@ -67,14 +67,24 @@ impl Seat {
     }
 }
 
-/// Appends to `share` what `member` lacks of some plain bytes of a message, which start at `offset`
-/// and lie in `segment`. The share's padding, which comes last, is left out.
-pub fn share_of_plain(
+/// Which packets of a message to keep.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Keep {
+    /// Those that a member caches.
+    Cached,
+    /// Those that it lacks, which are its share.
+    Lacking,
+}
+
+/// Appends to `kept` the packets of `member` in some plain bytes of a message, which start at
+/// `offset` and lie in `segment`. Padding, which would come last, is left out.
+pub fn cut(
     segment: &Segment,
     member: u32,
+    keep: Keep,
     mut offset: u64,
     mut bytes: &[u8],
-    share: &mut Vec<u8>,
+    kept: &mut Vec<u8>,
 ) {
     let layout = segment.layout();
     let is_cached = |packet: u32| {
@@ -88,8 +98,8 @@ pub fn share_of_plain(
         let stripe = segment.stripe_at(offset);
         let (size, within) = (stripe.packet_bytes, (offset - stripe.offset) as usize);
         let (piece, rest) = bytes.split_at(bytes.len().min(size - within % size));
-        if !is_cached((within / size) as u32) {
-            share.extend(piece);
+        if is_cached((within / size) as u32) == (keep == Keep::Cached) {
+            kept.extend(piece);
         }
         (offset, bytes) = (offset + piece.len() as u64, rest);
     }

@@ -4,6 +4,7 @@
 mod arrays;
 mod coding;
 mod even_work;
+mod libraries;
 mod parsing;
 mod planning;
 mod reference;

@@ -1,11 +1,11 @@
 use mupir_core::internal::{
     Array, Family, Grid, Job, Layout, Pattern, Program, Query, Roster, Round, Rows, Segment, Shape,
-    Subsets, Work, encode_manifest, parse_size, place,
+    Subsets, Unplaced, Work, parse_size, place,
 };
 use mupir_core::{Manifest, ManifestError, Memory, ParseError, Plan, Scheme, Site};
 use rand::{Rng, RngExt, SeedableRng, rngs::StdRng};
 
-use crate::support::everyone;
+use crate::support::{self, everyone};
 
 fn memory(text: &str) -> String {
     let site = Site::new(4, 3, 2).unwrap();
@@ -16,9 +16,8 @@ fn memory(text: &str) -> String {
 }
 
 fn manifest(files: &[(&str, u64)]) -> Manifest {
-    let entries = place(files.iter().map(|&(name, size)| (name.to_owned(), size)).collect());
-    let hashes = vec![[0; 32]; entries.last().unwrap().message as usize + 1];
-    Manifest::open(encode_manifest(&entries, &hashes).into()).unwrap()
+    let unplaced = |&(name, length): &(&str, u64)| Unplaced { name: name.to_owned(), length };
+    support::manifest(&place(files.iter().map(unplaced).collect(), false))
 }
 
 #[test]

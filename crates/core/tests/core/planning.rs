@@ -148,17 +148,19 @@ fn best_mix(sorted: &[(f64, f64)], share: f64) -> f64 {
 
 #[test]
 fn bytes_with_padding_are_within_a_twentieth_of_the_best_mix_of_small_arrays() {
+    let mut misses = Vec::new();
     for users in [2, 8, 20, 50, 77, 200, 333, 1000, 2500, 4096] {
         let points = all_small_arrays(users);
-        for percent in [1, 3, 10, 25, 37, 50, 66, 80, 90, 97] {
-            let (site, memory) = (Site::new(5000, users, 2).unwrap(), format!("{percent}%"));
+        for percent in [1, 3, 10, 25, 37, 50, 66, 80, 90, 95, 97, 99] {
+            let (site, memory) = (Site::new(1024, users, 2).unwrap(), format!("{percent}%"));
             let plan =
                 Plan::new(site, Scheme::Best, memory.parse().unwrap(), Some(1 << 20)).unwrap();
             let ours = plan.answer_bytes() as f64 / f64::from(1 << 20);
             let best = best_mix(&points, f64::from(percent) / 100.0);
-            assert!(ours <= 1.05 * best, "{users} users at {memory}: {ours}, against {best}");
+            misses.extend((ours > 1.05 * best).then_some((users, memory, ours, best)));
         }
     }
+    assert_eq!(misses, []);
 }
 
 #[test]

@@ -1,10 +1,10 @@
 //! Whole rounds in memory.
 
 use mupir_core::internal::{
-    Absent, Array, Code, Decoder, Family, Feed, Grid, Job, Path, Point, Program, Query, Recipe,
-    Request, Round, Schedule, Segment, Subsets, Work, add, share_of_plain,
+    Absent, Array, ClassId, Code, Decoder, Family, Feed, Grid, Job, Keep, Path, Placement, Point,
+    Program, Query, Recipe, Request, Round, Schedule, Segment, Subsets, Work, add, cut,
 };
-use mupir_core::{LibraryId, Plan, Site};
+use mupir_core::{Manifest, Plan, Site};
 use rand::{Rng, RngExt, rngs::StdRng};
 
 use crate::reference;
@@ -32,7 +32,7 @@ pub(crate) fn plan_on(
 }
 
 pub(crate) fn requests(plan: &Plan, users: impl IntoIterator<Item = u32>) -> Vec<Request<'_>> {
-    users.into_iter().map(|user| Request { library: LibraryId([0; 32]), plan, user }).collect()
+    users.into_iter().map(|user| Request { class: ClassId::NONE, plan, user }).collect()
 }
 
 /// One request for each user.
@@ -86,7 +86,7 @@ pub(crate) fn check_round(requests: &[Request<'_>], schedule: Schedule, rng: &mu
                 whole_answers.decode(stripe, &answers, &cache, &mut output);
                 direct.extend(&output);
                 match booking.whole {
-                    true => share_of_plain(ours, member, stripe.offset, &output, &mut share),
+                    true => cut(ours, member, Keep::Lacking, stripe.offset, &output, &mut share),
                     false => booking.seat.fold(&recipe, stripe, &answers, &mut share),
                 }
             }
@@ -129,4 +129,11 @@ fn answer(query: Query, library: &[Vec<u8>], rng: &mut StdRng) -> Vec<Vec<u8>> {
         }
     }
     expected
+}
+
+/// The manifest of `classes`, with zeros for hashes.
+pub(crate) fn manifest(classes: &[Placement]) -> Manifest {
+    let hashes =
+        Vec::from_iter(classes.iter().map(|class| vec![[0; 32]; class.size.messages as usize]));
+    Manifest::open(Manifest::encode(classes, &hashes).into()).unwrap()
 }

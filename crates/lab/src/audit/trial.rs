@@ -1,7 +1,7 @@
 //! The rounds that an audit compares, and what each database sees of one.
 
-use mupir_core::internal::{Absent, Request, Round, Schedule};
-use mupir_core::{LibraryId, Plan, Site};
+use mupir_core::internal::{Absent, ClassId, Request, Round, Schedule};
+use mupir_core::{Plan, Site};
 use mupir_wire::pb;
 use prost::Message;
 
@@ -31,8 +31,7 @@ impl Trial {
         }
         let absent = if case.skip_absent { Absent::Skipped } else { Absent::Filled };
         let schedule = |users: &[u32]| {
-            let request =
-                |&user: &u32| Request { library: LibraryId([0; 32]), plan, user: user - 1 };
+            let request = |&user: &u32| Request { class: ClassId::NONE, plan, user: user - 1 };
             let requests: Vec<Request<'_>> = users.iter().map(request).collect();
             let schedule = if capped { Schedule::new } else { Schedule::uncapped };
             schedule(&requests, absent).map_err(|error| Error::Case(error.to_string()))

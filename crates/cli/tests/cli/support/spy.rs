@@ -125,9 +125,10 @@ impl Database for Spy {
             self.upstream.clone().describe(self.record("Describe", request)).await?.into_inner();
         if let Some(manifest) = &self.state().manifest {
             description.library_id = blake3::hash(manifest).as_bytes().to_vec().into();
+            description.libraries.clear();
         }
         if self.state().is_old {
-            description.revision = 0;
+            (description.revision, description.libraries) = (0, Vec::new());
         }
         Ok(Response::new(description))
     }

@@ -1,0 +1,14 @@
+//! Why a manifest is refused.
+
+/// Bytes that are not a usable manifest.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum ManifestError {
+    #[error("the manifest has format version {0}, and this mupir reads 1 and 2; upgrade mupir")]
+    Version(u32),
+    #[error("the manifest is malformed")]
+    Malformed,
+    #[error("the manifest has a name that could leave the output folder; do not use this library")]
+    UnsafeName,
+}
