@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::Args;
 use mupir_client::{Address, Options};
-use mupir_core::{PlanError, Scheme, Site};
+use mupir_core::Scheme;
 use mupir_wire::internal::{ListenError, Listener, ServerSettings};
 
 use crate::process::Usage;
@@ -13,7 +13,7 @@ use crate::show;
 
 pub(crate) const MEMORY_HELP: &str =
     "Each user's cache: messages (1/3, 0.5), a size (200MiB) or a share of the library (25%)";
-pub(crate) const SCHEME_HELP: &str = "best, aligned, compact, product or broadcast";
+pub(crate) const SCHEME_HELP: &str = "best, aligned, compact, product, broadcast, sealed or cia";
 pub(crate) const ASKING_HELP: &str =
     "Plan for rounds in which about this many users ask, and --skip-absent leaves out the rest";
 pub(crate) const SKIP_ABSENT_HELP: &str =
@@ -67,22 +67,6 @@ pub(crate) struct Listen {
     drain: Duration,
 }
 
-/// The paper's (K, Ku, N).
-#[derive(Args)]
-pub(crate) struct SiteFlags {
-    /// Messages in the library
-    #[arg(long, value_name = "K")]
-    messages: u32,
-    /// Users of the site
-    #[arg(long, value_name = "KU")]
-    users: u32,
-    /// Independently run databases
-    #[arg(long, value_name = "N")]
-    databases: u32,
-    #[arg(long, value_name = "P", help = ASKING_HELP)]
-    asking: Option<u32>,
-}
-
 impl Dial {
     pub(crate) fn options(&self) -> Options {
         let mut options = Options::default();
@@ -125,13 +109,6 @@ impl Listen {
             }
             error => error.into(),
         })
-    }
-}
-
-impl SiteFlags {
-    pub(crate) fn site(&self) -> Result<Site, PlanError> {
-        Site::new(self.messages, self.users, self.databases)?
-            .with_asking(self.asking.unwrap_or(self.users))
     }
 }
 

@@ -91,7 +91,7 @@ impl fmt::Display for Summary {
             ]
         };
         let header = ["class", "files", "messages", "of", "cost of a file"];
-        let table = show::table(header, 0, (1..).zip(&self.classes).map(row));
+        let table = show::table(&header, 0, (1..).zip(&self.classes).map(row));
         write!(f, "{} size classes\n\n{table}\n\n", self.classes.len())?;
         f.write_str("The cost is at most that for one request to two databases, with no cache.")
     }

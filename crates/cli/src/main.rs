@@ -5,12 +5,14 @@ mod commands;
 mod environment;
 mod flags;
 mod library;
-mod plot;
+mod plans;
 mod process;
 mod progress;
 mod report;
 mod show;
+mod site;
 mod source;
+mod sweep;
 
 use std::process::ExitCode;
 

@@ -27,6 +27,7 @@ pub(crate) fn json(report: &Report) -> Value {
     if let Some(local) = &report.local {
         extend(&mut value, site_link_json(local, report.broadcast.as_ref()));
     }
+    value["tickets_left"] = report.tickets_left.into();
     value["refill"] = report.refill.clone().into();
     value
 }
@@ -37,7 +38,7 @@ pub(crate) fn text(report: &Report) -> String {
         format!("user {}: {path}, {}, hash checked\n", file.user, show::count(file.bytes, "byte"))
     });
     format!(
-        "{}\n{}\n\nload {:.4} (planned {}), with {} of {}, in {:.3} s",
+        "{}\n{}\n\nload {:.4} (planned {}), with {} of {}, in {:.3} s{}",
         files.collect::<String>(),
         table(&report.databases, report.local.as_ref(), report.broadcast.as_ref()),
         report.load(),
@@ -45,6 +46,10 @@ pub(crate) fn text(report: &Report) -> String {
         show::count(report.messages, "message"),
         show::size(report.message_bytes),
         report.elapsed.as_secs_f64(),
+        report
+            .tickets_left
+            .map(|left| format!("\n{} left", show::count(left, "ticket")))
+            .unwrap_or_default(),
     )
 }
 
@@ -64,7 +69,7 @@ pub(crate) fn table(
     let mut rows: Vec<[String; 4]> = databases.iter().map(|link| one("database", link)).collect();
     rows.extend((!databases.is_empty()).then(|| row("shared link".to_owned(), databases)));
     rows.extend(local.map(|link| one("local link to", link)));
-    let mut text = show::table(["counted bytes", "payload", "wire down", "wire up"], 1, rows);
+    let mut text = show::table(&["counted bytes", "payload", "wire down", "wire up"], 1, rows);
     if let Some(Reception { datagrams, repairs, dropped, bytes, fell_back, .. }) = heard {
         text += &format!(
             "\nbroadcast: {bytes} bytes in {datagrams} datagrams, {repairs} of them repairs"

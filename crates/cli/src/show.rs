@@ -85,23 +85,26 @@ pub(crate) fn point(point: &Point) -> String {
 }
 
 /// Columns, of which the first `text_columns` are flush left and the rest flush right.
-pub(crate) fn table<const N: usize>(
-    header: [&str; N],
+pub(crate) fn table(
+    header: &[&str],
     text_columns: usize,
-    rows: impl IntoIterator<Item = [String; N]>,
+    rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
 ) -> String {
-    let rows: Vec<[String; N]> = [header.map(str::to_owned)].into_iter().chain(rows).collect();
+    let names = header.iter().map(|&name| name.to_owned()).collect();
+    let rows: Vec<Vec<String>> =
+        [names].into_iter().chain(rows.into_iter().map(Vec::from_iter)).collect();
     let width =
         |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: [usize; N] = std::array::from_fn(width);
-    let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths).enumerate().map(|(column, (cell, width))| {
-            if column < text_columns {
-                format!("{cell:<width$}")
-            } else {
-                format!("{cell:>width$}")
-            }
-        });
+    let widths: Vec<usize> = (0..header.len()).map(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells =
+            row.iter().zip(widths.iter().copied()).enumerate().map(|(column, (cell, width))| {
+                if column < text_columns {
+                    format!("{cell:<width$}")
+                } else {
+                    format!("{cell:>width$}")
+                }
+            });
         cells.collect::<Vec<String>>().join("  ").trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<String>>().join("\n")

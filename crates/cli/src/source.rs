@@ -49,6 +49,10 @@ impl Source<'_> {
             Error::Cache(path, CacheError::OtherPlan(_)) => {
                 ("Fill it again with", self.refill(path))
             }
+            Error::Cache(path, CacheError::NoTickets { .. } | CacheError::CopiedTickets) => {
+                let flag = format!(" --tickets {}", Options::USUAL_TICKETS);
+                ("Make new ones with", self.update(path).map(|command| command + &flag))
+            }
             Error::Request(RequestError::UnknownName { .. }) => (
                 "If the file is new, the cache is stale. Add --refresh, or run",
                 self.update(cache),

@@ -4,7 +4,7 @@
 use std::path::PathBuf;
 use std::{fmt, io};
 
-use mupir_core::{ManifestError, PlanError};
+use mupir_core::{LibraryId, ManifestError, PlanError};
 use mupir_wire::Address;
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
@@ -56,6 +56,10 @@ pub enum RequestError {
     TooMany { requests: u64, limit: u64 },
     #[error("this round cannot be asked: {0}; ask for fewer files at once")]
     Round(Cause),
+    #[error(
+        "tickets are only for the sealed scheme; leave out --tickets, or plan with --scheme sealed"
+    )]
+    NotSealed,
     #[error("{0}")]
     Tls(Cause),
     #[error("the system gave no randomness ({0}), so no private query can be made")]
@@ -96,6 +100,11 @@ pub enum ServerError {
         "wrong answer: the messages do not match the manifest, so none were kept; tell the operators"
     )]
     WrongMessages,
+    #[error(
+        "the library is {found}, and not the expected {expected}; check the id and the servers"
+    )]
+    #[non_exhaustive]
+    UnexpectedLibrary { expected: String, found: LibraryId },
     #[error(transparent)]
     Manifest(#[from] ManifestError),
 }
@@ -121,6 +130,16 @@ pub enum CacheError {
     )]
     #[non_exhaustive]
     Databases { planned: u32, given: u32 },
+    #[error("too few tickets are left: {left}, and this needs {needed}, so nothing was sent")]
+    #[non_exhaustive]
+    NoTickets { needed: u32, left: u32 },
+    #[error(
+        "its tickets were copied, restored from a backup or brought from another host, so they may \
+         have been used before; nothing was sent"
+    )]
+    CopiedTickets,
+    #[error("it is sealed, and the new plan is not; pass --force to give up that privacy")]
+    Sealed,
 }
 
 /// A file that cannot be written.

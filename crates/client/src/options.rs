@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_core::internal::Absent;
-use mupir_core::{Memory, Scheme};
+use mupir_core::internal::{Absent, Array, Arrays, Search};
+use mupir_core::{Memory, PlanError, Scheme, Site};
 use mupir_wire::Address;
 
 /// How to connect, and how to treat local files. Start from the default, and set fields.
@@ -32,6 +32,11 @@ pub struct Options {
     pub hide_size: bool,
     /// Listens when a coordinator broadcasts. The default is to do so.
     pub broadcast: bool,
+    /// How many unspent tickets a prefetch leaves a sealed cache with, at least. By default it makes
+    /// [`Options::USUAL_TICKETS`] if none are left.
+    pub tickets: Option<u32>,
+    /// A prefetch refuses a library whose id, in hexadecimal, does not start with this.
+    pub expect_library: Option<String>,
     /// Told the bytes done and in all, during long work.
     pub progress: Arc<dyn Fn(u64, u64) + Send + Sync>,
 }
@@ -48,6 +53,9 @@ pub struct Settings {
     pub scheme: Scheme,
     /// How many users ask in a typical round that skips the others. The default is all.
     pub asking: Option<u32>,
+    /// The only array that the plan may use.
+    #[doc(hidden)]
+    pub array: Option<Array>,
 }
 
 impl Default for Options {
@@ -62,12 +70,17 @@ impl Default for Options {
             skip_absent: false,
             hide_size: false,
             broadcast: true,
+            tickets: None,
+            expect_library: None,
             progress: Arc::new(|_, _| ()),
         }
     }
 }
 
 impl Options {
+    /// See [`Options::tickets`].
+    pub const USUAL_TICKETS: u32 = 8;
+
     pub(crate) fn absent(&self) -> Absent {
         if self.skip_absent { Absent::Skipped } else { Absent::Filled }
     }
@@ -76,6 +89,15 @@ impl Options {
 impl Settings {
     /// Settings with the best scheme.
     pub fn new(users: u32, memory: Memory) -> Self {
-        Self { users, memory, scheme: Scheme::Best, asking: None }
+        Self { users, memory, scheme: Scheme::Best, asking: None, array: None }
+    }
+
+    /// What to ask the planner, for `databases` databases and any messages.
+    #[doc(hidden)]
+    pub fn search(&self, databases: u32) -> Result<Search, PlanError> {
+        let site = Site::allowing_one_database(1, self.users, databases)?;
+        let site = site.with_asking(self.asking.unwrap_or(self.users))?;
+        let arrays = self.array.clone().map_or(Arrays::All, Arrays::Given);
+        Ok(Search { site, scheme: self.scheme, message_bytes: None, arrays })
     }
 }

@@ -30,6 +30,8 @@ pub struct Report {
     pub broadcast: Option<Reception>,
     /// The files, in the order of the wants.
     pub files: Vec<Saved>,
+    /// The fewest tickets that any sealed cache of the round has left.
+    pub tickets_left: Option<u32>,
     /// The users whose caches follow a plan that makes rounds cost more. A new prefetch with the
     /// site's settings would help.
     pub refill: Vec<u32>,

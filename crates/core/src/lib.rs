@@ -51,9 +51,11 @@ pub mod internal {
     pub use crate::array::error::ArrayError;
     pub use crate::array::family::{Array, Family};
     pub use crate::array::grid::Grid;
+    pub use crate::array::listed::Listed;
     pub use crate::array::subsets::Subsets;
     pub use crate::array::table::{Cell, Pair, Table};
     pub use crate::code::coding::Code;
+    pub use crate::code::draw::Demand;
     pub use crate::library::class::{Class, ClassSize};
     pub use crate::library::id::ClassId;
     pub use crate::library::pattern::Pattern;
@@ -66,7 +68,9 @@ pub mod internal {
     pub use crate::plan::point::Point;
     pub use crate::plan::round::Round;
     pub use crate::plan::schedule::{Absent, Booking, Request, Schedule};
-    pub use crate::plan::theory::{ideal_corners, ideal_load, lower_bound};
+    pub use crate::plan::theory::{
+        ideal_corners, ideal_load, load_between, lower_bound, optimum_without_privacy,
+    };
     pub use crate::query::bitmap::Bitmap;
     pub use crate::query::error::QueryError;
     pub use crate::query::layout::Layout;

@@ -24,6 +24,12 @@ pub const ARRAY_CELLS: u64 = 1 << 24;
 pub const ARRAY_TERMS: u64 = 1 << 22;
 /// Members of an array. The best array for a site may have more than the site has users.
 pub const MEMBERS: u64 = 1 << 14;
+/// Cells of an array that is given cell by cell, which every query then carries.
+pub const LISTED_CELLS: u64 = 1 << 16;
+/// Bytes in the file of such an array.
+pub const LISTED_FILE_BYTES: u64 = 1 << 20;
+/// Tickets that a cache holds for each size class.
+pub const TICKETS: u64 = 4096;
 /// Answer packets for one stripe, over all databases.
 pub const ANSWER_PACKETS: u64 = FILES;
 /// Bytes in one stripe of a message, and in the answers for one stripe.

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use mupir_client::{
-    Address, Databases, Entry, Options, Plan, Report, Saved, Settings, Target, Want,
+    Address, Databases, Entry, Options, Plan, Report, Saved, Scheme, Settings, Target, Want,
 };
 use mupir_core::Site;
 use mupir_server::{Library, Shelf};
@@ -17,8 +17,8 @@ use tempfile::TempDir;
 use tokio::task::JoinSet;
 
 use crate::error::Error;
+use crate::noise::write_samples;
 use crate::progress::Progress;
-use crate::sample::write_samples;
 
 /// Fixes which users ask in a trial where not all do, so that trials can be repeated.
 const ASKERS_SEED: u64 = 1;
@@ -56,7 +56,7 @@ impl Bed {
 
     /// Starts `databases` databases on `messages` files of noise, each of `message_bytes`.
     pub async fn sample(messages: u32, message_bytes: u64, databases: u32) -> Result<Self, Error> {
-        Site::new(messages, 1, databases)?;
+        Site::allowing_one_database(messages, 1, databases)?;
         let bed = Self::at(Vec::new(), Options::default())?;
         let folder = bed.scratch.path().join("sample");
         write_samples(&folder, messages, message_bytes, false, &|_, _| ()).await?;
@@ -85,9 +85,33 @@ impl Bed {
     /// With [`Settings::asking`], that many users ask, and the others are skipped. They are picked at
     /// random, but are the same in every trial.
     pub async fn trial(&self, settings: &Settings, progress: Progress<'_>) -> Result<Trial, Error> {
+        self.trial_on(self.databases(), settings, progress).await
+    }
+
+    pub(crate) fn databases(&self) -> u32 {
+        self.addresses.len() as u32
+    }
+
+    /// [`Self::trial`], on its first `count` databases.
+    pub(crate) async fn trial_on(
+        &self,
+        count: u32,
+        settings: &Settings,
+        progress: Progress<'_>,
+    ) -> Result<Trial, Error> {
+        let too_few = || {
+            Error::Case(format!(
+                "{count} databases are needed, and only {} are given",
+                self.databases()
+            ))
+        };
+        let addresses = self.addresses.get(..count as usize).ok_or_else(too_few)?;
         let askers = askers(settings)?;
+        let mut options = self.options.clone();
+        options.skip_absent = askers.len() < settings.users as usize;
+        options.tickets = (settings.scheme == Scheme::Sealed).then_some(1);
         let folder = tempfile::tempdir_in(self.scratch.path()).map_err(Error::Scratch)?;
-        let databases = self.connect().await?;
+        let databases = Databases::connect(addresses, &options).await?;
         let entries: Result<Vec<Entry>, _> = databases.manifest().await?.entries().collect();
         let mut entries = entries.map_err(|error| Error::Library(error.into()))?;
         entries.retain(|entry| entry.class == 0);
@@ -102,9 +126,7 @@ impl Bed {
         }
         let prefetch_bytes = databases.traffic().iter().map(|link| link.wire_bytes_down).sum();
 
-        let mut options = self.options.clone();
-        options.skip_absent = askers.len() < settings.users as usize;
-        let report = Databases::connect(&self.addresses, &options).await?.round(&wants).await?;
+        let report = Databases::connect(addresses, &options).await?.round(&wants).await?;
         if let Some(originals) = self.originals.clone() {
             let files = report.files.clone();
             blocking(move || files.iter().try_for_each(|file| compare(&originals, file))).await?;
@@ -113,7 +135,7 @@ impl Bed {
     }
 
     async fn serve(mut self, path: &Path, databases: u32) -> Result<Self, Error> {
-        Site::new(1, 1, databases)?;
+        Site::allowing_one_database(1, 1, databases)?;
         self.originals = path.is_dir().then(|| path.to_owned());
         let path = path.to_owned();
         let warn = |skipped: &mupir_server::Skipped| tracing::warn!("{skipped}");

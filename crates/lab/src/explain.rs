@@ -5,8 +5,8 @@
 
 use mupir_core::Plan;
 use mupir_core::internal::{
-    Absent, Array, Cell, ClassId, Decoder, Feed, Job, Part, Program, Request, Round, Schedule,
-    Source, Work,
+    Absent, Array, Bitmap, Cell, ClassId, Decoder, Feed, Job, Part, Program, Request, Round,
+    Schedule, Source, Work,
 };
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -29,6 +29,8 @@ pub struct Story {
     pub table: Vec<String>,
     /// For each user, the packets that it holds.
     pub caches: Vec<Vec<String>>,
+    /// Under `sealed`, for each user, the packets of its ticket.
+    pub tickets: Vec<Vec<String>>,
     /// What each database sends.
     pub databases: Vec<Vec<Answer>>,
     /// For each user, an equation for each packet that it lacks.
@@ -45,6 +47,12 @@ pub struct Answer {
     pub coefficients: String,
     /// Its terms, as in `A1 + B2`.
     pub sum: String,
+    /// The same, with brackets around those of each block, as in `(A1 + B2) + (A3)`.
+    pub grouped: String,
+    /// The group of users that it serves, from 1.
+    pub group: u32,
+    /// Its sum in the array, from 1.
+    pub sum_number: u32,
 }
 
 /// A story for each segment of `plan`. `demands` has each user's message, from 1. `seed` fixes the
@@ -97,6 +105,11 @@ impl Symbols {
         Story {
             table: table(batch.segment().layout().array()),
             caches: (0..demands.len() as u32).map(|user| self.cache(user)).collect(),
+            tickets: demands
+                .iter()
+                .enumerate()
+                .filter_map(|(user, &k)| self.ticket(user, k))
+                .collect(),
             databases: (0..batch.shapes().len()).map(|database| self.answers(database)).collect(),
             decoding: demands.iter().enumerate().map(|(user, &k)| self.decoding(user, k)).collect(),
         }
@@ -108,31 +121,84 @@ impl Symbols {
         let blocks = layout.array().table().cached_blocks(layout.member(user));
         let held: Vec<usize> =
             blocks.flat_map(|block| block as usize * slots..(block as usize + 1) * slots).collect();
-        (0..self.messages).flat_map(|k| held.iter().map(move |&index| packet(k, index))).collect()
+        let messages = if layout.is_coded() { 1 } else { self.messages };
+        (0..messages).flat_map(|k| held.iter().map(move |&index| self.cached(k, index))).collect()
+    }
+
+    /// A coded cache holds a packet only as its sum over all messages.
+    fn cached(&self, message: usize, index: usize) -> String {
+        match self.round.schedule().batches()[0].segment().layout().is_coded() {
+            true => format!(
+                "({})",
+                Vec::from_iter((0..self.messages).map(|k| packet(k, index))).join("+")
+            ),
+            false => packet(message, index),
+        }
+    }
+
+    /// A ticket's bits are the request's selectors, but for the wanted message.
+    fn ticket(&self, user: usize, wanted: u32) -> Option<Vec<String>> {
+        let layout = self.round.schedule().batches()[0].segment().layout();
+        let (recipe, member) = (self.round.recipes(user).remove(0), layout.member(user as u32));
+        let selectors = Bitmap::from_bytes(
+            recipe.selectors.get(member as usize)?.clone(),
+            self.messages as u32,
+        )?;
+        let bits = selectors.flipped(wanted);
+        let is_lacked = |&block: &u32| layout.array().table().cell(member, block).sum().is_some();
+        let key = |(index, block): (usize, u32)| {
+            format!(
+                "{} = {}",
+                key(index),
+                sum(bits.iter().map(|k| packet(k as usize, block as usize)))
+            )
+        };
+        Some((0..layout.array().blocks()).filter(is_lacked).enumerate().map(key).collect())
     }
 
     fn answers(&self, database: usize) -> Vec<Answer> {
         let width = self.messages * self.packets;
         let library: Vec<u8> =
             (0..width * width).map(|i| u8::from(i / width == i % width)).collect();
-        let mut matrix: Vec<u8> = Vec::new();
+        let (mut matrix, mut sums): (Vec<u8>, Vec<(u32, u32)>) = Default::default();
         for (_, query) in self.round.queries(database as u32) {
             let stripe = query.shape().segment().stripes().next().expect("it is one stripe");
             let columns = 0..query.shape().rows().columns() as usize;
             let job =
                 Job { library: &library, message_bytes: self.packets * width, stripe, columns };
-            matrix.extend(Program::new(query, Work::Least).answer(&job).packets);
+            matrix.extend(Program::new(query.clone(), Work::Least).answer(&job).packets);
+            let rows = query.shape().rows().count() as usize;
+            sums.extend(query.shape().sent_sums().flat_map(|sum| std::iter::repeat_n(sum, rows)));
         }
         let describe = |(index, row): (usize, &[u8])| {
             let digits = |message: &[u8]| message.iter().map(u8::to_string).collect::<String>();
             let ones = (0..width).filter(|&i| row[i] == 1);
+            let terms: Vec<(usize, usize)> =
+                ones.map(|i| (i / self.packets, i % self.packets)).collect();
             Answer {
                 name: answer(database, index),
                 coefficients: Vec::from_iter(row.chunks(self.packets).map(digits)).join(" "),
-                sum: sum(ones.map(|i| packet(i / self.packets, i % self.packets))),
+                sum: sum(terms.iter().map(|&(k, index)| packet(k, index))),
+                grouped: self.grouped(terms),
+                group: sums[index].0 + 1,
+                sum_number: sums[index].1 + 1,
             }
         };
         matrix.chunks(width).enumerate().map(describe).collect()
+    }
+
+    /// `terms` are pairs of a message and a packet. Extras count as one more block.
+    fn grouped(&self, mut terms: Vec<(usize, usize)>) -> String {
+        let layout = self.round.schedule().batches()[0].segment().layout();
+        let block = |term: &(usize, usize)| {
+            (term.1 as u32 / layout.slots().max(1)).min(layout.array().blocks())
+        };
+        terms.sort_by_key(block);
+        let bracket = |terms: &[(usize, usize)]| match terms {
+            &[(k, index)] => packet(k, index),
+            _ => format!("({})", sum(terms.iter().map(|&(k, index)| packet(k, index)))),
+        };
+        sum(terms.chunk_by(|a, b| block(a) == block(b)).map(bracket))
     }
 
     fn decoding(&self, user: usize, wanted: u32) -> Vec<String> {
@@ -140,15 +206,19 @@ impl Symbols {
         let (booking, recipe) = (&schedule.bookings()[user][0], self.round.recipes(user).remove(0));
         let segment = schedule.batches()[booking.batch].segment().clone();
         let feed = Feed::Answers(booking.seat.clone());
+        // Only the steps are read, so any key stands for the ticket's.
+        let any_key = vec![0; usize::from(!recipe.selectors.is_empty())];
         let decoder = Decoder::new(segment, self.messages as u32, wanted, recipe, feed);
+        let decoder = decoder.expect("a round's recipes fit its batches").with_key(any_key.into());
 
         let (wanted, mut steps) = (wanted as usize, Vec::new());
         let name = |source: &Source| match *source {
             Source::Answer { database, packet } => answer(database, packet),
-            Source::Cached { message, packet: index } => packet(message, index),
+            Source::Cached { message, packet: index } => self.cached(message, index),
             Source::Decoded { packet: index } => packet(wanted, index),
+            Source::Key { packet: index } => key(index),
         };
-        decoder.expect("a round's recipes fit its batches").steps(|target, sources| {
+        decoder.steps(|target, sources| {
             if sources != [Source::Cached { message: wanted, packet: target }] {
                 steps.push(format!(
                     "{} = {}",
@@ -180,6 +250,10 @@ pub fn letter(message: usize) -> char {
 
 fn packet(message: usize, index: usize) -> String {
     format!("{}{}", letter(message), index + 1)
+}
+
+fn key(index: usize) -> String {
+    format!("ticket[{}]", index + 1)
 }
 
 fn answer(database: usize, index: usize) -> String {

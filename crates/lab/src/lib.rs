@@ -16,12 +16,14 @@
 
 mod audit;
 mod bed;
+mod chart;
 mod error;
 mod explain;
-mod measure;
+mod noise;
 mod plot;
 mod progress;
-mod sample;
+mod sweep;
+mod tickets;
 
 pub use audit::case::Case;
 pub use audit::finding::{Finding, Method};
@@ -29,14 +31,16 @@ pub use audit::verdict::Audit;
 pub use bed::{Bed, Trial};
 pub use error::Error;
 pub use explain::{Answer, Story, explain};
-pub use measure::{Measurement, Sweep};
 pub use progress::Progress;
+pub use sweep::{Sample, Sweep};
 
 /// What the `mupir` binary needs. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::bed::scratch;
+    pub use crate::chart::Chart;
     pub use crate::explain::letter;
-    pub use crate::plot::{MAGIC, Series, draw};
-    pub use crate::sample::write_samples;
+    pub use crate::noise::write_samples;
+    pub use crate::plot::MAGIC;
+    pub use crate::tickets::TicketCost;
 }

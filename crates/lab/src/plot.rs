@@ -1,124 +1,181 @@
-//! Load against memory, as SVG. It holds numbers and scheme names, and no text from a library.
+//! Drawing a chart as SVG.
 
-use mupir_core::internal::lower_bound;
-use mupir_core::{Fraction, Scheme, Site};
+use mupir_core::Scheme;
+use plotters::coord::Shift;
 use plotters::prelude::*;
 
+use crate::chart::{Chart, Curve, Xy};
 use crate::error::Error;
 
-/// The lower bound is drawn through this many steps of M.
-const BOUND_STEPS: u64 = 240;
 /// How a plot starts, so that a later one may replace it.
 pub const MAGIC: &str = "<svg class=\"mupir\"";
+/// In pixels. The legend has a strip of its own beside the axes, so it covers nothing.
+const AXES_WIDTH: u32 = 760;
+const HEIGHT: u32 = 540;
+const LEGEND_TOP: i32 = 40;
+const LEGEND_ROW: i32 = 28;
+/// Room in the legend for a key, and for each letter of a label.
+const KEY_WIDTH: u32 = 60;
+const LETTER_WIDTH: u32 = 9;
+const FONT: (&str, u32) = ("sans-serif", 17);
+/// The dash and the gap of each bound.
+const DASHES: [(u32, u32); 2] = [(8, 6), (2, 4)];
+/// In a large library a broadcast costs so much that it would flatten every other line. So the plot
+/// ends at this multiple of the highest load of any other scheme.
+const HEADROOM: f64 = 1.5;
 
-type Xy = (f64, f64);
+/// Okabe and Ito's colours, which suit colour-blind readers, and a grey.
+const YELLOW: RGBColor = RGBColor(240, 228, 66);
+const BLUE: RGBColor = RGBColor(0, 114, 178);
+const GREEN: RGBColor = RGBColor(0, 158, 115);
+const VERMILION: RGBColor = RGBColor(213, 94, 0);
+const PURPLE: RGBColor = RGBColor(204, 121, 167);
+const ORANGE: RGBColor = RGBColor(230, 159, 0);
+const SKY: RGBColor = RGBColor(86, 180, 233);
+const GREY: RGBColor = RGBColor(150, 150, 150);
 
-/// One scheme's line, and the points measured on it.
-#[allow(missing_docs)]
-pub struct Series {
-    pub scheme: Scheme,
-    pub corners: Vec<(Fraction, Fraction)>,
-    pub measured: Vec<Xy>,
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+type Drawn = Result<(), Box<dyn std::error::Error>>;
+
+#[derive(Clone, Copy)]
+struct Style {
+    line: ShapeStyle,
+    radius: i32,
 }
 
-/// The text of the SVG file.
-pub fn draw(site: Site, title: &str, series: &[Series]) -> Result<String, Error> {
-    let mut svg = String::new();
-    chart(&mut svg, site, title, series).map_err(|error| Error::Plot(error.to_string()))?;
-    Ok(svg.replacen("<svg", MAGIC, 1))
-}
-
-fn chart(
-    svg: &mut String,
-    site: Site,
-    title: &str,
-    series: &[Series],
-) -> Result<(), Box<dyn std::error::Error>> {
-    let messages = u64::from(site.messages());
-    // In a large library a broadcast costs so much that it would flatten every other line.
-    let starts = || series.iter().map(|series| series.corners[0].1.to_f64());
-    let private =
-        series.iter().zip(starts()).filter(|(series, _)| series.scheme != Scheme::NoPrivacy);
-    let lowest = private.map(|(_, start)| start).fold(f64::INFINITY, f64::min);
-    let top = 1.05 * starts().fold(0.0, f64::max).min(1.5 * lowest);
-
-    let area = SVGBackend::with_string(svg, (800, 540)).into_drawing_area();
-    area.fill(&WHITE)?;
-    let mut chart = ChartBuilder::on(&area)
-        .caption(title, ("sans-serif", 22))
-        .margin(20)
-        .margin_right(40)
-        .x_label_area_size(50)
-        .y_label_area_size(65)
-        .build_cartesian_2d(0.0..messages as f64, 0.0..top)?;
-    let number = |value: &f64| ((value * 1e6).round() / 1e6).to_string();
-    chart
-        .configure_mesh()
-        .max_light_lines(0)
-        .set_all_tick_mark_size(8)
-        .bold_line_style(BLACK.mix(0.08))
-        .x_desc("memory M, in messages")
-        .y_desc("load R, in messages")
-        .x_label_formatter(&number)
-        .y_label_formatter(&number)
-        .label_style(("sans-serif", 17))
-        .draw()?;
-
-    for Series { scheme, corners, measured } in series {
-        let (line, radius) = style(*scheme);
-        let corners = corners.iter().map(|(memory, load)| (memory.to_f64(), load.to_f64()));
-        let key_radius = if measured.is_empty() { 0 } else { radius.min(8) };
-        chart
-            .draw_series(LineSeries::new(below(top, corners), line))?
-            .label(scheme.to_string())
-            .legend(move |at| {
-                let key = Circle::new((14, 0), key_radius, line.stroke_width(2));
-                EmptyElement::at(at) + PathElement::new([(0, 0), (28, 0)], line) + key
-            });
-        let visible = measured.iter().filter(|point| point.1 <= top);
-        chart
-            .draw_series(visible.map(|&point| Circle::new(point, radius, line.stroke_width(2))))?;
+impl Chart {
+    /// The text of its SVG file.
+    pub fn to_svg(&self) -> Result<String, Error> {
+        let labels = self
+            .curves
+            .iter()
+            .map(|curve| &*curve.label)
+            .chain(self.bounds.iter().map(|bound| bound.0));
+        let legend_width =
+            KEY_WIDTH + LETTER_WIDTH * labels.clone().map(str::len).max().unwrap_or(0) as u32;
+        let height = HEIGHT.max((2 * LEGEND_TOP + LEGEND_ROW * labels.count() as i32) as u32);
+        let mut svg = String::new();
+        let draw = |svg: &mut String| -> Drawn {
+            let area = SVGBackend::with_string(svg, (AXES_WIDTH + legend_width, height))
+                .into_drawing_area();
+            area.fill(&WHITE)?;
+            let (axes, legend) =
+                area.titled(&self.title, (FONT.0, 21))?.split_horizontally(AXES_WIDTH);
+            self.draw_axes(&axes)?;
+            self.draw_legend(&legend)?;
+            Ok(area.present()?)
+        };
+        draw(&mut svg).map_err(|error| Error::Plot(error.to_string()))?;
+        Ok(svg.replacen("<svg", MAGIC, 1))
     }
-    let memories = (0..=BOUND_STEPS).map(|step| Fraction::new(messages * step, BOUND_STEPS));
-    let bound = memories.map(|memory| (memory.to_f64(), lower_bound(site, &memory).to_f64()));
-    let dashed = BLACK.stroke_width(1);
-    chart
-        .draw_series(DashedLineSeries::new(below(top, bound), 6, 6, dashed))?
-        .label("lower bound")
-        .legend(move |at| {
-            let dash = |x: i32| PathElement::new([(x, 0), (x + 6, 0)], dashed);
-            EmptyElement::at(at) + dash(0) + dash(11) + dash(22)
-        });
-    chart
-        .configure_series_labels()
-        .position(SeriesLabelPosition::UpperRight)
-        .legend_area_size(38)
-        .label_font(("sans-serif", 17))
-        .background_style(WHITE)
-        .border_style(BLACK.mix(0.3))
-        .draw()?;
-    Ok(area.present()?)
-}
 
-/// A line and a marker's radius. Schemes often coincide, so `best` is a wide band under the others
-/// and the rings nest. The colours are Okabe and Ito's, which suit colour-blind readers.
-fn style(scheme: Scheme) -> (ShapeStyle, i32) {
-    match scheme {
-        Scheme::Best => (RGBColor(240, 228, 66).mix(0.6).stroke_width(8), 12),
-        Scheme::Aligned => (RGBColor(0, 114, 178).stroke_width(2), 3),
-        Scheme::Compact => (RGBColor(0, 158, 115).stroke_width(2), 8),
-        Scheme::Product => (RGBColor(213, 94, 0).stroke_width(2), 6),
-        Scheme::Broadcast => (RGBColor(150, 150, 150).stroke_width(2), 10),
-        _ => (RGBColor(204, 121, 167).stroke_width(2), 5),
+    fn draw_axes(&self, area: &Area<'_>) -> Drawn {
+        let xs = || self.curves.iter().flat_map(Curve::points).map(|point| point.0);
+        let (left, right) = (xs().fold(f64::INFINITY, f64::min), xs().fold(0.0, f64::max));
+        let top = self.top();
+        let mut axes = ChartBuilder::on(area)
+            .margin(20)
+            .margin_right(30)
+            .x_label_area_size(50)
+            .y_label_area_size(65)
+            .build_cartesian_2d(left..right.max(left + 1.0), 0.0..top)?;
+        let number = |value: &f64| ((value * 1e6).round() / 1e6).to_string();
+        let is_count = !self.x_label.starts_with("memory");
+        let x_number = |value: &f64| {
+            Some(number(value)).filter(|text| !(is_count && text.contains('.'))).unwrap_or_default()
+        };
+        axes.configure_mesh()
+            .max_light_lines(0)
+            .set_all_tick_mark_size(8)
+            .bold_line_style(BLACK.mix(0.08))
+            .x_desc(self.x_label)
+            .y_desc("load R, in messages")
+            .x_label_formatter(&x_number)
+            .y_label_formatter(&number)
+            .label_style(FONT)
+            .draw()?;
+
+        for (curve, Style { line, radius }) in self.curves.iter().zip(self.styles()) {
+            axes.draw_series(LineSeries::new(below(top, &curve.line), line))?;
+            let visible = curve.rings.iter().filter(|point| point.1 <= top);
+            axes.draw_series(
+                visible.map(|&point| Circle::new(point, radius, line.stroke_width(2))),
+            )?;
+        }
+        for ((_, line), (dash, gap)) in self.bounds.iter().zip(DASHES) {
+            axes.draw_series(DashedLineSeries::new(
+                below(top, line),
+                dash,
+                gap,
+                BLACK.stroke_width(1),
+            ))?;
+        }
+        Ok(())
+    }
+
+    fn draw_legend(&self, area: &Area<'_>) -> Drawn {
+        let (key_end, mut rows) =
+            (KEY_WIDTH as i32 / 2, (LEGEND_TOP..).step_by(LEGEND_ROW as usize));
+        let label = |text: &str, y: i32| {
+            area.draw(&Text::new(text.to_owned(), (key_end + 10, y - 7), FONT))
+        };
+        for ((curve, Style { line, radius }), y) in
+            self.curves.iter().zip(self.styles()).zip(&mut rows)
+        {
+            area.draw(&PathElement::new([(0, y), (key_end, y)], line))?;
+            area.draw(&Circle::new((key_end / 2, y), radius, line.stroke_width(2)))?;
+            label(&curve.label, y)?;
+        }
+        for (((text, _), (dash, gap)), y) in self.bounds.iter().zip(DASHES).zip(rows) {
+            for x in (0..key_end).step_by((dash + gap) as usize) {
+                area.draw(&PathElement::new([(x, y), (key_end.min(x + dash as i32), y)], BLACK))?;
+            }
+            label(text, y)?;
+        }
+        Ok(())
+    }
+
+    /// The highest load that is shown.
+    fn top(&self) -> f64 {
+        let highest = |with_broadcast: bool| {
+            let curves = self
+                .curves
+                .iter()
+                .filter(|curve| with_broadcast || curve.scheme != Scheme::Broadcast);
+            curves.flat_map(Curve::points).map(|point| point.1).reduce(f64::max)
+        };
+        let all = highest(true).unwrap_or(0.0);
+        1.05 * all.min(HEADROOM * highest(false).unwrap_or(all)).max(0.01)
+    }
+
+    /// Schemes often coincide, so `best` is a wide band under the others, and the rings nest. Where a
+    /// scheme has several curves, colours go by curve.
+    fn styles(&self) -> impl Iterator<Item = Style> {
+        let has_repeats = self.curves.windows(2).any(|pair| pair[0].scheme == pair[1].scheme);
+        let colours = [BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY].into_iter().cycle();
+        let has_others = self.curves.iter().any(|curve| curve.scheme != Scheme::Best);
+        self.curves.iter().zip(colours).map(move |(curve, in_turn)| {
+            let (colour, radius) = match curve.scheme {
+                Scheme::Best if has_others && !has_repeats => {
+                    return Style { line: YELLOW.mix(0.6).stroke_width(8), radius: 12 };
+                }
+                Scheme::Best | Scheme::Aligned => (BLUE, 3),
+                Scheme::Compact => (GREEN, 8),
+                Scheme::Product => (VERMILION, 6),
+                Scheme::Broadcast => (GREY, 10),
+                Scheme::Cia => (ORANGE, 5),
+                Scheme::Sealed => (SKY, 7),
+                _ => (PURPLE, 4),
+            };
+            Style { line: if has_repeats { in_turn } else { colour }.stroke_width(2), radius }
+        })
     }
 }
 
-/// The part of a falling line that is at or below `top`.
-fn below(top: f64, line: impl Iterator<Item = Xy>) -> Vec<Xy> {
-    let mut line: Vec<Xy> = line.collect();
-    if let Some(above) = line.iter().rposition(|point| point.1 > top) {
-        let ((x0, y0), (x1, y1)) = (line[above], line[above + 1]);
-        line.splice(..=above, [(x0 + (x1 - x0) * (y0 - top) / (y0 - y1), top)]);
-    }
-    line
+/// The part of a line that is at or below `top`. Only a falling line starts above it.
+fn below(top: f64, line: &[Xy]) -> Vec<Xy> {
+    let Some(above) = line.iter().rposition(|point| point.1 > top) else { return line.to_vec() };
+    let Some(&(x1, y1)) = line.get(above + 1) else { return Vec::new() };
+    let (x0, y0) = line[above];
+    [&[(x0 + (x1 - x0) * (y0 - top) / (y0 - y1), top)], &line[above + 1..]].concat()
 }

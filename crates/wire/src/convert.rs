@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use mupir_core::LibraryId;
 use mupir_core::internal::{
-    Array, ClassId, ClassSize, Equation, Family, Grid, Layout, Query, QueryError, Recipe, Roster,
-    RowRun, Rows, Segment, Shape, Subsets, Term,
+    Array, ClassId, ClassSize, Demand, Equation, Family, Grid, Layout, Listed, Query, QueryError,
+    Recipe, Roster, RowRun, Rows, Segment, Shape, Subsets, Term,
 };
 use mupir_core::limits::{self, within};
 use tonic::Status;
@@ -18,7 +18,9 @@ pub const REVISION: u32 = 1;
 /// The status for a request that will not be run.
 pub fn refusal(error: QueryError) -> Status {
     match error {
-        QueryError::Malformed(_) => Status::invalid_argument(error.to_string()),
+        QueryError::Malformed(_) | QueryError::Array(_) => {
+            Status::invalid_argument(error.to_string())
+        }
         QueryError::TooLarge(_) => Status::out_of_range(error.to_string()),
     }
 }
@@ -59,6 +61,10 @@ impl From<&Layout> for pb::Layout {
             Family::Grid(Grid { values, axes }) => {
                 pb::layout::Array::Grid(pb::Grid { values, axes })
             }
+            Family::Listed(ref listed) => pb::layout::Array::Table(pb::Table {
+                members: layout.array().members(),
+                cells: listed.cells().to_vec(),
+            }),
         };
         Self { array: Some(array), ..bare }
     }
@@ -77,6 +83,9 @@ impl TryFrom<pb::Layout> for Layout {
             })) => Family::Subsets(Subsets { points, block_points, member_points }),
             Some(pb::layout::Array::Grid(pb::Grid { values, axes })) => {
                 Family::Grid(Grid { values, axes })
+            }
+            Some(pb::layout::Array::Table(table)) => {
+                Family::Listed(Listed::from_cells(table.members, &table.cells)?.into())
             }
         };
         Self::new(Array::new(family)?, layout.slots, layout.extras)
@@ -120,6 +129,20 @@ impl pb::AnswerRequest {
     /// How many queries it has.
     pub fn count(&self) -> usize {
         self.query.iter().chain(&self.next).count()
+    }
+}
+
+impl pb::Want {
+    /// All that a coordinator is told of `demands`. Of a sealed one, that is only its selectors.
+    pub fn new(demands: &[Demand]) -> Self {
+        let mut want = Self::default();
+        for demand in demands {
+            match &demand.sealed {
+                Some(selectors) => want.selectors.push(selectors.bytes().clone()),
+                None => want.messages.push(demand.message),
+            }
+        }
+        want
     }
 }
 
@@ -193,7 +216,12 @@ impl From<Recipe> for pb::Recipe {
             terms: sum.terms.iter().flat_map(|term| [term.message, term.slot]).collect(),
         };
         let slots = recipe.slots.into_iter().map(sum).collect();
-        Self { slots, extras: recipe.extras.map(sum), ..Self::default() }
+        Self {
+            slots,
+            extras: recipe.extras.map(sum),
+            selectors: recipe.selectors,
+            ..Self::default()
+        }
     }
 }
 
@@ -218,7 +246,11 @@ impl From<pb::Recipe> for Recipe {
                 .map(|&[message, slot]| Term { message, slot })
                 .collect(),
         };
-        Self { slots: recipe.slots.into_iter().map(sum).collect(), extras: recipe.extras.map(sum) }
+        Self {
+            slots: recipe.slots.into_iter().map(sum).collect(),
+            extras: recipe.extras.map(sum),
+            selectors: recipe.selectors,
+        }
     }
 }
 

@@ -23,7 +23,7 @@ pub mod internal {
     pub use crate::convert::{REVISION, refusal, stale};
     pub use crate::dial::{Connection, Dialer, LinkError};
     pub use crate::listen::{ListenError, Listener, ServerSettings};
-    pub use crate::map::map;
+    pub use crate::map::{Scratch, map, map_scratch};
     pub use crate::metrics::encode_counts;
     pub use crate::socket::Counters;
     pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, respond};

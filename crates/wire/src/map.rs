@@ -16,3 +16,12 @@ pub fn map(file: &File) -> io::Result<Bytes> {
     let map = unsafe { memmap2::Mmap::map(file)? };
     Ok(Bytes::from_owner(map))
 }
+
+/// A file that is written in place as memory.
+pub type Scratch = memmap2::MmapMut;
+
+/// The whole of `file`, which must have no name.
+pub fn map_scratch(file: File) -> io::Result<Scratch> {
+    // SAFETY: no one else can reach a file with no name, and its only handle ends here.
+    unsafe { Scratch::map_mut(&file) }
+}

@@ -66,7 +66,7 @@ pub(crate) fn large_round() {
 }
 
 async fn read_round(site: String, plan: pb::SitePlan, user: u32) {
-    let want = pb::Want { class: 0, plan: plan.plan, messages: vec![user] };
+    let want = pb::Want { plan: plan.plan, messages: vec![user], ..Default::default() };
     let wants = Event::Wants(pb::Wants {
         user,
         library_id: plan.library_id,

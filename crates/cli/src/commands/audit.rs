@@ -1,22 +1,21 @@
 //! `mupir audit`.
 
 use anyhow::{Result, ensure};
+use mupir_core::Scheme;
 use mupir_core::internal::parse_size;
-use mupir_core::{Memory, Plan, Scheme};
 use mupir_lab::{Audit, Case, Finding, Method};
 use serde_json::json;
 
-use crate::flags::{MEMORY_HELP, SCHEME_HELP, SKIP_ABSENT_HELP, SiteFlags, scheme_or_baseline};
+use crate::flags::{SCHEME_HELP, SKIP_ABSENT_HELP, scheme_or_baseline};
 use crate::progress::Bar;
 use crate::report::{self, site_json};
 use crate::show;
+use crate::site::SiteFlags;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
     site: SiteFlags,
-    #[arg(long, value_name = "M", help = MEMORY_HELP, allow_hyphen_values = true)]
-    memory: Memory,
     #[arg(long, value_name = "S", default_value = "best", value_parser = scheme_or_baseline)]
     #[arg(help = format!("{SCHEME_HELP}, or no-privacy"))]
     scheme: Scheme,
@@ -28,6 +27,10 @@ pub(crate) struct Args {
     requests: Vec<u32>,
     #[arg(long, help = SKIP_ABSENT_HELP)]
     skip_absent: bool,
+    /// Let the databases, the coordinator and the other users pool what they see; a sealed plan is
+    /// always audited so
+    #[arg(long)]
+    joint: bool,
     /// Draws for each demand vector, if the audit is sampled [default: a few seconds' worth]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(64..))]
     draws: Option<u16>,
@@ -37,9 +40,9 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let (site, scheme) = (args.site.site()?, args.scheme);
-    let plan = Plan::new(site, scheme, args.memory, Some(args.message_size))?;
-    let mut case = Case::new(plan.clone());
+    let plan = args.site.plan(args.scheme, Some(args.message_size))?;
+    let (site, scheme, mut case) = (plan.site(), args.scheme, Case::new(plan.clone()));
+    case.joint |= args.joint;
     (case.skip_absent, case.draws) = (args.skip_absent, args.draws);
     if !args.requests.is_empty() {
         case.requests = args.requests;
@@ -68,10 +71,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
             to_text(&control),
         ))?;
     }
-    ensure!(
-        found.is_private(),
-        "the {scheme} scheme shows the demands to a database; do not use it"
-    );
+    let (party, remedy) = match case.joint {
+        true => ("parties that pool their views", "use the sealed scheme against them"),
+        false => ("a database", "do not use it"),
+    };
+    ensure!(found.is_private(), "the {scheme} scheme shows the demands to {party}; {remedy}");
     ensure!(
         !control.is_private() || site.messages() == 1,
         "the control passed, so this audit proves nothing"
@@ -88,11 +92,12 @@ fn to_json(finding: &Finding) -> Result<serde_json::Value> {
 fn to_text(finding: &Finding) -> String {
     let (vectors, draws) =
         (show::count(finding.demand_vectors, "demand vector"), show::count(finding.draws, "draw"));
+    let view = if finding.joint { "the joint view" } else { "each database's request" };
     let (method, measure, pass) = match finding.method {
         Method::Exact => (
             format!("exact, by enumeration: all {vectors}, each with all of its {draws}"),
             "total variation distance",
-            "PRIVATE: each database's request has one distribution for all demands",
+            format!("PRIVATE: {view} has one distribution for all demands"),
         ),
         _ => (
             format!(
@@ -100,17 +105,24 @@ fn to_text(finding: &Finding) -> String {
                 finding.threshold
             ),
             "largest gap",
-            "NO LEAK FOUND: a sample is evidence, not proof",
+            "NO LEAK FOUND: a sample is evidence, not proof".to_owned(),
         ),
     };
     let line = |(database, distance): (u32, &f64)| {
-        format!("  database {database}: {measure} {distance:.3}\n")
+        let party = if finding.joint {
+            "all parties together".to_owned()
+        } else {
+            format!("database {database}")
+        };
+        format!("  {party}: {measure} {distance:.3}\n")
     };
     let lines: String = (1..).zip(&finding.distances).map(line).collect();
     let verdict = if finding.is_private() {
         pass
+    } else if finding.joint {
+        "LEAKS: the joint view depends on the demands".to_owned()
     } else {
-        "LEAKS: a database's request depends on the demands"
+        "LEAKS: a database's request depends on the demands".to_owned()
     };
     format!("  {method}\n{lines}  {verdict}")
 }

@@ -6,14 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use mupir_client::internal::{Service, ServiceSettings};
-use mupir_client::{Address, Error, Memory, Scheme, Settings};
+use mupir_client::{Address, Error, Scheme};
 use mupir_core::internal::parse_size;
 use mupir_wire::broadcast::{self, Interface, Rate, Station};
 
 use super::serve::ready;
-use crate::flags::{
-    ASKING_HELP, Dial, Listen, MEMORY_HELP, SCHEME_HELP, SKIP_ABSENT_HELP, duration,
-};
+use crate::flags::{Dial, Listen, SCHEME_HELP, SKIP_ABSENT_HELP, duration};
+use crate::site::PlanFlags;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -23,15 +22,10 @@ pub(crate) struct Args {
     /// A spare database, which takes over from one that stays down
     #[arg(long = "standby", value_name = "ADDR", value_delimiter = ',')]
     standbys: Vec<Address>,
-    /// Users of the site
-    #[arg(long, value_name = "KU")]
-    users: u32,
-    #[arg(long, value_name = "M", help = MEMORY_HELP, allow_hyphen_values = true)]
-    memory: Memory,
+    #[command(flatten)]
+    plan: PlanFlags,
     #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
     scheme: Scheme,
-    #[arg(long, value_name = "P", help = ASKING_HELP)]
-    asking: Option<u32>,
     #[arg(long, help = SKIP_ABSENT_HELP)]
     skip_absent: bool,
     /// How long a round waits for the other users
@@ -73,10 +67,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let Args { databases, window, spool_limit, .. } = args;
     let station = args.broadcast.open()?;
     let listener = args.listen.bind(args.dial.insecure, true).await?;
-    let (mut options, mut settings) = (args.dial.options(), Settings::new(args.users, args.memory));
-    (options.standbys, settings.scheme) = (args.standbys, args.scheme);
-    (options.skip_absent, settings.asking) = (args.skip_absent, args.asking);
-    if args.asking.is_some_and(|asking| asking < args.users) && !args.skip_absent {
+    let (mut options, settings) = (args.dial.options(), args.plan.settings(args.scheme)?);
+    (options.standbys, options.skip_absent) = (args.standbys, args.skip_absent);
+    if settings.asking.is_some_and(|asking| asking < settings.users) && !args.skip_absent {
         tracing::warn!(
             "without --skip-absent every round is full, and --asking makes it cost more"
         );

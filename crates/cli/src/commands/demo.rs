@@ -1,15 +1,16 @@
 //! `mupir demo`.
 
 use anyhow::Result;
-use mupir_client::{Fraction, Memory, Plan, Scheme, Settings};
+use mupir_client::{Fraction, Memory, Plan, Scheme};
 use mupir_core::Site;
 use mupir_core::internal::ideal_load;
 use mupir_lab::Trial;
 use serde_json::json;
 
-use crate::bed::BedFlags;
+use crate::bed::{LibraryFlags, USUAL_DATABASES, USUAL_USERS};
 use crate::flags::{MEMORY_HELP, SCHEME_HELP};
 use crate::progress::Bar;
+use crate::site::ArrayFlag;
 use crate::{report, show};
 
 /// Users whose files are named one by one.
@@ -18,7 +19,17 @@ const LISTED_USERS: usize = 8;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
-    bed: BedFlags,
+    library: LibraryFlags,
+    /// Databases to start
+    #[arg(long, value_name = "N", default_value_t = USUAL_DATABASES)]
+    databases: u32,
+    #[arg(long, value_name = "KU", help = format!("Users of the site [default: {USUAL_USERS}]"))]
+    users: Option<u32>,
+    /// Plan for this many users asking, let that many ask, and skip the rest [default: all]
+    #[arg(long, value_name = "P")]
+    asking: Option<u32>,
+    #[command(flatten)]
+    array: ArrayFlag,
     #[arg(long, value_name = "M", allow_hyphen_values = true)]
     #[arg(help = format!("{MEMORY_HELP} [default: 1/3, or 25% with --library]"))]
     memory: Option<Memory>,
@@ -30,21 +41,26 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let usual: Memory = if args.bed.library.is_some() { "25%" } else { "1/3" }.parse()?;
-    let mut settings = Settings::new(args.bed.users, args.memory.unwrap_or(usual));
-    (settings.scheme, settings.asking) = (args.scheme, args.bed.asking);
-    let bed = args.bed.start().await?;
+    let usual: Memory = if args.library.library.is_some() { "25%" } else { "1/3" }.parse()?;
+    let is_usual = !args.array.is_given();
+    let (users, memory) =
+        (args.users.or(is_usual.then_some(USUAL_USERS)), args.memory.or(is_usual.then_some(usual)));
+    let mut settings = args.array.settings(users, memory)?;
+    (settings.scheme, settings.asking) = (args.scheme, args.asking);
+    // Bad settings should cost no packing.
+    settings.search(args.databases)?;
+    let bed = args.library.start(args.databases).await?;
     let bar = Bar::steps("filling caches");
     let Trial { plan, report, prefetch_bytes, .. } = bed.trial(&settings, &*bar.callback()).await?;
     drop(bar);
 
     let (site, memory, size) = (plan.site(), plan.memory(), report.message_bytes);
-    let alone = Site::new(site.messages(), 1, site.databases())?;
+    let alone = Site::new(site.messages(), 1, site.databases().max(2))?;
     let alone = Plan::new(alone, Scheme::Best, memory.clone().into(), Some(size))?;
     let separate = alone.load().to_f64() * f64::from(site.asking());
     let all_ask = site.asking() == site.users();
-    let paper =
-        (site.messages() == 2 && all_ask).then(|| ideal_load(site, Scheme::Aligned, &memory));
+    let paper = (site.messages() == 2 && site.databases() > 1 && all_ask)
+        .then(|| ideal_load(site, Scheme::Aligned, &memory));
     if args.json {
         let mut value = report::json(&report);
         let more = json!({
@@ -97,6 +113,6 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         codes.join("; "),
         files.join("\n"),
         report::table(&report.databases, None, None),
-        show::table(["", "bytes", "load"], 1, rows),
+        show::table(&["", "bytes", "load"], 1, rows),
     ))
 }

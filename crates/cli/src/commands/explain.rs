@@ -1,21 +1,20 @@
 //! `mupir explain`.
 
 use anyhow::Result;
+use mupir_core::Scheme;
 use mupir_core::internal::{Part, parse_size};
-use mupir_core::{Memory, Plan, Scheme};
 use mupir_lab::internal::letter;
 use mupir_lab::{Answer, Story};
 use serde_json::json;
 
-use crate::flags::{MEMORY_HELP, SCHEME_HELP, SiteFlags};
+use crate::flags::SCHEME_HELP;
+use crate::site::SiteFlags;
 use crate::{report, show};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
     site: SiteFlags,
-    #[arg(long, value_name = "M", help = MEMORY_HELP, allow_hyphen_values = true)]
-    memory: Memory,
     #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
     scheme: Scheme,
     /// Plan for messages of this size; small ones get small arrays
@@ -33,8 +32,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let site = args.site.site()?;
-    let plan = Plan::new(site, args.scheme, args.memory, args.message_size)?;
+    let plan = args.site.plan(args.scheme, args.message_size)?;
+    let site = plan.site();
     let stories = mupir_lab::explain(&plan, &args.demands, args.seed)?;
 
     let (memory, load) = (plan.memory(), plan.load());
@@ -73,10 +72,17 @@ fn tell(story: &Story, part: &Part, demands: &[u32]) -> String {
         let held = if cache.is_empty() { "nothing".to_owned() } else { cache.join(" ") };
         text += &format!("\n  user {user}: {held}");
     }
+    for (user, ticket) in (1..).zip(&story.tickets) {
+        text += &format!("\n\nThe ticket of user {user}");
+        text.extend(ticket.iter().map(|key| format!("\n  {key}")));
+    }
     for (database, answers) in (1..).zip(&story.databases).filter(|(_, sent)| !sent.is_empty()) {
         text += &format!("\n\nDatabase {database}: coefficients, and answers");
-        for Answer { name, coefficients, sum, .. } in answers {
-            text += &format!("\n  {coefficients}   {name} = {sum}");
+        for run in answers.chunk_by(|a, b| (a.group, a.sum_number) == (b.group, b.sum_number)) {
+            text.extend(heading(&run[0], part));
+            for Answer { name, coefficients, grouped, .. } in run {
+                text += &format!("\n    {coefficients}   {name} = {grouped}");
+            }
         }
     }
     for ((user, steps), &wanted) in (1..).zip(&story.decoding).zip(demands) {
@@ -85,6 +91,22 @@ fn tell(story: &Story, part: &Part, demands: &[u32]) -> String {
         text.extend(steps.iter().map(|step| format!("\n  {step}")));
     }
     text
+}
+
+/// Names the sum that `answer` belongs to, and the users that it serves.
+fn heading(answer: &Answer, part: &Part) -> Option<String> {
+    let (point, array) = (part.point(), part.point().layout().array());
+    let pairs = point.code().has_selectors().then(|| array.table().pairs(answer.sum_number - 1))?;
+    // With a coded cache, each user needs every sum.
+    let serves =
+        |member: &u32| point.layout().is_coded() || pairs.iter().any(|pair| pair.member == *member);
+    let users = (0..array.members())
+        .filter(serves)
+        .map(|member| (answer.group - 1) * array.members() + member + 1);
+    let users: Vec<String> =
+        users.filter(|&user| user <= point.site().users()).map(|user| user.to_string()).collect();
+    let noun = if users.len() == 1 { "user" } else { "users" };
+    Some(format!("\n  sum {}, for {noun} {}", answer.sum_number, users.join(", ")))
 }
 
 fn demand(text: &str) -> Result<u32, &'static str> {

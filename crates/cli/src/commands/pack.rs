@@ -66,7 +66,14 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         }
     };
     library::warn_of_cost(&manifest)?;
-    if args.json { show::json(&value) } else { show::print(format!("{summary}\n\n{next_step}")) }
+    if args.json {
+        show::json(&value)
+    } else {
+        show::print(format!(
+            "{summary}\n\n{next_step}\nUsers can pin it with --expect-library {}",
+            manifest.id()
+        ))
+    }
 }
 
 pub(super) fn warn(skipped: &Skipped) {

@@ -1,187 +1,135 @@
 //! `mupir plan`.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
-use mupir_core::internal::{Arrays, Point, Search, ideal_load, lower_bound, parse_size};
-use mupir_core::{Fraction, Memory, Plan, Scheme, Site};
-use mupir_lab::internal::Series;
-use serde_json::{Value, json};
+use mupir_client::{Memory, Options, Plan, Scheme, Settings};
+use mupir_core::internal::{ClassSize, parse_size};
+use mupir_lab::Sweep;
+use serde_json::Value;
 
-use crate::flags::{ASKING_HELP, MEMORY_HELP, SCHEME_HELP};
 use crate::library::PackFlag;
-use crate::report::{self, point_json, site_json};
-use crate::{plot, show};
-
-/// The private schemes, in the order in which they are drawn.
-const SCHEMES: [Scheme; 5] =
-    [Scheme::Best, Scheme::Broadcast, Scheme::Compact, Scheme::Product, Scheme::Aligned];
+use crate::plans::{self, Described};
+use crate::process::Usage;
+use crate::sweep::{self, SweepFlags};
+use crate::{report, show};
 
 #[derive(clap::Args)]
+#[command(
+    after_help = "It needs --users and --databases. With one value of each setting it shows that plan, \
+    or without --memory the corner points. With lists it shows a line for each combination."
+)]
 pub(crate) struct Args {
     #[command(flatten)]
     pack: PackFlag,
     /// Messages in the library
     #[arg(long, value_name = "K", required_unless_present = "pack", conflicts_with_all = ["file", "library"])]
     messages: Option<u32>,
-    /// Users of the site
-    #[arg(long, value_name = "KU")]
-    users: u32,
-    /// Independently run databases
-    #[arg(long, value_name = "N")]
-    databases: u32,
-    #[arg(long, value_name = "P", help = ASKING_HELP)]
-    asking: Option<u32>,
-    #[arg(long, value_name = "M", allow_hyphen_values = true)]
-    #[arg(help = format!("{MEMORY_HELP}; without it, the corner points are listed"))]
-    memory: Option<Memory>,
-    #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
-    scheme: Scheme,
     /// Count padding and query bytes for messages of this size, as a real site does
     #[arg(long, value_name = "BYTES", value_parser = parse_size, conflicts_with_all = ["file", "library"])]
     message_size: Option<u64>,
-    /// Draw load against memory for each scheme
-    #[arg(long, value_name = "FILE.svg")]
-    plot: Option<PathBuf>,
-    /// Replace the plot even if mupir did not draw it
-    #[arg(long)]
-    force: bool,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
+    /// Under the sealed scheme, the tickets that one pass over the library makes
+    #[arg(long, value_name = "T", default_value_t = Options::USUAL_TICKETS, value_parser = clap::value_parser!(u32).range(1..))]
+    tickets: u32,
+    #[command(flatten)]
+    sweep: SweepFlags,
+}
+
+/// The library to plan for.
+struct Library {
+    classes: Vec<ClassSize>,
+    /// Whether its messages have a size.
+    is_sized: bool,
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let classes = args.pack.manifest()?.map(|manifest| manifest.sizes()).unwrap_or_default();
-    let messages = classes.first().map_or(args.messages.unwrap_or(0), |first| first.messages);
-    let site = Site::new(messages, args.users, args.databases)?
-        .with_asking(args.asking.unwrap_or(args.users))?;
-    let (scheme, size) =
-        (args.scheme, classes.first().map(|first| first.message_bytes).or(args.message_size));
-    Plan::new(site, Scheme::Broadcast, Memory::default(), size)?;
-    let corners = |scheme: Scheme| {
-        Search { site, scheme, message_bytes: size, arrays: Arrays::All }.corners()
+    let (all_schemes, mut files) = (args.sweep.sweep(None)?, args.sweep.files()?);
+    if all_schemes.databases.is_empty() {
+        return Err(Usage(
+            "give --databases, the number of independently run databases".to_owned(),
+        )
+        .into());
+    }
+    let library = args.library()?;
+    let mut sweep = all_schemes.clone();
+    sweep.schemes.extend(sweep.schemes.is_empty().then_some(Scheme::Best));
+    let samples = |sweep: &Sweep| sweep.plan(&library.classes, library.is_sized);
+
+    let lengths = [
+        sweep.users.len(),
+        sweep.databases.len(),
+        sweep.asking.len(),
+        sweep.schemes.len(),
+        sweep.memories.len(),
+    ];
+    let Described { text, value } = if lengths.iter().all(|&length| length <= 1) {
+        one_site(&sweep, &library, args.tickets)?
+    } else {
+        let samples = samples(&sweep)?;
+        Described { text: sweep::to_table(&samples), value: sweep::to_json(&samples) }
     };
-    let (text, more) = match args.memory {
-        Some(memory) if classes.len() > 1 => {
-            let plans = Search { site, scheme, message_bytes: size, arrays: Arrays::All }
-                .plans(&classes, &memory)?;
-            let (texts, values): (Vec<String>, Vec<Value>) =
-                plans.iter().map(|plan| one_plan(plan, scheme, Some(plan.message_bytes()))).unzip();
-            let mut value = values[0].clone();
-            value["classes"] = values.into();
-            (texts.join("\n\n"), value)
+    if files.csv.is_some() {
+        files.write_csv(&samples(&sweep)?)?;
+    }
+    if files.plot.is_some() {
+        // With no scheme named, a plot of one site compares them all, over the whole range of M.
+        let mut plotted =
+            if lengths[..3].iter().all(|&length| length <= 1) { all_schemes } else { sweep };
+        if lengths[..3].iter().all(|&length| length <= 1) && plotted.memories.len() == 1 {
+            plotted.memories.clear();
         }
-        Some(memory) => one_plan(&Plan::new(site, scheme, memory, size)?, scheme, size),
-        None => all_corners(site, &corners(scheme)?),
+        files.write_plot(&samples(&plotted)?)?;
+    }
+    if args.sweep.json { show::json(&value) } else { files.print(text) }
+}
+
+impl Args {
+    fn library(&self) -> Result<Library> {
+        let typed = ClassSize {
+            messages: self.messages.unwrap_or(0),
+            message_bytes: self.message_size.unwrap_or(0),
+        };
+        Ok(match self.pack.manifest()? {
+            Some(manifest) => Library { classes: manifest.sizes(), is_sized: true },
+            None => Library { classes: vec![typed], is_sized: self.message_size.is_some() },
+        })
+    }
+}
+
+/// The plan of each class, or without a memory the corners of the largest.
+fn one_site(sweep: &Sweep, library: &Library, tickets: u32) -> Result<Described> {
+    let memory = sweep.memories.first().cloned().or(sweep.array.as_ref().map(|_| Memory::OF_ARRAY));
+    let mut settings = Settings::new(sweep.users[0], memory.clone().unwrap_or_default());
+    (settings.scheme, settings.asking) = (sweep.schemes[0], sweep.asking.first().copied());
+    settings.array = sweep.array.clone();
+    let mut search = settings.search(sweep.databases[0])?;
+    search.site = search.site.with_messages(library.classes[0].messages)?;
+    search.message_bytes = library.is_sized.then_some(library.classes[0].message_bytes);
+
+    let plans = match library.is_sized {
+        true => search.plans(&library.classes, &settings.memory)?,
+        false => vec![Plan::search(&search, &settings.memory)?],
     };
-    if let Some(path) = &args.plot {
-        let series = SCHEMES.into_iter().filter_map(|scheme| {
-            let corners = corners(scheme).ok()?;
-            let corners = corners.iter().map(|point| (point.memory(), point.load())).collect();
-            Some(Series { scheme, corners, measured: Vec::new() })
-        });
-        plot::write(
-            plot::create(path, args.force)?,
-            site,
-            "Planned load",
-            &Vec::from_iter(series),
-        )?;
-    }
-    if !args.json {
-        return show::print(format!("{}, scheme {scheme}\n\n{text}", show::site(site)));
-    }
-    let mut value = site_json(site);
-    value["scheme"] = scheme.to_string().into();
-    report::extend(&mut value, more);
-    show::json(&value)
-}
-
-fn one_plan(plan: &Plan, scheme: Scheme, size: Option<u64>) -> (String, Value) {
-    let (memory, load, bound) = (plan.memory(), plan.load(), plan.lower_bound());
-    let ideal = ideal_load(plan.site(), scheme, &memory);
-    let parts = || plan.parts().iter().map(|part| part.point()).zip(plan.shares());
-    let rows = parts().map(|(point, share)| {
-        let [share, memory, load] =
-            [share, point.memory(), point.load()].map(|f| show::fraction(&f));
-        [show::point(point), share, memory, load, point.layout().packets().to_string()]
-    });
-    let both = |number: &Fraction| format!("{} = {:.4}", show::fraction(number), number.to_f64());
-    let both = |number: &Fraction| {
-        if show::fraction(number).contains('/') { both(number) } else { show::fraction(number) }
+    let describe = |plan: &Plan| plans::describe(plan, settings.scheme, library.is_sized, tickets);
+    let parts: Vec<Described> = match memory {
+        Some(_) => plans.iter().map(describe).collect::<Result<_>>()?,
+        None => vec![plans::corners(&search)?],
     };
-    let mut text = format!(
-        "{}\n\nmemory       {}\nload         {}\nlower bound  {}\ngap          {}",
-        show::table(["segment", "share", "M", "R", "L"], 1, rows),
-        both(&memory),
-        both(&load),
-        both(&bound),
-        gap_text(&load, &bound),
-    );
-    if plan.site().asking() < plan.site().users() {
-        let (expected, asking) = (plan.expected_load(), plan.site().asking());
-        text +=
-            &format!("\nexpected     {expected:.4}, if about {asking} ask and --skip-absent is on");
-    }
-    if ideal != load {
-        text += &format!("\nby formula   {}, with no limit on L and free queries", both(&ideal));
-    }
-    let segments = parts().map(|(point, share)| {
-        let mut value = point_json(point);
-        value["share"] = share.to_string().into();
-        value
-    });
-    let mut value = json!({
-        "memory": memory.to_string(),
-        "load": load.to_string(),
-        "expected_load": plan.expected_load(),
-        "lower_bound": bound.to_string(),
-        "gap": gap(&load, &bound),
-        "formula_load": ideal.to_string(),
-        "segments": Value::from_iter(segments),
-    });
-    if let Some(size) = size {
-        let selectors: u64 = parts().map(|(point, _)| point.selector_bytes()).sum();
-        let [cache, answers, query] =
-            [plan.cache_bytes(), plan.answer_bytes(), selectors].map(show::size);
-        text += &format!("\n\nEach cache holds {cache}. A round downloads {answers}, ");
-        text += &format!("and uploads {query} of selectors to each database.");
-        let sizes = json!({
-            "message_bytes": size,
-            "cache_bytes": plan.cache_bytes(),
-            "answer_bytes": plan.answer_bytes(),
-            "selector_bytes": selectors,
-        });
-        report::extend(&mut value, sizes);
-    }
-    (text, value)
-}
 
-fn all_corners(site: Site, corners: &[Point]) -> (String, Value) {
-    let (mut rows, mut values) = (Vec::new(), Vec::new());
-    for point in corners {
-        let (load, bound) = (point.load(), lower_bound(site, &point.memory()));
-        let [m, r, b] = [&point.memory(), &load, &bound].map(show::fraction);
-        let packets = point.layout().packets().to_string();
-        rows.push([show::point(point), m, r, b, gap_text(&load, &bound), packets]);
-        let mut value = point_json(point);
-        report::extend(
-            &mut value,
-            json!({"lower_bound": bound.to_string(), "gap": gap(&load, &bound)}),
-        );
-        values.push(value);
+    let (mut texts, mut values): (Vec<String>, Vec<Value>) = Default::default();
+    for (number, (plan, Described { text, value })) in (1..).zip(plans.iter().zip(parts)) {
+        let class = if plans.len() > 1 { format!("Class {number}: ") } else { String::new() };
+        texts.push(format!(
+            "{class}{}, scheme {}\n\n{text}",
+            show::site(plan.site()),
+            settings.scheme
+        ));
+        let mut all = report::site_json(plan.site());
+        all["scheme"] = settings.scheme.to_string().into();
+        report::extend(&mut all, value);
+        values.push(all);
     }
-    (
-        show::table(["corner", "M", "R", "lower bound", "gap", "L"], 1, rows),
-        json!({"corners": values}),
-    )
-}
-
-/// The load over the bound.
-fn gap(load: &Fraction, bound: &Fraction) -> f64 {
-    if load == bound { 1.0 } else { load.to_f64() / bound.to_f64() }
-}
-
-fn gap_text(load: &Fraction, bound: &Fraction) -> String {
-    if load == bound { "none".to_owned() } else { format!("x{:.3}", gap(load, bound)) }
+    let mut value = values[0].clone();
+    if values.len() > 1 {
+        value["classes"] = values.into();
+    }
+    Ok(Described { text: texts.join("\n\n"), value })
 }

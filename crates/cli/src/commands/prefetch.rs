@@ -4,17 +4,24 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow};
+use clap::ArgGroup;
 use mupir_client::{
-    Address, Cache, Coordinator, Databases, Memory, Options, Reception, Scheme, Settings, Traffic,
+    Address, Cache, Coordinator, Databases, Memory, Options, Reception, Scheme, Traffic,
 };
 use serde_json::json;
 
 use crate::flags::{ASKING_HELP, Dial, MEMORY_HELP, NO_BROADCAST_HELP, SCHEME_HELP};
 use crate::process::Usage;
 use crate::progress::Bar;
+use crate::site::ArrayFlag;
 use crate::{report, show};
 
+/// Fewer digits of an id would let a database find another library that has them.
+const LEAST_ID_DIGITS: usize = 32;
+
 #[derive(clap::Args)]
+#[command(group(ArgGroup::new("size").args(["memory", "array"]).multiple(true)))]
+#[command(group(ArgGroup::new("site").args(["users", "array"]).multiple(true)))]
 pub(crate) struct Args {
     /// A database; repeat it for each, in order
     #[arg(
@@ -25,20 +32,28 @@ pub(crate) struct Args {
     )]
     databases: Vec<Address>,
     /// The site's coordinator, which has the plan
-    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "users", "memory", "scheme", "asking"])]
+    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "users", "memory", "scheme", "asking", "array"])]
     coordinator: Option<Address>,
     /// Users of the site
-    #[arg(long, value_name = "KU", requires_all = ["user", "memory"])]
+    #[arg(long, value_name = "KU", requires_all = ["user", "size"])]
     users: Option<u32>,
     /// This user, from 1; without it or any other setting, the cache is brought up to date
     #[arg(long, value_name = "U")]
     user: Option<u32>,
-    #[arg(long, value_name = "M", help = MEMORY_HELP, allow_hyphen_values = true, requires = "users")]
+    #[arg(long, value_name = "M", help = MEMORY_HELP, allow_hyphen_values = true, requires = "site")]
     memory: Option<Memory>,
-    #[arg(long, value_name = "S", help = format!("{SCHEME_HELP} [default: best]"), requires = "users")]
+    #[arg(long, value_name = "S", help = format!("{SCHEME_HELP} [default: best]"), requires = "site")]
     scheme: Option<Scheme>,
-    #[arg(long, value_name = "P", help = ASKING_HELP, requires = "users")]
+    #[arg(long, value_name = "P", help = ASKING_HELP, requires = "site")]
     asking: Option<u32>,
+    #[command(flatten)]
+    array: ArrayFlag,
+    #[arg(long, value_name = "T", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(help = format!("Leave a sealed cache with this many tickets [default: {}, if none are left]", Options::USUAL_TICKETS))]
+    tickets: Option<u32>,
+    /// Refuse any library but that with this id, which `mupir pack` prints
+    #[arg(long, value_name = "ID", value_parser = library_id)]
+    expect_library: Option<String>,
     /// The cache file to write; what an earlier one has is not fetched again
     #[arg(long, value_name = "FILE")]
     cache: PathBuf,
@@ -66,7 +81,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let (started, bar, mut options) =
         (Instant::now(), Bar::bytes("prefetching"), args.dial.options());
     (options.overwrite, options.progress) = (args.force, bar.callback());
-    options.broadcast = !args.no_broadcast;
+    (options.broadcast, options.tickets) = (!args.no_broadcast, args.tickets);
+    options.expect_library = args.expect_library.clone();
     let Filled { cache, databases, local, heard } = match &args.coordinator {
         Some(address) => through(address, &args, &options).await?,
         None => direct(&args, &options).await?,
@@ -84,6 +100,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             "memory": plan.memory().to_string(),
             "planned_load": plan.load().to_string(),
             "cache_bytes": file_bytes,
+            "tickets_left": cache.tickets_left(),
+            "ticket_bytes": cache.ticket_bytes(),
             "seconds": started.elapsed().as_secs_f64(),
         });
         report::extend(
@@ -101,7 +119,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let path = show::quote(args.cache.display());
     let has_classes = cache.manifest().classes().len() > 1;
     show::print(format!(
-        "{path}: user {} of {}, M = {}, planned load {}{}, {}\n\n{}\n\n\
+        "{path}: user {} of {}, M = {}, planned load {}{}, {}{}\n\n{}\n\n\
          Fetch a file with:\n  mupir get NAME {} --cache {path}",
         cache.user(),
         plan.site().users(),
@@ -109,6 +127,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         show::fraction(&plan.load()),
         if has_classes { " in the largest class" } else { "" },
         show::size(file_bytes),
+        tickets(&cache, args.expect_library.is_some()).unwrap_or_default(),
         report::table(&databases, local.as_ref(), heard.as_ref()),
         args.dial.flags(&args.databases, args.coordinator.as_ref()),
     ))
@@ -136,8 +155,10 @@ async fn through(address: &Address, args: &Args, options: &Options) -> Result<Fi
 async fn direct(args: &Args, options: &Options) -> Result<Filled> {
     let connect = || Databases::connect(&args.databases, options);
     let (cache, databases);
-    if let (Some(users), Some(user), Some(memory)) = (args.users, args.user, args.memory.clone()) {
-        let mut settings = Settings::new(users, memory);
+    if args.users.is_some() || args.array.is_given() {
+        let user =
+            args.user.ok_or_else(|| Usage("give --user, this user's number from 1".to_owned()))?;
+        let mut settings = args.array.settings(args.users, args.memory.clone())?;
         (settings.scheme, settings.asking) = (args.scheme.unwrap_or_default(), args.asking);
         databases = connect().await?;
         cache = databases.prefetch(&settings, user, &args.cache).await?;
@@ -165,4 +186,30 @@ fn to_update(args: &Args, settings: &str) -> Result<Cache> {
         .into());
     }
     Cache::open(path).map_err(|error| anyhow!("{error}\nTo make it anew, give {settings}"))
+}
+
+/// What a sealed cache has beside its file.
+fn tickets(cache: &Cache, is_pinned: bool) -> Option<String> {
+    let left = cache.tickets_left()?;
+    let mut text = format!(
+        "\nIts {} take {} on disk. Each seals one request: never copy them, or restore them from a backup.",
+        show::count(left, "ticket"),
+        show::size(cache.ticket_bytes() * u64::from(left)),
+    );
+    if !is_pinned {
+        text += &format!(
+            "\nCheck the library's id with its publisher, and pin it with --expect-library:\n  {}",
+            cache.manifest().id()
+        );
+    }
+    Some(text)
+}
+
+fn library_id(text: &str) -> Result<String, String> {
+    let digits = text.trim().to_ascii_lowercase();
+    let is_id = (LEAST_ID_DIGITS..=64).contains(&digits.len())
+        && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+    is_id.then_some(digits).ok_or_else(|| {
+        format!("give the id that `mupir pack` prints: its 64 hexadecimal digits, or the first {LEAST_ID_DIGITS}")
+    })
 }

@@ -40,7 +40,7 @@ fn measure_lands_on_every_curve() {
     let lab = Lab::new();
     let sweep = lab.run("measure --message-size 72000 --csv m.csv --plot m.svg --json").json();
     let csv = String::from_utf8(lab.read("m.csv")).unwrap();
-    assert_eq!((sweep["points"].as_array().unwrap().len(), csv.lines().count()), (42, 43));
+    assert_eq!((sweep["points"].as_array().unwrap().len(), csv.lines().count()), (49, 50));
     for line in csv.lines().skip(1) {
         let cells: Vec<f64> = line.split(',').skip(1).map(|cell| cell.parse().unwrap()).collect();
         assert!((cells[1] - cells[3]).abs() <= 0.002 * cells[3], "{line}");
@@ -50,7 +50,7 @@ fn measure_lands_on_every_curve() {
             && csv.contains("\naligned,1.0,0.75,")
             && csv.contains("\nno-privacy,")
     );
-    assert!(String::from_utf8(lab.read("m.svg")).unwrap().matches("<circle").count() >= 42);
+    assert!(String::from_utf8(lab.read("m.svg")).unwrap().matches("<circle").count() >= 49);
 }
 
 #[test]

@@ -35,6 +35,7 @@ fn a_tiny_query_buys_no_large_work() {
         query.segment.as_mut().unwrap().layout.as_mut().unwrap().array = Some(array);
         query
     };
+    let table = |cells| on(Array::Table(pb::Table { members: 2, cells }));
     let asking = |requests| pb::Query { users: 0, requests, ..query(2, 1, 4096, all(2), 1) };
     let subsets = pb::Subsets { points: 4096, block_points: 1, member_points: 2 };
     for (query, code, words) in [
@@ -49,6 +50,8 @@ fn a_tiny_query_buys_no_large_work() {
             "times its members",
         ),
         (on(Array::Subsets(subsets)), Code::OutOfRange, "members of an array"),
+        (table(vec![1, 1, 0, 0]), Code::InvalidArgument, "only once in any row"),
+        (table(vec![0; 70_000]), Code::OutOfRange, "cells in the array"),
         (asking(vec![u32::MAX, 1]), Code::OutOfRange, "number of users"),
         (asking(vec![1]), Code::InvalidArgument, "each member"),
         (asking(vec![0, 0]), Code::InvalidArgument, "needs a user"),

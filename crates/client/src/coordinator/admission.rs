@@ -35,7 +35,11 @@ impl Plans {
     pub(super) fn needs_refill(&self, call: &Call, site: &[Plan]) -> bool {
         call.asks.iter().any(|ask| {
             let site = &site[ask.class.index as usize];
-            !ask.plan.joins(site) && (self.count(ask) > 1 || costs_more(&ask.plan, site))
+            // A refill must not cost a user its privacy.
+            let is_as_private = site.is_sealed() || !ask.plan.is_sealed();
+            is_as_private
+                && !ask.plan.joins(site)
+                && (self.count(ask) > 1 || costs_more(&ask.plan, site))
         })
     }
 

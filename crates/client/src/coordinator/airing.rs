@@ -11,6 +11,7 @@ use mupir_wire::pb;
 use crate::coordinator::audience;
 use crate::coordinator::call::Call;
 use crate::coordinator::download::Download;
+use crate::coordinator::folding::Form;
 
 /// The contents of a round's broadcast. They follow from who asks, and from no demand.
 #[derive(Default)]
@@ -30,7 +31,7 @@ impl Airing {
             for (request, bookings) in call.requests().into_iter().zip(&mut bookings) {
                 for (part, booking) in request.plan.parts().iter().zip(bookings) {
                     unicast_bytes[booking.batch] +=
-                        u64::from(call.listens) * part.segment().lacking_bytes();
+                        u64::from(call.listens) * Form::new(request.plan, part).bytes;
                 }
             }
         }

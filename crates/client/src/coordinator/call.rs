@@ -1,6 +1,7 @@
 //! What a user asks of a coordinator, checked as far as it can be without the databases.
 
-use mupir_core::internal::{ClassId, Request};
+use bytes::Bytes;
+use mupir_core::internal::{Bitmap, ClassId, Demand, Request};
 use mupir_core::limits::{self, within};
 use mupir_core::{LibraryId, Plan};
 use mupir_wire::pb;
@@ -22,7 +23,7 @@ pub(super) struct Call {
 pub(super) struct Ask {
     pub(super) class: ClassId,
     pub(super) plan: Plan,
-    pub(super) demands: Vec<u32>,
+    pub(super) demands: Vec<Demand>,
 }
 
 impl Call {
@@ -52,7 +53,8 @@ impl TryFrom<pb::Wants> for Call {
         if !in_order || classes.last().is_none_or(|last| u64::from(last.class) >= limits::CLASSES) {
             return Err(Status::invalid_argument("the wants must be for some classes, in order"));
         }
-        let requests = classes.iter().map(|want| want.messages.len() as u64).sum();
+        let requests =
+            classes.iter().map(|want| (want.messages.len() + want.selectors.len()) as u64).sum();
         within("the number of requests", requests, limits::REQUESTS)
             .map_err(|error| Status::out_of_range(error.to_string()))?;
         let asks = classes.into_iter().map(|want| Ask::new(want, library, user));
@@ -69,10 +71,23 @@ impl Ask {
         if user >= plan.site().users() {
             return Err(invalid("the cache's plan has no such user"));
         }
-        let is_message = |&message: &u32| message < plan.site().messages();
-        if want.messages.is_empty() || !want.messages.iter().all(is_message) {
-            return Err(invalid("the request names no message of the library"));
-        }
-        Ok(Self { class: ClassId { library, index: want.class }, plan, demands: want.messages })
+        let messages = plan.site().messages();
+        let demands: Option<Vec<Demand>> = if plan.is_sealed() {
+            let sealed = |bytes: Bytes| {
+                let selectors =
+                    Bitmap::from_bytes(Some(bytes).filter(|bytes| !bytes.is_empty())?, messages)?;
+                Some(Demand { message: 0, sealed: Some(selectors) })
+            };
+            want.selectors.into_iter().map(sealed).collect()
+        } else {
+            want.messages
+                .into_iter()
+                .map(|message| (message < messages).then(|| message.into()))
+                .collect()
+        };
+        let demands = demands.filter(|demands| !demands.is_empty());
+        let demands =
+            demands.ok_or_else(|| invalid("the request names no message of the library"))?;
+        Ok(Self { class: ClassId { library, index: want.class }, plan, demands })
     }
 }

@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use mupir_core::internal::{Request, Round, Schedule, Segment, Stripe};
+use mupir_core::internal::{Request, Round, Schedule, Stripe};
 use mupir_wire::internal::blocking;
 use mupir_wire::pb;
 use tokio::sync::watch;
 use tonic::Status;
 
 use crate::coordinator::call::Call;
-use crate::coordinator::folding::{self, Share};
+use crate::coordinator::folding::{self, Form, Share};
 use crate::coordinator::lobby::stopped;
 use crate::coordinator::site::status;
 use crate::coordinator::spool::{Spool, Spools};
@@ -60,8 +60,15 @@ impl Download {
             {
                 let (segment, recipe) = (part.segment().clone(), recipe.without_terms());
                 starts.push(end);
-                shares.push(Share { segment, user, booking, recipe, end });
-                end += part.segment().lacking_bytes();
+                shares.push(Share {
+                    segment,
+                    form: Form::new(plan, part),
+                    user,
+                    booking,
+                    recipe,
+                    end,
+                });
+                end += Form::new(plan, part).bytes;
             }
             share_starts.push(starts);
         }
@@ -86,18 +93,18 @@ impl Download {
         self.progress.send_modify(|progress| progress.end = Some(end));
     }
 
-    /// Waits for one stripe of the share that `request` has of `segment`, its plan's `part`.
+    /// Waits for one stripe of the share that `request` has of its plan's `part`.
     pub(super) async fn share(
         &self,
         request: usize,
         part: usize,
-        segment: &Segment,
+        form: Form,
         stripe: Stripe,
     ) -> Result<Bytes, Status> {
         let batch = self.round.schedule().bookings()[request][part].batch;
         let needed = (batch, stripe.offset + stripe.length as u64);
         self.wait(|progress| (progress.folded >= needed).then_some(())).await?;
-        let (offset, length) = folding::place(segment, stripe);
+        let (offset, length) = form.place(stripe);
         self.spool.read(self.share_starts[request][part] + offset, length).await
     }
 

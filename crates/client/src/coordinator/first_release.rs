@@ -12,6 +12,7 @@ use tonic::Status;
 
 use crate::coordinator::call::Call;
 use crate::coordinator::events::Events;
+use crate::coordinator::folding::Form;
 use crate::coordinator::relay::{Place, Relay};
 use crate::databases::link::Link;
 use crate::error::Error;
@@ -31,7 +32,7 @@ struct GroupStream {
 
 pub(super) fn call(request: pb::JoinRequest) -> Result<Call, Status> {
     let pb::JoinRequest { library_id, plan, user, message } = request;
-    let want = pb::Want { class: 0, plan, messages: message.into_iter().collect() };
+    let want = pb::Want { plan, messages: message.into_iter().collect(), ..Default::default() };
     let call = Call::try_from(pb::Wants { user, library_id, classes: vec![want], listens: false })?;
     match call.asks[0].plan.version() {
         1 => Ok(call),
@@ -50,7 +51,7 @@ pub(super) async fn relay(relay: Relay) -> Result<(), Status> {
 
     for (index, (part, stream)) in plan.parts().iter().zip(&streams).enumerate() {
         for stripe in part.segment().stripes() {
-            let share = download.share(*first_request, index, part.segment(), stripe);
+            let share = download.share(*first_request, index, Form::new(plan, part), stripe);
             let share = relay.to.with_heartbeats(share).await?;
             for answer in stream.spread(stripe, &share) {
                 relay.send_data(answer.into()).await?;
@@ -140,7 +141,7 @@ impl GroupStream {
 
     fn redirect(&self, recipe: pb::Recipe) -> pb::Recipe {
         let mut recipe = recipe.for_share(self.batch.segment().layout());
-        let Recipe { slots, extras } = &mut recipe;
+        let Recipe { slots, extras, .. } = &mut recipe;
         for (equation, row) in slots.iter_mut().chain(extras).zip(self.rows_in_use()) {
             equation.rows = vec![row];
         }

@@ -5,18 +5,30 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
-use mupir_core::internal::{Booking, Keep, Recipe, Segment, Stripe, cut};
+use mupir_core::Plan;
+use mupir_core::internal::{Booking, Keep, Part, Recipe, Segment, Stripe, cut};
 
 /// What one request lacks of one segment, and where in a file that goes.
 pub(super) struct Share {
     /// From the request's plan.
     pub(super) segment: Segment,
+    pub(super) form: Form,
     pub(super) user: u32,
     pub(super) booking: Booking,
     /// Folding needs only its rows.
     pub(super) recipe: Recipe,
     /// Where its next bytes go.
     pub(super) end: u64,
+}
+
+/// What a share holds.
+#[derive(Clone, Copy)]
+pub(super) struct Form {
+    /// One packet of every message, in place of those that the user lacks.
+    pub(super) has_all: bool,
+    /// For each stripe.
+    packets: u32,
+    pub(super) bytes: u64,
 }
 
 /// Adds a stripe of `batch` to each of its `shares` in `file`, which starts as zeros. It blocks.
@@ -31,7 +43,10 @@ pub(super) fn fold(
     let (mut folded, mut lacking) = (Vec::new(), Vec::new());
     for share in shares.iter_mut().filter(|share| share.booking.batch == batch) {
         folded.clear();
-        share.booking.seat.fold(&share.recipe, stripe, &answers, &mut folded);
+        match share.form.has_all {
+            true => answers.iter().for_each(|answer| folded.extend(*answer)),
+            false => share.booking.seat.fold(&share.recipe, stripe, &answers, &mut folded),
+        }
         if share.booking.whole {
             let member = share.segment.layout().member(share.user);
             lacking.clear();
@@ -44,8 +59,19 @@ pub(super) fn fold(
     Ok(())
 }
 
-/// Where `stripe` lies in a share of `segment`, and its length there.
-pub(super) fn place(segment: &Segment, stripe: Stripe) -> (u64, usize) {
-    let packets = segment.layout().lacking_packets();
-    (stripe.packet_offset * u64::from(packets), packets as usize * stripe.packet_bytes)
+impl Form {
+    pub(super) fn new(plan: &Plan, part: &Part) -> Self {
+        let (has_all, segment) = (plan.relays_all(part), part.segment());
+        let packets =
+            if has_all { plan.site().messages() } else { segment.layout().lacking_packets() };
+        Self { has_all, packets, bytes: u64::from(packets) * segment.packet_total() }
+    }
+
+    /// Where `stripe` lies in the share.
+    pub(super) fn place(self, stripe: Stripe) -> (u64, usize) {
+        (
+            stripe.packet_offset * u64::from(self.packets),
+            self.packets as usize * stripe.packet_bytes,
+        )
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
 use mupir_core::internal::{Arrays, ClassSize};
@@ -19,9 +19,9 @@ use crate::options::Options;
 use crate::report::{Reception, Report, Traffic};
 use crate::user::cache::Cache;
 use crate::user::delivery::Delivery;
-use crate::user::fill::{self, Fill};
 use crate::user::header::{Header, user_index};
 use crate::user::prefetch;
+use crate::user::start::Start;
 use crate::user::want::Want;
 
 /// A user's connection to its site's coordinator, which learns the user's demands.
@@ -82,7 +82,11 @@ impl Coordinator {
     /// Joins the next round that this user is not yet in, and waits for its files.
     pub async fn get(self, want: &Want) -> Result<Report, Error> {
         let (ours, options) = (want.clone(), self.options.clone());
-        let delivery = blocking(move || Delivery::prepare(&ours, &options)).await?;
+        let delivery = blocking(move || {
+            let mut delivery = Delivery::prepare(&ours, &options)?;
+            delivery.seal().map(|()| delivery)
+        })
+        .await?;
         let requests = delivery.order.requests;
         let Received { decoding, summary, reception } =
             match retrieve(&self.link, delivery, &self.options).await {
@@ -105,6 +109,7 @@ impl Coordinator {
             databases: summary.databases.into_iter().map(Into::into).collect(),
             local: Some(local),
             broadcast: reception,
+            tickets_left: want.cache.tickets_left(),
             refill: summary.refill.then_some(want.cache.user()).into_iter().collect(),
         })
     }
@@ -136,15 +141,15 @@ impl Coordinator {
         old: Option<Cache>,
         path: &Path,
     ) -> Result<Cache, Error> {
-        let old = fill::verified(old).await;
-        let manifest = match &old {
-            Some(old) if old.header == header => return Ok(old.clone()),
-            Some(old) if old.header.library == header.library => old.manifest.clone(),
-            _ => self.link.manifest(header.library).await?,
+        let start = Start::new(header, old, path, &self.options).await?;
+        if let Some(cache) = start.finished() {
+            return Ok(cache);
+        }
+        let manifest = match start.known_manifest() {
+            Some(manifest) => manifest,
+            None => self.link.manifest(start.header.library).await?,
         };
-        let old = old.filter(|_| site.more.revision > 0);
-        let fill: Arc<Fill> =
-            Fill::prepare(&self.link, header, manifest, old, path, &self.options).await?;
+        let fill = start.fill(&self.link, manifest, site.more.revision > 0).await?;
         if site.more.broadcasts && self.options.broadcast {
             let Tried { cache, reception } = try_shared(&self.link, &fill, &self.options).await?;
             *self.reception.lock().unwrap_or_else(PoisonError::into_inner) = reception;
@@ -152,7 +157,7 @@ impl Coordinator {
                 return Ok(cache);
             }
         }
-        prefetch::by_packets([&self.link; 2], &fill, &self.options).await
+        prefetch::alone([&self.link; 2], &fill, &self.options).await
     }
 
     /// Says what is wrong with `cache`, if that is why the coordinator refused.

@@ -12,6 +12,7 @@ use crate::coordinator::airing::Airing;
 use crate::coordinator::audience::Listener;
 use crate::coordinator::call::Call;
 use crate::coordinator::download::Download;
+use crate::coordinator::folding::Form;
 
 /// A user's place in a round that has started.
 pub(super) struct Place {
@@ -53,7 +54,7 @@ impl Relay {
                     continue;
                 }
                 for stripe in part.segment().stripes() {
-                    let share = download.share(index, place, part.segment(), stripe);
+                    let share = download.share(index, place, Form::new(request.plan, part), stripe);
                     self.send_data(self.to.with_heartbeats(share).await?).await?;
                 }
             }

@@ -1,13 +1,14 @@
 //! A user's side of one round at a coordinator.
 
 use bytes::Bytes;
-use mupir_core::internal::{Feed, Segment};
+use mupir_core::internal::{Demand, Feed, Segment};
 use mupir_wire::internal::LinkError;
 use mupir_wire::pb::{self, user_event};
 
 use crate::coordinator::events::Events;
+use crate::coordinator::folding::Form;
 use crate::coordinator::tuner::{Tuner, Tuning};
-use crate::coordinator::{first_release, folding, hearing};
+use crate::coordinator::{first_release, hearing};
 use crate::databases::link::Link;
 use crate::error::Error;
 use crate::options::Options;
@@ -26,6 +27,7 @@ pub(super) struct Received {
 /// What one request lacks of one segment. Each is a stream of its own for decoding.
 struct Share {
     segment: Segment,
+    form: Form,
     /// Where a tuner folds it to, if it is broadcast.
     tuned: Option<u64>,
 }
@@ -59,9 +61,9 @@ pub(super) async fn retrieve(
 
     let total = shares.iter().map(|share| share.segment.length()).sum();
     let mut decoding = Decoding::start(vec![delivery], total, options);
-    for (stream, Share { segment, tuned }) in shares.iter().enumerate() {
+    for (stream, Share { segment, form, tuned }) in shares.iter().enumerate() {
         for stripe in segment.stripes() {
-            let (offset, length) = folding::place(segment, stripe);
+            let (offset, length) = form.place(stripe);
             let bytes = match tuner.as_ref().zip(*tuned) {
                 Some((tuner, start)) => tuner
                     .read(start + offset, length)
@@ -77,12 +79,16 @@ pub(super) async fn retrieve(
 
 fn wants(delivery: &Delivery, listens: bool) -> pb::Wants {
     let header = &delivery.cache.header;
-    let classes =
-        delivery.order.demands.chunk_by(|a, b| a.class == b.class).map(|demands| pb::Want {
-            class: demands[0].class as u32,
-            plan: header.plans[demands[0].class].to_bytes().into(),
-            messages: demands.iter().map(|demand| demand.message).collect(),
-        });
+    let demands: Vec<(usize, Demand)> = delivery.demands().collect();
+    let classes = demands.chunk_by(|a, b| a.0 == b.0).map(|demands| {
+        let class = demands[0].0;
+        let demands: Vec<Demand> = demands.iter().map(|(_, demand)| demand.clone()).collect();
+        pb::Want {
+            class: class as u32,
+            plan: header.plans[class].to_bytes().into(),
+            ..pb::Want::new(&demands)
+        }
+    });
     let library_id = header.library.0.to_vec().into();
     pb::Wants { user: header.user, library_id, classes: classes.collect(), listens }
 }
@@ -98,10 +104,12 @@ async fn instruct(
         let parts = header.plans[demand.class].parts();
         for (index, recipe) in events.recipes(parts.len()).await?.into_iter().enumerate() {
             let (part, segment) = (&parts[index], parts[index].segment());
+            let form = Form::new(&header.plans[demand.class], part);
+            let member = segment.layout().member(header.user);
             let tuned = match recipe.place {
-                Some(_) => {
-                    Some(tuning.add(part, header.user, &recipe).ok_or_else(|| events.unfit())?)
-                }
+                Some(_) => Some(
+                    tuning.add(part, form, header.user, &recipe).ok_or_else(|| events.unfit())?,
+                ),
                 None => None,
             };
             let instruction = Instruction {
@@ -110,10 +118,10 @@ async fn instruct(
                 part: index,
                 segment: segment.clone(),
                 recipe: recipe.for_share(segment.layout()),
-                feed: Feed::Share { member: segment.layout().member(header.user) },
+                feed: if form.has_all { Feed::Messages } else { Feed::Share { member } },
             };
             delivery.instruct(instruction).map_err(|_| events.unfit())?;
-            shares.push(Share { segment: segment.clone(), tuned });
+            shares.push(Share { segment: segment.clone(), form, tuned });
         }
     }
     Ok((shares, tuning))

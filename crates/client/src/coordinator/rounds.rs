@@ -66,7 +66,7 @@ impl Rounds {
         };
         let schedule = blocking(requests).await.map_err(refusal)?;
         let asks = calls.iter().flat_map(|call| &call.asks);
-        let demands = asks.flat_map(|ask| &ask.demands).copied().collect();
+        let demands = asks.flat_map(|ask| &ask.demands).cloned().collect();
         let drawn = session.draw(schedule, demands).await.map_err(status)?;
         let (round, spools, ours) = (drawn.round.clone(), self.spools.clone(), calls.clone());
         let (download, shares) = blocking(move || Download::new(round, &ours, &spools)).await?;

@@ -25,7 +25,7 @@ use crate::databases::session::Session;
 use crate::options::Settings;
 
 /// A call holds its plans and four bytes for each request, or a bit for each message.
-const REQUEST_BYTES: usize = 1 << 20;
+const REQUEST_BYTES: usize = 4 << 20;
 
 /// A coordinator whose settings have been tried against its databases.
 #[derive(Clone)]

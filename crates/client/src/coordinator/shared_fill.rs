@@ -31,11 +31,11 @@ pub(super) async fn try_shared(
     options: &Options,
 ) -> Result<Tried, Error> {
     let (header, unicast_bytes) = (&fill.header, fill.needed_bytes());
-    let classes = header.plans.iter().zip(&fill.needs);
-    let whole_bytes = classes.map(|(plan, needs)| plan.message_bytes() * needs.count()).sum();
     let partial = fill.open().await?;
     let if_all_came = unicast_bytes.saturating_mul(header.plans[0].site().users().into());
-    if !audience::pays(whole_bytes, if_all_came) || partial.length()? > 0 {
+    if !audience::pays(fill.message_bytes(), if_all_came)
+        || (partial.length()? > 0 && !fill.takes_messages())
+    {
         return Ok(Tried::default());
     }
 
@@ -49,7 +49,7 @@ pub(super) async fn try_shared(
     let Some(event) = events.next_or_end().await? else { return Ok(Tried::default()) };
     let sent = sent(event, fill).ok_or_else(|| link.broke("a fill without the messages needed"))?;
 
-    let pass = Pass::new(fill.clone(), partial.clone(), sent)?;
+    let pass = Pass::start(fill, &partial, sent).await?;
     let heard = hearing::hear(&mut events, options, pass, |pass, bytes| pass.take(&bytes)).await;
     let Ok((Some(pass), reception)) = heard else {
         // A pass writes out of order, so nothing can go on from it.

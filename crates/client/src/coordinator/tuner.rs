@@ -15,7 +15,7 @@ use mupir_core::limits;
 use mupir_wire::pb;
 
 use crate::coordinator::airing::aired_packets;
-use crate::coordinator::folding::{self, Share};
+use crate::coordinator::folding::{self, Form, Share};
 use crate::databases::link::Pieces;
 
 /// The shares that a broadcast brings one user.
@@ -42,7 +42,13 @@ pub(super) struct Tuner {
 impl Tuning {
     /// Adds the share of `user` in `part`, and says where in the file it will start. It gives `None`
     /// if `recipe`, which comes from the network, does not fit.
-    pub(super) fn add(&mut self, part: &Part, user: u32, recipe: &pb::Recipe) -> Option<u64> {
+    pub(super) fn add(
+        &mut self,
+        part: &Part,
+        form: Form,
+        user: u32,
+        recipe: &pb::Recipe,
+    ) -> Option<u64> {
         let (place, whole) = (recipe.place.as_ref()?, recipe.whole);
         if !self.batches.contains_key(&place.start) {
             let batch = match whole {
@@ -62,8 +68,8 @@ impl Tuning {
         let seat = batch.seat(user, place.group).filter(|seat| same_bytes && seat.fits(&recipe))?;
 
         let (booking, start) = (Booking { batch: place.start as usize, seat, whole }, self.bytes);
-        self.bytes += segment.lacking_bytes();
-        self.shares.push(Share { segment, user, booking, recipe, end: start });
+        self.bytes += form.bytes;
+        self.shares.push(Share { segment, form, user, booking, recipe, end: start });
         Some(start)
     }
 

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use mupir_core::internal::{Arrays, Batch, ClassId, Query, Round, Schedule, Search};
-use mupir_core::{Plan, Site};
+use mupir_core::internal::{Arrays, Batch, ClassId, Demand, Query, Round, Schedule, Search};
+use mupir_core::{Plan, Scheme, Site};
 use mupir_wire::Address;
-use mupir_wire::internal::blocking;
+use mupir_wire::internal::{LinkError, blocking};
 
 use crate::databases::answers::Answers;
 use crate::databases::fleet::Fleet;
@@ -31,7 +31,7 @@ pub(crate) struct Drawn {
 impl Session {
     /// Connects to all `addresses` at once.
     pub(crate) async fn connect(addresses: &[Address], options: &Options) -> Result<Self, Error> {
-        Site::new(1, 1, addresses.len() as u32)?;
+        Site::allowing_one_database(1, 1, addresses.len() as u32)?;
         let (fleet, links) = Fleet::connect(addresses, options).await?;
         Ok(Self { libraries: fleet.libraries(&links)?, fleet: fleet.into(), links })
     }
@@ -56,19 +56,25 @@ impl Session {
         settings: &Settings,
         arrays: Arrays,
     ) -> Result<Vec<Plan>, Error> {
-        let Settings { users, memory, scheme, asking } = settings.clone();
-        let site = Site::new(1, users, self.links.len() as u32)?;
-        let site = site.with_asking(asking.unwrap_or(users))?;
-        let plan_on = async |arrays: Arrays| {
-            let search = Search { site, scheme, message_bytes: None, arrays };
-            let (classes, memory) = (library.classes.clone(), memory.clone());
+        let search = settings.search(self.links.len() as u32)?;
+        let plan_with = async |search: Search| {
+            let (classes, memory) = (library.classes.clone(), settings.memory.clone());
             blocking(move || search.plans(&classes, &memory)).await
         };
-        let best = plan_on(arrays).await?;
+        let as_before = Search { arrays: Arrays::FirstRelease, ..search.clone() };
+        let has_old_form =
+            settings.array.is_none() && !matches!(settings.scheme, Scheme::Sealed | Scheme::Cia);
+        if arrays == Arrays::FirstRelease && has_old_form {
+            return Ok(plan_with(as_before).await?);
+        }
+        let best = plan_with(search).await?;
         let Some(old) = self.oldest().filter(|_| best[0].version() > 1) else { return Ok(best) };
+        if !has_old_form {
+            return Err(old.server.fault(LinkError::TooOld("this scheme or array")));
+        }
         let database = &old.server.address;
         tracing::warn!(%database, "a database is too old for the best plan, so rounds cost more");
-        Ok(plan_on(Arrays::FirstRelease).await?)
+        Ok(plan_with(as_before).await?)
     }
 
     /// Where the packets of a cache and their hash come from. Users spread over the databases.
@@ -81,8 +87,12 @@ impl Session {
         self.links.iter().try_for_each(|link| link.check_revision(revision(schedule)))
     }
 
-    /// Draws a round for `demands`, which has a message for each request of `schedule`.
-    pub(crate) async fn draw(&self, schedule: Schedule, demands: Vec<u32>) -> Result<Drawn, Error> {
+    /// Draws a round for `demands`, which has one for each request of `schedule`.
+    pub(crate) async fn draw(
+        &self,
+        schedule: Schedule,
+        demands: Vec<Demand>,
+    ) -> Result<Drawn, Error> {
         self.check(&schedule)?;
         let databases = self.links.len() as u32;
         blocking(move || {

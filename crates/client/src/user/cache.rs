@@ -12,6 +12,7 @@ use mupir_wire::internal::map;
 use crate::error::{CacheError, Error, ServerError};
 use crate::user::header::Header;
 use crate::user::names::{self, Found};
+use crate::user::tickets::Tickets;
 
 /// One user's cache: its site's plan, the manifest, and its packets. It is mapped, not read, so
 /// opening and cloning cost the same at any size.
@@ -59,6 +60,18 @@ impl Cache {
     /// The manifest of the library that it was filled from.
     pub fn manifest(&self) -> &Manifest {
         &self.manifest
+    }
+
+    /// How many more requests a sealed cache can make, in the size class that has the fewest tickets.
+    /// Other caches need none. It blocks.
+    pub fn tickets_left(&self) -> Option<u32> {
+        let tickets = self.tickets()?;
+        (0..self.header.plans.len()).map(|class| tickets.left(class)).min()
+    }
+
+    /// The bytes on disk of a ticket for each size class, without their headers.
+    pub fn ticket_bytes(&self) -> u64 {
+        self.header.plans.iter().map(Plan::ticket_bytes).sum()
     }
 
     /// Reads the whole file, and checks it against its hashes. A round does this only after a
@@ -123,6 +136,10 @@ impl Cache {
             self.verify()?;
         }
         Ok(found.map_err(ServerError::Manifest)?)
+    }
+
+    pub(crate) fn tickets(&self) -> Option<Tickets> {
+        self.header.is_sealed().then(|| Tickets::new(&self.path, &self.header))
     }
 
     pub(crate) fn fault(&self, fault: CacheError) -> Error {

@@ -7,13 +7,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use mupir_core::Entry;
-use mupir_core::internal::{Decoder, Feed, QueryError, Recipe, Segment, Stripe};
+use mupir_core::internal::{self, Decoder, Feed, QueryError, Recipe, Segment, Stripe};
 
 use crate::error::{Error, ServerError};
 use crate::options::Options;
 use crate::report::Saved;
 use crate::user::cache::Cache;
 use crate::user::output::Output;
+use crate::user::tickets::Sealed;
 use crate::user::want::{Demand, Order, Want};
 
 /// Bytes moved at a time when a file is cut out of its message.
@@ -50,6 +51,8 @@ struct Message {
     /// In the scratch file.
     start: u64,
     hasher: blake3::Hasher,
+    /// Set under a sealed plan, once the request's ticket is spent.
+    sealed: Option<Sealed>,
 }
 
 struct Reader {
@@ -64,7 +67,7 @@ impl Delivery {
         let (order, overwrite) = (want.order(options)?, options.overwrite);
         let (mut messages, mut start) = (Vec::new(), 0);
         for demand in &order.demands {
-            messages.push(Message { start, hasher: blake3::Hasher::new() });
+            messages.push(Message { start, hasher: blake3::Hasher::new(), sealed: None });
             start += want.cache.header.plans[demand.class].message_bytes();
         }
         Ok(Self {
@@ -78,11 +81,34 @@ impl Delivery {
         })
     }
 
+    /// Under a sealed plan, spends a ticket for each request. It blocks.
+    pub(crate) fn seal(&mut self) -> Result<(), Error> {
+        let Some(tickets) = self.cache.tickets() else { return Ok(()) };
+        let mut messages = self.messages.iter_mut();
+        for demands in self.order.demands.chunk_by(|a, b| a.class == b.class) {
+            let spent = tickets.spend(demands[0].class, demands.len())?;
+            for ((ticket, demand), message) in spent.into_iter().zip(demands).zip(&mut messages) {
+                message.sealed = Some(ticket.seal(demand.message));
+            }
+        }
+        Ok(())
+    }
+
+    /// For each request, its class and what a round needs of it.
+    pub(crate) fn demands(&self) -> impl Iterator<Item = (usize, internal::Demand)> {
+        self.order.demands.iter().zip(&self.messages).map(|(demand, message)| {
+            let sealed = message.sealed.as_ref().map(|sealed| sealed.selectors.clone());
+            (demand.class, internal::Demand { message: demand.message, sealed })
+        })
+    }
+
     pub(crate) fn instruct(&mut self, instruction: Instruction) -> Result<(), QueryError> {
         let Instruction { stream, request, part, segment, recipe, feed } = instruction;
         let Demand { class, message: wanted } = self.order.demands[request];
         let messages = self.cache.header.plans[class].site().messages();
-        let decoder = Decoder::new(segment, messages, wanted, recipe, feed)?;
+        let key = self.messages[request].sealed.as_ref().map(|sealed| sealed.keys[part].clone());
+        let decoder = Decoder::new(segment, messages, wanted, recipe, feed)?
+            .with_key(key.unwrap_or_default());
         self.readers.entry(stream).or_default().push(Reader { request, part, decoder });
         Ok(())
     }

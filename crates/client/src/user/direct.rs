@@ -19,10 +19,10 @@ use crate::report::{Report, Traffic};
 use crate::user::cache::Cache;
 use crate::user::decoding::Decoding;
 use crate::user::delivery::{Delivery, Instruction};
-use crate::user::fill::{self, Fill};
 use crate::user::header::{Header, user_index};
 use crate::user::output::Target;
 use crate::user::prefetch;
+use crate::user::start::Start;
 use crate::user::want::Want;
 
 /// Connections to N databases that hold a library in common, and that are N different servers.
@@ -111,10 +111,13 @@ impl Databases {
         self.check(wants)?;
         let Self { session, options, started, .. } = self;
         let (ours, our_options) = (wants.to_vec(), options.clone());
-        let (mut deliveries, schedule) = blocking(move || prepare(&ours, &our_options)).await?;
+        let (deliveries, schedule) = blocking(move || prepare(&ours, &our_options)).await?;
         let requests = deliveries.iter().map(|delivery| delivery.order.requests).sum();
-        let demands = deliveries.iter().flat_map(|delivery| &delivery.order.demands);
-        let drawn = session.draw(schedule, demands.map(|demand| demand.message).collect()).await?;
+        // No ticket is spent on a round that cannot be asked.
+        session.check(&schedule)?;
+        let mut deliveries = blocking(move || seal(deliveries)).await?;
+        let demands = deliveries.iter().flat_map(Delivery::demands).map(|(_, demand)| demand);
+        let drawn = session.draw(schedule, demands.collect()).await?;
         let round = drawn.round.clone();
         let (deliveries, round) = blocking(move || {
             instruct(&mut deliveries, &round);
@@ -143,6 +146,7 @@ impl Databases {
             databases: fleet.traffic(),
             local: None,
             broadcast: None,
+            tickets_left: wants.iter().filter_map(|want| want.cache.tickets_left()).min(),
             refill: minority(wants),
         })
     }
@@ -166,18 +170,18 @@ impl Databases {
     }
 
     async fn fill(&self, header: Header, old: Option<Cache>, path: &Path) -> Result<Cache, Error> {
-        let old = fill::verified(old).await;
-        let manifest = match &old {
-            Some(old) if old.header == header => return Ok(old.clone()),
-            Some(old) if old.header.library == header.library => old.manifest.clone(),
-            _ => self.manifest().await?.clone(),
+        let start = Start::new(header, old, path, &self.options).await?;
+        if let Some(cache) = start.finished() {
+            return Ok(cache);
+        }
+        let sources = self.session.sources(start.header.user);
+        let manifest = match start.known_manifest() {
+            Some(manifest) => manifest,
+            None => self.manifest().await?.clone(),
         };
-        let sources = self.session.sources(header.user);
-        // A database of the first release cannot send only some messages.
-        let old = old.filter(|_| sources[0].revision > 0);
-        let fill = &Fill::prepare(sources[0], header, manifest, old, path, &self.options).await?;
+        let fill = &start.fill(sources[0], manifest, sources[0].revision > 0).await?;
         let fetch = move |links: [Link; 2]| async move {
-            prefetch::by_packets(links.each_ref(), fill, &self.options).await
+            prefetch::alone(links.each_ref(), fill, &self.options).await
         };
         self.session.fleet.resuming(sources, fetch).await
     }
@@ -218,6 +222,10 @@ fn prepare(wants: &[Want], options: &Options) -> Result<(Vec<Delivery>, Schedule
     }
     let schedule = Schedule::new(&requests, options.absent());
     Ok((deliveries, schedule.map_err(|error| RequestError::Round(error.into()))?))
+}
+
+fn seal(mut deliveries: Vec<Delivery>) -> Result<Vec<Delivery>, Error> {
+    deliveries.iter_mut().try_for_each(Delivery::seal).map(|()| deliveries)
 }
 
 /// Gives each request its recipes. A batch's answers are the stream with that batch's number.

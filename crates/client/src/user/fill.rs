@@ -2,7 +2,7 @@
 //!
 //! What must be fetched follows from the two manifests alone, so it shows no demand.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,9 +10,7 @@ use mupir_core::internal::{Bitmap, Part};
 use mupir_core::{Manifest, Plan};
 use mupir_wire::internal::blocking;
 
-use crate::databases::link::Link;
 use crate::error::Error;
-use crate::options::Options;
 use crate::user::cache::Cache;
 use crate::user::header::Header;
 use crate::user::partial::Partial;
@@ -24,7 +22,9 @@ pub(crate) struct Fill {
     pub(crate) needs: Vec<Bitmap>,
     /// For each part of each class.
     pub(crate) sections: Vec<Section>,
-    path: PathBuf,
+    /// For each class, how many tickets to make.
+    pub(crate) tickets: Vec<u32>,
+    pub(crate) path: PathBuf,
     overwrite: bool,
 }
 
@@ -41,29 +41,13 @@ pub(crate) struct Section {
 }
 
 impl Fill {
-    /// `manifest` came from `link`, and `old` has been verified.
-    pub(crate) async fn prepare(
-        link: &Link,
-        header: Header,
-        manifest: Manifest,
-        old: Option<Cache>,
-        path: &Path,
-        options: &Options,
-    ) -> Result<Arc<Self>, Error> {
-        if !header.fits(&manifest) {
-            return Err(link.broke("a manifest that does not fit its description"));
-        }
-        let (path, overwrite) = (path.to_owned(), options.overwrite);
-        Ok(blocking(move || Self::new(header, manifest, old.as_ref(), &path, overwrite))
-            .await
-            .into())
-    }
-
-    fn new(
+    /// `header` fits `manifest`, and `old` has been verified. It blocks.
+    pub(crate) fn new(
         header: Header,
         manifest: Manifest,
         old: Option<&Cache>,
-        path: &Path,
+        tickets: Vec<u32>,
+        path: PathBuf,
         overwrite: bool,
     ) -> Self {
         let (mut needs, mut sections, mut start) = (Vec::new(), Vec::new(), 0);
@@ -71,7 +55,8 @@ impl Fill {
             let twin = old.and_then(|old| Some((old, twin_class(old, plan, header.user)?)));
             let old_places: Arc<[Option<u32>]> =
                 class.places_in(twin.map(|(old, twin)| &old.manifest.classes()[twin])).into();
-            let is_needed = |message: u32| old_places[message as usize].is_none();
+            let is_needed =
+                |message: u32| tickets[index] > 0 || old_places[message as usize].is_none();
             needs.push(Bitmap::new(class.size().messages, is_needed));
             for (place, part) in plan.parts().iter().enumerate() {
                 let old = twin
@@ -81,11 +66,31 @@ impl Fill {
                 start += part.cache_bytes();
             }
         }
-        Self { header, manifest, needs, sections, path: path.into(), overwrite }
+        Self { header, manifest, needs, sections, tickets, path, overwrite }
     }
 
-    /// Bytes of packets that must be fetched.
+    /// Whether it takes whole messages, and not only the user's packets. Tickets and coded caches are
+    /// made from them, and a lone database's bytes can be checked only as whole messages.
+    pub(crate) fn takes_messages(&self) -> bool {
+        self.header.is_sealed()
+            || self.header.parts().any(|part| part.segment().layout().is_coded())
+    }
+
+    /// Bytes in the messages that it needs.
+    pub(crate) fn message_bytes(&self) -> u64 {
+        self.header
+            .plans
+            .iter()
+            .zip(&self.needs)
+            .map(|(plan, needs)| plan.message_bytes() * needs.count())
+            .sum()
+    }
+
+    /// Bytes that it would fetch on its own.
     pub(crate) fn needed_bytes(&self) -> u64 {
+        if self.takes_messages() {
+            return self.message_bytes();
+        }
         let bytes = |section: &Section| section.each() * self.needs[section.class].count();
         self.sections.iter().map(bytes).sum()
     }
@@ -127,17 +132,12 @@ impl Section {
     }
 }
 
-/// The cache at hand, if it is whole. Only then can anything be kept of it.
-pub(crate) async fn verified(old: Option<Cache>) -> Option<Cache> {
-    blocking(move || old.filter(|old| old.verify().is_ok())).await
-}
-
 /// The class of `old` that caches the same bytes of a message as `user` does under `plan`.
 fn twin_class(old: &Cache, plan: &Plan, user: u32) -> Option<usize> {
     let is_twin = |(ours, theirs): (&Part, &Part)| {
         let (ours, theirs) = (ours.segment(), theirs.segment());
         let same_member = ours.layout().member(user) == theirs.layout().member(old.header.user);
-        ours.cached_bytes() == 0 || (ours == theirs && same_member)
+        ours.cached_bytes() == 0 || (ours == theirs && same_member && !ours.layout().is_coded())
     };
     old.header.plans.iter().position(|other| {
         other.message_bytes() == plan.message_bytes()

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use mupir_core::internal::{Arrays, ClassId, ClassSize, Part, Reader, Search};
-use mupir_core::{LibraryId, Manifest, Plan, PlanError};
+use mupir_core::{LibraryId, Manifest, Plan, PlanError, Scheme};
 
 use crate::error::{CacheError, RequestError};
 
@@ -76,7 +76,9 @@ impl Header {
         arrays: Arrays,
     ) -> Result<Self, PlanError> {
         let (site, memory) = (self.plans[0].site(), self.plans[0].memory_share());
-        let search = Search { site, scheme: self.scheme.parse()?, message_bytes: None, arrays };
+        let scheme = if self.is_sealed() { Scheme::Sealed } else { self.scheme.parse()? };
+        let arrays = self.plans[0].given_array().cloned().map_or(arrays, Arrays::Given);
+        let search = Search { site, scheme, message_bytes: None, arrays };
         let plan =
             |&class: &ClassSize| match self.plans.iter().find_map(|plan| plan.carried_to(class)) {
                 Some(plan) => Ok(plan),
@@ -88,6 +90,11 @@ impl Header {
 
     pub(crate) fn fits(&self, manifest: &Manifest) -> bool {
         self.plans.iter().map(Plan::size).eq(manifest.sizes())
+            && self.plans.iter().all(|plan| plan.is_sealed() == self.is_sealed())
+    }
+
+    pub(crate) fn is_sealed(&self) -> bool {
+        self.plans[0].is_sealed()
     }
 
     pub(crate) fn class(&self, index: usize) -> ClassId {

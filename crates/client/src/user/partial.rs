@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::Bytes;
+use mupir_core::internal::add;
 use mupir_wire::internal::map;
 
 use crate::error::{Error, OutputError};
@@ -66,6 +67,14 @@ impl Partial {
 
     pub(crate) fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
         self.checked(self.file.write_all_at(bytes, self.start + offset))
+    }
+
+    /// XORs `bytes` into what is there.
+    pub(crate) fn add(&self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
+        let mut sum = vec![0; bytes.len()];
+        self.checked(self.file.read_exact_at(&mut sum, self.start + offset))?;
+        add(&mut sum, [bytes].into_iter());
+        self.write(offset, &sum)
     }
 
     pub(crate) fn hash(&self, offset: u64, length: u64) -> Result<blake3::Hasher, Error> {

@@ -1,15 +1,21 @@
-//! Filling a cache from whole messages, as a shared broadcast brings them. The user cuts its own
-//! packets out, and checks each message against the manifest.
+//! Filling a cache from whole messages, as a shared broadcast or one server brings them. The user
+//! checks each against the manifest, cuts its own packets out, and makes its tickets.
 
 use std::sync::Arc;
 
 use mupir_core::internal::{Bitmap, Keep, cut};
+use mupir_wire::internal::blocking;
 
+use crate::databases::link::Link;
 use crate::error::{Error, ServerError};
+use crate::options::Options;
+use crate::user::cache::Cache;
 use crate::user::fill::Fill;
+use crate::user::mint::Mint;
 use crate::user::partial::Partial;
+use crate::user::tickets::Tickets;
 
-/// A pass in progress. All its methods block.
+/// A pass in progress. Its methods block, unless they are async.
 pub(crate) struct Pass {
     fill: Arc<Fill>,
     partial: Arc<Partial>,
@@ -18,8 +24,17 @@ pub(crate) struct Pass {
     current: Option<Message>,
     /// Over the current message so far.
     hasher: blake3::Hasher,
-    /// For each section, the bytes written of the current message.
-    written: Vec<u64>,
+    /// For each section.
+    written: Vec<Written>,
+    /// For each class that gets tickets.
+    mints: Vec<Option<Mint>>,
+}
+
+/// The bytes of the current message that have gone to the cache, and to the tickets.
+#[derive(Clone, Default)]
+struct Written {
+    cached: u64,
+    lacking: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -28,16 +43,50 @@ struct Message {
     number: u32,
 }
 
+/// Fills a cache from the messages that `link` sends to this user alone.
+pub(crate) async fn from_server(
+    link: &Link,
+    fill: &Arc<Fill>,
+    options: &Options,
+) -> Result<Cache, Error> {
+    let partial = fill.open().await?;
+    let (mut pass, mut done) = (Pass::start(fill, &partial, fill.needs.clone()).await?, 0);
+    let total = fill.message_bytes();
+    for (class, (plan, needs)) in fill.header.plans.iter().zip(&fill.needs).enumerate() {
+        let mut chunks =
+            link.whole_messages(fill.header.class(class), plan.message_bytes(), needs).await?;
+        while let Some(data) = chunks.next().await? {
+            link.server.count_payload(&data);
+            done += data.len() as u64;
+            pass = blocking(move || pass.take(&data).map(|()| pass))
+                .await
+                .inspect_err(|_| partial.discard())?;
+            (options.progress)(done, total);
+        }
+    }
+    let hashes = blocking(move || pass.finish()).await?;
+    fill.commit(partial, hashes).await
+}
+
 impl Pass {
     /// Expects the messages of `sent`, class after class, which include all that `fill` needs.
-    pub(crate) fn new(
-        fill: Arc<Fill>,
-        partial: Arc<Partial>,
+    pub(crate) async fn start(
+        fill: &Arc<Fill>,
+        partial: &Arc<Partial>,
         sent: Vec<Bitmap>,
-    ) -> Result<Self, Error> {
+    ) -> Result<Box<Self>, Error> {
+        let (fill, partial) = (fill.clone(), partial.clone());
+        blocking(move || Self::new(fill, partial, sent).map(Box::new)).await
+    }
+
+    fn new(fill: Arc<Fill>, partial: Arc<Partial>, sent: Vec<Bitmap>) -> Result<Self, Error> {
         // The zeros are the padding.
         partial.set_length(0)?;
         partial.set_length(fill.header.packet_bytes())?;
+        let mint =
+            |(plan, &count)| (count > 0).then(|| Mint::new(plan, count, &fill.path)).transpose();
+        let mints =
+            fill.header.plans.iter().zip(&fill.tickets).map(mint).collect::<Result<_, _>>()?;
         let sizes = fill.manifest.sizes();
         let classes =
             sent.into_iter().enumerate().filter(move |(class, _)| sizes[*class].message_bytes > 0);
@@ -47,7 +96,8 @@ impl Pass {
             current: coming.next(),
             coming: Box::new(coming),
             hasher: blake3::Hasher::new(),
-            written: vec![0; fill.sections.len()],
+            written: vec![Written::default(); fill.sections.len()],
+            mints,
             fill,
             partial,
         })
@@ -70,11 +120,17 @@ impl Pass {
         Ok(())
     }
 
-    /// Adds what is kept of the old cache, and gives the hash of each section.
+    /// Stores the tickets, adds what is kept of the old cache, and gives the hash of each section.
     pub(crate) fn finish(self) -> Result<Vec<blake3::Hash>, Error> {
         if self.current.is_some() {
             return Err(ServerError::WrongMessages.into());
         }
+        let tickets = Tickets::new(&self.fill.path, &self.fill.header);
+        for (class, mint) in self.mints.into_iter().enumerate() {
+            mint.map_or(Ok(()), |mint| mint.store(&tickets, class))?;
+        }
+        tickets.tidy()?;
+
         let mut hashes = Vec::new();
         for section in &self.fill.sections {
             for message in 0..section.part.point().site().messages().into() {
@@ -86,29 +142,45 @@ impl Pass {
         Ok(hashes)
     }
 
-    /// Writes the user's packets in `piece`, which comes next in `message`.
+    /// Puts the user's packets in `piece`, which comes next in `message`, into the cache, and the
+    /// others into the tickets.
     fn cut(&mut self, message: Message, piece: &[u8]) -> Result<(), Error> {
-        let offset = self.hasher.count();
+        let (offset, mut key_start) = (self.hasher.count(), 0);
         let sections = self.fill.sections.iter().zip(&mut self.written);
         for (section, written) in sections.filter(|(section, _)| section.class == message.class) {
-            let segment = section.part.segment();
+            let (segment, layout) = (section.part.segment(), section.part.segment().layout());
             let within = |position: u64| position.saturating_sub(offset).min(piece.len() as u64);
             let [start, end] = [segment.offset(), segment.offset() + segment.length()].map(within);
-            let (member, mut packets) =
-                (segment.layout().member(self.fill.header.user), Vec::new());
-            cut(
-                segment,
-                member,
-                Keep::Cached,
-                offset + start,
-                &piece[start as usize..end as usize],
-                &mut packets,
-            );
-            self.partial.write(
-                section.start + u64::from(message.number) * section.each() + *written,
-                &packets,
-            )?;
-            *written += packets.len() as u64;
+            let packets = |keep: Keep| {
+                let (member, mut packets) = (layout.member(self.fill.header.user), Vec::new());
+                cut(
+                    segment,
+                    member,
+                    keep,
+                    offset + start,
+                    &piece[start as usize..end as usize],
+                    &mut packets,
+                );
+                packets
+            };
+
+            let (cached, place) = (packets(Keep::Cached), section.start + written.cached);
+            match layout.is_coded() {
+                true => self.partial.add(place, &cached)?,
+                false => self
+                    .partial
+                    .write(place + u64::from(message.number) * section.each(), &cached)?,
+            }
+            written.cached += cached.len() as u64;
+
+            if let Some(mint) =
+                self.mints[message.class].as_mut().filter(|_| section.part.key_bytes() > 0)
+            {
+                let lacking = packets(Keep::Lacking);
+                mint.take(message.number, key_start + written.lacking, &lacking);
+                written.lacking += lacking.len();
+            }
+            key_start += section.part.key_bytes() as usize;
         }
         Ok(())
     }
@@ -118,7 +190,7 @@ impl Pass {
             return Err(ServerError::WrongMessages.into());
         }
         self.hasher.reset();
-        self.written.fill(0);
+        self.written.fill(Written::default());
         self.current = self.coming.next();
         Ok(())
     }

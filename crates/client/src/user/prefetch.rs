@@ -12,6 +12,7 @@ use crate::options::Options;
 use crate::user::cache::Cache;
 use crate::user::fill::{Fill, Section};
 use crate::user::partial::Partial;
+use crate::user::pass;
 
 /// One section, as it is put together from fetched packets and kept ones.
 struct Assembly {
@@ -22,8 +23,19 @@ struct Assembly {
     hasher: blake3::Hasher,
 }
 
-/// Takes the packets from the first of `sources`, and checks them against the second.
-pub(crate) async fn by_packets(
+/// Fills a cache with no other user, from the first of `sources`. The second vouches for packets.
+pub(crate) async fn alone(
+    sources: [&Link; 2],
+    fill: &Arc<Fill>,
+    options: &Options,
+) -> Result<Cache, Error> {
+    match fill.takes_messages() {
+        true => pass::from_server(sources[0], fill, options).await,
+        false => by_packets(sources, fill, options).await,
+    }
+}
+
+async fn by_packets(
     sources: [&Link; 2],
     fill: &Arc<Fill>,
     options: &Options,

@@ -98,6 +98,11 @@ impl Want {
         let counts = counts(&entries, self.cache.header.plans.len(), expanded, options.hide_size);
         let demands = demands(&entries, &counts, &self.cache.manifest.sizes())?;
 
+        if let Some(tickets) = self.cache.tickets() {
+            let mut classes = demands.chunk_by(|a, b| a.class == b.class);
+            classes.try_for_each(|demands| tickets.check(demands[0].class, demands.len()))?;
+        }
+
         let is_single = entries.len() == 1 && !expanded;
         let target = if is_single { self.target.clone() } else { self.target.tree() };
         let mut seen = std::collections::HashSet::new();

@@ -8,6 +8,9 @@ pub enum ArrayError {
     /// They do not fit together.
     #[error("{0}")]
     Malformed(&'static str),
+    /// A table breaks a condition. The text names the cells.
+    #[error("{0}")]
+    Invalid(String),
     /// The array would pass a limit.
     #[error(transparent)]
     TooLarge(#[from] TooLarge),

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use crate::array::error::ArrayError;
 use crate::array::grid::Grid;
+use crate::array::listed::Listed;
 use crate::array::size::Size;
 use crate::array::subsets::Subsets;
 use crate::array::table::Table;
@@ -23,6 +24,7 @@ pub struct Array {
 pub enum Family {
     Subsets(Subsets),
     Grid(Grid),
+    Listed(Arc<Listed>),
 }
 
 impl Array {
@@ -31,6 +33,7 @@ impl Array {
         let size = match &family {
             Family::Subsets(subsets) => subsets.size()?,
             Family::Grid(grid) => grid.size()?,
+            Family::Listed(listed) => listed.size(),
         };
         Ok(Self { family, size, table: Arc::default() })
     }
@@ -43,6 +46,12 @@ impl Array {
     /// Its rule.
     pub fn family(&self) -> &Family {
         &self.family
+    }
+
+    /// The array of `cia`. Two members each cache one of two blocks, and each sum has one member.
+    pub(crate) fn crossed() -> Self {
+        let listed = Listed::new(2, &[None, Some(1), Some(2), None]).expect("it is valid");
+        Self::new(Family::Listed(listed.into())).expect("it is small")
     }
 
     /// Whether it is one that [`Self::plain`] gives.
@@ -75,21 +84,26 @@ impl Array {
         self.size.members * self.size.cached / self.size.blocks
     }
 
-    /// Members in each sum.
+    /// Members in each sum, or in the largest.
     pub fn sum_members(&self) -> u32 {
         match &self.family {
             Family::Subsets(subsets) => subsets.sum_members(),
             Family::Grid(grid) => grid.axes,
+            Family::Listed(listed) => listed.sum_members(),
         }
     }
 
-    /// How many sums have one of the first `members` members. It needs no table.
+    /// How many sums have one of the first `members` members. Only a listed array needs its table for it.
     pub fn sums_of_first(&self, members: u32) -> u64 {
         match &self.family {
             _ if members == 0 => 0,
             _ if members >= self.size.members => self.size.sums.into(),
             Family::Subsets(subsets) => subsets.sums_of_first(members),
             Family::Grid(grid) => grid.sums_of_first(members),
+            Family::Listed(_) => {
+                let has_one = |&sum: &u32| self.table().pairs(sum)[0].member < members;
+                (0..self.size.sums).filter(has_one).count() as u64
+            }
         }
     }
 
@@ -99,6 +113,7 @@ impl Array {
             Table::new(self.size, |report| match &self.family {
                 Family::Subsets(subsets) => subsets.list(report),
                 Family::Grid(grid) => grid.list(report),
+                Family::Listed(listed) => listed.list(report),
             })
         })
     }
@@ -125,6 +140,10 @@ impl fmt::Display for Array {
                 write!(f, "subsets({points}, {block_points}, {member_points})")
             }
             Family::Grid(Grid { values, axes }) => write!(f, "grid({values}, {axes})"),
+            Family::Listed(_) => {
+                let Size { members, blocks, cached, sums } = self.size;
+                write!(f, "array({members}, {blocks}, {cached}, {sums})")
+            }
         }
     }
 }

@@ -7,6 +7,8 @@
 pub(crate) mod error;
 pub(crate) mod family;
 pub(crate) mod grid;
+pub(crate) mod listed;
 pub(crate) mod size;
 pub(crate) mod subsets;
 pub(crate) mod table;
+pub(crate) mod text;

@@ -32,6 +32,16 @@ pub struct Pair {
 
 const CACHED: u32 = 1 << 31;
 
+impl Cell {
+    /// Its sum, unless it is cached.
+    pub fn sum(self) -> Option<u32> {
+        match self {
+            Self::Sum(sum) => Some(sum),
+            Self::Cached(_) => None,
+        }
+    }
+}
+
 impl Table {
     /// `list` reports each pair of each sum, in any order. A cell that it leaves out is cached.
     pub(crate) fn new(size: Size, list: impl FnOnce(&mut dyn FnMut(Pair, u32))) -> Self {

@@ -25,6 +25,10 @@ pub enum Code {
     Product = 4,
     /// Plain coded caching. It shows the demands to the first database.
     NoPrivacy = 5,
+    /// `Aligned`'s queries for two messages and two users, who cache the sum of both messages' blocks.
+    Cia = 6,
+    /// Coded caching on selectors that a user's one-time ticket has made uniform.
+    Sealed = 7,
 }
 
 /// A code for a number of messages and databases.
@@ -51,7 +55,11 @@ impl Coding {
             _ if array.sums() == 0 => Err(QueryError::Malformed("a code needs a block to deliver")),
             Code::Aligned => Layout::new(array, self.databases - 1, true),
             Code::Compact => Layout::new(array, self.databases - 1, false),
-            Code::NoPrivacy => Layout::new(array, 1, false),
+            Code::Cia if self.messages == 2 && array == Array::crossed() => {
+                Ok(Layout::new(array, self.databases - 1, true)?.coded())
+            }
+            Code::Cia => Err(QueryError::Malformed("it is for two messages and two users")),
+            Code::NoPrivacy | Code::Sealed => Layout::new(array, 1, false),
             Code::Product => {
                 let slots = u64::from(self.databases).saturating_pow(self.messages);
                 within("the number of packets in a block, N^K,", slots, limits::PACKETS)?;
@@ -67,11 +75,11 @@ impl Coding {
             Code::Broadcast => {
                 Rows::Apart(messages * database / databases..messages * (database + 1) / databases)
             }
-            Code::Aligned if database == databases - 1 => Rows::Apart(0..messages),
-            Code::Aligned | Code::Compact => Rows::Together(0..messages),
+            Code::Aligned | Code::Cia if database == databases - 1 => Rows::Apart(0..messages),
+            Code::Aligned | Code::Cia | Code::Compact => Rows::Together(0..messages),
             Code::Product => Rows::Listed(product::rows(messages, databases)),
-            Code::NoPrivacy if database == 0 => Rows::Together(0..messages),
-            Code::NoPrivacy | Code::Cached => Rows::Apart(0..0),
+            Code::NoPrivacy | Code::Sealed if database == 0 => Rows::Together(0..messages),
+            Code::NoPrivacy | Code::Sealed | Code::Cached => Rows::Apart(0..0),
         }
     }
 
@@ -81,10 +89,10 @@ impl Coding {
         match self.code {
             Code::Broadcast => messages,
             Code::Cached => 0,
-            Code::Aligned => databases - 1 + messages,
+            Code::Aligned | Code::Cia => databases - 1 + messages,
             Code::Compact => databases,
             Code::Product => databases * u64::from(layout.slots() - 1) / (databases - 1),
-            Code::NoPrivacy => 1,
+            Code::NoPrivacy | Code::Sealed => 1,
         }
     }
 
@@ -113,6 +121,8 @@ impl fmt::Display for Code {
             Self::Compact => "compact",
             Self::Product => "product",
             Self::NoPrivacy => "no-privacy",
+            Self::Cia => "cia",
+            Self::Sealed => "sealed",
         })
     }
 }

@@ -3,11 +3,22 @@
 
 use crate::code::coding::{Code, Coding};
 use crate::code::product::Sums;
+use crate::query::bitmap::Bitmap;
 use crate::query::request::Query;
 use crate::query::selectors::Selectors;
 use crate::query::shape::Shape;
 use crate::xor::fold::Seat;
 use crate::xor::recipe::{Equation, Recipe, RowRun, Term};
+
+/// What one request is for. It has no `Debug`, so it cannot reach a log.
+#[derive(Clone)]
+pub struct Demand {
+    /// A coordinator does not know it for a sealed request, and has no use for it.
+    pub message: u32,
+    /// Under `sealed`, the bits of the user's ticket with the wanted one flipped. A request without
+    /// them draws its own, as a dummy does.
+    pub sealed: Option<Bitmap>,
+}
 
 /// The demands of a batch, and a draw for each. It has no `Debug`, so it cannot reach a log.
 pub(crate) struct Draws {
@@ -18,9 +29,10 @@ pub(crate) struct Draws {
 }
 
 enum Secrets {
-    /// `Aligned` and `Compact`.
+    /// `Aligned`, `Compact` and `Cia`.
     Selectors(Vec<Draw>),
     Product(Vec<Sums>),
+    Sealed(Vec<Bitmap>),
     None,
 }
 
@@ -31,17 +43,24 @@ struct Draw {
     others: Selectors,
 }
 
+impl From<u32> for Demand {
+    fn from(message: u32) -> Self {
+        Self { message, sealed: None }
+    }
+}
+
 impl Draws {
     /// Every random choice, a number below the argument, comes from `choose`.
     pub(crate) fn new(
         coding: Coding,
         slots: u32,
-        demands: Vec<u32>,
+        requests: Vec<Demand>,
         choose: &mut impl FnMut(u32) -> u32,
     ) -> Self {
         let Coding { code, messages, databases } = coding;
+        let demands: Vec<u32> = requests.iter().map(|request| request.message).collect();
         let secrets = match code {
-            Code::Aligned | Code::Compact => {
+            Code::Aligned | Code::Cia | Code::Compact => {
                 let draw = |&wanted: &u32| {
                     let permutation = permutation(databases, choose);
                     let other = |k: u32| if k == wanted { 0 } else { choose(databases) };
@@ -55,6 +74,12 @@ impl Draws {
                     Sums::new(databases, wanted, orders)
                 };
                 Secrets::Product(demands.iter().map(draw).collect())
+            }
+            Code::Sealed => {
+                let selectors = |request: Demand| {
+                    request.sealed.unwrap_or_else(|| Bitmap::new(messages, |_| choose(2) == 1))
+                };
+                Secrets::Sealed(requests.into_iter().map(selectors).collect())
             }
             Code::Broadcast | Code::Cached | Code::NoPrivacy => Secrets::None,
         };
@@ -83,6 +108,11 @@ impl Draws {
     pub(crate) fn recipe(&self, seat: &Seat, wanted: u32) -> Recipe {
         let request = seat.request();
         let slots = match &self.secrets {
+            Secrets::Sealed(selectors) => return sealed_recipe(seat, selectors),
+            Secrets::Selectors(draws) if self.coding.code == Code::Cia => {
+                [self.differences(seat, &draws[request].permutation), self.own_block(seat, draws)]
+                    .concat()
+            }
             Secrets::Selectors(draws) => self.differences(seat, &draws[request].permutation),
             Secrets::Product(sums) => {
                 let terms_at = |other: usize, run: &RowRun| {
@@ -103,7 +133,11 @@ impl Draws {
             Secrets::None => Recipe::plain(seat.shapes[0].segment().layout()).slots,
         };
         let has_extras = seat.shapes[0].segment().layout().extras();
-        Recipe { slots, extras: has_extras.then(|| self.extras(seat, wanted)) }
+        Recipe {
+            slots,
+            extras: has_extras.then(|| self.extras(seat, wanted)),
+            selectors: Vec::new(),
+        }
     }
 
     /// Slot b is the difference between the database where the request's selector was b and the one
@@ -128,6 +162,19 @@ impl Draws {
         holders[1..].iter().map(|&holder| difference([holder, holders[0]])).collect()
     }
 
+    /// Under `cia`, the differences that serve the other user give its message's packets of the block
+    /// that this user caches. If the two want different messages, the cached sum turns them into ours.
+    fn own_block(&self, seat: &Seat, draws: &[Draw]) -> Vec<Equation> {
+        // Both members of each group have a request.
+        let (ours, theirs) = (seat.request(), seat.request() ^ 1);
+        let differ = self.demands[ours] != self.demands[theirs];
+        let with_cache = |(slot, equation): (u32, Equation)| {
+            let cached_sum = Term { message: 0, slot: if differ { slot } else { 0 } };
+            Equation { terms: vec![cached_sum; 2], ..equation }
+        };
+        (1..).zip(self.differences(seat, &draws[theirs].permutation)).map(with_cache).collect()
+    }
+
     /// The row that names the wanted message alone holds its extras.
     fn extras(&self, seat: &Seat, wanted: u32) -> Equation {
         let row_at = |(database, shape): (u32, &Shape)| {
@@ -145,9 +192,23 @@ impl Draws {
         match &self.secrets {
             Secrets::Selectors(draws) if wanted => draws[request].permutation[database as usize],
             Secrets::Selectors(draws) => draws[request].others.get(message as usize),
+            Secrets::Sealed(selectors) => selectors[request].has(message).into(),
             _ => u32::from(wanted && self.coding.code == Code::NoPrivacy),
         }
     }
+}
+
+/// The one row, with the selectors of the group of `seat`, which are no secret.
+fn sealed_recipe(seat: &Seat, selectors: &[Bitmap]) -> Recipe {
+    let shape = &seat.shapes[0];
+    let absent = Bitmap::new(shape.rows().columns() as u32, |_| false);
+    let of_member = |member: u32| {
+        let request = shape.groups()[seat.group].request(member);
+        request.map_or(&absent, |request| &selectors[request]).bytes().clone()
+    };
+    let rows = vec![RowRun { database: 0, first: 0, count: 1 }];
+    let selectors = (0..shape.segment().layout().array().members()).map(of_member).collect();
+    Recipe { slots: vec![Equation { rows, terms: Vec::new() }], extras: None, selectors }
 }
 
 /// `rows`, with the `terms` of each request in the group of `seat`.

@@ -8,7 +8,7 @@ use crate::plan::point::Point;
 /// The expected answer packets for a stripe, if each user asks with probability `asking` / Ku.
 pub(crate) fn expected_answers(point: &Point) -> f64 {
     let (site, array) = (point.site, point.layout.array());
-    if site.asking == site.users || !point.code.has_selectors() {
+    if site.asking == site.users || !point.code.has_selectors() || point.code == Code::Cia {
         return point.answers as f64;
     }
     // A member stands for `users` users, or for one more.

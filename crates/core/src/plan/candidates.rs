@@ -26,6 +26,8 @@ pub enum Arrays {
     All,
     /// Those that the first release can run.
     FirstRelease,
+    /// This one alone.
+    Given(Array),
 }
 
 /// What the planner is asked for, at any memory.
@@ -49,15 +51,7 @@ pub(crate) struct Candidate {
 impl Search {
     /// Every point that can run and that beats a broadcast, by rising memory and load.
     pub(crate) fn candidates(&self) -> Result<Vec<Candidate>, PlanError> {
-        let arrays = self.arrays();
-        let mut points: Vec<Point> = Vec::new();
-        for &code in self.scheme.codes() {
-            points.extend(arrays.iter().filter_map(|array| self.attempt(code, array.clone()).ok()));
-        }
-        if let ([code], []) = (self.scheme.codes(), &points[..]) {
-            return Err(self.cannot_run(*code));
-        }
-
+        let points = self.points()?;
         let plain = [Code::Broadcast, Code::Cached].map(|code| Point::plain(self.site, code));
         let mut candidates: Vec<Candidate> = points.into_iter().map(Candidate::new).collect();
         let broadcast = u64::from(self.site.messages) * PARTS_OF_A_PACKET;
@@ -91,15 +85,36 @@ impl Search {
         Ok(point)
     }
 
-    fn cannot_run(&self, code: Code) -> PlanError {
-        let smallest = Array::plain(1, 0).expect("it is the smallest array");
+    /// Every point of the scheme's own codes that can run.
+    pub(crate) fn points(&self) -> Result<Vec<Point>, PlanError> {
+        if self.site.databases < 2 && self.scheme != Scheme::Sealed {
+            return Err(PlanError::TooFewDatabases(self.site.databases));
+        }
+        let (arrays, mut points) = (self.arrays(), Vec::new());
+        for &code in self.scheme.codes() {
+            let arrays = if code == Code::Cia { &[Array::crossed()] } else { &arrays[..] };
+            let before = points.len();
+            points.extend(arrays.iter().filter_map(|array| self.attempt(code, array.clone()).ok()));
+            if points.len() == before && self.scheme != Scheme::Best {
+                return Err(self.cannot_run(code, &arrays[0]));
+            }
+        }
+        Ok(points)
+    }
+
+    /// `smallest` is the first array that was tried.
+    fn cannot_run(&self, code: Code, smallest: &Array) -> PlanError {
         let reason = self.attempt(code, smallest.clone()).err().unwrap_or_default();
-        let compact = self.attempt(Code::Compact, smallest).is_ok();
+        let compact =
+            self.site.databases > 1 && self.attempt(Code::Compact, smallest.clone()).is_ok();
         let instead = if compact { Scheme::Compact } else { Scheme::Broadcast };
         PlanError::CannotRun { scheme: self.scheme, reason, instead }
     }
 
     fn arrays(&self) -> Vec<Array> {
+        if let Arrays::Given(array) = &self.arrays {
+            return vec![array.clone()];
+        }
         let users = self.site.users;
         let mut arrays: Vec<Array> = (1..=users).flat_map(|points| subsets(points, 1)).collect();
         if self.arrays == Arrays::FirstRelease {
@@ -128,8 +143,9 @@ impl Candidate {
 
     /// (M / K, R) as `[x, y, w]`, which stands for (x / w, y / w), with y scaled as `answers` is.
     pub(crate) fn coordinates(&self) -> [i128; 3] {
-        let layout = &self.point.layout;
-        [layout.cached_packets().into(), self.answers.into(), layout.packets().into()]
+        let (layout, below) = (&self.point.layout, self.point.packets_per_cached());
+        let answers = self.answers * u64::from(below / layout.packets());
+        [layout.cached_packets().into(), answers.into(), below.into()]
     }
 
     /// Of equal points, the paper's array with the fewest groups comes first.

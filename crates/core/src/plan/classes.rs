@@ -1,5 +1,6 @@
 //! Plans for the size classes of a library, and for a library that has changed.
 
+use crate::array::family::{Array, Family};
 use crate::code::coding::Code;
 use crate::fraction::{Fraction, ratio, whole};
 use crate::library::class::ClassSize;
@@ -35,6 +36,15 @@ impl Plan {
         Memory::share(Fraction(&self.memory.0 / whole(self.site().messages)))
     }
 
+    /// The array that it was given, if it was.
+    pub fn given_array(&self) -> Option<&Array> {
+        let is_given = |part: &&Part| {
+            part.point.code != Code::Cia
+                && matches!(part.point.layout.array().family(), Family::Listed(_))
+        };
+        self.parts.iter().find(is_given).map(|part| part.point.layout.array())
+    }
+
     /// The plan for `class` in which a cache holds the same bytes of each message, if there is one.
     pub fn carried_to(&self, class: ClassSize) -> Option<Self> {
         let site = self.site().with_messages(class.messages).ok()?;
@@ -50,6 +60,10 @@ impl Plan {
         };
         let parts = self.parts.iter().map(carry).collect::<Option<Vec<Part>>>()?;
         let memory = Fraction(&self.memory.0 * ratio(class.messages, self.site().messages));
-        (self.message_bytes() == class.message_bytes).then_some(Self { memory, parts })
+        (self.message_bytes() == class.message_bytes).then_some(Self {
+            memory,
+            parts,
+            sealed: self.sealed,
+        })
     }
 }

@@ -31,7 +31,9 @@ pub enum PlanError {
     SizeNeeded,
     #[error("the {scheme} scheme cannot run at this size: {reason}; use the {instead} scheme")]
     CannotRun { scheme: Scheme, reason: String, instead: Scheme },
-    #[error("{0:?} is not a scheme; choose best, aligned, compact, product or broadcast")]
+    #[error(
+        "{0:?} is not a scheme; choose best, aligned, compact, product, broadcast, sealed or cia"
+    )]
     UnknownScheme(String),
     #[error("{asking} users cannot ask at once on a site of {users}; choose from 1 to {users}")]
     #[non_exhaustive]

@@ -23,6 +23,7 @@ enum Amount {
     Messages(BigRational),
     Bytes(u64),
     Percent(BigRational),
+    OfArray,
 }
 
 /// Text that is not a cache size or a byte size.
@@ -55,6 +56,7 @@ impl Memory {
         let memory = match &self.0 {
             Amount::Messages(count) => count.clone(),
             Amount::Percent(percent) => percent * ratio(messages, 100),
+            Amount::OfArray => return Err(PlanError::SizeNeeded),
             Amount::Bytes(size) => ratio(*size, bytes.ok_or(PlanError::SizeNeeded)?.max(1)),
         };
         if memory > whole(messages) {
@@ -65,6 +67,10 @@ impl Memory {
 }
 
 impl Memory {
+    /// Whatever a given array caches.
+    #[doc(hidden)]
+    pub const OF_ARRAY: Self = Self(Amount::OfArray);
+
     /// This share of any library.
     #[doc(hidden)]
     pub fn share(share: Fraction) -> Self {
@@ -78,6 +84,7 @@ impl Memory {
             Amount::Messages(count) => count * ratio(message_bytes, bytes),
             Amount::Percent(percent) => percent / whole(100),
             Amount::Bytes(size) => ratio(*size, bytes),
+            Amount::OfArray => return Ok(self.clone()),
         };
         if share > whole(1) {
             return Err(PlanError::PastLibrary { memory: self.to_string(), bytes });
@@ -105,6 +112,7 @@ impl fmt::Display for Memory {
             Amount::Messages(count) => write!(f, "{count}"),
             Amount::Bytes(size) => write!(f, "{size}B"),
             Amount::Percent(percent) => write!(f, "{percent}%"),
+            Amount::OfArray => f.write_str("the array's"),
         }
     }
 }
@@ -126,10 +134,18 @@ impl FromStr for Scheme {
     type Err = PlanError;
 
     fn from_str(text: &str) -> Result<Self, PlanError> {
-        [Self::Best, Self::Aligned, Self::Compact, Self::Product, Self::Broadcast]
-            .into_iter()
-            .find(|scheme| scheme.to_string().eq_ignore_ascii_case(text.trim()))
-            .ok_or_else(|| PlanError::UnknownScheme(text.to_owned()))
+        [
+            Self::Best,
+            Self::Aligned,
+            Self::Compact,
+            Self::Product,
+            Self::Broadcast,
+            Self::Sealed,
+            Self::Cia,
+        ]
+        .into_iter()
+        .find(|scheme| scheme.to_string().eq_ignore_ascii_case(text.trim()))
+        .ok_or_else(|| PlanError::UnknownScheme(text.to_owned()))
     }
 }
 

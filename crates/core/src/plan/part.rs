@@ -60,7 +60,13 @@ impl Part {
 
     /// Its bytes in each user's cache.
     pub fn cache_bytes(&self) -> u64 {
-        self.segment.cached_bytes() * u64::from(self.point.site.messages)
+        let copies = if self.point.layout.is_coded() { 1 } else { self.point.site.messages };
+        self.segment.cached_bytes() * u64::from(copies)
+    }
+
+    /// Its bytes in each ticket.
+    pub fn key_bytes(&self) -> u64 {
+        if self.point.code == Code::Sealed { self.segment.lacking_bytes() } else { 0 }
     }
 
     /// Whether requests on it and on `other` can be answered together.
@@ -73,7 +79,7 @@ impl Part {
 pub(crate) fn suits(point: &Point, length: u64) -> Result<(), TooLarge> {
     let layout = &point.layout;
     let packets = u64::from(layout.packets());
-    let cheap_packets = matches!(point.code, Code::Compact | Code::NoPrivacy)
+    let cheap_packets = matches!(point.code, Code::Compact | Code::NoPrivacy | Code::Sealed)
         && layout.array().blocks() <= FEW_BLOCKS
         && (layout.slots() <= MULTIPLY_SLOTS || packets * LINE_BYTES <= length);
     match cheap_packets {

@@ -14,6 +14,7 @@ use crate::plan::envelope::envelope;
 use crate::plan::error::PlanError;
 use crate::plan::part::Part;
 use crate::plan::point::Point;
+use crate::plan::scheme::Scheme;
 
 /// Selectors count in whole units of this size. A few ride for free with the request, so the
 /// paper's smallest examples keep their plans.
@@ -60,6 +61,28 @@ impl Search {
     pub fn corners(&self) -> Result<Vec<Point>, PlanError> {
         let corners = envelope(self.candidates()?.into_iter(), Candidate::coordinates);
         Ok(corners.into_iter().map(|corner| corner.point).collect())
+    }
+
+    /// The one part of a plan on a given array, which sets the memory.
+    pub(crate) fn on_given_array(&self) -> Result<Part, PlanError> {
+        // Extras would lower the memory, so `best` keeps to the codes with none.
+        let keeps_memory = |point: &Point| self.scheme != Scheme::Best || !point.layout.extras();
+        let bytes = |point: &Point, size: u64| {
+            let padded = size.next_multiple_of(point.layout.packets().into());
+            let upload = point.selector_bytes() / SELECTOR_UNIT * SELECTOR_UNIT;
+            (point.load().to_f64() * padded as f64) as u64 + u64::from(self.site.databases) * upload
+        };
+        let cost =
+            |point: &Point| (self.message_bytes.map(|size| bytes(point, size)), point.load());
+        let best = self.points()?.into_iter().filter(keeps_memory).min_by_key(cost);
+        let point = best.filter(|_| matches!(self.arrays, Arrays::Given(_))).ok_or_else(|| {
+            PlanError::CannotRun {
+                scheme: self.scheme,
+                reason: "it cannot use the given array".to_owned(),
+                instead: Scheme::Compact,
+            }
+        })?;
+        Ok(Part::sized(point, 0, self.message_bytes.unwrap_or(0)))
     }
 
     /// The parts of the best plan at `memory`.
@@ -134,7 +157,7 @@ impl Search {
         high: &'a Choice<'a>,
         bytes: u64,
     ) -> Option<(Rank, Mix<'a>)> {
-        let packets = |choice: &Choice<'_>| choice.candidate.point.layout.packets();
+        let packets = |choice: &Choice<'_>| choice.candidate.point.packets_per_cached();
         let weight = -&low.excess * packets(high);
         let total = &weight + &high.excess * packets(low);
         let high_share = weight.to_f64()? / total.to_f64()?;
@@ -185,7 +208,7 @@ impl<'a> Choice<'a> {
             candidate,
             index,
             excess: excess(point, share),
-            share: f64::from(point.layout.cached_packets()) / packets,
+            share: f64::from(point.layout.cached_packets()) / f64::from(point.packets_per_cached()),
             load: *answers as f64 / PARTS_OF_A_PACKET as f64 / packets,
             upload: u64::from(site.databases) * (selectors / SELECTOR_UNIT * SELECTOR_UNIT),
         }
@@ -215,5 +238,5 @@ fn estimate(low: &Choice<'_>, high: &Choice<'_>, share: f64, bytes: u64) -> f64 
 }
 
 fn excess(point: &Point, share: &BigRational) -> BigInt {
-    share.denom() * point.layout.cached_packets() - share.numer() * point.layout.packets()
+    share.denom() * point.layout.cached_packets() - share.numer() * point.packets_per_cached()
 }

@@ -30,6 +30,10 @@ impl Point {
             return Err(QueryError::Malformed("a code with extras needs a user for each member"));
         }
 
+        if code == Code::Cia && site.users != 2 {
+            return Err(QueryError::Malformed("it is for two messages and two users"));
+        }
+
         // The last group may be short. Its sums of missing members are sent only for their extras.
         let users = if code.has_selectors() { site.users } else { 1 };
         let sums_for = |users: u32| match layout.extras() && users > 0 {
@@ -78,7 +82,12 @@ impl Point {
     /// M, in messages.
     pub fn memory(&self) -> Fraction {
         let cached = u64::from(self.site.messages) * u64::from(self.layout.cached_packets());
-        Fraction(ratio(cached, self.layout.packets()))
+        Fraction(ratio(cached, self.packets_per_cached()))
+    }
+
+    /// What the cached packets are over, in M / K. A coded cache holds one set for all K messages.
+    pub(crate) fn packets_per_cached(&self) -> u32 {
+        self.layout.packets() * if self.layout.is_coded() { self.site.messages } else { 1 }
     }
 
     /// R when all ask, in messages.

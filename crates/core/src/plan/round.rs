@@ -5,7 +5,7 @@ use std::fmt;
 use rand::rngs::{StdRng, SysError, SysRng};
 use rand::{RngExt, SeedableRng};
 
-use crate::code::draw::Draws;
+use crate::code::draw::{Demand, Draws};
 use crate::library::id::ClassId;
 use crate::plan::batch::Batch;
 use crate::plan::schedule::{Booking, Schedule};
@@ -27,8 +27,11 @@ pub struct Round {
 impl Round {
     /// Draws a round from a generator that the operating system has just seeded.
     ///
-    /// `demands` has a message for each request of `schedule`.
-    pub fn draw(schedule: Schedule, demands: &[u32]) -> Result<Self, SysError> {
+    /// `demands` has one for each request of `schedule`.
+    pub fn draw(
+        schedule: Schedule,
+        demands: &[impl Into<Demand> + Clone],
+    ) -> Result<Self, SysError> {
         let mut generator = StdRng::try_from_rng(&mut SysRng)?;
         Ok(Self::with_choices(schedule, demands, |below| generator.random_range(0..below)))
     }
@@ -37,23 +40,24 @@ impl Round {
     /// for explaining and auditing: a retrieval uses [`Round::draw`].
     pub fn with_choices(
         schedule: Schedule,
-        demands: &[u32],
+        demands: &[impl Into<Demand> + Clone],
         mut choose: impl FnMut(u32) -> u32,
     ) -> Self {
         assert_eq!(demands.len(), schedule.bookings().len(), "a demand for each request");
-        let dummies = |batch: &Batch| vec![DUMMY_DEMAND; batch.roster().requests() as usize];
-        let mut seated: Vec<Vec<u32>> = schedule.batches().iter().map(dummies).collect();
-        for (bookings, &demand) in schedule.bookings().iter().zip(demands) {
+        let demands: Vec<Demand> = demands.iter().cloned().map(Into::into).collect();
+        let dummies = |batch: &Batch| vec![DUMMY_DEMAND.into(); batch.roster().requests() as usize];
+        let mut seated: Vec<Vec<Demand>> = schedule.batches().iter().map(dummies).collect();
+        for (bookings, demand) in schedule.bookings().iter().zip(&demands) {
             for Booking { batch, seat, .. } in bookings {
-                seated[*batch][seat.request()] = demand;
+                seated[*batch][seat.request()] = demand.clone();
             }
         }
-        let draw = |(batch, demands): (&Batch, Vec<u32>)| {
+        let draw = |(batch, demands): (&Batch, Vec<Demand>)| {
             let point = &batch.part.point;
             Draws::new(point.coding(), point.layout.slots(), demands, &mut choose)
         };
         let draws = schedule.batches().iter().zip(seated).map(draw).collect();
-        Self { schedule, demands: demands.to_vec(), draws }
+        Self { schedule, demands: demands.iter().map(|demand| demand.message).collect(), draws }
     }
 
     /// Its public side.

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use num_rational::BigRational;
 
+use crate::code::coding::Code;
 use crate::fraction::{Fraction, ratio};
 use crate::library::class::ClassSize;
 use crate::library::id::ClassId;
@@ -182,6 +183,8 @@ impl Pool<'_> {
     /// `None` if `capped` and all K messages would cost less, in answers or in selectors.
     fn batches(&self, absent: Absent, capped: bool) -> Result<Option<Vec<Batch>>, QueryError> {
         let (roster, Part { point, segment }) = (self.roster(absent), self.part);
+        // No one but its user could pick a sealed request's share out of all K messages.
+        let capped = capped && point.code != Code::Sealed;
         let messages = u64::from(point.site.messages);
         let library_packets = messages * u64::from(point.layout.packets());
         let selector_bits = point.coding().selector_bits(&point.layout) * roster.requests();
@@ -210,7 +213,8 @@ impl Pool<'_> {
         if !point.code.has_selectors() {
             return Roster::new(vec![1]);
         }
-        if absent == Absent::Skipped {
+        // A coded cache is decoded from the other user's packets too.
+        if absent == Absent::Skipped && !segment.layout().is_coded() {
             let mut counts = vec![0; array.members() as usize];
             for &(_, user) in &self.requests {
                 counts[segment.layout().member(user) as usize] += 1;

@@ -8,7 +8,7 @@ use crate::code::coding::Code;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scheme {
-    /// Whichever of the others gives the lowest load.
+    /// Whichever of `Aligned`, `Compact` and `Product` gives the lowest load.
     #[default]
     Best,
     /// The paper's scheme.
@@ -22,6 +22,11 @@ pub enum Scheme {
     /// The baseline, which shows the demands. No text, file or coordinator can select it.
     #[doc(hidden)]
     NoPrivacy,
+    /// For two messages and two users, with coded caches. `Best` leaves it out.
+    Cia,
+    /// Private against every other party together, at the price of one-time tickets. One database is
+    /// enough. `Best` leaves it out.
+    Sealed,
 }
 
 impl Scheme {
@@ -33,6 +38,8 @@ impl Scheme {
             Self::Product => &[Code::Product],
             Self::Broadcast => &[],
             Self::NoPrivacy => &[Code::NoPrivacy],
+            Self::Cia => &[Code::Cia, Code::Aligned],
+            Self::Sealed => &[Code::Sealed],
         }
     }
 }
@@ -41,7 +48,7 @@ impl fmt::Display for Scheme {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.codes() {
             [] => Code::Broadcast.fmt(f),
-            [code] => code.fmt(f),
+            [code] | [code @ Code::Cia, ..] => code.fmt(f),
             _ => f.pad("best"),
         }
     }

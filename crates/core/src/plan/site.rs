@@ -18,6 +18,18 @@ impl Site {
         if databases < 2 {
             return Err(PlanError::TooFewDatabases(databases));
         }
+        Self::allowing_one_database(messages, users, databases)
+    }
+
+    /// As [`Self::new`], but one database will do. Only the `sealed` scheme can be planned for that.
+    pub fn allowing_one_database(
+        messages: u32,
+        users: u32,
+        databases: u32,
+    ) -> Result<Self, PlanError> {
+        if databases == 0 {
+            return Err(PlanError::TooFewDatabases(databases));
+        }
         for (what, value, limit) in [
             ("the number of messages", messages, limits::FILES),
             ("the number of users", users, limits::USERS),
@@ -40,7 +52,8 @@ impl Site {
     }
 
     /// The same users and databases, with another K.
-    pub(crate) fn with_messages(self, messages: u32) -> Result<Self, PlanError> {
+    #[doc(hidden)]
+    pub fn with_messages(self, messages: u32) -> Result<Self, PlanError> {
         Self::new(messages, 1, 2).map(|_| Self { messages, ..self })
     }
 

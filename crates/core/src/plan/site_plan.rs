@@ -3,6 +3,7 @@
 use num_rational::BigRational;
 use num_traits::One;
 
+use crate::code::coding::Code;
 use crate::fraction::Fraction;
 use crate::library::class::ClassSize;
 use crate::limits::{self, within};
@@ -22,6 +23,8 @@ pub struct Plan {
     pub(crate) memory: Fraction,
     /// One or two, by rising memory.
     pub(crate) parts: Vec<Part>,
+    /// Whether its requests are made on tickets, and never name a message.
+    pub(crate) sealed: bool,
 }
 
 impl Plan {
@@ -55,9 +58,12 @@ impl Plan {
         Fraction(loads.map(|(part, share)| part.point.load().0 * share.0).sum())
     }
 
-    /// The load that no scheme with uncoded prefetching can go below.
+    /// The load that no scheme with uncoded prefetching can go below. Tickets are coded, so for a
+    /// sealed plan it is the bound without privacy.
     pub fn lower_bound(&self) -> Fraction {
-        theory::lower_bound(self.site(), &self.memory)
+        let bound =
+            if self.is_sealed() { theory::optimum_without_privacy } else { theory::lower_bound };
+        bound(self.site(), &self.memory)
     }
 }
 
@@ -66,14 +72,33 @@ impl Plan {
     /// The best plan that `search` finds at `memory`.
     pub fn search(search: &Search, memory: &Memory) -> Result<Self, PlanError> {
         within("the message size", search.message_bytes.unwrap_or(0), limits::MESSAGE_BYTES)?;
+        let sealed = search.scheme == Scheme::Sealed;
+        if *memory == Memory::OF_ARRAY {
+            let part = search.on_given_array()?;
+            return Ok(Self { memory: part.point.memory(), parts: vec![part], sealed });
+        }
         let memory = memory.resolve(search.site.messages, search.message_bytes)?;
-        Ok(Self { parts: search.choose(&memory)?, memory })
+        Ok(Self { parts: search.choose(&memory)?, memory, sealed })
     }
 
     /// One point on whole messages, whatever its load.
     pub fn of_point(point: Point, message_bytes: u64, packet_bytes: u32) -> Option<Self> {
-        let memory = point.memory();
-        Some(Self { memory, parts: vec![Part::new(point, 0, message_bytes, packet_bytes)?] })
+        let (memory, sealed) = (point.memory(), point.code == Code::Sealed);
+        Some(Self {
+            memory,
+            sealed,
+            parts: vec![Part::new(point, 0, message_bytes, packet_bytes)?],
+        })
+    }
+
+    /// Whether its requests are made on tickets, and never name a message.
+    pub fn is_sealed(&self) -> bool {
+        self.sealed
+    }
+
+    /// Whether a coordinator must pass `part` on for all K messages, since it knows no demand.
+    pub fn relays_all(&self, part: &Part) -> bool {
+        self.sealed && part.point.code == Code::Broadcast
     }
 
     /// Its segments, in the order of their bytes. One may be empty.
@@ -120,6 +145,12 @@ impl Plan {
     /// Answer bytes that a round of all users will need, padding included. Reports count theirs.
     pub fn answer_bytes(&self) -> u64 {
         self.parts.iter().map(|part| part.point.answers * part.segment.packet_total()).sum()
+    }
+
+    /// Bytes in each ticket: a bit for each message, and the keys. Other schemes have no tickets.
+    pub fn ticket_bytes(&self) -> u64 {
+        let keys: u64 = self.parts.iter().map(Part::key_bytes).sum();
+        if self.sealed { keys + u64::from(self.site().messages.div_ceil(8)) } else { 0 }
     }
 
     /// Bytes of packets in each user's cache.

@@ -7,6 +7,7 @@ use num_traits::Zero;
 
 use crate::array::family::{Array, Family};
 use crate::array::grid::Grid;
+use crate::array::listed::Listed;
 use crate::array::subsets::Subsets;
 use crate::code::coding::Code;
 use crate::fraction::{Fraction, ratio, whole};
@@ -21,18 +22,28 @@ use crate::reader::Reader;
 const VERSIONED: u32 = 0;
 const SUBSETS: u32 = 0;
 const GRID: u32 = 1;
+const LISTED: u32 = 2;
 /// No typed memory has a longer numerator or denominator.
 const NUMBER_BYTES: u32 = 64;
 /// The no-privacy code is missing, so neither a cache file nor a coordinator can turn privacy off.
-const CODES: [Code; 5] =
-    [Code::Broadcast, Code::Cached, Code::Aligned, Code::Compact, Code::Product];
+const CODES: [Code; 7] = [
+    Code::Broadcast,
+    Code::Cached,
+    Code::Aligned,
+    Code::Compact,
+    Code::Product,
+    Code::Cia,
+    Code::Sealed,
+];
 
 #[doc(hidden)]
 impl Plan {
     /// The version of its stored form.
     pub fn version(&self) -> u32 {
         let site = self.site();
-        let is_first = site.asking == site.users && self.parts.iter().all(first_release::knows);
+        let is_first = !self.sealed
+            && site.asking == site.users
+            && self.parts.iter().all(first_release::knows);
         if is_first { 1 } else { 2 }
     }
 
@@ -41,7 +52,7 @@ impl Plan {
         let (site, version) = (self.site(), self.version());
         let mut bytes = Vec::new();
         if version > 1 {
-            put(&mut bytes, &[VERSIONED, version, site.asking]);
+            put(&mut bytes, &[VERSIONED, version, site.asking, self.sealed.into()]);
         }
         put(&mut bytes, &[site.messages, site.users, site.databases]);
         for number in [self.memory.0.numer(), self.memory.0.denom()] {
@@ -68,14 +79,19 @@ impl Plan {
             }
             _ => (1, None),
         };
-        let site = Site::new(reader.u32()?, reader.u32()?, reader.u32()?).ok()?;
+        let sealed = version > 1 && reader.u32()? == 1;
+        let new_site = if sealed { Site::allowing_one_database } else { Site::new };
+        let site = new_site(reader.u32()?, reader.u32()?, reader.u32()?).ok()?;
         let site = site.with_asking(asking.unwrap_or(site.users)).ok()?;
         let above = read_number(&mut reader)?;
         let memory = ratio(above, read_number(&mut reader).filter(|below| !below.is_zero())?);
 
         let mut parts: Vec<Part> = Vec::new();
         while !reader.0.is_empty() && parts.len() <= 2 {
-            let code = *CODES.get(reader.u32()? as usize)?;
+            let number = reader.u32()?;
+            let code = CODES.into_iter().find(|&code| code as u32 == number)?;
+            // Any other code would need a sealed request's demand.
+            (!code.has_selectors() || sealed == (code == Code::Sealed)).then_some(())?;
             let point = Point::new(site, code, read_array(&mut reader, version)?).ok()?;
             let (packet_bytes, length) = (reader.u32()?, reader.u64()?);
             let offset = parts.iter().map(|part| part.segment.length()).sum();
@@ -86,7 +102,7 @@ impl Plan {
             [low, high] => low.point.memory().0 < memory && memory < high.point.memory().0,
             _ => false,
         };
-        valid.then_some(Self { memory: Fraction(memory), parts })
+        valid.then_some(Self { memory: Fraction(memory), parts, sealed })
     }
 }
 
@@ -103,6 +119,10 @@ fn put_array(bytes: &mut Vec<u8>, array: &Array, version: u32) {
             put(bytes, &[SUBSETS, points, block_points, member_points]);
         }
         Family::Grid(Grid { values, axes }) => put(bytes, &[GRID, values, axes]),
+        Family::Listed(ref listed) => {
+            put(bytes, &[LISTED, array.members(), array.blocks()]);
+            put(bytes, listed.cells());
+        }
     }
 }
 
@@ -117,6 +137,12 @@ fn read_array(reader: &mut Reader<'_>, version: u32) -> Option<Array> {
             member_points: reader.u32()?,
         }),
         GRID => Family::Grid(Grid { values: reader.u32()?, axes: reader.u32()? }),
+        LISTED => {
+            let (members, blocks) = (reader.u32()?, reader.u32()?);
+            let cells: Option<Vec<u32>> =
+                (0..members.checked_mul(blocks)?).map(|_| reader.u32()).collect();
+            Family::Listed(Listed::from_cells(members, &cells?).ok()?.into())
+        }
         _ => return None,
     };
     Array::new(family).ok()

@@ -19,22 +19,30 @@ const TERMS: u32 = 1024;
 pub fn lower_bound(site: Site, memory: &Fraction) -> Fraction {
     let share = &memory.0 / whole(site.messages);
     let single_user = (BigRational::one() - &share) * series(site);
+    Fraction(single_user.max(optimum_without_privacy(site, memory).0))
+}
 
-    let users = site.users;
-    let repeated = users - users.min(site.messages);
-    let load =
-        |t: u32| ratio(binomial(users, t + 1) - binomial(repeated, t + 1), binomial(users, t));
+/// The lowest load of any scheme with uncoded prefetching and no privacy (Yu, Maddah-Ali and
+/// Avestimehr). With fewer messages than users it is below Maddah-Ali and Niesen's.
+pub fn optimum_without_privacy(site: Site, memory: &Fraction) -> Fraction {
+    let (users, distinct) = (site.users, site.users.min(site.messages));
+    let load = |t: u32| {
+        ratio(users - t, t + 1) * (BigRational::one() - chance_to_miss(users, t + 1, distinct))
+    };
     // These loads are convex in t, so their envelope joins neighbours.
-    let position = share * whole(users);
+    let position = &memory.0 * ratio(users, site.messages);
     let t = position.to_integer().to_u32().unwrap_or(users).min(users - 1);
-    let without_privacy = load(t) + (load(t + 1) - load(t)) * (position - whole(t));
-    Fraction(single_user.max(without_privacy))
+    Fraction(load(t) + (load(t + 1) - load(t)) * (position - whole(t)))
 }
 
 /// The load of `scheme` at `memory` by the formulas, with no limit on L and so no groups. For
 /// `Aligned` and K = 2 this is Theorem 1.
 pub fn ideal_load(site: Site, scheme: Scheme, memory: &Fraction) -> Fraction {
-    let corners = ideal_corners(site, scheme);
+    load_between(&ideal_corners(site, scheme), memory)
+}
+
+/// The load at `memory` on the line through `corners`, which are (M, R) pairs from M = 0 to K.
+pub fn load_between(corners: &[(Fraction, Fraction)], memory: &Fraction) -> Fraction {
     let above = corners.partition_point(|corner| corner.0 < *memory).max(1);
     let [(x0, y0), (x1, y1)] = [above - 1, above].map(|i| (&corners[i].0.0, &corners[i].1.0));
     Fraction(y0 + (y1 - y0) * (&memory.0 - x0) / (x1 - x0))
@@ -56,6 +64,7 @@ pub fn ideal_corners(site: Site, scheme: Scheme) -> Vec<(Fraction, Fraction)> {
                 users * (users - t) * (n - 1 + k),
                 users * ((n - 1) * (t + 1) + users - t),
             ])),
+            Code::Cia => (t == 0 && k == 2 && users == 2).then(|| big([n - 1, 4 * (n + 1), 4 * n])),
             Code::Compact => Some(scaled(n.into(), (n - 1).into())),
             Code::Product if site.messages > TERMS => None,
             Code::Product => Some(scaled(series.numer().clone(), series.denom().clone())),
@@ -74,11 +83,19 @@ pub fn ideal_corners(site: Site, scheme: Scheme) -> Vec<(Fraction, Fraction)> {
 
 /// 1 + 1/N + … + 1/N^(K − 1).
 fn series(site: Site) -> BigRational {
+    if site.databases == 1 {
+        return whole(site.messages);
+    }
     let last = BigInt::from(site.databases).pow(site.messages.min(TERMS) - 1);
     ratio(&last * site.databases - 1, last * (site.databases - 1))
 }
 
-fn binomial(n: u32, k: u32) -> BigInt {
-    let Some(rest) = n.checked_sub(k) else { return BigInt::zero() };
-    (0..k.min(rest)).fold(BigInt::one(), |c, i| c * (n - i) / (i + 1))
+/// The chance that random subsets of `users` users, of sizes `a` and `b`, do not meet.
+fn chance_to_miss(users: u32, a: u32, b: u32) -> BigRational {
+    let (few, many) = (a.min(b), a.max(b));
+    if few + many > users {
+        return BigRational::zero();
+    }
+    let falling = |from: u32| (0..few).fold(BigInt::one(), |product, i| product * (from - i));
+    ratio(falling(users - many), falling(users))
 }

@@ -1,6 +1,8 @@
 //! A set of messages, as one bit for each.
 
 use bytes::Bytes;
+use rand::rngs::{StdRng, SysError, SysRng};
+use rand::{RngExt, SeedableRng};
 
 /// Bit k is in byte k / 8, counted from the lowest. It has no `Debug`, since it may hold selectors.
 #[derive(Clone, PartialEq, Eq)]
@@ -17,6 +19,18 @@ impl Bitmap {
             bytes[message as usize / 8] |= u8::from(has(message)) << (message % 8);
         }
         Self { bytes: bytes.into(), messages }
+    }
+
+    /// Each of `messages` messages with even odds, from a generator that the operating system has just
+    /// seeded.
+    pub fn random(messages: u32) -> Result<Self, SysError> {
+        let mut generator = StdRng::try_from_rng(&mut SysRng)?;
+        Ok(Self::new(messages, |_| generator.random()))
+    }
+
+    /// The same set, but for `message`.
+    pub fn flipped(&self, message: u32) -> Self {
+        Self::new(self.messages, |other| self.has(other) ^ (other == message))
     }
 
     /// Reads the stored form. No bytes at all stand for every message.

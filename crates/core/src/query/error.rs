@@ -9,6 +9,9 @@ pub enum QueryError {
     /// Its parts do not fit together.
     #[error("{0}")]
     Malformed(&'static str),
+    /// Its array breaks a condition.
+    #[error("the array is invalid: {0}")]
+    Array(String),
     /// It passes a limit.
     #[error(transparent)]
     TooLarge(#[from] TooLarge),
@@ -18,6 +21,7 @@ impl From<ArrayError> for QueryError {
     fn from(error: ArrayError) -> Self {
         match error {
             ArrayError::Malformed(reason) => Self::Malformed(reason),
+            ArrayError::Invalid(reason) => Self::Array(reason),
             ArrayError::TooLarge(error) => Self::TooLarge(error),
         }
     }

@@ -11,6 +11,7 @@ pub struct Layout {
     array: Array,
     slots: u32,
     extras: bool,
+    coded: bool,
 }
 
 impl Layout {
@@ -21,7 +22,24 @@ impl Layout {
         if within("the number of packets in a stripe", packets, limits::PACKETS)? == 0 {
             return Err(QueryError::Malformed("a layout needs slots or extras"));
         }
-        Ok(Self { array, slots, extras })
+        Ok(Self { array, slots, extras, coded: false })
+    }
+
+    /// The same packets, for users who cache only the sum of their blocks over all messages. A
+    /// database need not know this.
+    pub(crate) fn coded(self) -> Self {
+        Self { coded: true, ..self }
+    }
+
+    /// Whether a user caches only the sum of its blocks over all messages, and so lacks every packet.
+    pub fn is_coded(&self) -> bool {
+        self.coded
+    }
+
+    /// Equations that a recipe has beside that for the extras. A coded cache needs some for its own
+    /// block too.
+    pub(crate) fn slot_equations(&self) -> usize {
+        self.slots as usize * if self.coded { 2 } else { 1 }
     }
 
     /// Its array.
@@ -56,7 +74,7 @@ impl Layout {
 
     /// Packets of a stripe that each user lacks.
     pub fn lacking_packets(&self) -> u32 {
-        self.packets() - self.cached_packets()
+        self.packets() - if self.coded { 0 } else { self.cached_packets() }
     }
 
     /// The member of the array that `user` is.

@@ -141,6 +141,12 @@ impl Shape {
         self.every_sum
     }
 
+    /// The group and the sum of each of its answer's runs of rows, in order.
+    pub fn sent_sums(&self) -> impl Iterator<Item = (u32, u32)> {
+        let groups = (0..).zip(&*self.groups);
+        groups.flat_map(|(index, group)| group.sums().iter().map(move |&sum| (index, sum)))
+    }
+
     pub(crate) fn groups(&self) -> &[Group] {
         &self.groups
     }

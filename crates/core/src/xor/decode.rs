@@ -1,6 +1,9 @@
 //! A user's side: from answer packets and its cache to the wanted message.
 
+use bytes::Bytes;
+
 use crate::array::table::Cell;
+use crate::query::bitmap::Bitmap;
 use crate::query::error::QueryError;
 use crate::query::segment::{Segment, Stripe};
 use crate::xor::fold::Seat;
@@ -14,6 +17,10 @@ pub struct Decoder {
     wanted: usize,
     recipe: Recipe,
     feed: Feed,
+    /// Under `sealed`, the messages that each member selects.
+    selected: Vec<Vec<u32>>,
+    /// The ticket's packets, laid out as a share is. Without a ticket there are none.
+    key: Bytes,
 }
 
 /// The form in which a user gets what it lacks.
@@ -26,6 +33,9 @@ pub enum Feed {
         /// The user's place in the array.
         member: u32,
     },
+    /// The same, for a segment that is sent whole by a coordinator that does not know the demand:
+    /// one packet of every message.
+    Messages,
 }
 
 /// A packet that decoding reads.
@@ -38,6 +48,8 @@ pub enum Source {
     Cached { message: usize, packet: usize },
     /// A packet of the wanted stripe that is already decoded.
     Decoded { packet: usize },
+    /// A packet of the ticket's stripe.
+    Key { packet: usize },
 }
 
 impl Decoder {
@@ -54,16 +66,39 @@ impl Decoder {
         let (member, rows_fit) = match &feed {
             Feed::Answers(seat) => (seat.member, seat.fits(&recipe)),
             Feed::Share { member } => (*member, true),
+            Feed::Messages => (0, true),
         };
         let term_fits = |term: &Term| term.message < messages && term.slot <= layout.slots();
+        let read = |bytes: &Bytes| {
+            Bitmap::from_bytes(bytes.clone(), messages).map(|bits| bits.iter().collect())
+        };
+        let selected: Vec<Vec<u32>> = recipe.selectors.iter().map_while(read).collect();
+        let selectors_fit = recipe.selectors.is_empty()
+            || (layout.slots() == 1
+                && !layout.extras()
+                && selected.len() == layout.array().members() as usize);
         let fits = rows_fit
-            && recipe.slots.len() == layout.slots() as usize
+            && selectors_fit
+            && recipe.slots.len() == layout.slot_equations()
             && recipe.extras.is_some() == layout.extras()
             && recipe.equations().all(|equation| equation.terms.iter().all(term_fits));
         if !fits {
             return Err(QueryError::Malformed("the recipe does not fit the plan"));
         }
-        Ok(Self { segment, member, wanted: wanted as usize, recipe, feed })
+        Ok(Self {
+            segment,
+            member,
+            wanted: wanted as usize,
+            recipe,
+            feed,
+            selected,
+            key: Bytes::new(),
+        })
+    }
+
+    /// Also takes off a ticket's `key` for this segment.
+    pub fn with_key(self, key: Bytes) -> Self {
+        Self { key, ..self }
     }
 
     /// The segment that it decodes.
@@ -75,7 +110,9 @@ impl Decoder {
     pub fn steps(&self, mut visit: impl FnMut(usize, &[Source])) {
         let layout = self.segment.layout();
         let slots = layout.slots() as usize;
-        for block in layout.array().table().cached_blocks(self.member) {
+        for block in
+            layout.array().table().cached_blocks(self.member).filter(|_| !layout.is_coded())
+        {
             for packet in block as usize * slots..(block as usize + 1) * slots {
                 visit(packet, &[Source::Cached { message: self.wanted, packet }]);
             }
@@ -85,12 +122,14 @@ impl Decoder {
             sources.clear();
             match &self.feed {
                 Feed::Share { .. } => sources.push(Source::Answer { database: 0, packet: index }),
+                Feed::Messages => sources.push(Source::Answer { database: 0, packet: self.wanted }),
                 Feed::Answers(seat) => sources.extend(
                     seat.packets(lack.sum, lack.equation)
                         .map(|(database, packet)| Source::Answer { database, packet }),
                 ),
             }
             self.terms(&lack, &mut sources);
+            sources.extend((!self.key.is_empty()).then_some(Source::Key { packet: index }));
             visit(lack.packet, &sources);
         }
     }
@@ -99,7 +138,9 @@ impl Decoder {
     /// segment's bytes in the cache. It reads only the cached packets that [`Self::steps`] lists.
     pub fn decode(&self, stripe: Stripe, answers: &[&[u8]], cache: &[u8], output: &mut Vec<u8>) {
         let (layout, size) = (self.segment.layout(), stripe.packet_bytes);
-        let per_message = self.segment.cached_bytes() as usize;
+        // A coded cache has one set of packets for all messages.
+        let per_message = if layout.is_coded() { 0 } else { self.segment.cached_bytes() as usize };
+        let key_start = stripe.packet_offset as usize * layout.lacking_packets() as usize;
         let stripe_start = stripe.packet_offset as usize * layout.cached_packets() as usize;
         output.resize(layout.packets() as usize * size, 0);
         self.steps(|target, sources| {
@@ -110,6 +151,7 @@ impl Decoder {
                     &cache[message * per_message + stripe_start + self.place(packet) * size..]
                 }
                 Source::Decoded { packet } => &decoded[packet * size..],
+                Source::Key { packet } => &self.key[key_start + packet * size..],
             };
             kernel::sum(&mut rest[..size], sources.iter().map(bytes));
         });
@@ -123,6 +165,16 @@ impl Decoder {
         let is_extra = lack.packet >= layout.block_packets() as usize;
         let each = lack.equation.terms.len() / layout.array().members() as usize;
         for pair in layout.array().table().pairs(lack.sum) {
+            if let Some(selected) =
+                self.selected.get(pair.member as usize).filter(|_| pair.member != self.member)
+            {
+                let packet = pair.block as usize;
+                sources.extend(
+                    selected
+                        .iter()
+                        .map(|&message| Source::Cached { message: message as usize, packet }),
+                );
+            }
             let terms = &lack.equation.terms[pair.member as usize * each..][..each];
             for term in terms.iter().filter(|term| term.slot != 0) {
                 let packet = (pair.block * layout.slots() + term.slot - 1) as usize;

@@ -94,11 +94,15 @@ pub fn cut(
                 Cell::Cached(_)
             )
     };
+    let is_kept = |packet: u32| match keep {
+        Keep::Cached => is_cached(packet),
+        Keep::Lacking => layout.is_coded() || !is_cached(packet),
+    };
     while !bytes.is_empty() {
         let stripe = segment.stripe_at(offset);
         let (size, within) = (stripe.packet_bytes, (offset - stripe.offset) as usize);
         let (piece, rest) = bytes.split_at(bytes.len().min(size - within % size));
-        if is_cached((within / size) as u32) == (keep == Keep::Cached) {
+        if is_kept((within / size) as u32) {
             kept.extend(piece);
         }
         (offset, bytes) = (offset + piece.len() as u64, rest);

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::ops::Range;
 
+use bytes::Bytes;
+
 use crate::array::table::Cell;
 use crate::query::layout::Layout;
 
@@ -10,10 +12,13 @@ use crate::query::layout::Layout;
 /// request's group, so its `Debug` shows nothing.
 #[derive(Clone)]
 pub struct Recipe {
-    /// For each slot of a block that the user lacks. The terms are in its cache.
+    /// For each slot of a block that the user lacks. The terms are in its cache. With a coded cache,
+    /// those for its own block follow.
     pub slots: Vec<Equation>,
     /// For the extras. The terms are in the blocks that it holds by then.
     pub extras: Option<Equation>,
+    /// Under `sealed`, in place of terms: each member's selectors, as the bytes of a bitmap.
+    pub selectors: Vec<Bytes>,
 }
 
 /// Answer rows, and the terms to cancel from their total.
@@ -56,7 +61,8 @@ impl Recipe {
     /// The recipe for packets that arrive with nothing to cancel.
     pub fn plain(layout: &Layout) -> Self {
         Self {
-            slots: vec![Equation::default(); layout.slots() as usize],
+            slots: vec![Equation::default(); layout.slot_equations()],
+            selectors: Vec::new(),
             extras: layout.extras().then(Equation::default),
         }
     }
@@ -66,19 +72,28 @@ impl Recipe {
         for equation in self.slots.iter_mut().chain(&mut self.extras) {
             equation.terms = Vec::new();
         }
+        self.selectors = Vec::new();
         self
     }
 
     /// The packets of a stripe that `member` lacks, in order.
     pub(crate) fn lacks(&self, layout: &Layout, member: u32) -> impl Iterator<Item = Lack<'_>> {
         let (array, slots) = (layout.array(), layout.slots() as usize);
-        let sum_of = move |block: u32| match array.table().cell(member, block) {
-            Cell::Sum(sum) => Some((block as usize * slots, sum)),
+        let (others, own) = self.slots.split_at(slots.min(self.slots.len()));
+        let is_coded = layout.is_coded();
+        let source = move |block: u32| match array.table().cell(member, block) {
+            Cell::Sum(sum) => Some((block, sum, others)),
+            // A coded cache takes its own block from the other member's sum.
+            Cell::Cached(_) if is_coded => {
+                Some((block, array.table().cell(member ^ 1, block).sum()?, own))
+            }
             Cell::Cached(_) => None,
         };
-        let in_blocks = (0..array.blocks()).filter_map(sum_of).flat_map(|(first, sum)| {
-            (first..).zip(&self.slots).map(move |(packet, equation)| Lack { packet, sum, equation })
-        });
+        let in_blocks =
+            (0..array.blocks()).filter_map(source).flat_map(move |(block, sum, equations)| {
+                let packets = block as usize * slots..;
+                packets.zip(equations).map(move |(packet, equation)| Lack { packet, sum, equation })
+            });
         let first_extra = layout.block_packets() as usize;
         let extras = self.extras.iter().flat_map(move |equation| {
             let lack = move |sum: u32| Lack { packet: first_extra + sum as usize, sum, equation };

@@ -5,6 +5,7 @@ mod arrays;
 mod coding;
 mod even_work;
 mod libraries;
+mod listed;
 mod parsing;
 mod planning;
 mod reference;

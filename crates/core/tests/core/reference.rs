@@ -48,10 +48,21 @@ fn grid_sums(Grid { values, axes }: Grid) -> Sums {
     sums.into_iter().map(pairs).collect()
 }
 
+fn listed_sums(cells: &[u32], members: usize) -> Sums {
+    let pairs = |sum: u32| {
+        let places = (0..cells.len()).filter(|&i| cells[i] == sum);
+        let mut pairs: Vec<_> = places.map(|i| ((i % members) as u32, i / members)).collect();
+        pairs.sort();
+        pairs
+    };
+    (1..=*cells.iter().max().unwrap()).map(pairs).collect()
+}
+
 pub(crate) fn sums(array: &Array) -> Sums {
     match *array.family() {
         Family::Subsets(subsets) => subset_sums(subsets),
         Family::Grid(grid) => grid_sums(grid),
+        Family::Listed(ref listed) => listed_sums(listed.cells(), array.members() as usize),
     }
 }
 

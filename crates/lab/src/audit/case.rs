@@ -12,6 +12,9 @@ pub struct Case {
     pub requests: Vec<u32>,
     /// Whether absent users are skipped. If not, the audit also checks that who asked stays hidden.
     pub skip_absent: bool,
+    /// Whether to compare what all other parties see together: the databases, the coordinator and the
+    /// other users. The default is to do so for a sealed plan, and else to take each database alone.
+    pub joint: bool,
     /// Draws for each demand vector, if the audit is sampled. The default takes a few seconds.
     pub draws: Option<u16>,
 }
@@ -20,6 +23,6 @@ impl Case {
     /// One request for each user.
     pub fn new(plan: Plan) -> Self {
         let requests = (1..=plan.site().users()).collect();
-        Self { plan, requests, skip_absent: false, draws: None }
+        Self { joint: plan.is_sealed(), plan, requests, skip_absent: false, draws: None }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use mupir_core::internal::{Round, Schedule};
+use mupir_core::internal::Schedule;
 
 use crate::audit::finding::{Finding, Method};
 use crate::audit::trial::Trial;
@@ -19,7 +19,7 @@ pub(super) fn audit(trial: &Trial, progress: Progress<'_>) -> Option<Finding> {
     let messages = trial.site.messages();
     let mut demands = vec![0; trial.requests() as usize];
     let demand_vectors = u64::from(messages).checked_pow(trial.requests())?;
-    let ranges = choices(&trial.schedule, &demands);
+    let ranges = choices(trial, &trial.schedule, &demands);
     let draws = ranges.iter().try_fold(1, |draws: u64, &below| draws.checked_mul(below.into()))?;
     let rounds = demand_vectors.checked_add(trial.stand_ins.len() as u64)?.checked_mul(draws)?;
     rounds.checked_mul(trial.round_cost()).filter(|&work| work <= BUDGET)?;
@@ -28,7 +28,7 @@ pub(super) fn audit(trial: &Trial, progress: Progress<'_>) -> Option<Finding> {
     let mut distances = vec![0.0; first.len()];
     let mut compare = |schedule: &Schedule, demands: &[u32]| {
         // A round that makes other choices has other queries.
-        let alike = choices(schedule, demands) == ranges;
+        let alike = choices(trial, schedule, demands) == ranges;
         let other = alike.then(|| counts(trial, schedule, demands, &ranges));
         for (database, distance) in distances.iter_mut().enumerate() {
             let apart =
@@ -42,13 +42,20 @@ pub(super) fn audit(trial: &Trial, progress: Progress<'_>) -> Option<Finding> {
         compare(&trial.schedule, &demands);
     }
     trial.stand_ins.iter().for_each(|(schedule, demands)| compare(schedule, demands));
-    Some(Finding { method: Method::Exact, demand_vectors, draws, distances, threshold: 0.0 })
+    Some(Finding {
+        method: Method::Exact,
+        joint: trial.joint,
+        demand_vectors,
+        draws,
+        distances,
+        threshold: 0.0,
+    })
 }
 
 /// The number of outcomes of each choice in a draw.
-fn choices(schedule: &Schedule, demands: &[u32]) -> Vec<u32> {
+fn choices(trial: &Trial, schedule: &Schedule, demands: &[u32]) -> Vec<u32> {
     let mut ranges = Vec::new();
-    Round::with_choices(schedule.clone(), demands, |below| {
+    trial.views_of_choices(schedule, demands, |below| {
         ranges.push(below);
         0
     });
@@ -57,15 +64,15 @@ fn choices(schedule: &Schedule, demands: &[u32]) -> Vec<u32> {
 
 /// For each database.
 fn counts(trial: &Trial, schedule: &Schedule, demands: &[u32], ranges: &[u32]) -> Vec<Counts> {
-    let mut counts = vec![Counts::new(); trial.site.databases() as usize];
+    let mut counts = vec![Counts::new(); trial.view_count()];
     let mut choices = vec![0; ranges.len()];
     loop {
         let mut next = choices.iter().zip(ranges);
         // Every draw makes the same kinds of choice, so all draws are equally likely.
-        let round = Round::with_choices(schedule.clone(), demands, |below| {
+        let views = trial.views_of_choices(schedule, demands, |below| {
             *next.next().filter(|(_, range)| **range == below).expect("draws have one shape").0
         });
-        for (counts, view) in counts.iter_mut().zip(trial.views(&round)) {
+        for (counts, view) in counts.iter_mut().zip(views) {
             *counts.entry(view).or_default() += 1;
         }
         if !advance(&mut choices, |index| ranges[index]) {

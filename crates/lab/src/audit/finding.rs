@@ -12,7 +12,9 @@ pub struct Finding {
     pub demand_vectors: u64,
     /// For each demand vector.
     pub draws: u64,
-    /// For each database, the largest distance between two demand vectors' requests.
+    /// Whether there was one view, that of all other parties together, or one for each database.
+    pub joint: bool,
+    /// For each view, the largest distance between two demand vectors.
     pub distances: Vec<f64>,
     /// The most that chance explains.
     pub threshold: f64,

@@ -3,7 +3,7 @@
 //! A request is reduced to yes-or-no features: each bit, each XOR of two neighbouring bits, and
 //! the bits of its hash. Each feature should hold equally often whatever the demands.
 
-use mupir_core::internal::{Round, Schedule};
+use mupir_core::internal::Schedule;
 
 use crate::audit::finding::{Finding, Method};
 use crate::audit::trial::Trial;
@@ -37,15 +37,13 @@ pub(super) fn audit(
     let vectors = demand_vectors(trial);
     let sample = |index: usize| -> Result<Vec<Counts>, Error> {
         let (schedule, demands) = &vectors[index];
-        let mut counts = vec![Counts::new(); trial.site.databases() as usize];
+        let mut counts = vec![Counts::new(); trial.view_count()];
         for draw in 0..draws {
             progress(index as u64 * draws + draw, vectors.len() as u64 * draws);
-            let round = Round::draw(schedule.clone(), demands)
+            let views = trial
+                .views_of_draw(schedule, demands)
                 .map_err(|error| Error::Random(error.into()))?;
-            counts
-                .iter_mut()
-                .zip(trial.views(&round))
-                .for_each(|(counts, view)| add(counts, &view));
+            counts.iter_mut().zip(views).for_each(|(counts, view)| add(counts, &view));
         }
         Ok(counts)
     };
@@ -63,7 +61,14 @@ pub(super) fn audit(
     // Hoeffding's inequality for each feature, and a union bound over them all.
     let threshold = ((2.0 * features as f64 / FALSE_ALARM).ln() / draws as f64).sqrt();
     let demand_vectors = vectors.len() as u64;
-    Ok(Finding { method: Method::Sampled, demand_vectors, draws, distances, threshold })
+    Ok(Finding {
+        method: Method::Sampled,
+        joint: trial.joint,
+        demand_vectors,
+        draws,
+        distances,
+        threshold,
+    })
 }
 
 /// All want the first message, all want the last, neighbours differ, and other users ask.

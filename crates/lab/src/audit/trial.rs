@@ -1,9 +1,12 @@
 //! The rounds that an audit compares, and what each database sees of one.
 
-use mupir_core::internal::{Absent, ClassId, Request, Round, Schedule};
+use std::convert::Infallible;
+
+use mupir_core::internal::{Absent, Bitmap, ClassId, Demand, Request, Round, Schedule};
 use mupir_core::{Plan, Site};
 use mupir_wire::pb;
 use prost::Message;
+use rand::rngs::SysError;
 
 use crate::audit::case::Case;
 use crate::error::Error;
@@ -14,6 +17,8 @@ const QUERY_OVERHEAD: u64 = 32;
 /// Rounds that must all look alike to a database.
 pub(super) struct Trial {
     pub(super) site: Site,
+    pub(super) joint: bool,
+    is_sealed: bool,
     /// The case's requests.
     pub(super) schedule: Schedule,
     /// Other users' requests that the case's must not be told from, each with some demands.
@@ -38,7 +43,8 @@ impl Trial {
         };
 
         let mut stand_ins = Vec::new();
-        if !case.skip_absent && !case.requests.iter().copied().eq(1..=site.users()) {
+        // The coordinator knows who asks.
+        if !case.skip_absent && !case.joint && !case.requests.iter().copied().eq(1..=site.users()) {
             let neighbours = case.requests.iter().map(|user| user % site.users() + 1).collect();
             let others = (1..=site.users()).filter(|user| !case.requests.contains(user));
             let with_others: Vec<u32> = others.chain(case.requests.iter().copied()).collect();
@@ -46,16 +52,68 @@ impl Trial {
                 stand_ins.push((schedule(&users)?, vec![site.messages() - 1; users.len()]));
             }
         }
-        Ok(Self { site, schedule: schedule(&case.requests)?, stand_ins })
+        Ok(Self {
+            site,
+            joint: case.joint,
+            is_sealed: plan.is_sealed(),
+            schedule: schedule(&case.requests)?,
+            stand_ins,
+        })
     }
 
     pub(super) fn requests(&self) -> u32 {
         self.schedule.bookings().len() as u32
     }
 
-    /// The bytes that each database is sent.
-    pub(super) fn views(&self, round: &Round) -> Vec<Vec<u8>> {
-        let view = |database: u32| {
+    pub(super) fn view_count(&self) -> usize {
+        if self.joint { 1 } else { self.site.databases() as usize }
+    }
+
+    /// What each party sees of a round for `demands`, whose random choices come from `choose`.
+    pub(super) fn views_of_choices(
+        &self,
+        schedule: &Schedule,
+        demands: &[u32],
+        mut choose: impl FnMut(u32) -> u32,
+    ) -> Vec<Vec<u8>> {
+        let ticket = || Ok::<_, Infallible>(Bitmap::new(self.site.messages(), |_| choose(2) == 1));
+        let Ok(sent) = self.sent(demands, ticket);
+        self.views(&Round::with_choices(schedule.clone(), &sent, choose), &sent)
+    }
+
+    /// The same for a real draw.
+    pub(super) fn views_of_draw(
+        &self,
+        schedule: &Schedule,
+        demands: &[u32],
+    ) -> Result<Vec<Vec<u8>>, SysError> {
+        let sent = self.sent(demands, || Bitmap::random(self.site.messages()))?;
+        Ok(self.views(&Round::draw(schedule.clone(), &sent)?, &sent))
+    }
+
+    /// Roughly the work of one round's views, in bits.
+    pub(super) fn round_cost(&self) -> u64 {
+        let shapes = self.schedule.batches().iter().flat_map(|batch| batch.shapes());
+        let queries = 8 * shapes.map(|shape| QUERY_OVERHEAD + shape.selector_bytes()).sum::<u64>();
+        // The coordinator's view and a recipe are each about as large again.
+        if self.joint { 3 * queries } else { queries }
+    }
+
+    /// What the users tell a coordinator. Under a sealed plan, that is only bits from a `ticket`.
+    fn sent<E>(
+        &self,
+        demands: &[u32],
+        mut ticket: impl FnMut() -> Result<Bitmap, E>,
+    ) -> Result<Vec<Demand>, E> {
+        let send = |&message: &u32| match self.is_sealed {
+            true => Ok(Demand { message: 0, sealed: Some(ticket()?.flipped(message)) }),
+            false => Ok(message.into()),
+        };
+        demands.iter().map(send).collect()
+    }
+
+    fn views(&self, round: &Round, sent: &[Demand]) -> Vec<Vec<u8>> {
+        let of_database = |database: u32| {
             let (queries, mut bytes) = (round.queries(database), Vec::new());
             let mut rest = &queries[..];
             while let Some(request) = pb::AnswerRequest::first(rest) {
@@ -64,12 +122,14 @@ impl Trial {
             }
             bytes
         };
-        (0..self.site.databases()).map(view).collect()
-    }
-
-    /// Roughly the work of one round's views, in bits.
-    pub(super) fn round_cost(&self) -> u64 {
-        let shapes = self.schedule.batches().iter().flat_map(|batch| batch.shapes());
-        8 * shapes.map(|shape| QUERY_OVERHEAD + shape.selector_bytes()).sum::<u64>()
+        let of_databases: Vec<Vec<u8>> = (0..self.site.databases()).map(of_database).collect();
+        if !self.joint {
+            return of_databases;
+        }
+        // Every user's recipes are made from what the coordinator has, so one user's stand for all.
+        let segments = round.recipes(0).into_iter().map(Into::into).collect();
+        let others =
+            [pb::Want::new(sent).encode_to_vec(), pb::Recipes { segments }.encode_to_vec()];
+        vec![[of_databases.concat(), others.concat()].concat()]
     }
 }

@@ -1,0 +1,99 @@
+//! What a prefetch has to do, as far as that can be known without a manifest.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use mupir_core::limits::{self, within};
+use mupir_core::{Manifest, PlanError};
+use mupir_wire::internal::blocking;
+
+use crate::databases::link::Link;
+use crate::error::{CacheError, Error, RequestError, ServerError};
+use crate::options::Options;
+use crate::user::cache::Cache;
+use crate::user::fill::Fill;
+use crate::user::header::Header;
+use crate::user::tickets::Tickets;
+
+pub(crate) struct Start {
+    pub(crate) header: Header,
+    /// The cache that is there, if it is whole. Only then can anything be kept of it.
+    old: Option<Cache>,
+    /// For each class, how many tickets to make.
+    tickets: Vec<u32>,
+    path: PathBuf,
+    overwrite: bool,
+}
+
+impl Start {
+    /// The cache at `path` is to have `header`, and is now `old`.
+    pub(crate) async fn new(
+        header: Header,
+        old: Option<Cache>,
+        path: &Path,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        let found = header.library;
+        if let Some(expected) =
+            options.expect_library.clone().filter(|id| !found.to_string().starts_with(id))
+        {
+            return Err(ServerError::UnexpectedLibrary { expected, found }.into());
+        }
+        if !header.is_sealed() && options.tickets.is_some() {
+            return Err(RequestError::NotSealed.into());
+        }
+        if let Some(old) = old.as_ref().filter(|old| old.header.is_sealed() && !header.is_sealed())
+        {
+            return Err(old.fault(CacheError::Sealed));
+        }
+        within("the number of tickets", options.tickets.unwrap_or(0).into(), limits::TICKETS)
+            .map_err(PlanError::from)?;
+
+        let (path, overwrite, wanted) = (path.to_owned(), options.overwrite, options.tickets);
+        let start = blocking(move || {
+            let (old, tickets) =
+                (old.filter(|old| old.verify().is_ok()), missing_tickets(&header, &path, wanted));
+            Self { header, old, tickets, path, overwrite }
+        });
+        Ok(start.await)
+    }
+
+    /// The cache, if there is nothing to do.
+    pub(crate) fn finished(&self) -> Option<Cache> {
+        let has_tickets = self.tickets.iter().all(|&count| count == 0);
+        self.old.clone().filter(|old| old.header == self.header && has_tickets)
+    }
+
+    /// The manifest, if the old cache has it.
+    pub(crate) fn known_manifest(&self) -> Option<Manifest> {
+        let same = self.old.as_ref().filter(|old| old.header.library == self.header.library);
+        same.map(|old| old.manifest.clone())
+    }
+
+    /// `manifest` is that of `source`. Unless it `can_select` messages, nothing old is kept.
+    pub(crate) async fn fill(
+        self,
+        source: &Link,
+        manifest: Manifest,
+        can_select: bool,
+    ) -> Result<Arc<Fill>, Error> {
+        let Self { header, old, tickets, path, overwrite } = self;
+        if !header.fits(&manifest) {
+            return Err(source.broke("a manifest that does not fit its description"));
+        }
+        let old = old.filter(|_| can_select);
+        Ok(blocking(move || Fill::new(header, manifest, old.as_ref(), tickets, path, overwrite))
+            .await
+            .into())
+    }
+}
+
+fn missing_tickets(header: &Header, cache: &Path, wanted: Option<u32>) -> Vec<u32> {
+    let tickets = Tickets::new(cache, header);
+    let missing = |class: usize| match (header.is_sealed().then(|| tickets.left(class)), wanted) {
+        (Some(left), Some(wanted)) => wanted.saturating_sub(left),
+        (Some(0), None) => Options::USUAL_TICKETS,
+        _ => 0,
+    };
+    (0..header.plans.len()).map(missing).collect()
+}
