@@ -14,7 +14,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert_eq!(class.message_hash(entry.message).len(), 32);
     }
     // An update from it is refused, or places every file.
-    let files = [("a", 3), ("b/c.txt", 900)].map(|(name, length)| Unplaced { name: name.into(), length });
+    let files =
+        [("a", 3), ("b/c.txt", 900)].map(|(name, length)| Unplaced { name: name.into(), length });
     if let Ok(classes) = update(&manifest, files.into()) {
         assert_eq!(classes.iter().map(|class| class.entries.len()).sum::<usize>(), 2);
     }

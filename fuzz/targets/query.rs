@@ -14,9 +14,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if shape.check(MESSAGES, MESSAGE_BYTES as u64).is_err() {
         return;
     }
-    let library: Vec<u8> = (0..MESSAGES as usize * MESSAGE_BYTES).map(|i| (i % 251) as u8).collect();
-    let programs = [(Path::Gather, Work::Least), (Path::Runs, Work::Even), (Path::Tables, Work::Even)]
-        .map(|(path, work)| Program::on_path(query.clone(), work, path));
+    let library: Vec<u8> =
+        (0..MESSAGES as usize * MESSAGE_BYTES).map(|i| (i % 251) as u8).collect();
+    let programs =
+        [(Path::Gather, Work::Least), (Path::Runs, Work::Even), (Path::Tables, Work::Even)]
+            .map(|(path, work)| Program::on_path(query.clone(), work, path));
     for stripe in shape.segment().stripes() {
         let columns = 0..shape.rows().columns() as usize;
         let job = Job { library: &library, message_bytes: MESSAGE_BYTES, stripe, columns };

@@ -169,7 +169,11 @@ pub(crate) fn to_table(samples: &[Sample]) -> String {
     let row = |sample: &Sample| {
         let Sample { settings, plan, trial, .. } = sample;
         let (site, memory) = (plan.site(), plan.memory());
-        let formula = show::fraction(&ideal_load(site, settings.scheme, &memory));
+        // The formulas are for a round in which all ask.
+        let theory = |load: &Fraction| {
+            if site.asking() == site.users() { show::fraction(load) } else { "-".to_owned() }
+        };
+        let formula = theory(&ideal_load(site, settings.scheme, &memory));
         let mut row = vec![settings.scheme.to_string()];
         row.extend([site.users(), site.asking(), site.databases()].map(|count| count.to_string()));
         row.extend([show::fraction(&memory), format!("{:.4}", sample.load())]);
@@ -185,7 +189,7 @@ pub(crate) fn to_table(samples: &[Sample]) -> String {
             }
             None => {
                 let bounds = [plan.lower_bound(), optimum_without_privacy(site, &memory)];
-                [formula].into_iter().chain(bounds.iter().map(show::fraction)).collect()
+                [formula].into_iter().chain(bounds.iter().map(theory)).collect()
             }
         });
         row

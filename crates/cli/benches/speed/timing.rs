@@ -2,7 +2,7 @@
 //!
 //! The two databases' selectors differ only at the wanted message. If database 2's time follows its
 //! selectors, and database 1 waits for it, that message's bit has the opposite effect to the others.
-//! It needs Linux, `taskset` and `nice`.
+//! It needs Linux, `taskset` and `nice`, and is best run on core 0, since core 1 is database 2's.
 
 use mupir_server::{Library, Settings, Shelf};
 
@@ -13,7 +13,9 @@ use crate::{figure, plain};
 /// The argument that makes the benchmark's own binary a database that never works evenly. The real
 /// binary has no such setting.
 pub(crate) const SERVE_UNEVEN: &str = "serve-uneven";
-const ROUNDS: usize = 600;
+const ROUNDS: usize = 250;
+/// Neighbouring steps share a round, which raises the variance of their correlation by this factor.
+const STEP_VARIANCE: f64 = 1.5;
 /// The first message, since the files have equal sizes.
 const WANTED: &str = "file-1.bin";
 
@@ -45,7 +47,7 @@ fn experiment(case: &str, lab: &Lab, messages: usize, second: &str, coordinated:
         |core: u32, line: &str| lab.program("/usr/bin/taskset", &format!("-c {core} {line}"));
     let mupir = |line: String| on_core(0, &format!("{:?} {line}", env!("CARGO_BIN_EXE_mupir")));
     let first = Server::start(&mut mupir("serve lib.pack".to_owned()));
-    let second = Server::start(&mut on_core(1, &format!("/usr/bin/nice -n 9 {second}")));
+    let second = Server::start(&mut on_core(1, &format!("/usr/bin/nice -n 13 {second}")));
     let _rival = Process::spawn(&mut on_core(
         1,
         "/usr/bin/timeout 1h /bin/sh -c 'while kill -0 $PPID; do :; done'",
@@ -58,7 +60,7 @@ fn experiment(case: &str, lab: &Lab, messages: usize, second: &str, coordinated:
     let site = coordinated.then(|| Server::start(&mut mupir(format!("coordinate {dbs} {plan}"))));
     let via = site.as_ref().map_or(dbs, |site| format!("--coordinator {site}"));
 
-    let rounds = if messages > 4 { ROUNDS / 6 } else { ROUNDS };
+    let rounds = if messages > 4 { ROUNDS / 5 } else { ROUNDS };
     let (mut times, mut contrasts) = (Vec::new(), Vec::new());
     for _ in 0..rounds {
         let before: f64 = first.reading("answer_seconds_sum");
@@ -70,7 +72,14 @@ fn experiment(case: &str, lab: &Lab, messages: usize, second: &str, coordinated:
     }
     let mean = times.iter().sum::<f64>() / rounds as f64;
     let detail = format!("{rounds} rounds; database 1's stream took {:.0} ms", 1e3 * mean);
-    figure(case, correlation(&contrasts, &times) * (rounds as f64).sqrt(), detail);
+    let logarithms: Vec<f64> = times.iter().map(|time| time.ln()).collect();
+    let deviation = (STEP_VARIANCE / rounds as f64).sqrt();
+    figure(case, correlation(&steps(&contrasts), &steps(&logarithms)) / deviation, detail);
+}
+
+/// The changes from each round to the next, in which the machine's slow drift cancels.
+fn steps(values: &[f64]) -> Vec<f64> {
+    values.windows(2).map(|pair| pair[1] - pair[0]).collect()
 }
 
 fn correlation(xs: &[f64], ys: &[f64]) -> f64 {

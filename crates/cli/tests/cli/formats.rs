@@ -17,6 +17,12 @@ const CACHES_1: [&[u8]; 3] = [
     include_bytes!("samples/v1-product.cache"),
 ];
 
+/// Two size classes: the 32 files in `large`, and the 32 in `small`.
+const LIBRARY_2: &[u8] = include_bytes!("samples/v2.pack");
+/// User 2 on a grid, and sealed on an array that is given cell by cell.
+const CACHES_2: [&[u8]; 2] =
+    [include_bytes!("samples/v2-grid.cache"), include_bytes!("samples/v2-sealed.cache")];
+
 fn files() -> [(&'static str, Vec<u8>); 5] {
     let text = |word: &str, count| word.repeat(count).into_bytes();
     [
@@ -47,6 +53,43 @@ fn version_1_files_open_whole() {
     }
 }
 
+#[test]
+fn version_2_files_open_whole() {
+    let lab = Lab::new();
+    lab.write("lib.pack", LIBRARY_2);
+    let servers = lab.databases::<2>();
+    for (cache, tickets) in CACHES_2.into_iter().zip(["", "--tickets 32"]) {
+        lab.write("cache", cache);
+        Cache::open(lab.path("cache")).unwrap().verify().unwrap();
+        lab.run(&format!("prefetch {} --cache cache {tickets}", dbs(&servers))).ok();
+        assert!(lab.read("cache") == cache);
+        lab.run(&format!("get large small {} --cache cache -o out --force", dbs(&servers))).ok();
+        for (folder, size) in [("large", 4200), ("small", 40)] {
+            for number in 0..32 {
+                let file = lab.read(&format!("out/{folder}/{number}"));
+                assert_eq!(file, vec![number; size + usize::from(number)]);
+            }
+        }
+    }
+}
+
+#[test]
+fn version_1_files_are_the_start_of_an_update() {
+    let lab = Lab::new();
+    files().iter().for_each(|(name, bytes)| lab.write(&format!("lib/{name}"), bytes));
+    lab.write("lib/new", b"new");
+    lab.write("lib.pack", LIBRARY_1);
+    lab.run("pack lib -o lib.pack --from lib.pack").ok();
+    let servers = lab.databases::<2>();
+    for cache in CACHES_1 {
+        lab.write("cache", cache);
+        lab.run(&format!("get new d {} --cache cache --refresh -o out --force", dbs(&servers)))
+            .ok();
+        lab.assert_is("out/new", "new");
+        lab.assert_is("out/d", "d");
+    }
+}
+
 /// Operators on different releases must still reach one library id.
 #[test]
 fn packing_gives_the_bytes_of_version_1() {
@@ -72,6 +115,11 @@ fn no_changed_cut_or_extended_file_passes_as_whole() {
     for round in 0..5000 {
         assert!(Library::open(spoil(LIBRARY_1), &|_, _| ()).is_err());
         let cache = Cache::parse(Path::new(""), spoil(CACHES_1[round % 3]));
+        assert!(!cache.is_ok_and(|cache| cache.verify().is_ok()));
+    }
+    for round in 0..500 {
+        assert!(Library::open(spoil(LIBRARY_2), &|_, _| ()).is_err());
+        let cache = Cache::parse(Path::new(""), spoil(CACHES_2[round % 2]));
         assert!(!cache.is_ok_and(|cache| cache.verify().is_ok()));
     }
 }

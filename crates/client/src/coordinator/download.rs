@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
+use futures_util::{Stream, StreamExt, stream};
 use mupir_core::internal::{Request, Round, Schedule, Stripe};
 use mupir_wire::internal::blocking;
 use mupir_wire::pb;
@@ -19,6 +20,9 @@ use crate::coordinator::lobby::stopped;
 use crate::coordinator::site::status;
 use crate::coordinator::spool::{Spool, Spools};
 use crate::databases::answers::{Answer, Answers};
+
+/// A share is read in pieces of this size, since hundreds of users may each hold a few at once.
+const PIECE_BYTES: usize = 64 << 10;
 
 /// A round in progress, as its users' streams see it.
 pub(super) struct Download {
@@ -100,12 +104,15 @@ impl Download {
         part: usize,
         form: Form,
         stripe: Stripe,
-    ) -> Result<Bytes, Status> {
+    ) -> Result<impl Stream<Item = Result<Bytes, Status>>, Status> {
         let batch = self.round.schedule().bookings()[request][part].batch;
         let needed = (batch, stripe.offset + stripe.length as u64);
         self.wait(|progress| (progress.folded >= needed).then_some(())).await?;
         let (offset, length) = form.place(stripe);
-        self.spool.read(self.share_starts[request][part] + offset, length).await
+        let start = self.share_starts[request][part] + offset;
+        let read =
+            move |done: usize| self.spool.read(start + done as u64, PIECE_BYTES.min(length - done));
+        Ok(stream::iter((0..length).step_by(PIECE_BYTES)).then(read))
     }
 
     /// Waits for the end, and gives the bytes on each database's link.

@@ -4,6 +4,8 @@
 //! round no longer has that form. So a user's share is spread over a stream of that length, with
 //! zeros elsewhere, and its recipes point at the spread packets.
 
+use bytes::Bytes;
+use futures_util::TryStreamExt;
 use mupir_core::Plan;
 use mupir_core::internal::{Batch, Cell, ClassId, Feed, Part, Recipe, Roster, RowRun, Stripe};
 use mupir_wire::internal::{LinkError, blocking};
@@ -52,8 +54,8 @@ pub(super) async fn relay(relay: Relay) -> Result<(), Status> {
     for (index, (part, stream)) in plan.parts().iter().zip(&streams).enumerate() {
         for stripe in part.segment().stripes() {
             let share = download.share(*first_request, index, Form::new(plan, part), stripe);
-            let share = relay.to.with_heartbeats(share).await?;
-            for answer in stream.spread(stripe, &share) {
+            let pieces: Vec<Bytes> = relay.to.with_heartbeats(share).await?.try_collect().await?;
+            for answer in stream.spread(stripe, &pieces.concat()) {
                 relay.send_data(answer.into()).await?;
             }
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::TryStreamExt;
 use mupir_core::internal::Booking;
 use mupir_wire::internal::{CHUNK_BYTES, Sender, blocking};
 use mupir_wire::pb::{self, round_event::Event};
@@ -55,7 +56,8 @@ impl Relay {
                 }
                 for stripe in part.segment().stripes() {
                     let share = download.share(index, place, Form::new(request.plan, part), stripe);
-                    self.send_data(self.to.with_heartbeats(share).await?).await?;
+                    let pieces = self.to.with_heartbeats(share).await?;
+                    pieces.try_for_each(|piece| self.send_data(piece)).await?;
                 }
             }
         }

@@ -50,7 +50,7 @@ impl Tuning {
         recipe: &pb::Recipe,
     ) -> Option<u64> {
         let (place, whole) = (recipe.place.as_ref()?, recipe.whole);
-        if !self.batches.contains_key(&place.start) {
+        if let Entry::Vacant(entry) = self.batches.entry(place.start) {
             let batch = match whole {
                 true => Batch::whole(ClassId::NONE, part),
                 false => Batch::new(ClassId::NONE, part, Roster::new(place.requests.clone())),
@@ -59,7 +59,7 @@ impl Tuning {
                 batch.answer_packets() * u64::from(batch.segment().packet_bytes())
                     <= limits::STRIPE_BYTES
             };
-            self.batches.insert(place.start, batch.ok().filter(fits)?);
+            entry.insert(batch.ok().filter(fits)?);
         }
         let (batch, segment) = (&self.batches[&place.start], part.segment().clone());
         let same_bytes = (batch.segment().offset(), batch.segment().length())

@@ -171,12 +171,12 @@ fn lines<S: Source, const N: usize>(target: &mut [u8], sources: [S; N], keep: bo
     for (lines, source) in source_lines.iter_mut().zip(&sources) {
         *lines = &source.bytes().as_chunks().0[..count];
     }
-    for i in 0..count {
-        let mut sum = if keep { lines[i] } else { [0; LINE] };
+    for (i, line) in (0..count).zip(lines) {
+        let mut sum = if keep { *line } else { [0; LINE] };
         for (lines, source) in source_lines.iter().zip(&sources) {
             xor(&mut sum, &lines[i], source.mask());
         }
-        lines[i] = sum;
+        *line = sum;
     }
     if ragged {
         target[last..].copy_from_slice(&end);
