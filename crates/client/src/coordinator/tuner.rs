@@ -3,6 +3,7 @@
 //! This is the coordinator's folding, done at the other end. It reads no cache, so its pace shows no
 //! demand.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
 use std::io;
