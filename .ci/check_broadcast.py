@@ -15,4 +15,6 @@ print(", ".join(f"{name} {count:.3f}" for name, count in messages.items()))
 assert 2 < messages["broadcast"] <= MOST_FOR_A_ROUND < 6 < messages["unicast"], report
 assert 1 < messages["fill"] / report["messages"] <= MOST_FOR_A_FILL, report
 assert len(report["broadcasts"]) == len(report["files"]) == 8, report
-assert all(heard["repairs"] > 0 and not heard["fallbacks"] for heard in report["broadcasts"]), report
+assert all(heard["repairs"] > 0 and not heard["fallbacks"] for heard in report["broadcasts"]), (
+    report
+)

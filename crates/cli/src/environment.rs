@@ -1,10 +1,50 @@
 //! Lets `MUPIR_SOME_FLAG` set `--some-flag`.
 
 use clap::builder::BoolishValueParser;
-use clap::{Arg, ArgAction, Command};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, ArgMatches, Command};
 
 /// What picks or replaces a file must be typed.
 const TYPED_ONLY: [&str; 7] = ["force", "from", "out", "output", "want", "csv", "plot"];
+/// What the flags that name a path or a server call their values.
+const PLACES: [&str; 4] = ["FILE", "FILE.pack", "DIR", "ADDR"];
+
+/// The paths and addresses that were not typed, each with the variable that chose it.
+pub(crate) struct Places(Vec<(String, String)>);
+
+impl Places {
+    pub(crate) fn new(parser: &Command, flags: &ArgMatches) -> Self {
+        let scratch = std::env::temp_dir().join("mupir-").display().to_string();
+        let mut places = vec![(scratch, "TMPDIR".to_owned())];
+        let Some((name, flags)) = flags.subcommand() else { return Self(places) };
+        for flag in parser.find_subcommand(name).into_iter().flat_map(Command::get_arguments) {
+            let (id, value_names) =
+                (flag.get_id().as_str(), flag.get_value_names().unwrap_or_default());
+            let is_place = value_names.iter().any(|name| PLACES.contains(&name.as_str()));
+            if is_place && flags.value_source(id) == Some(ValueSource::EnvVariable) {
+                let variable = flag.get_env().unwrap_or_default().to_string_lossy();
+                let values = flags.get_raw(id).into_iter().flatten();
+                places.extend(
+                    values.map(|value| (value.to_string_lossy().into(), variable.to_string())),
+                );
+            }
+        }
+        Self(places)
+    }
+
+    /// A line for each variable whose choice `error` speaks of.
+    pub(crate) fn notes(&self, error: &str) -> Vec<String> {
+        // An error quotes a path, and an address has a port.
+        let is_named = |place: &str| {
+            error.contains(&format!("\"{place}")) || (place.contains(':') && error.contains(place))
+        };
+        let named = self.0.iter().filter(|(place, _)| is_named(place));
+        let mut notes: Vec<String> =
+            named.map(|(_, variable)| format!("The variable {variable} sets that.")).collect();
+        notes.dedup();
+        notes
+    }
+}
 
 /// A variable is ignored when a flag that conflicts with it was typed.
 pub(crate) fn attach(command: Command) -> Command {
@@ -35,6 +75,11 @@ pub(crate) fn reminder() -> Option<String> {
 }
 
 fn is_typed(flag: &Arg) -> bool {
-    let long = format!("--{}", flag.get_long().unwrap_or("-"));
+    flag.get_long().is_some_and(was_typed)
+}
+
+/// Whether the command line itself has the flag `--name`.
+pub(crate) fn was_typed(name: &str) -> bool {
+    let long = format!("--{name}");
     std::env::args_os().any(|word| word.to_string_lossy().split('=').next() == Some(&long))
 }

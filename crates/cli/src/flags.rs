@@ -50,7 +50,7 @@ pub(crate) struct Listen {
     /// Where to serve gRPC; port 0 picks a free one
     #[arg(long, value_name = "ADDR")]
     listen: Address,
-    /// Where to serve /metrics and /healthz, over plain HTTP
+    /// Where to serve /metrics, /healthz, /readyz and /livez, over plain HTTP
     #[arg(long, value_name = "ADDR")]
     metrics: Option<Address>,
     /// The server's certificate chain, in PEM; turns TLS on
@@ -62,6 +62,10 @@ pub(crate) struct Listen {
     /// Admit only clients with a certificate from the CAs in this PEM file
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     client_ca: Option<PathBuf>,
+    /// Of those, admit only the ones that this file names, on lines of NAME [USER]; SIGHUP reads it
+    /// and the other TLS files again
+    #[arg(long, value_name = "FILE", requires = "client_ca")]
+    allow: Option<PathBuf>,
     /// How long open streams may run after SIGTERM
     #[arg(long, value_name = "TIME", default_value = "8s", value_parser = duration)]
     drain: Duration,
@@ -100,9 +104,10 @@ impl Dial {
 impl Listen {
     /// A `private` service needs client certificates off loopback.
     pub(crate) async fn bind(self, insecure: bool, private: bool) -> anyhow::Result<Listener> {
-        let Self { listen, metrics, tls_cert, tls_key, client_ca, drain } = self;
+        let Self { listen, metrics, tls_cert, tls_key, client_ca, allow, drain } = self;
         let identity = tls_cert.zip(tls_key);
-        let settings = ServerSettings { listen, metrics, identity, client_ca, insecure, drain };
+        let settings =
+            ServerSettings { listen, metrics, identity, client_ca, allow, insecure, drain };
         Listener::bind(settings, private).await.map_err(|error| match error {
             ListenError::NeedsTls(_) | ListenError::NeedsClientCa(_) => {
                 Usage(error.to_string()).into()

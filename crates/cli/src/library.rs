@@ -9,6 +9,7 @@ use mupir_core::internal::{CLASS_FILES, Class, Placement, Unplaced, place};
 use serde::Serialize;
 
 use crate::show;
+use crate::table::table;
 
 /// The largest file is worth a warning past this size and this multiple of the median.
 const COSTLY_BYTES: u64 = 64 << 10;
@@ -91,8 +92,8 @@ impl fmt::Display for Summary {
             ]
         };
         let header = ["class", "files", "messages", "of", "cost of a file"];
-        let table = show::table(&header, 0, (1..).zip(&self.classes).map(row));
-        write!(f, "{} size classes\n\n{table}\n\n", self.classes.len())?;
+        let rows = table(&header, 0, (1..).zip(&self.classes).map(row));
+        write!(f, "{} size classes\n\n{rows}\n\n", self.classes.len())?;
         f.write_str("The cost is at most that for one request to two databases, with no cache.")
     }
 }

@@ -10,9 +10,11 @@ mod process;
 mod progress;
 mod report;
 mod show;
+mod signals;
 mod site;
 mod source;
 mod sweep;
+mod table;
 
 use std::process::ExitCode;
 
@@ -22,7 +24,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 ///
 /// Start with `mupir demo`.
 #[derive(Parser)]
-#[command(name = "mupir", version)]
+#[command(name = "mupir", version, max_term_width = show::COLUMNS)]
 struct Cli {
     #[command(subcommand)]
     command: commands::Command,
@@ -33,8 +35,9 @@ struct Cli {
 
 fn main() -> ExitCode {
     let parser = Cli::command().mut_subcommands(environment::attach);
-    let cli = match parser.try_get_matches().and_then(|flags| Cli::from_arg_matches(&flags)) {
-        Ok(cli) => cli,
+    let parsed = parser.clone().try_get_matches();
+    let (cli, flags) = match parsed.and_then(|flags| Ok((Cli::from_arg_matches(&flags)?, flags))) {
+        Ok(parsed) => parsed,
         Err(error) => match environment::reminder().filter(|_| error.use_stderr()) {
             Some(reminder) => {
                 show::note(format!("{error}{reminder}"));
@@ -44,5 +47,5 @@ fn main() -> ExitCode {
         },
     };
     process::log(cli.log_format, cli.command.is_server());
-    process::run(cli.command.run())
+    process::run(cli.command.run(), &environment::Places::new(&parser, &flags))
 }

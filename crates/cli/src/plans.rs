@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use crate::report::{self, point_json};
 use crate::show;
+use crate::table::table;
 
 pub(crate) struct Described {
     pub(crate) text: String,
@@ -36,7 +37,7 @@ pub(crate) fn describe(
         "{}\n\nmemory       {}\nload         {}, as it can be run\nby formula   {}, with no limit on L\n\
          lower bound  {}, for uncoded caches\ngap          {}\n\
          no privacy   {}, the optimum of Yu, Maddah-Ali and Avestimehr",
-        show::table(&["segment", "share", "M", "R", "L"], 1, rows),
+        table(&["segment", "share", "M", "R", "L"], 1, rows),
         both(&memory),
         both(&load),
         both(&formula),
@@ -87,7 +88,7 @@ pub(crate) fn corners(search: &Search) -> Result<Described> {
     let (rows, values): (Vec<_>, Vec<_>) = points.iter().map(corner).unzip();
     let mut text = format!(
         "Corners that can be run\n{}",
-        show::table(&["corner", "M", "R", "lower bound", "gap", "L"], 1, rows)
+        table(&["corner", "M", "R", "lower bound", "gap", "L"], 1, rows)
     );
 
     let loads = |(memory, load): &(Fraction, Fraction)| {
@@ -96,10 +97,10 @@ pub(crate) fn corners(search: &Search) -> Result<Described> {
     };
     let loads: Vec<[Fraction; 5]> = formula.iter().map(loads).collect();
     let header = ["M", "R by formula", "R that runs", "lower bound", "no privacy"];
-    let table = show::table(&header, 0, loads.iter().map(|row| row.each_ref().map(show::fraction)));
+    let rows = table(&header, 0, loads.iter().map(|row| row.each_ref().map(show::fraction)));
     let source =
         if (search.scheme, site.messages()) == (Scheme::Aligned, 2) { " (Theorem 1)" } else { "" };
-    text = format!("Corners by formula{source}, with no limit on L\n{table}\n\n{text}");
+    text = format!("Corners by formula{source}, with no limit on L\n{rows}\n\n{text}");
 
     let keys = ["memory", "load", "runnable_load", "lower_bound", "optimum_without_privacy"];
     let to_json = |row: &[Fraction; 5]| {

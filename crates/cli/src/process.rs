@@ -1,15 +1,15 @@
-//! The process around a command: runtime, logs, signals and exit status.
+//! The process around a command: runtime, logs and exit status.
 
-use std::io;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use mupir_client::{Error, RequestError};
 use mupir_core::PlanError;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
+use crate::environment::Places;
 use crate::show;
 
 /// How long threads get to remove their unfinished files after a failure.
@@ -33,12 +33,12 @@ pub(crate) fn log(format: LogFormat, server: bool) {
     let filter = filter.unwrap_or_else(|_| EnvFilter::new(if server { "info" } else { "warn" }));
     let logs = tracing_subscriber::fmt().log_internal_errors(false).with_env_filter(filter);
     match format {
-        LogFormat::Text => logs.with_writer(io::stderr).init(),
-        LogFormat::Json => logs.with_writer(io::stderr).json().init(),
+        LogFormat::Text => logs.with_writer(show::stderr).init(),
+        LogFormat::Json => logs.with_writer(show::stderr).json().init(),
     }
 }
 
-pub(crate) fn run(command: impl Future<Output = Result<()>>) -> ExitCode {
+pub(crate) fn run(command: impl Future<Output = Result<()>>, places: &Places) -> ExitCode {
     // A round holds a file for each user, and a coordinator a socket.
     let _ = rlimit::increase_nofile_limit(1 << 16);
     let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
@@ -54,7 +54,8 @@ pub(crate) fn run(command: impl Future<Output = Result<()>>) -> ExitCode {
     if error.is::<show::ClosedPipe>() {
         return ExitCode::SUCCESS;
     }
-    let lines: Vec<String> = error.to_string().lines().map(show::escape).collect();
+    let text = error.to_string();
+    let lines: Vec<String> = text.lines().map(show::escape).chain(places.notes(&text)).collect();
     show::note(format!("error: {}", lines.join("\n")));
     ExitCode::from(if is_usage(&error) { 2 } else { 1 })
 }
@@ -70,27 +71,5 @@ fn is_usage(error: &anyhow::Error) -> bool {
                 || error.is::<PlanError>()
                 || error.is::<Usage>()
         }
-    }
-}
-
-/// Catches SIGINT and SIGTERM from now on, and ends at the first.
-pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
-}
-
-/// Drops `work` on a signal, which removes its unfinished files.
-pub(crate) async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<()> {
-    let stop = stop_signal()?;
-    tokio::select! {
-        biased;
-        () = stop => Err(anyhow!("interrupted")),
-        result = work => result,
     }
 }

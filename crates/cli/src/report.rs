@@ -6,6 +6,7 @@ use mupir_core::internal::Point;
 use serde_json::{Map, Value, json};
 
 use crate::show;
+use crate::table::table;
 
 pub(crate) fn json(report: &Report) -> Value {
     let files = report.files.iter().map(|file| {
@@ -40,7 +41,7 @@ pub(crate) fn text(report: &Report) -> String {
     format!(
         "{}\n{}\n\nload {:.4} (planned {}), with {} of {}, in {:.3} s{}",
         files.collect::<String>(),
-        table(&report.databases, report.local.as_ref(), report.broadcast.as_ref()),
+        links(&report.databases, report.local.as_ref(), report.broadcast.as_ref()),
         report.load(),
         show::fraction(&report.planned_load),
         show::count(report.messages, "message"),
@@ -54,7 +55,7 @@ pub(crate) fn text(report: &Report) -> String {
 }
 
 /// The bytes of each database, their sum, and the local link's apart.
-pub(crate) fn table(
+pub(crate) fn links(
     databases: &[Traffic],
     local: Option<&Traffic>,
     heard: Option<&Reception>,
@@ -69,7 +70,7 @@ pub(crate) fn table(
     let mut rows: Vec<[String; 4]> = databases.iter().map(|link| one("database", link)).collect();
     rows.extend((!databases.is_empty()).then(|| row("shared link".to_owned(), databases)));
     rows.extend(local.map(|link| one("local link to", link)));
-    let mut text = show::table(&["counted bytes", "payload", "wire down", "wire up"], 1, rows);
+    let mut text = table(&["counted bytes", "payload", "wire down", "wire up"], 1, rows);
     if let Some(Reception { datagrams, repairs, dropped, bytes, fell_back, .. }) = heard {
         text += &format!(
             "\nbroadcast: {bytes} bytes in {datagrams} datagrams, {repairs} of them repairs"

@@ -2,10 +2,20 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Result, anyhow};
 use mupir_core::internal::Point;
 use mupir_core::{Fraction, Site};
+
+/// The width of a narrow terminal.
+pub(crate) const COLUMNS: usize = 80;
+/// The most characters in a fraction that is still easy to read.
+const FRACTION_CHARS: usize = 15;
+const ERASE_LINE: &[u8] = b"\r\x1b[2K";
+
+/// Whether a progress bar is on the terminal's last line.
+pub(crate) static HAS_BAR: AtomicBool = AtomicBool::new(false);
 
 /// The reader of standard output has left.
 #[derive(Debug, thiserror::Error)]
@@ -33,7 +43,15 @@ pub(crate) fn json(value: &impl serde::Serialize) -> Result<()> {
 
 /// A line on standard error.
 pub(crate) fn note(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{text}");
+    let _ = writeln!(stderr(), "{text}");
+}
+
+/// Standard error, at the start of a clear line.
+pub(crate) fn stderr() -> io::Stderr {
+    if HAS_BAR.load(Relaxed) {
+        let _ = io::stderr().write_all(ERASE_LINE);
+    }
+    io::stderr()
 }
 
 /// Text from outside, without the characters that could steer a terminal or reorder a line.
@@ -66,7 +84,7 @@ pub(crate) fn count(number: impl Into<u64>, noun: &str) -> String {
 /// Exact where that is short enough to read. JSON always has it exact.
 pub(crate) fn fraction(number: &Fraction) -> String {
     let exact = number.to_string();
-    if exact.len() <= 15 { exact } else { format!("~{:.4}", number.to_f64()) }
+    if exact.len() <= FRACTION_CHARS { exact } else { format!("~{:.4}", number.to_f64()) }
 }
 
 pub(crate) fn site(site: Site) -> String {
@@ -82,30 +100,4 @@ pub(crate) fn point(point: &Point) -> String {
         1 => format!("{code}, {name}"),
         groups => format!("{code}, {name}, {groups} groups of {}", array.members()),
     }
-}
-
-/// Columns, of which the first `text_columns` are flush left and the rest flush right.
-pub(crate) fn table(
-    header: &[&str],
-    text_columns: usize,
-    rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
-) -> String {
-    let names = header.iter().map(|&name| name.to_owned()).collect();
-    let rows: Vec<Vec<String>> =
-        [names].into_iter().chain(rows.into_iter().map(Vec::from_iter)).collect();
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: Vec<usize> = (0..header.len()).map(width).collect();
-    let line = |row: &Vec<String>| {
-        let cells =
-            row.iter().zip(widths.iter().copied()).enumerate().map(|(column, (cell, width))| {
-                if column < text_columns {
-                    format!("{cell:<width$}")
-                } else {
-                    format!("{cell:>width$}")
-                }
-            });
-        cells.collect::<Vec<String>>().join("  ").trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<String>>().join("\n")
 }

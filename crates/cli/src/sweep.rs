@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use crate::flags::{MEMORY_HELP, SCHEME_HELP, scheme_or_baseline};
 use crate::process::Usage;
 use crate::site::ArrayFlag;
+use crate::table::table;
 use crate::{report, show};
 
 /// How a CSV file starts, so that a later one may replace it.
@@ -109,6 +110,14 @@ impl SweepFlags {
                 "only one of --json, --csv - and --plot - can have standard output; name a file";
             return Err(Usage(text.to_owned()).into());
         }
+        if let Some((csv, plot)) = self.csv.as_ref().zip(self.plot.as_ref())
+            && real(csv) == real(plot)
+        {
+            return Err(Usage(format!(
+                "--csv and --plot both name {csv:?}; give each its own file"
+            ))
+            .into());
+        }
         let open = |path: &Option<PathBuf>, magic: &[u8]| -> Result<Option<Sink>> {
             let Some(path) = path else { return Ok(None) };
             Ok(Some(if is_dash(&path) {
@@ -194,7 +203,21 @@ pub(crate) fn to_table(samples: &[Sample]) -> String {
         });
         row
     };
-    show::table(&header, 1, samples.iter().map(row))
+    let mut rows: Vec<Vec<String>> = samples.iter().map(row).collect();
+
+    // A setting that is not swept needs no column.
+    let mut fixed = Vec::new();
+    for column in ["N", "ask", "Ku"] {
+        let index = header.iter().position(|name| *name == column).expect("it is in the header");
+        if rows.iter().all(|row| row[index] == rows[0][index]) {
+            fixed.insert(0, format!("{} = {}", header.remove(index), rows[0][index]));
+            rows.iter_mut().for_each(|row| drop(row.remove(index)));
+        } else if column == "ask" && rows.iter().all(|row| row[index] == row[index - 1]) {
+            header.remove(index);
+            rows.iter_mut().for_each(|row| drop(row.remove(index)));
+        }
+    }
+    format!("{}\n\n{}", fixed.join(", "), table(&header, 1, rows)).trim_start().to_owned()
 }
 
 /// It has all its settings, so that the points of several runs can be joined.
@@ -243,6 +266,14 @@ fn to_csv(samples: &[Sample]) -> String {
         csv += &(Vec::from_iter(cells).join(",") + "\n");
     }
     csv
+}
+
+/// One spelling for all paths to a file, which need not exist yet.
+fn real(path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or(path.into());
+    let resolve =
+        |folder: &Path| Some(folder.canonicalize().ok()?.join(path.strip_prefix(folder).ok()?));
+    path.ancestors().find_map(resolve).unwrap_or(path.clone())
 }
 
 fn counts(text: &str) -> Result<Counts, String> {

@@ -33,5 +33,6 @@ pub mod internal {
     pub use crate::coordinator::service::Service;
     pub use crate::coordinator::site::ServiceSettings;
     pub use crate::databases::link::dialer;
-    pub use crate::user::output::Output;
+    pub use crate::user::names::select;
+    pub use crate::user::output::{Output, starts_with};
 }

@@ -22,7 +22,7 @@ pub enum Error {
     /// The library cannot be packed or served.
     #[error("{0}")]
     Library(Cause),
-    #[error("cannot make a temporary folder: {0}; set TMPDIR")]
+    #[error("cannot use the temporary folder {folder:?}: {0}; set TMPDIR to another", folder = std::env::temp_dir())]
     Scratch(io::Error),
     #[error("{0:?} differs from the file retrieved; check that nothing writes to it")]
     Differs(PathBuf),

@@ -32,7 +32,7 @@ pub async fn write_samples(
         let mut file = io::BufWriter::with_capacity(BUFFER_BYTES, file);
         let written = blocking(move || io::copy(&mut noise, &mut file).and_then(|_| file.flush()));
         written.await.map_err(|error| output.failed(error))?;
-        output.commit()?;
+        output.commit_unsynced()?;
     }
     Ok(())
 }

@@ -20,7 +20,8 @@ pub enum PackError {
     Name(PathBuf),
     #[error("{0:?} changed while it was packed; stop what writes to it, and pack again")]
     Changed(PathBuf),
-    #[error("cannot write the packed library: {0}; free some space, or write it elsewhere")]
+    /// The caller knows where it went, and should say so.
+    #[error("cannot write the packed library: {0}")]
     Write(#[from] io::Error),
     #[error("{0}; split the library")]
     TooLarge(#[from] TooLarge),

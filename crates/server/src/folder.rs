@@ -7,6 +7,7 @@ use std::{fmt, io};
 
 use mupir_core::internal::{Pattern, Unplaced};
 use mupir_core::limits::{self, within};
+use mupir_wire::internal::{is_same_file, is_unfinished};
 use walkdir::WalkDir;
 
 use crate::error::PackError;
@@ -35,19 +36,15 @@ pub(crate) struct Stamp {
 
 impl Folder {
     /// Walks `root`. A symbolic link is followed only while it stays inside, so that packing never
-    /// publishes a file from elsewhere. `output` is left out if it lies inside, and so is all that
-    /// `exclude` matches.
-    pub fn scan(
-        root: &Path,
-        output: Option<&Path>,
-        exclude: &[Pattern],
-    ) -> Result<Self, PackError> {
+    /// publishes a file from elsewhere. The `packs` that are written or updated are left out if they
+    /// lie inside, and so are mupir's unfinished files and all that `exclude` matches.
+    pub fn scan(root: &Path, packs: &[PathBuf], exclude: &[Pattern]) -> Result<Self, PackError> {
         let unreadable = |path: &Path, error: io::Error| PackError::Read(path.into(), error);
         let real_root = fs::canonicalize(root).map_err(|error| unreadable(root, error))?;
         if !real_root.is_dir() {
             return Err(PackError::NotAFolder(root.into()));
         }
-        let output = output.and_then(|path| fs::metadata(path).ok()).map(|m| (m.dev(), m.ino()));
+        let packs: Vec<Metadata> = packs.iter().flat_map(fs::metadata).collect();
         let mut folder = Self {
             root: root.into(),
             files: Vec::new(),
@@ -99,8 +96,10 @@ impl Folder {
                 continue;
             } else if !metadata.is_file() {
                 "a device, pipe or socket"
-            } else if output == Some((metadata.dev(), metadata.ino())) {
-                "the output file"
+            } else if packs.iter().any(|pack| is_same_file(pack, &metadata)) {
+                "the output file, or the one that is updated"
+            } else if is_unfinished(entry.file_name()) {
+                "an unfinished file that mupir left (it can be deleted)"
             } else {
                 folder.add(path, &metadata)?;
                 continue;

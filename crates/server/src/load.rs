@@ -20,7 +20,11 @@ use crate::pack::pack;
 pub enum LoadError {
     #[error(transparent)]
     Pack(#[from] PackError),
-    #[error("cannot make a temporary file: {0}; set TMPDIR")]
+    #[error(
+        "cannot pack the folder into a temporary file in {folder:?}: {0}; set TMPDIR to a folder \
+         with free space, or give a file made by `mupir pack`",
+        folder = std::env::temp_dir()
+    )]
     Temporary(io::Error),
     #[error("library {0:?}: {1}")]
     Library(PathBuf, LibraryError),
@@ -36,9 +40,12 @@ impl Library {
     ) -> Result<Self, LoadError> {
         let bytes = if path.is_dir() {
             let file = tempfile::tempfile().map_err(LoadError::Temporary)?;
-            let folder = Folder::scan(path, None, &[])?;
+            let folder = Folder::scan(path, &[], &[])?;
             folder.skipped.iter().for_each(warn);
-            pack(&folder, &place(folder.files(), false), &file, progress)?;
+            match pack(&folder, &place(folder.files(), false), &file, progress) {
+                Err(PackError::Write(error)) => return Err(LoadError::Temporary(error)),
+                packed => packed?,
+            };
             map(&file).map_err(LoadError::Temporary)?
         } else {
             map_path(path)?

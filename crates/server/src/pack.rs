@@ -120,7 +120,7 @@ mod tests {
             let path = root.path().join("log");
             fs::write(&path, vec![1; 3 << 20]).unwrap();
             File::open(&path).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
-            let folder = Folder::scan(root.path(), None, &[]).unwrap();
+            let folder = Folder::scan(root.path(), &[], &[]).unwrap();
             let rewrite = |_, _| fs::write(&path, vec![2; new_length]).unwrap();
             let result = pack(
                 &folder,

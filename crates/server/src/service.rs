@@ -8,7 +8,7 @@ use bytes::Bytes;
 use mupir_core::internal::{Query, QueryError};
 use mupir_core::limits::{self, within};
 use mupir_wire::internal::{
-    ListenError, Listener, REVISION, Sender, Stream, blocking, refusal, respond,
+    ListenError, Listener, REVISION, Sender, Served, Stream, blocking, refusal, respond,
 };
 use mupir_wire::pb;
 use mupir_wire::pb::database_server::{Database, DatabaseServer, SERVICE_NAME};
@@ -101,7 +101,10 @@ pub async fn serve(
     let server_id = server_id.to_vec().into();
     let server =
         DatabaseServer::new(Service { shelf, workers, server_id, max_users, seconds, refused });
-    listener.serve(SERVICE_NAME, Routes::new(Admission { server, door }), registry, stop).await
+    let (name, routes) = (SERVICE_NAME, Routes::new(Admission { server, door }));
+    listener
+        .serve(Served { name, routes, registry, health: Default::default(), databases: None }, stop)
+        .await
 }
 
 struct Service {
@@ -163,6 +166,7 @@ impl Database for Service {
         let (_, slot, request) = request.into_parts();
         let (workers, seconds, started) =
             (self.workers.clone(), self.seconds.clone(), Instant::now());
+        self.counted(self.check_addressee(&request.server_id))?;
         let class = self.counted(self.shelf.class(&request.library_id, request.class))?;
         let (size, max_users) = (class.size, self.max_users);
         let check = move |query: pb::Query| -> Result<Query, QueryError> {
@@ -187,6 +191,15 @@ impl Database for Service {
 }
 
 impl Service {
+    fn check_addressee(&self, server_id: &Bytes) -> Result<(), Status> {
+        if server_id.is_empty() || *server_id == self.server_id {
+            return Ok(());
+        }
+        Err(Status::failed_precondition(
+            "this query is for another server; check that the address leads to one operator alone",
+        ))
+    }
+
     fn counted<T>(&self, check: Result<T, Status>) -> Result<T, Status> {
         check.inspect_err(|status| {
             self.refused.inc();

@@ -123,6 +123,8 @@ impl pb::AnswerRequest {
             class: class.index,
             query: Some(first.into()),
             next: next.map(|(_, query)| query.into()),
+            // Our connections never reconnect, so the server is the one that was checked.
+            server_id: Default::default(),
         })
     }
 

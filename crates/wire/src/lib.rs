@@ -3,16 +3,21 @@
 //! This crate serves the other mupir crates. Its supported API is [`Address`] alone: programs in
 //! Rust use `mupir-client`, and programs in other languages use the `.proto` files.
 
+mod accept;
 mod address;
 #[doc(hidden)]
 pub mod broadcast;
+mod connection;
 mod convert;
 mod dial;
+mod files;
+mod health;
 mod listen;
 mod map;
 mod metrics;
 mod socket;
 mod stream;
+mod tcp;
 mod tls;
 
 pub use address::{Address, AddressError};
@@ -20,14 +25,17 @@ pub use address::{Address, AddressError};
 /// What the other mupir crates need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::connection::{Channel, Connection, LinkError};
     pub use crate::convert::{REVISION, refusal, stale};
-    pub use crate::dial::{Connection, Dialer, LinkError};
-    pub use crate::listen::{ListenError, Listener, ServerSettings};
+    pub use crate::dial::Dialer;
+    pub use crate::files::{UNFINISHED, is_same_file, is_unfinished};
+    pub use crate::health::{Condition, Health};
+    pub use crate::listen::{ListenError, Listener, Served, ServerSettings};
     pub use crate::map::{Scratch, map, map_scratch};
     pub use crate::metrics::encode_counts;
     pub use crate::socket::Counters;
     pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, respond};
-    pub use crate::tls::{Identity, TlsError};
+    pub use crate::tls::{Caller, Credentials, Identity, TlsError};
 }
 
 /// Types generated from the `.proto` files.

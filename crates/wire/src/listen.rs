@@ -1,4 +1,4 @@
-//! Accepting connections, and what every mupir server offers beside its own service.
+//! A server's ports, and what every mupir server offers there beside its own service.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -7,22 +7,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use prometheus_client::registry::Registry;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{mpsc, watch};
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
-use tonic::service::Routes;
+use tokio::time::sleep;
+use tonic::service::{InterceptorLayer, Routes};
 use tonic::transport::Server;
 use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
 
+use crate::accept::accept;
 use crate::address::Address;
-use crate::dial::{FRAME, WINDOW};
-use crate::socket::{Counters, Io, Watched};
-use crate::tls::{self, Identity, TlsError};
+use crate::health::{Condition, Health};
+use crate::socket::Counters;
+use crate::stream::{FRAME, READ_TIME, WINDOW};
+use crate::tls::{Credentials, Identity, TlsError};
 use crate::{metrics, pb};
 
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// Without pings, a peer that vanished would hold its connection for ever.
+const PING_INTERVAL: Duration = Duration::from_secs(120);
 /// How long a client may take to send a request.
 const REQUEST_TIME: Duration = Duration::from_secs(600);
 
@@ -30,12 +33,14 @@ const REQUEST_TIME: Duration = Duration::from_secs(600);
 pub struct ServerSettings {
     /// Where to serve gRPC.
     pub listen: Address,
-    /// Where to serve `/metrics` and `/healthz`, over plain HTTP.
+    /// Where to serve metrics and probes, over plain HTTP.
     pub metrics: Option<Address>,
     /// Turns TLS on.
     pub identity: Option<Identity>,
     /// Admits only clients with a certificate from this CA.
     pub client_ca: Option<PathBuf>,
+    /// Admits only the certificates that this file names.
+    pub allow: Option<PathBuf>,
     /// Lifts the rules for addresses off loopback.
     pub insecure: bool,
     /// How long open streams may run after the signal to stop.
@@ -46,8 +51,22 @@ pub struct ServerSettings {
 pub struct Listener {
     grpc: TcpListener,
     metrics: Option<TcpListener>,
-    tls: Option<TlsAcceptor>,
+    credentials: Credentials,
     drain: Duration,
+}
+
+/// What a server serves.
+pub struct Served {
+    /// The name of its gRPC service.
+    pub name: &'static str,
+    /// That service.
+    pub routes: Routes,
+    /// Its own metrics.
+    pub registry: Registry,
+    /// What its probes report.
+    pub health: Health,
+    /// The bytes on its links to databases, if it has any.
+    pub databases: Option<Arc<Counters>>,
 }
 
 /// Why a server cannot start.
@@ -77,6 +96,7 @@ impl ServerSettings {
             metrics: None,
             identity: None,
             client_ca: None,
+            allow: None,
             insecure: false,
             drain: Duration::ZERO,
         }
@@ -87,7 +107,7 @@ impl Listener {
     /// Binds the sockets. Off loopback it insists on TLS, and, for a `private` service, on client
     /// certificates.
     pub async fn bind(settings: ServerSettings, private: bool) -> Result<Self, ListenError> {
-        let ServerSettings { listen, identity, client_ca, .. } = settings;
+        let ServerSettings { listen, identity, client_ca, allow, .. } = settings;
         let exposed = !settings.insecure && !listen.is_loopback();
         if identity.is_none() && (exposed || listen.tls == Some(true)) {
             return Err(ListenError::NeedsTls(listen));
@@ -95,18 +115,21 @@ impl Listener {
         if exposed && private && client_ca.is_none() {
             return Err(ListenError::NeedsClientCa(listen));
         }
-        let tls =
-            identity.map(|identity| tls::server(&identity, client_ca.as_deref())).transpose()?;
+        let credentials = Credentials::new(identity, client_ca, allow)?;
         let bind = async |address: Address| {
-            let bound = TcpListener::bind((address.host.as_str(), address.port)).await;
+            let bound = async { TcpListener::bind(&address.resolve().await?[..]).await }.await;
             bound.map_err(|error| ListenError::Bind(address, error))
         };
         let metrics = match settings.metrics {
             Some(address) => Some(bind(address).await?),
             None => None,
         };
-        let (grpc, tls) = (bind(listen).await?, tls.map(TlsAcceptor::from));
-        Ok(Self { grpc, metrics, tls, drain: settings.drain })
+        Ok(Self { grpc: bind(listen).await?, metrics, credentials, drain: settings.drain })
+    }
+
+    /// Its TLS files, to reload.
+    pub fn credentials(&self) -> Credentials {
+        self.credentials.clone()
     }
 
     /// The gRPC address, with the port that the system chose.
@@ -119,61 +142,55 @@ impl Listener {
         self.metrics.as_ref().map(TcpListener::local_addr).transpose()
     }
 
-    /// Serves `routes`, health, reflection and metrics until `stop`, then drains.
+    /// Serves `served`, with health, reflection and metrics, until `stop`. Then it drains.
     pub async fn serve(
         self,
-        service: &str,
-        routes: Routes,
-        mut registry: Registry,
+        served: Served,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ListenError> {
-        let failed = |error: tonic_reflection::server::Error| ListenError::Serve(error.into());
-        let (health, health_service) = tonic_health::server::health_reporter();
-        health.set_service_status(service, ServingStatus::Serving).await;
-        let reflection = || {
-            tonic_reflection::server::Builder::configure()
-                .register_encoded_file_descriptor_set(pb::DESCRIPTORS)
-                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-                .with_service_name(service)
-                .with_service_name("grpc.health.v1.Health")
-        };
-        let routes = routes
-            .add_service(health_service)
-            .add_service(reflection().build_v1().map_err(failed)?)
-            .add_service(reflection().build_v1alpha().map_err(failed)?);
-
-        let counters = Arc::<Counters>::default();
-        let (stopping, mut stopped) = watch::channel(false);
-        let mut tasks = JoinSet::new();
+        let Served { name, routes, mut registry, health, databases } = served;
+        let (mut tasks, clients) = (JoinSet::new(), Arc::<Counters>::default());
+        let (reporter, health_service) = tonic_health::server::health_reporter();
+        let mut condition = health.watch();
+        let first = *condition.borrow_and_update();
+        report(&reporter, name, first).await;
+        tasks.spawn(async move {
+            while condition.changed().await.is_ok() {
+                let now = *condition.borrow_and_update();
+                report(&reporter, name, now).await;
+            }
+        });
+        let routes = with_reflection(routes.add_service(health_service), name);
+        let routes = routes.map_err(|error| ListenError::Serve(error.into()))?;
         if let Some(listener) = self.metrics {
-            registry.register_collector(Box::new(metrics::Wire(counters.clone())));
-            tasks.spawn(metrics::serve(listener, registry, stopped.clone()));
+            registry.register_collector(Box::new(metrics::Wire {
+                clients: clients.clone(),
+                databases,
+            }));
+            tasks.spawn(metrics::serve(listener, registry, health.watch()));
         }
+
         let (accepted, mut sockets) = mpsc::channel(1);
-        let accepting = tasks.spawn(accept(self.grpc, self.tls, counters, accepted));
+        let accepting = tasks.spawn(accept(self.grpc, self.credentials.clone(), clients, accepted));
         let incoming = futures_util::stream::poll_fn(move |context| {
             sockets.poll_recv(context).map(|socket| socket.map(io::Result::Ok))
         });
+        let credentials = self.credentials;
         let server = Server::builder()
             .initial_stream_window_size(WINDOW)
             .initial_connection_window_size(2 * WINDOW)
             .max_frame_size(FRAME)
-            // Without pings, a peer that vanished would hold its connection for ever. A ping
-            // queues behind a window of data, so a slow link needs long to answer it.
-            .http2_keepalive_interval(Some(Duration::from_secs(120)))
-            .http2_keepalive_timeout(Some(Duration::from_secs(600)))
+            .http2_keepalive_interval(Some(PING_INTERVAL))
+            // A ping queues behind a window of data.
+            .http2_keepalive_timeout(Some(READ_TIME))
             .timeout(REQUEST_TIME)
+            .layer(InterceptorLayer::new(move |request| credentials.admit(request)))
             .add_routes(routes)
-            .serve_with_incoming_shutdown(incoming, async move {
-                let _ = stopped.changed().await;
-            });
+            .serve_with_incoming_shutdown(incoming, health.until(Condition::Draining));
         let drain = async {
             stop.await;
             tracing::info!(limit = ?self.drain, "draining");
-            for name in ["", service] {
-                health.set_service_status(name, ServingStatus::NotServing).await;
-            }
-            stopping.send_replace(true);
+            health.drain();
             accepting.abort();
             sleep(self.drain).await;
             tracing::warn!("streams were still open when the drain ended");
@@ -185,47 +202,27 @@ impl Listener {
     }
 }
 
-async fn accept(
-    listener: TcpListener,
-    tls: Option<TlsAcceptor>,
-    counters: Arc<Counters>,
-    accepted: mpsc::Sender<Box<dyn Io>>,
-) {
-    loop {
-        match listener.accept().await {
-            Ok((tcp, _)) => {
-                let ready = handshake(tcp, tls.clone(), counters.clone(), accepted.clone());
-                tokio::spawn(timeout(HANDSHAKE_TIME, ready));
-            }
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a connection");
-                sleep(Duration::from_millis(100)).await;
-            }
-        }
+/// Sets the gRPC health of the server as a whole, and of its `service`.
+async fn report(reporter: &HealthReporter, service: &str, condition: Condition) {
+    let status = match condition {
+        Condition::Serving => ServingStatus::Serving,
+        _ => ServingStatus::NotServing,
+    };
+    for name in ["", service] {
+        reporter.set_service_status(name, status).await;
     }
 }
 
-async fn handshake(
-    tcp: TcpStream,
-    tls: Option<TlsAcceptor>,
-    counters: Arc<Counters>,
-    accepted: mpsc::Sender<Box<dyn Io>>,
-) -> io::Result<()> {
-    tcp.set_nodelay(true)?;
-    let peer = tcp.peer_addr()?;
-    let socket = Watched(tcp, counters);
-    let io: Box<dyn Io> = match tls {
-        None => Box::new(socket),
-        Some(tls) => match tls.accept(socket).into_fallible().await {
-            Ok(stream) => Box::new(stream),
-            Err((error, mut socket)) => {
-                tracing::warn!(%peer, %error, "refused a TLS handshake");
-                // Closing with bytes unread would reset the connection, and lose the alert that
-                // tells the client why.
-                tokio::io::AsyncWriteExt::shutdown(&mut socket).await?;
-                return tokio::io::copy(&mut socket, &mut tokio::io::sink()).await.map(drop);
-            }
-        },
+fn with_reflection(
+    routes: Routes,
+    service: &str,
+) -> Result<Routes, tonic_reflection::server::Error> {
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(pb::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+            .with_service_name(service)
+            .with_service_name("grpc.health.v1.Health")
     };
-    accepted.send(io).await.map_err(|_| io::ErrorKind::ConnectionAborted.into())
+    Ok(routes.add_service(reflection().build_v1()?).add_service(reflection().build_v1alpha()?))
 }

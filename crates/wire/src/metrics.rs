@@ -14,12 +14,13 @@ use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
+use crate::health::Condition;
 use crate::socket::Counters;
 
 pub(crate) async fn serve(
     listener: TcpListener,
     registry: Registry,
-    stopping: watch::Receiver<bool>,
+    condition: watch::Receiver<Condition>,
 ) {
     let registry = Arc::new(registry);
     let metrics = async move || {
@@ -28,27 +29,47 @@ pub(crate) async fn serve(
         let format = "application/openmetrics-text; version=1.0.0; charset=utf-8";
         Ok::<_, StatusCode>(([(CONTENT_TYPE, format)], page))
     };
-    let health = async move || match *stopping.borrow() {
-        true => (StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
-        false => (StatusCode::OK, "ok\n"),
+    let probe = |passes: fn(Condition) -> bool| {
+        let condition = condition.clone();
+        get(async move || {
+            let now = *condition.borrow();
+            let code = if passes(now) { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+            (code, format!("{}\n", now.text()))
+        })
     };
-    let routes = Router::new().route("/metrics", get(metrics)).route("/healthz", get(health));
+    let routes = Router::new()
+        .route("/metrics", get(metrics))
+        .route("/healthz", probe(|condition| condition == Condition::Serving))
+        .route("/readyz", probe(Condition::is_ready))
+        .route("/livez", probe(|_| true));
     if let Err(error) = axum::serve(listener, routes).await {
         tracing::error!(%error, "the metrics server stopped");
     }
 }
 
-/// The gRPC port's socket counters, as metrics.
+/// The counters of all a server's gRPC sockets, as metrics.
 #[derive(Debug)]
-pub(crate) struct Wire(pub(crate) Arc<Counters>);
+pub(crate) struct Wire {
+    pub(crate) clients: Arc<Counters>,
+    /// A coordinator's links to its databases.
+    pub(crate) databases: Option<Arc<Counters>>,
+}
 
 impl Collector for Wire {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let counts = [
-            ("wire_received_bytes", "Bytes read from clients, below TLS.", self.0.received()),
-            ("wire_sent_bytes", "Bytes written to clients, below TLS.", self.0.sent()),
+        let both = |counters: &Arc<Counters>| (counters.received(), counters.sent());
+        let (from_clients, to_clients) = both(&self.clients);
+        let (received, sent) = self.databases.as_ref().map(both).unwrap_or_default();
+        let all = [
+            ("wire_received_bytes", "Bytes read, below TLS.", from_clients + received),
+            ("wire_sent_bytes", "Bytes written, below TLS.", to_clients + sent),
         ];
-        encode_counts(&mut encoder, &counts)
+        let of_databases = [
+            ("database_wire_received_bytes", "The part that came from databases.", received),
+            ("database_wire_sent_bytes", "The part that went to databases.", sent),
+        ];
+        encode_counts(&mut encoder, &all)?;
+        self.databases.as_ref().map_or(Ok(()), |_| encode_counts(&mut encoder, &of_databases))
     }
 }
 

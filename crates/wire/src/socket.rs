@@ -1,4 +1,4 @@
-//! A socket that counts its bytes, and the wrapper that hands any socket to tonic.
+//! A socket that counts its bytes.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tonic::transport::server::Connected;
 
 /// Bytes that crossed one or more sockets.
 #[derive(Debug, Default)]
@@ -48,12 +47,6 @@ impl Observer for Arc<Counters> {
 pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
-
-impl Connected for Box<dyn Io> {
-    type ConnectInfo = ();
-
-    fn connect_info(&self) {}
-}
 
 /// A socket and its observer.
 pub(crate) struct Watched<S, O>(pub(crate) S, pub(crate) O);

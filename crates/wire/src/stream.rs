@@ -14,8 +14,14 @@ use crate::pb;
 pub const CHUNK_BYTES: usize = 256 << 10;
 /// How often a server with nothing to send yet says that it is alive.
 pub const HEARTBEAT: Duration = Duration::from_millis(250);
-/// How long a client may leave a message unread before its stream is dropped.
-const READ_TIME: Duration = Duration::from_secs(120);
+/// Unread bytes that a stream may have in flight: 670 Mbit/s at a 50 ms round trip.
+pub(crate) const WINDOW: u32 = 4 << 20;
+pub(crate) const FRAME: u32 = 1 << 20;
+/// The slowest client that is sure to be served, in bytes a second.
+const SLOWEST_READER: u32 = 4000;
+/// How long a client may seem not to read before it is dropped. A whole window can lie in a relay's
+/// buffers, and the server sees no progress until the client has worked through it.
+pub(crate) const READ_TIME: Duration = Duration::from_secs((WINDOW / SLOWEST_READER) as u64);
 
 /// A response stream.
 pub type Stream<T> = BoxStream<'static, Result<T, Status>>;
@@ -92,5 +98,21 @@ impl Sender<pb::Chunk> {
             self.send(pb::Chunk { data: bytes.split_to(bytes.len().min(CHUNK_BYTES)) }).await?;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_reader_is_served_and_one_that_has_stopped_is_dropped() {
+        for (bytes_a_second, is_served) in [(12_000, true), (100, false)] {
+            let mut stream =
+                respond(|to| async move { to.send_all(vec![0; 1 << 20].into()).await });
+            stream.next().await.unwrap().unwrap();
+            sleep(Duration::from_secs((WINDOW / bytes_a_second).into())).await;
+            assert_eq!(stream.all(async |chunk| chunk.is_ok()).await, is_served);
+        }
     }
 }

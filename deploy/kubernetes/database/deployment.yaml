@@ -19,7 +19,7 @@ spec:
       automountServiceAccountToken: false
       # Service links would add MUPIR_* variables of their own.
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 30
+      terminationGracePeriodSeconds: 40
       securityContext:
         runAsNonRoot: true
         fsGroup: 65532
@@ -41,15 +41,20 @@ spec:
             - {name: grpc, containerPort: 7000}
             - {name: metrics, containerPort: 9000}
           startupProbe:
-            httpGet: {path: /healthz, port: metrics}
+            httpGet: {path: /livez, port: metrics}
             periodSeconds: 5
             failureThreshold: 360
           readinessProbe:
-            httpGet: {path: /healthz, port: metrics}
+            httpGet: {path: /readyz, port: metrics}
             periodSeconds: 5
           livenessProbe:
-            httpGet: {path: /healthz, port: metrics}
+            httpGet: {path: /livez, port: metrics}
             timeoutSeconds: 5
+          # Routing takes a moment to drop a pod, and new calls arrive meanwhile. The image has no
+          # shell, so this uses the kubelet's own sleep, which needs Kubernetes 1.30.
+          lifecycle:
+            preStop:
+              sleep: {seconds: 10}
           resources:
             # Each query reads the library, so ask for its size in memory too.
             requests: {cpu: "1", memory: 1Gi}

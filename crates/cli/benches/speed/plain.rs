@@ -35,7 +35,16 @@ pub(crate) fn serve() {
         let listener = listen().await;
         let routes = tonic::service::Routes::new(DatabaseServer::new(files));
         listener
-            .serve(SERVICE_NAME, routes, Default::default(), std::future::pending())
+            .serve(
+                mupir_wire::internal::Served {
+                    name: SERVICE_NAME,
+                    routes,
+                    registry: Default::default(),
+                    health: Default::default(),
+                    databases: None,
+                },
+                std::future::pending(),
+            )
             .await
             .unwrap();
     });

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -21,7 +22,7 @@ const CA_DAYS: u32 = 3650;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The folder for ca.pem, and for NAME.pem and NAME.key; a CA already there is used again
-    #[arg(long, value_name = "DIR")]
+    #[arg(short, long, visible_alias = "output", value_name = "DIR")]
     out: PathBuf,
     /// A host name or IP address to make a server certificate for
     #[arg(value_name = "HOST", value_parser = name, value_delimiter = ',', required_unless_present = "clients")]
@@ -117,9 +118,11 @@ fn params(name: &str, days: u32) -> CertificateParams {
 
 fn name(text: &str) -> Result<String, &'static str> {
     let name = text.trim().trim_start_matches('[').trim_end_matches(']').to_ascii_lowercase();
+    // A zone is no part of a certificate.
+    if let Some(Ok(ip)) = name.split('%').next().map(str::parse::<IpAddr>) {
+        return Ok(ip.to_string());
+    }
     let plain = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
     let valid = name.starts_with(|c: char| c.is_ascii_alphanumeric()) && name.chars().all(plain);
-    (valid || name.parse::<std::net::IpAddr>().is_ok())
-        .then_some(name)
-        .ok_or("write a host name or an IP address, in ASCII and without a port")
+    valid.then_some(name).ok_or("write a host name or an IP address, in ASCII and without a port")
 }

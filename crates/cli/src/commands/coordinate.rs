@@ -5,13 +5,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use mupir_client::internal::{Service, ServiceSettings};
+use mupir_client::internal::{Service, ServiceSettings, dialer};
 use mupir_client::{Address, Error, Scheme};
+use mupir_core::PlanError;
 use mupir_core::internal::parse_size;
 use mupir_wire::broadcast::{self, Interface, Rate, Station};
 
-use super::serve::ready;
+use super::serve::{announce, log_reload};
 use crate::flags::{Dial, Listen, SCHEME_HELP, SKIP_ABSENT_HELP, duration};
+use crate::signals::Signals;
 use crate::site::PlanFlags;
 
 #[derive(clap::Args)]
@@ -64,6 +66,7 @@ struct Broadcast {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
+    let mut signals = Signals::catch()?;
     let Args { databases, window, spool_limit, .. } = args;
     let station = args.broadcast.open()?;
     let listener = args.listen.bind(args.dial.insecure, true).await?;
@@ -75,15 +78,39 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         );
     }
     let spool_dir = args.spool_dir.unwrap_or_else(std::env::temp_dir);
-    let settings =
-        ServiceSettings { databases, options, settings, window, spool_dir, spool_limit, station };
-    let service =
-        Service::new(settings).await.map_err(|error| match error.downcast::<Error>() {
-            Ok(error) => anyhow!(*error),
-            Err(error) => anyhow!(error),
-        })?;
-    let stop = ready(&listener)?;
-    Ok(service.serve(listener, stop).await?)
+    let (credentials, dialer) = (listener.credentials(), dialer(&options)?);
+    let settings = ServiceSettings {
+        databases,
+        options,
+        dialer: dialer.clone(),
+        settings,
+        window,
+        spool_dir,
+        spool_limit,
+        station,
+    };
+    let start = async { Service::new(settings).await.map_err(typed) };
+    let Some(service) = signals.starting(start).await? else { return Ok(()) };
+
+    let Signals { stop, mut hangups } = signals;
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            log_reload("for databases", dialer.reload());
+            log_reload("for clients", credentials.reload());
+        }
+    });
+    announce(&listener)?;
+    service.serve(listener, stop).await.map_err(typed)
+}
+
+/// Keeps the types that decide the exit status.
+fn typed(failure: Box<dyn std::error::Error + Send + Sync>) -> anyhow::Error {
+    match failure.downcast::<Error>() {
+        Ok(error) => anyhow!(*error),
+        Err(other) => other
+            .downcast::<PlanError>()
+            .map_or_else(|other| anyhow!(other), |error| anyhow!(*error)),
+    }
 }
 
 impl Broadcast {
@@ -95,8 +122,8 @@ impl Broadcast {
     }
 }
 
-fn group(text: &str) -> Result<SocketAddr, &'static str> {
-    text.trim()
-        .parse()
-        .map_err(|_| "write an IP address and a port, as in 239.255.0.1:7100 or [ff15::1]:7100")
+fn group(text: &str) -> Result<SocketAddr, String> {
+    let form = "write an IP address and a port, as in 239.255.0.1:7100 or [ff15::1]:7100";
+    let address: Address = text.parse().map_err(|_| form)?;
+    address.literal().map_err(|error| error.to_string())?.ok_or_else(|| form.to_owned())
 }

@@ -11,6 +11,7 @@ use crate::bed::{LibraryFlags, USUAL_DATABASES, USUAL_USERS};
 use crate::flags::{MEMORY_HELP, SCHEME_HELP};
 use crate::progress::Bar;
 use crate::site::ArrayFlag;
+use crate::table::table;
 use crate::{report, show};
 
 /// Users whose files are named one by one.
@@ -106,13 +107,13 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     rows.push(row("a private retrieval for each user", separate, format!("{separate:.4}")));
     let codes: Vec<String> = plan.parts().iter().map(|part| show::point(part.point())).collect();
     show::print(format!(
-        "{}, messages of {}, caches of M = {} ({})\n\n{}\n\n{}\n\n{}",
+        "{}, messages of {}, caches of M = {}\nplan: {}\n\n{}\n\n{}\n\n{}",
         show::site(site),
         show::size(size),
         show::fraction(&memory),
-        codes.join("; "),
+        codes.join("\n and: "),
         files.join("\n"),
-        report::table(&report.databases, None, None),
-        show::table(&["", "bytes", "load"], 1, rows),
+        report::links(&report.databases, None, None),
+        table(&["", "bytes", "load"], 1, rows),
     ))
 }

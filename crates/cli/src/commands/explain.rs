@@ -64,7 +64,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
 fn tell(story: &Story, part: &Part, demands: &[u32]) -> String {
     let mut text = String::new();
     if part.point().code().has_selectors() {
-        text += "\n\nThe array: a line for each block, with * where a member caches it, or else its sum";
+        text += "\n\nThe array has a line for each block: * where a member caches it, or its sum";
         text.extend(story.table.iter().map(|line| format!("\n  {line}")));
     }
     text += "\n\nCaches";

@@ -1,23 +1,35 @@
 //! `mupir list`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
-use mupir_client::{Address, Cache, Entry};
+use anyhow::{Result, bail};
+use mupir_client::internal::{select, starts_with};
+use mupir_client::{Address, Cache, Coordinator, Entry, Manifest};
+use mupir_server::{MAGIC, read_manifest};
 use serde::Serialize;
 
+use crate::environment::was_typed;
 use crate::flags::Dial;
-use crate::library::{self, PackFlag, Summary};
+use crate::library::{self, Summary};
+use crate::process::Usage;
+use crate::progress::Bar;
 use crate::show;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    #[command(flatten)]
-    pack: PackFlag,
+    /// A packed library, unless a flag says where to look. Then names, folders or patterns such as
+    /// '**/*.h', as `get` takes them [default: every file]
+    #[arg(value_name = "FILE.pack|PATTERN")]
+    words: Vec<PathBuf>,
+    /// A packed library
+    #[arg(long, value_name = "FILE.pack")]
+    library: Option<PathBuf>,
     /// A database; of several, the first is asked
     #[arg(long = "db", value_name = "ADDR", value_delimiter = ',')]
-    #[arg(required_unless_present_any = ["cache", "pack"])]
     databases: Vec<Address>,
+    /// The site's coordinator
+    #[arg(long, value_name = "ADDR")]
+    coordinator: Option<Address>,
     /// Read the names from a cache, and send nothing
     #[arg(long, value_name = "FILE", conflicts_with = "databases")]
     cache: Option<PathBuf>,
@@ -45,19 +57,25 @@ struct File {
     hides_among: u32,
 }
 
-pub(crate) async fn run(args: Args) -> Result<()> {
-    let manifest = match (args.pack.manifest()?, &args.cache) {
-        (Some(manifest), _) => manifest,
-        (None, Some(path)) => Cache::open(path)?.manifest().clone(),
-        (None, None) => mupir_client::list(&args.databases[0], &args.dial.options()).await?,
-    };
+pub(crate) async fn run(mut args: Args) -> Result<()> {
+    let manifest = args.manifest().await?;
+    let mut entries = Vec::new();
+    for pattern in &args.words {
+        entries.extend(select(&manifest, &pattern.to_string_lossy())?);
+    }
+    if args.words.is_empty() {
+        entries = manifest.entries().collect::<Result<_, _>>()?;
+    } else {
+        entries.sort_by(|a, b| a.name.cmp(&b.name));
+        entries.dedup_by(|a, b| a.name == b.name);
+    }
     let describe = |Entry { name, length, class, .. }: Entry| File {
         name,
         bytes: length,
         class: class + 1,
         hides_among: manifest.classes()[class as usize].files(),
     };
-    let files = manifest.entries().map(|entry| entry.map(describe)).collect::<Result<_, _>>()?;
+    let files = entries.into_iter().map(describe).collect();
     let listing = Listing { summary: Summary::new(&manifest), files };
     if args.json {
         show::json(&listing)?;
@@ -78,4 +96,36 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     })?;
     show::note(listing.summary);
     library::warn_of_cost(&manifest)
+}
+
+impl Args {
+    /// It is always fetched whole, so no server learns the patterns. A pack is taken out of the words.
+    async fn manifest(&mut self) -> Result<Manifest> {
+        let has_source = self.library.is_some()
+            || self.cache.is_some()
+            || self.coordinator.is_some()
+            || !self.databases.is_empty();
+        if self.words.first().is_some_and(|word| !has_source || is_pack(word)) {
+            self.library = Some(self.words.remove(0));
+        }
+        let (_bar, options) = (Bar::bytes("reading the manifest"), self.dial.options());
+        let is_only_choice = self.cache.is_none() && self.databases.is_empty();
+        let coordinator =
+            self.coordinator.as_ref().filter(|_| is_only_choice || was_typed("coordinator"));
+        Ok(match (&self.library, coordinator, &self.cache, self.databases.first()) {
+            (Some(path), ..) => read_manifest(path)?,
+            (_, Some(address), ..) => {
+                Coordinator::connect(address, &options).await?.manifest().await?
+            }
+            (_, _, Some(path), _) => Cache::open(path)?.manifest().clone(),
+            (.., Some(address)) => mupir_client::list(address, &options).await?,
+            _ => {
+                bail!(Usage("give a packed library, or --db, --coordinator or --cache".to_owned()))
+            }
+        })
+    }
+}
+
+fn is_pack(path: &Path) -> bool {
+    path.metadata().is_ok_and(|metadata| metadata.len() > 0) && starts_with(path, MAGIC)
 }

@@ -50,7 +50,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let (messages, size) = (samples[0].plan.site().messages(), samples[0].plan.message_bytes());
     let messages = show::count(messages, "message");
     files.print(format!(
-        "Loads on {messages} of {}\n\n{}",
+        "Loads on {messages} of {}\n{}",
         show::size(size),
         sweep::to_table(&samples)
     ))

@@ -18,8 +18,8 @@ mod serve;
 use anyhow::Result;
 use clap::CommandFactory;
 
-use crate::process::interruptible;
 use crate::show;
+use crate::signals::{detached, interruptible};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -38,7 +38,7 @@ pub(crate) enum Command {
     /// Fetch files, by their names, folders or patterns
     Get(retrieve::GetArgs),
     /// Run a site's coordinator, which joins its users' requests into rounds
-    Coordinate(coordinate::Args),
+    Coordinate(Box<coordinate::Args>),
     /// Show the load that a site would have, and the lower bound
     Plan(plan::Args),
     /// Sweep memory and schemes against real databases
@@ -65,22 +65,27 @@ impl Command {
         matches!(self, Self::Serve(_) | Self::Coordinate(_))
     }
 
+    /// A server handles its own signals. They interrupt any other command.
     pub(crate) async fn run(self) -> Result<()> {
+        if self.is_server() { self.work().await } else { interruptible(self.work()).await }
+    }
+
+    async fn work(self) -> Result<()> {
         match self {
-            Self::Demo(args) => interruptible(demo::run(args)).await,
-            Self::Pack(args) => interruptible(pack::run(args)).await,
+            Self::Demo(args) => demo::run(args).await,
+            Self::Pack(args) => pack::run(args).await,
             Self::Serve(args) => serve::run(args).await,
             Self::List(args) => list::run(args).await,
-            Self::Prefetch(args) => interruptible(prefetch::run(args)).await,
-            Self::Round(args) => interruptible(retrieve::round(args)).await,
-            Self::Get(args) => interruptible(retrieve::get(args)).await,
-            Self::Coordinate(args) => coordinate::run(args).await,
-            Self::Plan(args) => plan::run(args),
-            Self::Measure(args) => interruptible(measure::run(args)).await,
-            Self::Explain(args) => explain::run(args),
-            Self::Audit(args) => audit::run(args),
+            Self::Prefetch(args) => prefetch::run(args).await,
+            Self::Round(args) => retrieve::round(args).await,
+            Self::Get(args) => retrieve::get(args).await,
+            Self::Coordinate(args) => coordinate::run(*args).await,
+            Self::Plan(args) => plan::run(args).await,
+            Self::Measure(args) => measure::run(args).await,
+            Self::Explain(args) => detached(|| explain::run(args)).await,
+            Self::Audit(args) => detached(|| audit::run(args)).await,
             Self::Certs(args) => certs::run(args),
-            Self::Sample(args) => interruptible(sample::run(args)).await,
+            Self::Sample(args) => sample::run(args).await,
             Self::Health(args) => probe::health(args).await,
             Self::Interfaces => probe::interfaces(),
             Self::Completions { shell } => {

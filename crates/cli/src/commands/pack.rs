@@ -6,7 +6,7 @@ use anyhow::Result;
 use mupir_client::internal::Output;
 use mupir_core::Manifest;
 use mupir_core::internal::{Pattern, place, update};
-use mupir_server::{Folder, MAGIC, Skipped};
+use mupir_server::{Folder, MAGIC, PackError, Skipped};
 use mupir_wire::internal::blocking;
 use serde_json::json;
 
@@ -20,7 +20,7 @@ pub(crate) struct Args {
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     /// The packed library to write; an earlier one is replaced
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, visible_alias = "out", value_name = "FILE")]
     output: PathBuf,
     /// Sort the files into classes by size, so that a small file costs little; the databases then
     /// learn the class of each request
@@ -59,8 +59,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             let changed = library::report_update(&old, &manifest, &fresh);
             report::extend(&mut value, json!({"changed_messages": changed}));
             format!(
-                "Caches must fetch their part of {}. Each operator renames a copy over the file \
-                 that it serves, and sends its database SIGHUP.",
+                "Caches must fetch their part of {}.\nEach operator renames a copy over the \
+ file that it serves,\nand sends its database SIGHUP.",
                 show::count(changed, "message")
             )
         }
@@ -70,7 +70,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         show::json(&value)
     } else {
         show::print(format!(
-            "{summary}\n\n{next_step}\nUsers can pin it with --expect-library {}",
+            "{summary}\n\n{next_step}\nUsers can pin it by giving --expect-library this id:\n  {}",
             manifest.id()
         ))
     }
@@ -81,10 +81,11 @@ pub(super) fn warn(skipped: &Skipped) {
 }
 
 async fn scan(args: &Args) -> Result<Folder> {
-    let (root, output) = (args.folder.clone(), args.output.clone());
+    let root = args.folder.clone();
+    let packs: Vec<PathBuf> = args.from.iter().chain([&args.output]).cloned().collect();
     let exclude: Vec<Pattern> =
         args.exclude.iter().map(|typed| Pattern::at_any_depth(typed)).collect();
-    let folder = blocking(move || Folder::scan(&root, Some(&output), &exclude)).await?;
+    let folder = blocking(move || Folder::scan(&root, &packs, &exclude)).await?;
     folder.skipped.iter().for_each(warn);
     for (pattern, &count) in args.exclude.iter().zip(&folder.excluded) {
         show::note(format!(
@@ -107,9 +108,11 @@ async fn write(args: &Args, folder: Folder, old: Option<Manifest>) -> Result<Man
             None => place(folder.files(), size_classes),
         };
         mupir_server::pack(&folder, &classes, &file, &*progress)
-    })
-    .await?;
-    output.file().sync_all().map_err(|error| output.failed(error))?;
+    });
+    let manifest = match manifest.await {
+        Err(PackError::Write(error)) => return Err(output.failed(error).into()),
+        packed => packed?,
+    };
     output.commit()?;
     Ok(manifest)
 }

@@ -1,14 +1,15 @@
 //! `mupir plan`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use mupir_client::{Memory, Options, Plan, Scheme, Settings};
 use mupir_core::internal::{ClassSize, parse_size};
-use mupir_lab::Sweep;
+use mupir_lab::{Sample, Sweep};
 use serde_json::Value;
 
 use crate::library::PackFlag;
 use crate::plans::{self, Described};
 use crate::process::Usage;
+use crate::signals::detached;
 use crate::sweep::{self, SweepFlags};
 use crate::{report, show};
 
@@ -34,51 +35,50 @@ pub(crate) struct Args {
 }
 
 /// The library to plan for.
+#[derive(Clone)]
 struct Library {
     classes: Vec<ClassSize>,
     /// Whether its messages have a size.
     is_sized: bool,
 }
 
-pub(crate) fn run(args: Args) -> Result<()> {
-    let (all_schemes, mut files) = (args.sweep.sweep(None)?, args.sweep.files()?);
-    if all_schemes.databases.is_empty() {
-        return Err(Usage(
-            "give --databases, the number of independently run databases".to_owned(),
-        )
-        .into());
-    }
-    let library = args.library()?;
-    let mut sweep = all_schemes.clone();
+pub(crate) async fn run(args: Args) -> Result<()> {
+    let (typed, mut files) = (args.sweep.sweep(None)?, args.sweep.files()?);
+    let advice = "give --databases, the number of independently run databases";
+    ensure!(!typed.databases.is_empty(), Usage(advice.to_owned()));
+    let (library, tickets) = (args.library()?, args.tickets);
+    let mut sweep = typed.clone();
     sweep.schemes.extend(sweep.schemes.is_empty().then_some(Scheme::Best));
-    let samples = |sweep: &Sweep| sweep.plan(&library.classes, library.is_sized);
+    let is_one_site =
+        [&sweep.users, &sweep.databases, &sweep.asking].iter().all(|list| list.len() <= 1);
 
-    let lengths = [
-        sweep.users.len(),
-        sweep.databases.len(),
-        sweep.asking.len(),
-        sweep.schemes.len(),
-        sweep.memories.len(),
-    ];
-    let Described { text, value } = if lengths.iter().all(|&length| length <= 1) {
-        one_site(&sweep, &library, args.tickets)?
-    } else {
-        let samples = samples(&sweep)?;
-        Described { text: sweep::to_table(&samples), value: sweep::to_json(&samples) }
-    };
+    let Described { text, value } =
+        if is_one_site && sweep.schemes.len() == 1 && sweep.memories.len() <= 1 {
+            let (sweep, library) = (sweep.clone(), library.clone());
+            detached(move || one_site(&sweep, &library, tickets)).await?
+        } else {
+            let samples = library.samples(&sweep).await?;
+            Described { text: sweep::to_table(&samples), value: sweep::to_json(&samples) }
+        };
     if files.csv.is_some() {
-        files.write_csv(&samples(&sweep)?)?;
+        files.write_csv(&library.samples(&sweep).await?)?;
     }
     if files.plot.is_some() {
         // With no scheme named, a plot of one site compares them all, over the whole range of M.
-        let mut plotted =
-            if lengths[..3].iter().all(|&length| length <= 1) { all_schemes } else { sweep };
-        if lengths[..3].iter().all(|&length| length <= 1) && plotted.memories.len() == 1 {
+        let mut plotted = if is_one_site { typed } else { sweep };
+        if is_one_site && plotted.memories.len() == 1 {
             plotted.memories.clear();
         }
-        files.write_plot(&samples(&plotted)?)?;
+        files.write_plot(&library.samples(&plotted).await?)?;
     }
     if args.sweep.json { show::json(&value) } else { files.print(text) }
+}
+
+impl Library {
+    async fn samples(&self, sweep: &Sweep) -> Result<Vec<Sample>> {
+        let (Self { classes, is_sized }, sweep) = (self.clone(), sweep.clone());
+        detached(move || Ok(sweep.plan(&classes, is_sized)?)).await
+    }
 }
 
 impl Args {

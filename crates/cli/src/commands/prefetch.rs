@@ -78,8 +78,11 @@ struct Filled {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let (started, bar, mut options) =
-        (Instant::now(), Bar::bytes("prefetching"), args.dial.options());
+    let (started, bar, mut options) = (
+        Instant::now(),
+        Bar::bytes("prefetching").after("waiting for the first bytes"),
+        args.dial.options(),
+    );
     (options.overwrite, options.progress) = (args.force, bar.callback());
     (options.broadcast, options.tickets) = (!args.no_broadcast, args.tickets);
     options.expect_library = args.expect_library.clone();
@@ -128,7 +131,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         if has_classes { " in the largest class" } else { "" },
         show::size(file_bytes),
         tickets(&cache, args.expect_library.is_some()).unwrap_or_default(),
-        report::table(&databases, local.as_ref(), heard.as_ref()),
+        report::links(&databases, local.as_ref(), heard.as_ref()),
         args.dial.flags(&args.databases, args.coordinator.as_ref()),
     ))
 }
@@ -192,7 +195,7 @@ fn to_update(args: &Args, settings: &str) -> Result<Cache> {
 fn tickets(cache: &Cache, is_pinned: bool) -> Option<String> {
     let left = cache.tickets_left()?;
     let mut text = format!(
-        "\nIts {} take {} on disk. Each seals one request: never copy them, or restore them from a backup.",
+        "\nIts {} take {} on disk. Each seals one request.\nNever copy them, or restore them from a backup.",
         show::count(left, "ticket"),
         show::size(cache.ticket_bytes() * u64::from(left)),
     );

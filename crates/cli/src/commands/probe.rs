@@ -29,7 +29,11 @@ pub(crate) async fn health(HealthArgs { address, dial }: HealthArgs) -> Result<(
     let mut client = HealthClient::new(connection.channel.clone());
     let response =
         connection.wait(client.check(HealthCheckRequest::default())).await.map_err(failed)?;
-    ensure!(response.get_ref().status() == ServingStatus::Serving, "{address} is draining");
+    ensure!(
+        response.get_ref().status() == ServingStatus::Serving,
+        "{address} is not serving: it is draining, or is a coordinator that lacks a database or whose \
+         last round failed; its log says which"
+    );
     show::print("serving")
 }
 

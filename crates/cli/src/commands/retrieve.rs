@@ -1,10 +1,14 @@
 //! `mupir round` and `mupir get`.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
-use mupir_client::{Address, Cache, Coordinator, Databases, Error, Options, Report, Target, Want};
+use anyhow::{Result, anyhow};
+use mupir_client::{
+    Address, Cache, Coordinator, Databases, Error, Options, OutputError, Report, Target, Want,
+};
+use mupir_core::internal::Pattern;
 use mupir_lab::internal::scratch;
 use mupir_wire::internal::blocking;
 
@@ -23,7 +27,7 @@ pub(crate) struct RoundArgs {
     #[arg(long = "want", value_name = "CACHE=NAME", num_args = 1.., required = true, value_parser = want)]
     wants: Vec<(PathBuf, String)>,
     /// Files go to DIR/user-U/NAME
-    #[arg(long, value_name = "DIR")]
+    #[arg(short, long, visible_alias = "output", value_name = "DIR")]
     out: PathBuf,
     #[command(flatten)]
     common: Common,
@@ -50,7 +54,7 @@ pub(crate) struct GetArgs {
     cache: Option<PathBuf>,
     /// A file, a folder, or - for standard output. Any but a single file keep their paths below
     /// this folder [default: the current folder]
-    #[arg(short, long, value_name = "PATH")]
+    #[arg(short, long, visible_alias = "out", value_name = "PATH")]
     output: Option<PathBuf>,
     #[arg(long, help = NO_BROADCAST_HELP)]
     no_broadcast: bool,
@@ -84,7 +88,7 @@ struct Common {
 pub(crate) async fn round(args: RoundArgs) -> Result<()> {
     let RoundArgs { databases, out, common, .. } = &args;
     let source = Source { databases, coordinator: None, dial: &common.dial };
-    let (options, bar) = common.options();
+    let (options, bar) = common.options("connecting");
     let (mut caches, mut wants) = (Vec::new(), Vec::new());
     let names = by_cache(&args.wants);
     // Every cache is brought up to date before any name is looked up.
@@ -120,12 +124,14 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
         return Err(Usage("standard output takes one file; give a folder to -o".to_owned()).into());
     }
     let staged = staging.as_ref().map(|folder| folder.path().join("file"));
-    let (mut options, bar) = common.options();
+    let (mut options, bar) =
+        common.options(if coordinator.is_some() { "waiting for a round" } else { "connecting" });
     options.broadcast = !args.no_broadcast;
     let result = fetch(&args, &source, staged, &options).await;
     drop(bar);
     let cache = args.cache.clone().unwrap_or_default();
-    let mut report = result.map_err(|error| source.remedy(error, &cache))?;
+    let mut report = result
+        .map_err(|error| namesake(&args, &error).unwrap_or_else(|| source.remedy(error, &cache)))?;
     if let Some(command) = source.refill(&cache).filter(|_| !report.refill.is_empty()) {
         show::note(format!(
             "warning: this cache follows another plan than the site's, so rounds cost more. \
@@ -169,21 +175,42 @@ async fn fetch(
     }
 }
 
-/// The names for each cache, in the order in which the caches first come.
+/// A single file loses its folders, so the one in its way may be another of that name. `--force` would
+/// then be bad advice.
+fn namesake(args: &GetArgs, error: &Error) -> Option<anyhow::Error> {
+    let (Error::Output(path, OutputError::Exists), [name]) = (error, &args.names[..]) else {
+        return None;
+    };
+    let (folder, name) = (args.output.clone().unwrap_or_default(), Pattern::new(name));
+    let (_, last) = name.text().rsplit_once('/')?;
+    (is_folder(&folder) && *path == folder.join(last)).then(|| {
+        anyhow!(
+            "cannot write {path:?}: it already exists, and may be another file of that name; to keep \
+             both, give -o {}",
+            show::quote(folder.join(name.text()).display())
+        )
+    })
+}
+
+/// The names for each cache, however its path is spelled, in the order in which the caches first come.
 fn by_cache(wants: &[(PathBuf, String)]) -> Vec<(&Path, Vec<&str>)> {
     let mut caches: Vec<(&Path, Vec<&str>)> = Vec::new();
+    let mut places: HashMap<PathBuf, usize> = HashMap::new();
     for (path, name) in wants {
-        match caches.iter_mut().find(|(other, _)| other == path) {
-            Some((_, names)) => names.push(name),
-            None => caches.push((path, vec![name])),
+        let place =
+            *places.entry(path.canonicalize().unwrap_or(path.clone())).or_insert(caches.len());
+        if place == caches.len() {
+            caches.push((path, Vec::new()));
         }
+        caches[place].1.push(name);
     }
     caches
 }
 
 impl Common {
-    fn options(&self) -> (Options, Bar) {
-        let (mut options, bar) = (self.dial.options(), Bar::bytes("retrieving"));
+    /// The bar says `waiting` until the first bytes come.
+    fn options(&self, waiting: &'static str) -> (Options, Bar) {
+        let (mut options, bar) = (self.dial.options(), Bar::bytes("retrieving").after(waiting));
         options.standbys = self.standbys.clone();
         options.overwrite = self.force;
         options.skip_absent = self.skip_absent;

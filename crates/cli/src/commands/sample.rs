@@ -12,7 +12,7 @@ use crate::show;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The folder to fill
-    #[arg(long, value_name = "DIR")]
+    #[arg(short, long, visible_alias = "output", value_name = "DIR")]
     out: PathBuf,
     #[command(flatten)]
     shape: SampleFlags,

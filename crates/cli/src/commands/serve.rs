@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use mupir_server::{Library, Settings, Shelf};
-use mupir_wire::internal::{Listener, blocking};
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use mupir_wire::internal::{Credentials, Listener, TlsError, blocking};
+use tokio::signal::unix::Signal;
 
 use crate::commands::pack;
 use crate::flags::{Listen, long_duration};
 use crate::library::warn_of_cost;
-use crate::process::stop_signal;
 use crate::progress::Bar;
 use crate::show;
+use crate::signals::Signals;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -48,33 +48,50 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let hangups = signal(SignalKind::hangup())?;
+    let mut signals = Signals::catch()?;
     let listener = args.listen.bind(args.insecure, false).await?;
-    let shelf = Shelf::new(open(&args.library).await?);
-    tokio::spawn(reload(hangups, args.library, shelf.clone(), args.keep_old));
+    let Some(library) = signals.starting(open(&args.library)).await? else { return Ok(()) };
+    let (shelf, credentials) = (Shelf::new(library), listener.credentials());
+    tokio::spawn(reload(signals.hangups, credentials, args.library, shelf.clone(), args.keep_old));
     let threads = args.threads.and_then(|threads| NonZeroUsize::new(threads.into()));
     let usual = Settings::default();
     let threads = threads.unwrap_or(usual.threads);
     let even_work_messages = if args.even_work { u32::MAX } else { usual.even_work_messages };
     let Args { operator, max_streams, max_users, .. } = args;
+    let operator = operator.map(|name| name.trim().to_lowercase()).filter(|name| !name.is_empty());
     let settings = Settings { operator, max_streams, max_users, threads, even_work_messages };
-    let stop = ready(&listener)?;
-    Ok(mupir_server::serve(shelf, settings, listener, stop).await?)
+    announce(&listener)?;
+    Ok(mupir_server::serve(shelf, settings, listener, signals.stop).await?)
 }
 
-/// Says where a server listens, and gives the signal that stops it.
-pub(super) fn ready(listener: &Listener) -> Result<impl Future<Output = ()> + use<>> {
-    let (stop, mut text) = (stop_signal()?, format!("listening on {}", listener.address()?));
+/// Says where a server listens.
+pub(super) fn announce(listener: &Listener) -> Result<()> {
+    let mut text = format!("listening on {}", listener.address()?);
     text.extend(listener.metrics_address()?.map(|address| format!("\nmetrics on {address}")));
     // A server goes on whether or not anyone reads this.
     let _ = show::print(text);
-    Ok(stop)
+    Ok(())
 }
 
-/// Opens `path` again at each of `hangups`. The library in service stays there meanwhile, and after a
-/// failure.
-async fn reload(mut hangups: Signal, path: PathBuf, shelf: Shelf, keep_old: Duration) {
+/// Logs how the reading of `files` went.
+pub(super) fn log_reload(files: &str, result: Result<(), TlsError>) {
+    match result {
+        Ok(()) => tracing::info!(files, "reloaded"),
+        Err(error) => tracing::error!(files, %error, "not reloaded, so the old ones stay"),
+    }
+}
+
+/// Reads the TLS files and opens `path` again at each of `hangups`. The library in service stays there
+/// meanwhile, and after a failure.
+async fn reload(
+    mut hangups: Signal,
+    credentials: Credentials,
+    path: PathBuf,
+    shelf: Shelf,
+    keep_old: Duration,
+) {
     while hangups.recv().await.is_some() {
+        log_reload("for clients", credentials.reload());
         match open(&path).await {
             Ok(library) => shelf.replace(library, keep_old),
             Err(error) => {

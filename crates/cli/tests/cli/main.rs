@@ -2,13 +2,16 @@
 #![allow(clippy::unwrap_used)]
 
 mod broadcast;
+mod certificates;
 mod classes;
 mod faults;
 mod formats;
+mod hosts;
 mod input;
 mod instruments;
 mod interruptions;
 mod limits;
+mod networks;
 mod operations;
 mod privacy;
 mod requests;
@@ -18,5 +21,6 @@ mod site;
 mod soak;
 mod support;
 mod sweeps;
+mod terminal;
 mod tls;
 mod updates;

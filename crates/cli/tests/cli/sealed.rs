@@ -11,18 +11,18 @@ use crate::support::{Lab, Server, number, until};
 
 const SIZE: usize = 20 * 1024;
 /// Enough that two tickets' bits differ in many places.
-const MESSAGES: u32 = 128;
+pub(crate) const MESSAGES: u32 = 128;
 const PLAN: &str = "--memory 50% --scheme sealed";
 
 /// One database behind a spy, and the cache `c1` of one user.
-struct Site {
-    lab: Lab,
+pub(crate) struct Site {
+    pub(crate) lab: Lab,
     spy: Spy,
     _database: Server,
 }
 
 impl Site {
-    fn new(tickets: u32) -> Self {
+    pub(crate) fn new(tickets: u32) -> Self {
         let lab = Lab::sample(MESSAGES, SIZE);
         let database = lab.server("serve lib.pack");
         let spy = Spy::on(&database);
@@ -31,12 +31,16 @@ impl Site {
         Self { lab, spy, _database: database }
     }
 
-    fn get(&self, file: u32) -> String {
+    pub(crate) fn top_up(&self, tickets: u32) {
+        self.lab.run(&format!("prefetch --db {} --cache c1 --tickets {tickets}", self.spy)).ok();
+    }
+
+    pub(crate) fn get(&self, file: u32) -> String {
         format!("get {} --db {} --cache c1 --force --json", name(file), self.spy)
     }
 
     /// Two requests on one ticket would differ in two bits. It gives how many different ones came.
-    fn assert_no_ticket_was_reused(&self) -> usize {
+    pub(crate) fn assert_no_ticket_was_reused(&self) -> usize {
         let seen = BTreeSet::from_iter(self.spy.state().selectors());
         for (a, b) in seen.iter().flat_map(|a| seen.range(..a.clone()).map(move |b| (a, b))) {
             assert!(a.iter().zip(b).map(|(x, y)| (x ^ y).count_ones()).sum::<u32>() > 16);
@@ -45,7 +49,7 @@ impl Site {
     }
 }
 
-fn name(file: u32) -> String {
+pub(crate) fn name(file: u32) -> String {
     format!("file-{file}.bin")
 }
 

@@ -6,13 +6,14 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
 use mupir_core::internal::{Arrays, ClassSize};
-use mupir_core::{Fraction, LibraryId, Plan};
-use mupir_wire::internal::{LinkError, REVISION, blocking};
+use mupir_core::{Fraction, LibraryId, Manifest, Plan};
+use mupir_wire::internal::{Dialer, LinkError, REVISION, blocking};
 use mupir_wire::{Address, pb};
 use tonic::Code;
 
 use crate::coordinator::retrieval::{Received, retrieve};
 use crate::coordinator::shared_fill::{Tried, try_shared};
+use crate::databases::fleet::{CUTS, is_cut, persist};
 use crate::databases::link::{Link, Role, Server, dialer};
 use crate::error::{CacheError, Error};
 use crate::options::Options;
@@ -26,7 +27,9 @@ use crate::user::want::Want;
 
 /// A user's connection to its site's coordinator, which learns the user's demands.
 pub struct Coordinator {
-    link: Link,
+    /// It is replaced after a cut.
+    link: Mutex<Link>,
+    dialer: Dialer,
     options: Options,
     started: Instant,
     /// Of the last shared fill.
@@ -45,14 +48,20 @@ impl Coordinator {
     /// Connects to the coordinator at `address`.
     pub async fn connect(address: &Address, options: &Options) -> Result<Self, Error> {
         let started = Instant::now();
-        let link = Server::new(Role::Coordinator, address).dial(&dialer(options)?).await?;
-        Ok(Self { link, options: options.clone(), started, reception: Mutex::default() })
+        let dialer = dialer(options)?;
+        let link = Server::new(Role::Coordinator, address).dial(&dialer).await?.into();
+        Ok(Self { link, dialer, options: options.clone(), started, reception: Mutex::default() })
+    }
+
+    /// The manifest of the newest library that all the site's databases hold. It is fetched whole.
+    pub async fn manifest(&self) -> Result<Manifest, Error> {
+        self.manifest_of(self.site(None).await?.library).await
     }
 
     /// Fills the cache of `user` at `path` for the site's plan, or goes on with a prefetch that was
     /// cut short. Unless [`Options::overwrite`] is set, it keeps what it can of a cache that is there.
     pub async fn prefetch(&self, user: u32, path: impl AsRef<Path>) -> Result<Cache, Error> {
-        let (site, path) = (self.site().await?, path.as_ref());
+        let (site, path) = (self.site(user.checked_sub(1)).await?, path.as_ref());
         let header = Header {
             library: site.library,
             user: user_index(user, &site.plans[0])?,
@@ -66,12 +75,12 @@ impl Coordinator {
 
     /// Whether `cache` is of the newest library that all the site's databases hold.
     pub async fn is_current(&self, cache: &Cache) -> Result<bool, Error> {
-        Ok(self.site().await?.library == cache.header.library)
+        Ok(self.site(None).await?.library == cache.header.library)
     }
 
     /// Checks `cache`, and brings its file up to date. Only the messages that differ are fetched.
     pub async fn refresh(&self, cache: &Cache) -> Result<Cache, Error> {
-        let site = self.site().await?;
+        let site = self.site(Some(cache.header.user)).await?;
         let arrays = if site.more.revision == 0 { Arrays::FirstRelease } else { Arrays::All };
         let sizes: Vec<ClassSize> = site.plans.iter().map(Plan::size).collect();
         let (old, library) = (cache.header.clone(), site.library);
@@ -79,23 +88,25 @@ impl Coordinator {
         self.fill(&site, header, Some(cache.clone()), &cache.path).await
     }
 
-    /// Joins the next round that this user is not yet in, and waits for its files.
+    /// Joins the next round that this user is not yet in, and waits for its files. If the connection
+    /// is cut, it asks again with the same request.
     pub async fn get(self, want: &Want) -> Result<Report, Error> {
         let (ours, options) = (want.clone(), self.options.clone());
         let delivery = blocking(move || {
             let mut delivery = Delivery::prepare(&ours, &options)?;
             delivery.seal().map(|()| delivery)
-        })
-        .await?;
+        });
+        let (delivery, options) = (&delivery.await?, &self.options);
         let requests = delivery.order.requests;
-        let Received { decoding, summary, reception } =
-            match retrieve(&self.link, delivery, &self.options).await {
-                Ok(received) => received,
-                Err(error) => return Err(self.diagnose(error, &want.cache).await),
-            };
+        let ask =
+            move |link: Link| async move { retrieve(&link, delivery.again()?, options).await };
+        let Received { decoding, summary, reception } = match self.resuming(is_lost, ask).await {
+            Ok(received) => received,
+            Err(error) => return Err(self.diagnose(error, &want.cache).await),
+        };
         let (planned_load, size) = Fraction::parse(&summary.planned_load)
             .zip(summary.size)
-            .ok_or_else(|| self.link.broke("a malformed summary"))?;
+            .ok_or_else(|| self.link().broke("a malformed summary"))?;
         let (local, started) = (self.traffic(), self.started);
         // The connection closes before the checks and the copying, whose time depends on the files.
         drop(self);
@@ -116,7 +127,7 @@ impl Coordinator {
 
     /// The bytes exchanged with the coordinator since connecting, apart from any broadcast.
     pub fn traffic(&self) -> Traffic {
-        self.link.server.traffic()
+        self.link().server.traffic()
     }
 
     /// What the last prefetch heard, if it shared a broadcast.
@@ -124,14 +135,20 @@ impl Coordinator {
         self.reception.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    async fn site(&self) -> Result<Site, Error> {
-        let request = pb::PlanRequest { revision: REVISION };
-        let more = self.link.call(self.link.coordinator().get_plan(request)).await?;
+    /// With `user`, from 0, the coordinator checks that our certificate may be that user.
+    async fn site(&self, user: Option<u32>) -> Result<Site, Error> {
+        let request = pb::PlanRequest { revision: REVISION, user };
+        let ask =
+            move |link: Link| async move { link.call(link.coordinator().get_plan(request)).await };
+        let (more, link) = (self.resuming(is_lost, ask).await?, self.link());
         let plans =
             [&more.plan].into_iter().chain(&more.more_plans).map(|plan| Plan::from_bytes(plan));
-        let plans =
-            plans.collect::<Option<_>>().ok_or_else(|| self.link.broke("an unknown plan"))?;
-        Ok(Site { library: self.link.library_id(&more.library_id)?, plans, more })
+        let plans = plans.collect::<Option<_>>().ok_or_else(|| link.broke("an unknown plan"))?;
+        Ok(Site { library: link.library_id(&more.library_id)?, plans, more })
+    }
+
+    async fn manifest_of(&self, library: LibraryId) -> Result<Manifest, Error> {
+        self.resuming(is_cut, move |link| async move { link.manifest(library).await }).await
     }
 
     async fn fill(
@@ -147,24 +164,52 @@ impl Coordinator {
         }
         let manifest = match start.known_manifest() {
             Some(manifest) => manifest,
-            None => self.link.manifest(start.header.library).await?,
+            None => self.manifest_of(start.header.library).await?,
         };
-        let fill = start.fill(&self.link, manifest, site.more.revision > 0).await?;
-        if site.more.broadcasts && self.options.broadcast {
-            let Tried { cache, reception } = try_shared(&self.link, &fill, &self.options).await?;
-            *self.reception.lock().unwrap_or_else(PoisonError::into_inner) = reception;
-            if let Some(cache) = cache {
-                return Ok(cache);
+        let fill = &start.fill(&self.link(), manifest, site.more.revision > 0).await?;
+        let fetch = move |link: Link| async move {
+            if site.more.broadcasts && self.options.broadcast {
+                let Tried { cache, reception } = try_shared(&link, fill, &self.options).await?;
+                *self.reception.lock().unwrap_or_else(PoisonError::into_inner) = reception;
+                if let Some(cache) = cache {
+                    return Ok(cache);
+                }
             }
+            prefetch::alone([&link; 2], fill, &self.options).await
+        };
+        self.resuming(is_cut, fetch).await
+    }
+
+    /// Runs `work` again on a new connection, after each of a few errors that `is_passing`.
+    async fn resuming<T, F>(
+        &self,
+        is_passing: fn(&Error) -> bool,
+        work: impl Fn(Link) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        for _ in 0..CUTS {
+            match work(self.link()).await {
+                Err(error) if is_passing(&error) => tracing::warn!(%error, "trying again"),
+                result => return result,
+            }
+            let server = self.link().server;
+            let link = persist(self.dialer.timeout(), || server.dial(&self.dialer)).await?;
+            *self.link.lock().unwrap_or_else(PoisonError::into_inner) = link;
         }
-        prefetch::alone([&self.link; 2], &fill, &self.options).await
+        work(self.link()).await
+    }
+
+    fn link(&self) -> Link {
+        self.link.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     /// Says what is wrong with `cache`, if that is why the coordinator refused.
     async fn diagnose(&self, error: Error, cache: &Cache) -> Error {
         if let Some(LinkError::Refused(status)) = error.link()
             && status.code() == Code::FailedPrecondition
-            && let Ok(site) = self.site().await
+            && let Ok(site) = self.site(None).await
         {
             if site.library != cache.header.library {
                 return cache.fault(CacheError::Stale);
@@ -176,8 +221,14 @@ impl Coordinator {
     }
 }
 
+/// Whether the connection itself broke, with no hint of a wrong setting. No database can cause that,
+/// so none can make a user ask again.
+fn is_lost(error: &Error) -> bool {
+    matches!(error.link(), Some(LinkError::Lost(_, "")))
+}
+
 impl fmt::Debug for Coordinator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Coordinator").field("address", &self.link.server.address).finish()
+        f.debug_struct("Coordinator").field("address", &self.link().server.address).finish()
     }
 }

@@ -13,6 +13,7 @@ mod hearing;
 mod lobby;
 pub(crate) mod member;
 mod metrics;
+mod readiness;
 mod relay;
 mod retrieval;
 mod rounds;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_core::internal::{Arrays, Code};
-use mupir_core::{Plan, limits};
-use mupir_wire::internal::{LinkError, ListenError, Listener, REVISION, Stream, respond};
+use mupir_core::internal::Arrays;
+use mupir_core::limits;
+use mupir_wire::internal::{Caller, LinkError, Listener, REVISION, Served, Stream, respond};
 use mupir_wire::pb::coordinator_server::{Coordinator, CoordinatorServer, SERVICE_NAME};
 use mupir_wire::pb::{self, round_event::Event, user_event};
 use tokio::task::JoinSet;
@@ -16,6 +16,7 @@ use crate::coordinator::call::Call;
 use crate::coordinator::fills::{Admission, Fills};
 use crate::coordinator::first_release;
 use crate::coordinator::lobby::Lobby;
+use crate::coordinator::readiness::{self, Failure};
 use crate::coordinator::relay::{Place, Relay};
 use crate::coordinator::rounds::Rounds;
 use crate::coordinator::site::{ServiceSettings, Site, held, status};
@@ -27,38 +28,25 @@ use crate::options::Settings;
 /// A call holds its plans and four bytes for each request, or a bit for each message.
 const REQUEST_BYTES: usize = 4 << 20;
 
-/// A coordinator whose settings have been tried against its databases.
+/// A site's coordinator.
 #[derive(Clone)]
 pub struct Service {
     site: Arc<Site>,
     rounds: Arc<Rounds>,
     fills: Arc<Fills>,
+    /// Whether its settings have been tried against its databases.
+    is_checked: bool,
 }
 
 impl Service {
-    /// Fails now if the databases, the plan or the spool would fail every round.
-    pub async fn new(
-        settings: ServiceSettings,
-    ) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
+    /// Fails now if every round would. A database that is down is waited for while it serves.
+    pub async fn new(settings: ServiceSettings) -> Result<Self, Failure> {
         let spools = Arc::new(Spools::new(settings.spool_dir.clone(), settings.spool_limit));
-        let site = Arc::new(Site::new(settings));
-        let session = site.connect(Duration::ZERO).await?;
-        if let Some(old) = session.oldest().filter(|_| site.settings.options.skip_absent) {
-            return Err(old.server.fault(LinkError::TooOld("--skip-absent")).into());
-        }
-        let plans = site.plans(&session, session.newest(), Arrays::All).await?;
-        let sends_all =
-            plans.iter().flat_map(Plan::parts).any(|part| part.point().code() == Code::Broadcast);
-        if sends_all && site.settings.options.skip_absent && site.settings.settings.asking.is_none()
-        {
-            tracing::warn!("this plan sends part of every message however few ask; see --asking");
-        }
-        let bytes = plans.iter().map(Plan::answer_bytes).sum();
-        spools.create(bytes, bytes).map_err(|status| status.message().to_owned())?;
-        let users = site.settings.settings.users;
+        let (users, site) = (settings.settings.users, Arc::new(Site::new(settings)));
+        let is_checked = readiness::check(&site, &spools).await?;
         let rounds = Arc::new(Rounds { site: site.clone(), lobby: Lobby::new(users), spools });
         let fills = Arc::new(Fills { site: site.clone(), lobby: Lobby::new(users) });
-        Ok(Self { site, rounds, fills })
+        Ok(Self { site, rounds, fills, is_checked })
     }
 
     /// Serves until `stop`, then drains.
@@ -66,14 +54,22 @@ impl Service {
         self,
         listener: Listener,
         stop: impl Future<Output = ()>,
-    ) -> Result<(), ListenError> {
-        let registry = self.site.metrics.registry(self.site.settings.station.clone());
+    ) -> Result<(), Failure> {
         let mut loops = JoinSet::new();
         loops.spawn(self.rounds.clone().run());
         loops.spawn(self.fills.clone().run());
-        let routes =
-            Routes::new(CoordinatorServer::new(self).max_decoding_message_size(REQUEST_BYTES));
-        listener.serve(SERVICE_NAME, routes, registry, stop).await
+        let server = CoordinatorServer::new(self.clone()).max_decoding_message_size(REQUEST_BYTES);
+        let served = Served {
+            name: SERVICE_NAME,
+            routes: Routes::new(server),
+            registry: self.site.metrics.registry(self.site.settings.station.clone()),
+            health: self.site.health.clone(),
+            databases: Some(self.site.settings.dialer.totals()),
+        };
+        tokio::select! {
+            result = listener.serve(served, stop) => Ok(result?),
+            failure = readiness::watch(&self.site, &self.rounds.spools, self.is_checked) => Err(failure),
+        }
     }
 
     /// The databases, which must hold `library`.
@@ -85,8 +81,10 @@ impl Service {
 
     fn enter(
         &self,
+        caller: &Caller,
         call: Call,
     ) -> Result<impl Future<Output = Result<Place, Status>> + use<>, Status> {
+        caller.check(call.user)?;
         let place = self.rounds.lobby.enter(call.user, call)?;
         self.site.metrics.requests.inc();
         Ok(place)
@@ -107,6 +105,7 @@ impl Coordinator for Service {
         &self,
         request: Request<pb::PlanRequest>,
     ) -> Result<Response<pb::SitePlan>, Status> {
+        request.get_ref().user.map_or(Ok(()), |user| Caller::of(&request).check(user))?;
         let session = self.site.connect(Duration::ZERO).await.map_err(status)?;
         let arrays =
             if request.get_ref().revision == 0 { Arrays::FirstRelease } else { Arrays::All };
@@ -145,25 +144,26 @@ impl Coordinator for Service {
         &self,
         request: Request<Streaming<pb::UserEvent>>,
     ) -> Streamed<pb::RoundEvent> {
-        let mut from = request.into_inner();
+        let (caller, mut from) = (Caller::of(&request), request.into_inner());
         let Some(user_event::Event::Wants(wants)) =
             from.message().await?.and_then(|first| first.event)
         else {
             return Err(Status::invalid_argument("the first event must be the wants"));
         };
-        let place = self.enter(wants.try_into()?)?;
+        let place = self.enter(&caller, wants.try_into()?)?;
         Ok(Response::new(respond(|to| async move {
             Relay { place: to.with_heartbeats(place).await?, to }.run(from).await
         })))
     }
 
     async fn fill(&self, request: Request<Streaming<pb::UserEvent>>) -> Streamed<pb::RoundEvent> {
-        let mut from = request.into_inner();
+        let (caller, mut from) = (Caller::of(&request), request.into_inner());
         let Some(user_event::Event::Needs(needs)) =
             from.message().await?.and_then(|first| first.event)
         else {
             return Err(Status::invalid_argument("the first event must be the needs"));
         };
+        caller.check(needs.user)?;
         if self.site.settings.station.is_none() || u64::from(needs.user) >= limits::USERS {
             return Ok(Response::new(respond(|_| async { Ok(()) })));
         }
@@ -179,7 +179,8 @@ impl Coordinator for Service {
     }
 
     async fn join(&self, request: Request<pb::JoinRequest>) -> Streamed<pb::RoundEvent> {
-        let place = self.enter(first_release::call(request.into_inner())?)?;
+        let place =
+            self.enter(&Caller::of(&request), first_release::call(request.into_inner())?)?;
         Ok(Response::new(respond(|to| async move {
             first_release::relay(Relay { place: to.with_heartbeats(place).await?, to }).await
         })))

@@ -11,7 +11,7 @@ use mupir_core::internal::Arrays;
 use mupir_core::{LibraryId, Plan};
 use mupir_wire::Address;
 use mupir_wire::broadcast::Station;
-use mupir_wire::internal::{LinkError, stale};
+use mupir_wire::internal::{Condition, Dialer, Health, LinkError, stale};
 use tokio::sync::Mutex;
 use tonic::{Code, Status};
 
@@ -25,12 +25,16 @@ use crate::options::{Options, Settings};
 /// Plans that are remembered: enough for two kinds of client through a change of library.
 const KNOWN_PLANS: usize = 8;
 
+const READY: &[Condition] = &[Condition::Serving, Condition::RoundFailed];
+
 /// What a site's operator sets.
 pub struct ServiceSettings {
     /// In order.
     pub databases: Vec<Address>,
     /// How to reach them, and whether to skip absent users.
     pub options: Options,
+    /// Made from those options. It holds the TLS files, which only its `reload` reads again.
+    pub dialer: Dialer,
     /// What fixes the plan.
     pub settings: Settings,
     /// How long a round waits for the other users.
@@ -46,6 +50,7 @@ pub struct ServiceSettings {
 pub(super) struct Site {
     pub(super) settings: ServiceSettings,
     pub(super) metrics: Metrics,
+    pub(super) health: Health,
     /// The latest last.
     plans: Mutex<Vec<(Planned, Arc<[Plan]>)>>,
 }
@@ -60,13 +65,29 @@ struct Planned {
 
 impl Site {
     pub(super) fn new(settings: ServiceSettings) -> Self {
-        Self { settings, metrics: Metrics::default(), plans: Mutex::default() }
+        Self {
+            settings,
+            metrics: Metrics::default(),
+            health: Health::default(),
+            plans: Mutex::default(),
+        }
     }
 
-    /// Waits up to `patience` for a database that is down.
+    /// Waits up to `patience` for a database that is down. The site's health follows the result.
     pub(super) async fn connect(&self, patience: Duration) -> Result<Session, Error> {
-        let ServiceSettings { databases, options, .. } = &self.settings;
-        persist(patience, || Session::connect(databases, options)).await
+        let ServiceSettings { databases, options, dialer, .. } = &self.settings;
+        let session =
+            persist(patience, || Session::connect(databases, options, dialer.clone())).await;
+        match &session {
+            Ok(_) if self.health.change(&[Condition::NoDatabases], Condition::Serving) => {
+                tracing::info!("the databases can be used");
+            }
+            Err(error) if self.health.change(READY, Condition::NoDatabases) => {
+                tracing::warn!(%error, "waiting for the databases");
+            }
+            _ => {}
+        }
+        session
     }
 
     /// For each class of `library`, the site's plan on `arrays`.

@@ -44,7 +44,9 @@ impl Spools {
             let Some((oldest, _)) = open.pop_front() else { break };
             oldest.upgrade().map_or(Ok(()), |file| file.set_len(0)).map_err(failed)?;
         }
-        let file = Arc::new(tempfile::tempfile_in(folder).map_err(failed)?);
+        let file = Arc::new(tempfile::tempfile_in(folder).map_err(|error| {
+            failed(io::Error::other(format!("cannot make a file in {folder:?}: {}", error.kind())))
+        })?);
         file.set_len(bytes).map_err(failed)?;
         open.push_back((Arc::downgrade(&file), bytes));
         Ok(Spool(file))
@@ -78,7 +80,9 @@ impl Spool {
 }
 
 fn failed(error: io::Error) -> Status {
-    Status::internal(format!("the spool failed: {error}; check the coordinator's --spool-dir"))
+    Status::internal(format!(
+        "the spool failed: {error}; check the coordinator's --spool-dir, whose default is TMPDIR"
+    ))
 }
 
 #[cfg(test)]

@@ -14,7 +14,7 @@ use mupir_wire::{Address, pb};
 use tokio::time::{sleep, timeout};
 
 use crate::databases::library::Library;
-use crate::databases::link::{Link, Role, Server, dialer};
+use crate::databases::link::{Link, Role, Server};
 use crate::error::{Error, ServerError};
 use crate::options::Options;
 use crate::report::Traffic;
@@ -24,8 +24,8 @@ const PROBE_TIME: Duration = Duration::from_secs(2);
 /// How long a database may be down at the start. It is short, since the address may just be wrong.
 const FIRST_PATIENCE: Duration = Duration::from_millis(500);
 const PAUSE: Duration = Duration::from_millis(100);
-/// Cuts that the download of a manifest or a cache outlasts.
-const CUTS: u32 = 8;
+/// Cuts that the download of a manifest or a cache, or a call to a coordinator, outlasts.
+pub(crate) const CUTS: u32 = 8;
 
 pub(crate) struct Fleet {
     pub(crate) dialer: Dialer,
@@ -53,13 +53,14 @@ impl Fleet {
     pub(crate) async fn connect(
         addresses: &[Address],
         options: &Options,
+        dialer: Dialer,
     ) -> Result<(Self, Vec<Link>), Error> {
         let servers = |role: Role, addresses: &[Address]| -> Vec<Arc<Server>> {
             addresses.iter().map(|address| Server::new(role, address)).collect()
         };
         let standbys = servers(Role::Standby, &options.standbys);
         let fleet = Self {
-            dialer: dialer(options)?,
+            dialer,
             databases: servers(Role::Database, addresses),
             state: Mutex::new(State {
                 seen: Vec::new(),
@@ -107,7 +108,9 @@ impl Fleet {
         link.revision = description.revision;
         let libraries =
             Library::all(&description).ok_or_else(|| link.broke("a malformed library id"))?;
-        let (peer, server_id) = (link.connection.peer, description.server_id);
+        let (mut peer, server_id) = (link.connection.peer, description.server_id);
+        // An IPv4 address can be spelled as an IPv6 one.
+        peer.set_ip(peer.ip().to_canonical());
         Ok((link, Sighting { server: server.clone(), peer, server_id, libraries }))
     }
 

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use mupir_core::internal::{Bitmap, ClassId};
 use mupir_core::{LibraryId, Manifest, limits};
-use mupir_wire::internal::{CHUNK_BYTES, Connection, Counters, Dialer, LinkError, blocking};
+use mupir_wire::internal::{
+    CHUNK_BYTES, Channel, Connection, Counters, Dialer, LinkError, blocking,
+};
 use mupir_wire::pb::coordinator_client::CoordinatorClient;
 use mupir_wire::pb::database_client::DatabaseClient;
 use mupir_wire::{Address, pb};
-use tonic::transport::Channel;
 use tonic::{Response, Status, Streaming};
 
 use crate::error::{Error, RequestError, ServerError};
@@ -66,7 +67,7 @@ pub(crate) struct Pieces {
 /// Reads the TLS files that `options` names.
 pub fn dialer(options: &Options) -> Result<Dialer, Error> {
     let Options { ca, identity, insecure, timeout, .. } = options;
-    Dialer::new(ca.as_ref(), identity.as_ref(), *insecure, *timeout)
+    Dialer::new(ca.clone(), identity.clone(), *insecure, *timeout)
         .map_err(|error| RequestError::Tls(error.into()).into())
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use mupir_core::internal::{Arrays, Batch, ClassId, Demand, Query, Round, Schedule, Search};
 use mupir_core::{Plan, Scheme, Site};
 use mupir_wire::Address;
-use mupir_wire::internal::{LinkError, blocking};
+use mupir_wire::internal::{Dialer, LinkError, blocking};
 
 use crate::databases::answers::Answers;
 use crate::databases::fleet::Fleet;
@@ -30,9 +30,13 @@ pub(crate) struct Drawn {
 
 impl Session {
     /// Connects to all `addresses` at once.
-    pub(crate) async fn connect(addresses: &[Address], options: &Options) -> Result<Self, Error> {
+    pub(crate) async fn connect(
+        addresses: &[Address],
+        options: &Options,
+        dialer: Dialer,
+    ) -> Result<Self, Error> {
         Site::allowing_one_database(1, 1, addresses.len() as u32)?;
-        let (fleet, links) = Fleet::connect(addresses, options).await?;
+        let (fleet, links) = Fleet::connect(addresses, options, dialer).await?;
         Ok(Self { libraries: fleet.libraries(&links)?, fleet: fleet.into(), links })
     }
 

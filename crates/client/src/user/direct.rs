@@ -11,7 +11,7 @@ use mupir_wire::internal::blocking;
 use tokio::sync::OnceCell;
 
 use crate::databases::fleet::Fleet;
-use crate::databases::link::Link;
+use crate::databases::link::{Link, dialer};
 use crate::databases::session::Session;
 use crate::error::{CacheError, Error, RequestError};
 use crate::options::{Options, Settings};
@@ -37,15 +37,17 @@ pub struct Databases {
 
 /// The manifest of one database. It is fetched whole, so the database learns nothing.
 pub async fn list(address: &Address, options: &Options) -> Result<Manifest, Error> {
-    let (fleet, links) = Fleet::connect(std::slice::from_ref(address), options).await?;
-    links[0].manifest(fleet.libraries(&links)?[0].id).await
+    let (fleet, links) =
+        Fleet::connect(std::slice::from_ref(address), options, dialer(options)?).await?;
+    let library = fleet.libraries(&links)?[0].id;
+    fleet.resuming([&links[0]], move |[link]| async move { link.manifest(library).await }).await
 }
 
 impl Databases {
     /// Connects to all `addresses` at once.
     pub async fn connect(addresses: &[Address], options: &Options) -> Result<Self, Error> {
         let started = Instant::now();
-        let session = Session::connect(addresses, options).await?;
+        let session = Session::connect(addresses, options, dialer(options)?).await?;
         Ok(Self { session, options: options.clone(), manifest: OnceCell::new(), started })
     }
 

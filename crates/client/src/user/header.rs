@@ -88,6 +88,11 @@ impl Header {
         Ok(Self { library, plans, ..self.clone() })
     }
 
+    /// Whether it differs from `other` at most in how the memory was spelled, as in 50% and 1/2.
+    pub(crate) fn means(&self, other: &Self) -> bool {
+        *self == Self { memory: self.memory.clone(), ..other.clone() }
+    }
+
     pub(crate) fn fits(&self, manifest: &Manifest) -> bool {
         self.plans.iter().map(Plan::size).eq(manifest.sizes())
             && self.plans.iter().all(|plan| plan.is_sealed() == self.is_sealed())

@@ -4,6 +4,8 @@ use mupir_core::internal::Pattern;
 use mupir_core::{Entry, Manifest, ManifestError};
 use unicode_normalization::UnicodeNormalization;
 
+use crate::error::{Error, RequestError, ServerError};
+
 /// How alike two names must be, from 0 to 1, for one to be suggested.
 const NEAR: f64 = 0.6;
 /// A name that is alike only without its folders counts for this much less.
@@ -21,6 +23,15 @@ pub(crate) enum Found {
     Matches(Vec<Entry>),
     /// Nothing, but these are near it.
     Near(Vec<String>),
+}
+
+/// The files that `get` would fetch for the name, folder or pattern `typed`.
+pub fn select(manifest: &Manifest, typed: &str) -> Result<Vec<Entry>, Error> {
+    match find(manifest, typed, true).map_err(ServerError::Manifest)? {
+        Found::File(entry) => Ok(vec![entry]),
+        Found::Matches(entries) => Ok(entries),
+        Found::Near(near) => Err(RequestError::UnknownName { name: typed.into(), near }.into()),
+    }
 }
 
 /// A file with exactly that name wins. Folders and patterns count only with `expand`.

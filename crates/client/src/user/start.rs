@@ -13,6 +13,7 @@ use crate::options::Options;
 use crate::user::cache::Cache;
 use crate::user::fill::Fill;
 use crate::user::header::Header;
+use crate::user::partial::Partial;
 use crate::user::tickets::Tickets;
 
 pub(crate) struct Start {
@@ -34,8 +35,10 @@ impl Start {
         options: &Options,
     ) -> Result<Self, Error> {
         let found = header.library;
-        if let Some(expected) =
-            options.expect_library.clone().filter(|id| !found.to_string().starts_with(id))
+        if let Some(expected) = options
+            .expect_library
+            .clone()
+            .filter(|id| !found.to_string().starts_with(&id.trim().to_lowercase()))
         {
             return Err(ServerError::UnexpectedLibrary { expected, found }.into());
         }
@@ -53,6 +56,8 @@ impl Start {
         let start = blocking(move || {
             let (old, tickets) =
                 (old.filter(|old| old.verify().is_ok()), missing_tickets(&header, &path, wanted));
+            let earlier = old.iter().map(|old| old.header.clone()).chain(Partial::header(&path));
+            let header = { earlier }.find(|other| other.means(&header)).unwrap_or(header);
             Self { header, old, tickets, path, overwrite }
         });
         Ok(start.await)

@@ -16,7 +16,7 @@ use mupir_wire::internal::map;
 
 use crate::error::{CacheError, Error};
 use crate::user::header::Header;
-use crate::user::output::failed;
+use crate::user::output::{beside, failed};
 
 const MAGIC: &[u8; 8] = b"MUPIRTIC";
 const VERSION: u32 = 1;
@@ -42,6 +42,7 @@ pub(crate) struct Ticket {
 }
 
 /// A request that may be shown to anyone, and what decodes its answer.
+#[derive(Clone)]
 pub(crate) struct Sealed {
     pub(crate) selectors: Bitmap,
     pub(crate) keys: Vec<Bytes>,
@@ -55,7 +56,7 @@ impl Ticket {
 
 impl Tickets {
     pub(crate) fn new(cache: &Path, header: &Header) -> Self {
-        let folder = PathBuf::from([cache.as_os_str(), ".tickets".as_ref()].join("".as_ref()));
+        let folder = beside(cache, ".tickets");
         Self { cache: cache.into(), folder, header: header.clone() }
     }
 

@@ -16,17 +16,9 @@ pub enum PlanError {
     Zero(&'static str),
     #[error(transparent)]
     TooLarge(#[from] TooLarge),
-    #[error(
-        "memory is out of range: M = {memory} messages, and the library has {messages}; \
-         choose from 0 to {messages}, or from 0% to 100%"
-    )]
+    /// `memory` is a number of messages, a share, or a size beside the library's, as in `9 MB of 8 MB`.
+    #[error("memory is out of range: {}, or from 0% to 100%", too_much(memory, *messages))]
     Memory { memory: String, messages: u32 },
-    #[error(
-        "memory is out of range: {memory} is more than the library's {bytes} bytes; \
-         choose a size up to that, or from 0% to 100%"
-    )]
-    #[non_exhaustive]
-    PastLibrary { memory: String, bytes: u64 },
     #[error("a memory in bytes needs the message size; give that, or M in messages or percent")]
     SizeNeeded,
     #[error("the {scheme} scheme cannot run at this size: {reason}; use the {instead} scheme")]
@@ -38,4 +30,19 @@ pub enum PlanError {
     #[error("{asking} users cannot ask at once on a site of {users}; choose from 1 to {users}")]
     #[non_exhaustive]
     Asking { asking: u32, users: u32 },
+}
+
+/// Answers in the unit that was asked in.
+fn too_much(memory: &str, messages: u32) -> String {
+    match memory.split_once(" of ") {
+        Some((size, all)) => {
+            format!("{size} is more than the library's {all}; choose from 0 to {all}")
+        }
+        None if memory.ends_with('%') => {
+            format!("{memory} is more than the whole library; choose from 0 to {messages} messages")
+        }
+        None => format!(
+            "M = {memory} messages, and the library has {messages}; choose from 0 to {messages}"
+        ),
+    }
 }

@@ -21,10 +21,32 @@ pub struct Memory(Amount);
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Amount {
     Messages(BigRational),
-    Bytes(u64),
+    Bytes(Size),
     Percent(BigRational),
     OfArray,
 }
+
+/// Bytes, and the unit that they were given in. Sizes are compared by their bytes alone.
+#[derive(Debug, Clone, Eq)]
+struct Size {
+    bytes: u64,
+    unit: Unit,
+}
+
+/// A name, and the bytes that it stands for.
+type Unit = (&'static str, u64);
+
+const UNITS: [Unit; 9] = [
+    ("B", 1),
+    ("kB", 1_000),
+    ("MB", 1_000_000),
+    ("GB", 1_000_000_000),
+    ("TB", 1_000_000_000_000),
+    ("KiB", 1 << 10),
+    ("MiB", 1 << 20),
+    ("GiB", 1 << 30),
+    ("TiB", 1 << 40),
+];
 
 /// Text that is not a cache size or a byte size.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -57,16 +79,25 @@ impl Memory {
             Amount::Messages(count) => count.clone(),
             Amount::Percent(percent) => percent * ratio(messages, 100),
             Amount::OfArray => return Err(PlanError::SizeNeeded),
-            Amount::Bytes(size) => ratio(*size, bytes.ok_or(PlanError::SizeNeeded)?.max(1)),
+            Amount::Bytes(size) => ratio(size.bytes, bytes.ok_or(PlanError::SizeNeeded)?.max(1)),
         };
         if memory > whole(messages) {
-            return Err(PlanError::Memory { memory: Fraction(memory).to_string(), messages });
+            return Err(self.too_much(messages, bytes.unwrap_or(0).saturating_mul(messages.into())));
         }
         Ok(Fraction(memory))
     }
-}
 
-impl Memory {
+    fn too_much(&self, messages: u32, library_bytes: u64) -> PlanError {
+        let memory = match &self.0 {
+            Amount::Bytes(Size { bytes, unit }) => {
+                format!("{} of {}", in_unit(*bytes, *unit), in_unit(library_bytes, *unit))
+            }
+            Amount::Percent(percent) => format!("{}%", Fraction(percent.clone()).to_f64()),
+            _ => self.to_string(),
+        };
+        PlanError::Memory { memory, messages }
+    }
+
     /// Whatever a given array caches.
     #[doc(hidden)]
     pub const OF_ARRAY: Self = Self(Amount::OfArray);
@@ -83,11 +114,13 @@ impl Memory {
         let share = match &self.0 {
             Amount::Messages(count) => count * ratio(message_bytes, bytes),
             Amount::Percent(percent) => percent / whole(100),
-            Amount::Bytes(size) => ratio(*size, bytes),
+            Amount::Bytes(size) => ratio(size.bytes, bytes),
             Amount::OfArray => return Ok(self.clone()),
         };
         if share > whole(1) {
-            return Err(PlanError::PastLibrary { memory: self.to_string(), bytes });
+            return Err(
+                self.too_much((bytes / message_bytes).try_into().unwrap_or(u32::MAX), bytes)
+            );
         }
         Ok(Self::share(Fraction(share)))
     }
@@ -110,7 +143,7 @@ impl fmt::Display for Memory {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
             Amount::Messages(count) => write!(f, "{count}"),
-            Amount::Bytes(size) => write!(f, "{size}B"),
+            Amount::Bytes(size) => write!(f, "{}B", size.bytes),
             Amount::Percent(percent) => write!(f, "{percent}%"),
             Amount::OfArray => f.write_str("the array's"),
         }
@@ -125,7 +158,7 @@ impl FromStr for Memory {
         Ok(Self(match unit {
             "" => Amount::Messages(number),
             "%" => Amount::Percent(number),
-            _ => Amount::Bytes(parse_size(text)?),
+            _ => Amount::Bytes(text.parse()?),
         }))
     }
 }
@@ -151,20 +184,36 @@ impl FromStr for Scheme {
 
 /// A number of bytes, with or without a unit. `MB` is 10^6 and `MiB` is 2^20, in any letter case.
 pub fn parse_size(text: &str) -> Result<u64, ParseError> {
-    let (number, unit) = split(text)?;
-    let scale: u64 = match unit.to_ascii_lowercase().as_str() {
-        "" | "b" | "byte" | "bytes" => 1,
-        "kb" => 1_000,
-        "mb" => 1_000_000,
-        "gb" => 1_000_000_000,
-        "tb" => 1_000_000_000_000,
-        "kib" => 1 << 10,
-        "mib" => 1 << 20,
-        "gib" => 1 << 30,
-        "tib" => 1 << 40,
-        _ => return Err(ParseError::Unit(unit.to_owned())),
-    };
-    (number * whole(scale)).to_integer().to_u64().ok_or(ParseError::TooLong)
+    text.parse().map(|size: Size| size.bytes)
+}
+
+impl FromStr for Size {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let (number, name) = split(text)?;
+        let is_bytes = ["", "byte", "bytes"].iter().any(|word| word.eq_ignore_ascii_case(name));
+        let unit = UNITS.into_iter().find(|unit| is_bytes || unit.0.eq_ignore_ascii_case(name));
+        let unit = unit.ok_or_else(|| ParseError::Unit(name.to_owned()))?;
+        let bytes = (number * whole(unit.1)).to_integer().to_u64().ok_or(ParseError::TooLong)?;
+        Ok(Self { bytes, unit })
+    }
+}
+
+impl PartialEq for Size {
+    fn eq(&self, other: &Self) -> bool {
+        self.bytes == other.bytes
+    }
+}
+
+/// Rounded down, so that a limit can be typed back in, to the fewest decimals that show four digits.
+fn in_unit(bytes: u64, (name, scale): Unit) -> String {
+    const FOUR_DIGITS: u128 = 1000;
+    let (mut scaled, mut shift) = (u128::from(bytes), 1_u64);
+    while scaled % u128::from(scale) != 0 && scaled / u128::from(scale) < FOUR_DIGITS {
+        (scaled, shift) = (10 * scaled, 10 * shift);
+    }
+    format!("{} {name}", (scaled / u128::from(scale)) as f64 / shift as f64)
 }
 
 /// The leading decimal or fraction, and what follows it.

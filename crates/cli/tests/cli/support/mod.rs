@@ -129,6 +129,27 @@ impl Lab {
         self.spawn(line).wait()
     }
 
+    /// Runs `line` with one variable set.
+    pub(crate) fn run_with(&self, variable: &str, value: &str, line: &str) -> Outcome {
+        Process::spawn(self.command(line).env(variable, value)).wait()
+    }
+
+    /// Runs `line` on a host that misbehaves, as `shim.c` does for that variable.
+    pub(crate) fn run_on_host(&self, variable: &str, value: &str, line: &str) -> Outcome {
+        if !self.path("shim.so").exists() {
+            self.write("shim.c", include_bytes!("shim.c"));
+            self.tool("cc", "-shared -fPIC shim.c -o shim.so -ldl").ok();
+        }
+        let mut command = self.command(line);
+        Process::spawn(command.env("LD_PRELOAD", self.path("shim.so")).env(variable, value)).wait()
+    }
+
+    /// Runs another program, which the PATH finds.
+    pub(crate) fn tool(&self, program: &str, line: &str) -> Outcome {
+        Process::spawn(self.program(program, line).env("PATH", std::env::var_os("PATH").unwrap()))
+            .wait()
+    }
+
     /// `serve` or `coordinate`, on free ports.
     pub(crate) fn server(&self, line: &str) -> Server {
         Server::start(&mut self.command(line))
@@ -172,6 +193,13 @@ impl Process {
     pub(crate) fn signal(&self, name: &str) {
         let line = format!("kill -s {name} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &line]).status().unwrap().success());
+    }
+
+    /// Sends SIGHUP, and waits until the log has `words` once more.
+    pub(crate) fn reload(&self, words: &str) {
+        let before = self.log().matches(words).count();
+        self.signal("HUP");
+        until(words, || (self.log().matches(words).count() > before).then_some(()));
     }
 
     /// Resident anonymous bytes, or `None` once it has ended.

@@ -1,0 +1,85 @@
+//! Accepting connections, each with its own time for the TLS handshake.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tonic::transport::server::Connected;
+
+use crate::socket::{Counters, Io, Observer, Watched};
+use crate::tls::{self, Credentials, Names};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// A failure to accept, as when no file can be opened, would otherwise repeat at once.
+const PAUSE: Duration = Duration::from_millis(100);
+
+/// A socket, with the names in its client's certificate.
+pub(crate) type Accepted = Watched<Box<dyn Io>, Names>;
+
+impl Observer for Names {
+    fn read(&self, _: Result<usize, &io::Error>) {}
+}
+
+impl Connected for Accepted {
+    type ConnectInfo = Names;
+
+    fn connect_info(&self) -> Names {
+        self.1.clone()
+    }
+}
+
+pub(crate) async fn accept(
+    listener: TcpListener,
+    credentials: Credentials,
+    counters: Arc<Counters>,
+    accepted: mpsc::Sender<Accepted>,
+) {
+    loop {
+        match listener.accept().await {
+            Ok((tcp, _)) => {
+                let ready =
+                    handshake(tcp, credentials.acceptor(), counters.clone(), accepted.clone());
+                tokio::spawn(timeout(HANDSHAKE_TIME, ready));
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                sleep(PAUSE).await;
+            }
+        }
+    }
+}
+
+async fn handshake(
+    tcp: TcpStream,
+    tls: Option<TlsAcceptor>,
+    counters: Arc<Counters>,
+    accepted: mpsc::Sender<Accepted>,
+) -> io::Result<()> {
+    tcp.set_nodelay(true)?;
+    let peer = tcp.peer_addr()?;
+    let socket = Watched(tcp, counters);
+    let ready: Accepted = match tls {
+        None => Watched(Box::new(socket), Names::default()),
+        Some(tls) => match tls.accept(socket).into_fallible().await {
+            Ok(stream) => {
+                let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+                let names = certificate.map(|der| Names::of(der)).unwrap_or_default();
+                Watched(Box::new(stream), names)
+            }
+            Err((error, mut socket)) => {
+                let error = tls::explain_to_server(&error);
+                tracing::warn!(%peer, %error, "refused a TLS handshake");
+                // Closing with bytes unread would reset the connection, and lose the alert that
+                // tells the client why.
+                socket.shutdown().await?;
+                return tokio::io::copy(&mut socket, &mut tokio::io::sink()).await.map(drop);
+            }
+        },
+    };
+    accepted.send(ready).await.map_err(|_| io::ErrorKind::ConnectionAborted.into())
+}

@@ -1,0 +1,173 @@
+//! An open connection: noticing when it stalls, and saying what went wrong on it.
+
+use std::error::Error;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use tokio::time::timeout;
+use tonic::body::Body;
+use tonic::codegen::http::{Response, StatusCode};
+use tonic::{Code, Status};
+use tower::util::MapResponse;
+
+use crate::socket::{Counters, Observer};
+use crate::tls;
+
+/// Fewer bytes than this may be pings alone, which are no progress.
+const PROGRESS_BYTES: u64 = 1024;
+/// How often, within the timeout, a wait looks for progress.
+const LOOKS: u32 = 8;
+/// A call gets the timeout once more for each so many bytes that it sends, up to a limit.
+const UPLOAD_BYTES: usize = 16 << 10;
+const MOST_EXTRA_TIMEOUTS: usize = 30;
+/// A TLS server answers plain text with an alert, which is shorter than this.
+const ALERT_BYTES: u64 = 32;
+
+/// What gRPC clients are made from.
+pub type Channel = MapResponse<tonic::transport::Channel, fn(Response<Body>) -> Response<Body>>;
+
+/// One TCP connection. It never reconnects, so each request reaches the server that was checked.
+#[derive(Clone)]
+pub struct Connection {
+    /// For making gRPC clients.
+    pub channel: Channel,
+    /// The other end.
+    pub peer: SocketAddr,
+    /// This end.
+    pub local: SocketAddr,
+    pub(crate) counters: Arc<Counters>,
+    /// What `counters` had received before this connection.
+    pub(crate) received_before: u64,
+    pub(crate) timeout: Duration,
+    pub(crate) alert: Option<Alert>,
+}
+
+/// What went wrong between us and a server.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum LinkError {
+    #[error("it is not on loopback, so it needs TLS; drop http://, or pass --insecure")]
+    Insecure,
+    #[error("it is unreachable ({0}); check the address, and that it is running")]
+    Unreachable(io::Error),
+    #[error("TLS failed: {0}")]
+    Tls(String),
+    #[error("it timed out, with nothing sent for {0:?}; check it, or raise --timeout")]
+    Stalled(Duration),
+    #[error("the connection was lost ({0}); check that it is running{1}")]
+    Lost(String, &'static str),
+    #[error("it refused: {}", .0.message())]
+    Refused(Box<Status>),
+    #[error("it broke the protocol, with {0}; check that it is the right mupir server")]
+    Protocol(&'static str),
+    #[error("it is too old for {0}; ask its operator to upgrade mupir")]
+    TooOld(&'static str),
+    #[error(
+        "it broke the protocol, with an unknown service; check that it is the right mupir server"
+    )]
+    UnknownService,
+}
+
+impl Connection {
+    /// Waits for a call or a message for as long as bytes keep moving, however slow the link.
+    pub async fn wait<T>(
+        &self,
+        call: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, LinkError> {
+        let moved = || self.counters.received() + self.counters.sent();
+        let mut call = pin!(call);
+        let (mut before, mut since) = (moved(), Instant::now());
+        while since.elapsed() < self.timeout {
+            if let Ok(result) = timeout(self.timeout / LOOKS, &mut call).await {
+                return result.map_err(|status| self.classify(status));
+            }
+            if moved() - before >= PROGRESS_BYTES {
+                (before, since) = (moved(), Instant::now());
+            }
+        }
+        Err(LinkError::Stalled(self.timeout))
+    }
+
+    /// The same connection, for a call that sends `bytes`. They may sit in buffers on a slow way
+    /// up, where their progress cannot be seen, so the call gets more time.
+    pub fn sending(&self, bytes: usize) -> Self {
+        let extra = (bytes / UPLOAD_BYTES).min(MOST_EXTRA_TIMEOUTS) as u32;
+        Self { timeout: self.timeout.saturating_mul(1 + extra), ..self.clone() }
+    }
+
+    fn classify(&self, status: Status) -> LinkError {
+        if let Some(alert) = self.alert.as_ref().and_then(|alert| alert.0.get()) {
+            return LinkError::Tls(alert.clone());
+        }
+        match status.code() {
+            Code::Unimplemented => LinkError::UnknownService,
+            _ if status.source().is_none() => LinkError::Refused(Box::new(status)),
+            _ if self.alert.is_none()
+                && self.counters.received() < self.received_before + ALERT_BYTES =>
+            {
+                LinkError::Lost(root_cause(&status), ", and give --ca or https:// if it uses TLS")
+            }
+            _ => LinkError::Lost(root_cause(&status), ""),
+        }
+    }
+}
+
+impl LinkError {
+    /// Whether the same request might work later.
+    pub fn is_transient(&self) -> bool {
+        match self {
+            Self::Unreachable(_) | Self::Stalled(_) | Self::Lost(..) => true,
+            Self::Refused(status) => matches!(
+                status.code(),
+                Code::Unavailable
+                    | Code::ResourceExhausted
+                    | Code::Aborted
+                    | Code::DeadlineExceeded
+                    | Code::Cancelled
+                    | Code::Internal
+                    | Code::Unknown
+            ),
+            _ => false,
+        }
+    }
+}
+
+/// In TLS 1.3 a server refuses a client's certificate after the client's handshake has ended, and
+/// the HTTP/2 layers above drop the reason. This keeps it.
+#[derive(Clone, Default)]
+pub(crate) struct Alert(Arc<OnceLock<String>>);
+
+impl Observer for Alert {
+    fn read(&self, result: Result<usize, &io::Error>) {
+        if let Some(reason) = result.err().and_then(tls::explain) {
+            self.0.get_or_init(|| reason);
+        }
+    }
+}
+
+pub(crate) fn root_cause(error: &dyn Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+/// Turns an HTTP error, which only a proxy or another kind of server sends, into a gRPC status.
+pub(crate) fn explain_http(response: Response<Body>) -> Response<Body> {
+    let http = response.status();
+    let (code, advice) = match http {
+        _ if http.is_success() || response.headers().contains_key("grpc-status") => {
+            return response;
+        }
+        StatusCode::NOT_FOUND => return response,
+        StatusCode::PAYLOAD_TOO_LARGE => {
+            (Code::OutOfRange, "raise that proxy's limit on the size of a request")
+        }
+        StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS => {
+            (Code::Unavailable, "try again later")
+        }
+        _ if http.is_server_error() => (Code::Unavailable, "check the server behind that proxy"),
+        _ => (Code::PermissionDenied, "have that proxy pass gRPC calls on, or go around it"),
+    };
+    Status::new(code, format!("a proxy answered HTTP {http}; {advice}")).into_http()
+}

@@ -1,0 +1,117 @@
+//! The file of `--allow`: which client certificates are admitted, and as which users.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use mupir_core::limits;
+use tonic::Status;
+
+use super::certificate::{Names, canonical};
+use super::files::{TlsError, lines};
+
+/// For each name, the user on each of its lines, from 0. A line without one admits any user.
+pub(super) struct Allowed(HashMap<String, Vec<Option<u32>>>);
+
+/// The users that the client of a call may be. It travels in the request's extensions.
+#[derive(Clone)]
+pub struct Caller(Vec<Option<u32>>);
+
+impl Allowed {
+    pub(super) fn read(path: &Path) -> Result<Self, TlsError> {
+        let mut allowed: HashMap<String, Vec<Option<u32>>> = HashMap::new();
+        for (number, line) in (1..).zip(lines(path)?) {
+            let entry =
+                entry(&line).map_err(|fault| TlsError::Allow(path.into(), number, fault))?;
+            if let Some((name, user)) = entry {
+                allowed.entry(name).or_default().push(user);
+            }
+        }
+        if allowed.is_empty() {
+            tracing::warn!("{path:?} names no one, so no client is admitted");
+        }
+        Ok(Self(allowed))
+    }
+
+    pub(super) fn admit(&self, Names(names): &Names) -> Result<Caller, Status> {
+        let users: Vec<Option<u32>> =
+            names.iter().filter_map(|name| self.0.get(name)).flatten().copied().collect();
+        if users.is_empty() {
+            tracing::warn!(?names, "refused a certificate that --allow does not name");
+            return Err(Status::permission_denied(format!(
+                "our certificate, for {names:?}, is not in its --allow file; ask its operator to add it"
+            )));
+        }
+        Ok(Caller(users))
+    }
+}
+
+impl Caller {
+    pub(super) fn anyone() -> Self {
+        Self(vec![None])
+    }
+
+    /// The caller of `request`, which a listener has admitted.
+    pub fn of<T>(request: &tonic::Request<T>) -> Self {
+        request.extensions().get().cloned().unwrap_or(Self(Vec::new()))
+    }
+
+    /// Refuses the caller unless it may be `user`, counted from 0.
+    pub fn check(&self, user: u32) -> Result<(), Status> {
+        if self.0.iter().any(|bound| bound.is_none_or(|bound| bound == user)) {
+            return Ok(());
+        }
+        let own: Vec<String> = self.0.iter().flatten().map(|user| (user + 1).to_string()).collect();
+        let (own, user) = (own.join(" or "), u64::from(user) + 1);
+        Err(Status::permission_denied(format!(
+            "our certificate is for user {own}, and not for user {user}; prefetch with --user {own}"
+        )))
+    }
+}
+
+/// Reads `NAME [USER]`. A name with spaces goes in quotes, and `#` starts a comment.
+fn entry(line: &str) -> Result<Option<(String, Option<u32>)>, &'static str> {
+    if line.contains(['\0', char::REPLACEMENT_CHARACTER]) {
+        return Err("it is not text; save the file as ASCII or UTF-8");
+    }
+    let (quoted, rest) = match line.strip_prefix('"') {
+        Some(rest) => rest.split_once('"').ok_or("a quote is not closed")?,
+        None => ("", line),
+    };
+    let rest = rest.split('#').next().unwrap_or_default();
+    let words = rest.split(|c: char| c.is_whitespace() || c == ',');
+    let words: Vec<&str> =
+        [quoted].into_iter().chain(words).filter(|word| !word.is_empty()).collect();
+    let is_user = |user: &u32| (1..=limits::USERS).contains(&u64::from(*user));
+    let form =
+        "write NAME or NAME USER, with a user from 1 to 4096; a name with spaces goes in quotes";
+    match words[..] {
+        [] => Ok(None),
+        [name] => Ok(Some((canonical(name), None))),
+        [name, user] => {
+            let user = user.parse().ok().filter(is_user).ok_or(form)?;
+            Ok(Some((canonical(name), Some(user - 1))))
+        }
+        _ => Err(form),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_are_read_as_people_write_them() {
+        for (line, name, user) in [
+            ("Desk-7.Example.org.\t7 # by the door", "desk-7.example.org", Some(6)),
+            ("\"Lab #2\" 02", "lab #2", Some(1)),
+            ("kiosk,3", "kiosk", Some(2)),
+            ("[0:0::1]", "::1", None),
+        ] {
+            assert_eq!(entry(line), Ok(Some((name.to_owned(), user))));
+        }
+        assert_eq!(entry("# no one"), Ok(None));
+        for line in ["desk 0", "desk 4097", "front desk", "desk 1 2", "\"desk 1", "d\0e\0"] {
+            assert!(entry(line).is_err(), "{line}");
+        }
+    }
+}

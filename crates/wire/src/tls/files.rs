@@ -1,0 +1,143 @@
+//! TLS settings from PEM files.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
+
+use rustls::client::Resumption;
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::version::TLS13;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use super::certificate::{Role, flaw};
+use super::explain::{self, USABLE_KEYS};
+
+/// The PEM files of a certificate chain and its private key.
+pub type Identity = (PathBuf, PathBuf);
+
+/// TLS files that cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum TlsError {
+    #[error("cannot read {0:?}: {1}; check the path and its permissions")]
+    Read(PathBuf, io::Error),
+    #[error("{0:?} holds no usable {1}; it must be unencrypted PEM, saved as ASCII or UTF-8")]
+    Pem(PathBuf, &'static str),
+    #[error(
+        "the key {1:?} does not go with the certificate {0:?}; give the key that it was made for"
+    )]
+    Mismatch(PathBuf, PathBuf),
+    #[error(
+        "the key {0:?} is of a kind that cannot be used, such as RSA-PSS, secp256k1 or short RSA; \
+         {USABLE_KEYS}"
+    )]
+    KeyKind(PathBuf),
+    #[error("the certificate {0:?} {1}")]
+    Certificate(PathBuf, String),
+    #[error(
+        "this system has no root certificates; name the CA with --ca, or check SSL_CERT_FILE and \
+         SSL_CERT_DIR"
+    )]
+    NoRoots,
+    #[error("{0:?}, line {1}: {2}")]
+    Allow(PathBuf, usize, &'static str),
+    #[error("cannot set up TLS: {0}")]
+    Setup(#[from] rustls::Error),
+}
+
+/// Trusts the CAs in `ca`, or else the system's.
+pub(crate) fn client(
+    ca: Option<&Path>,
+    identity: Option<&Identity>,
+) -> Result<Arc<ClientConfig>, TlsError> {
+    let builder = ClientConfig::builder_with_provider(default_provider().into())
+        .with_protocol_versions(&[&TLS13])?
+        .with_root_certificates(ca.map_or_else(system_roots, roots)?);
+    let mut config = match identity {
+        Some(identity) => builder.with_client_cert_resolver(signer(identity, Role::Client)?),
+        None => builder.with_no_client_auth(),
+    };
+    config.alpn_protocols = vec![b"h2".to_vec()];
+    // Each connection checks the certificate anew, however long the process lives.
+    config.resumption = Resumption::disabled();
+    Ok(Arc::new(config))
+}
+
+/// With `client_ca`, only clients with a certificate from it are admitted.
+pub(super) fn server(
+    identity: &Identity,
+    client_ca: Option<&Path>,
+) -> Result<Arc<ServerConfig>, TlsError> {
+    let provider = Arc::new(default_provider());
+    let verifier = match client_ca {
+        Some(path) => {
+            WebPkiClientVerifier::builder_with_provider(roots(path)?.into(), provider.clone())
+                .build()
+                .map_err(|_| TlsError::Pem(path.into(), "CA certificate"))?
+        }
+        None => WebPkiClientVerifier::no_client_auth(),
+    };
+    let mut config = ServerConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[&TLS13])?
+        .with_client_cert_verifier(verifier)
+        .with_cert_resolver(signer(identity, Role::Server)?);
+    config.alpn_protocols = vec![b"h2".to_vec()];
+    Ok(Arc::new(config))
+}
+
+/// A flaw that clients in other languages may forgive is only a warning.
+fn signer(
+    (chain_path, key_path): &Identity,
+    role: Role,
+) -> Result<Arc<SingleCertAndKey>, TlsError> {
+    let chain = certificates(chain_path)?;
+    let key = default_provider().key_provider.load_private_key(key(key_path)?);
+    let pair = CertifiedKey::new(chain, key.map_err(|_| TlsError::KeyKind(key_path.clone()))?);
+    pair.keys_match().map_err(|error| match error {
+        rustls::Error::InvalidCertificate(fault) => {
+            TlsError::Certificate(chain_path.clone(), explain::fault(&fault, "--ca"))
+        }
+        _ => TlsError::Mismatch(chain_path.clone(), key_path.clone()),
+    })?;
+    if let Some(flaw) = flaw(&pair.cert[0], role) {
+        tracing::warn!("mupir's peers will refuse the certificate {chain_path:?}: it {flaw}");
+    }
+    Ok(Arc::new(pair.into()))
+}
+
+fn system_roots() -> Result<RootCertStore, TlsError> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() { Err(TlsError::NoRoots) } else { Ok(roots) }
+}
+
+fn roots(path: &Path) -> Result<RootCertStore, TlsError> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates(path)?);
+    if roots.is_empty() { Err(TlsError::Pem(path.into(), "CA certificate")) } else { Ok(roots) }
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem(path)?).collect();
+    chain.ok().filter(|chain| !chain.is_empty()).ok_or(TlsError::Pem(path.into(), "certificate"))
+}
+
+fn key(path: &Path) -> Result<PrivateKeyDer<'static>, TlsError> {
+    PrivateKeyDer::from_pem_slice(&pem(path)?)
+        .map_err(|_| TlsError::Pem(path.into(), "private key"))
+}
+
+fn pem(path: &Path) -> Result<Vec<u8>, TlsError> {
+    Ok(lines(path)?.join("\n").into_bytes())
+}
+
+/// The file's lines, without the byte-order marks and indents that editors add.
+pub(super) fn lines(path: &Path) -> Result<Vec<String>, TlsError> {
+    let bytes = fs::read(path).map_err(|error| TlsError::Read(path.into(), error))?;
+    let text = String::from_utf8_lossy(&bytes).replace('\u{feff}', "").replace("\r\n", "\n");
+    Ok(text.split(['\r', '\n']).map(|line| line.trim().to_owned()).collect())
+}
