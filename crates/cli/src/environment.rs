@@ -14,8 +14,9 @@ pub(crate) struct Places(Vec<(String, String)>);
 
 impl Places {
     pub(crate) fn new(parser: &Command, flags: &ArgMatches) -> Self {
-        let scratch = std::env::temp_dir().join("mupir-").display().to_string();
-        let mut places = vec![(scratch, "TMPDIR".to_owned())];
+        let scratch = std::env::temp_dir().display().to_string();
+        let mut places =
+            Vec::from_iter(std::env::var_os("TMPDIR").map(|_| (scratch, "TMPDIR".to_owned())));
         let Some((name, flags)) = flags.subcommand() else { return Self(places) };
         for flag in parser.find_subcommand(name).into_iter().flat_map(Command::get_arguments) {
             let (id, value_names) =
@@ -39,10 +40,7 @@ impl Places {
             error.contains(&format!("\"{place}")) || (place.contains(':') && error.contains(place))
         };
         let named = self.0.iter().filter(|(place, _)| is_named(place));
-        let mut notes: Vec<String> =
-            named.map(|(_, variable)| format!("The variable {variable} sets that.")).collect();
-        notes.dedup();
-        notes
+        named.map(|(place, variable)| format!("The variable {variable} chose {place:?}.")).collect()
     }
 }
 

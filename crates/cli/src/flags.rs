@@ -62,7 +62,7 @@ pub(crate) struct Listen {
     /// Admit only clients with a certificate from the CAs in this PEM file
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     client_ca: Option<PathBuf>,
-    /// Of those, admit only the ones that this file names, on lines of NAME [USER]; SIGHUP reads it
+    /// Of those, admit only the ones that this file names, on lines of `NAME [USER]`; SIGHUP reads it
     /// and the other TLS files again
     #[arg(long, value_name = "FILE", requires = "client_ca")]
     allow: Option<PathBuf>,
