@@ -3,11 +3,15 @@
 //! Each is caught before any work starts, since as process 1 an uncaught signal is simply lost.
 
 use std::pin::Pin;
+use std::time::Duration;
 use std::{fs, io, thread};
 
 use anyhow::{Result, anyhow};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
+
+/// How long a command may take to notice a signal.
+const STUCK_TIME: Duration = Duration::from_secs(3);
 
 /// A server's signals.
 pub(crate) struct Signals {
@@ -37,10 +41,19 @@ impl Signals {
 pub(crate) async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<()> {
     let stop = stop()?;
     let mut hangups = hangup_would_kill().then(|| signal(SignalKind::hangup())).transpose()?;
+    let (interrupt, interrupted) = oneshot::channel();
+    tokio::spawn(async move {
+        let _ = interrupt.send(tokio::select! {
+            () = stop => anyhow!("interrupted"),
+            Some(()) = async { hangups.as_mut()?.recv().await } => anyhow!("interrupted by a hangup"),
+        });
+        // This task still runs only if `work` is stuck, as on a pipe that no one reads.
+        tokio::time::sleep(STUCK_TIME).await;
+        std::process::exit(1);
+    });
     tokio::select! {
         biased;
-        () = stop => Err(anyhow!("interrupted")),
-        Some(()) = async { hangups.as_mut()?.recv().await } => Err(anyhow!("interrupted by a hangup")),
+        Ok(error) = interrupted => Err(error),
         result = work => result,
     }
 }

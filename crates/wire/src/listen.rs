@@ -186,7 +186,7 @@ impl Listener {
             .timeout(REQUEST_TIME)
             .layer(InterceptorLayer::new(move |request| credentials.admit(request)))
             .add_routes(routes)
-            .serve_with_incoming_shutdown(incoming, health.until(Condition::Draining));
+            .serve_with_incoming_shutdown(incoming, health.until_draining());
         let drain = async {
             stop.await;
             tracing::info!(limit = ?self.drain, "draining");
@@ -204,10 +204,8 @@ impl Listener {
 
 /// Sets the gRPC health of the server as a whole, and of its `service`.
 async fn report(reporter: &HealthReporter, service: &str, condition: Condition) {
-    let status = match condition {
-        Condition::Serving => ServingStatus::Serving,
-        _ => ServingStatus::NotServing,
-    };
+    let status =
+        if condition.is_healthy() { ServingStatus::Serving } else { ServingStatus::NotServing };
     for name in ["", service] {
         reporter.set_service_status(name, status).await;
     }

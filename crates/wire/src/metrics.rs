@@ -39,7 +39,7 @@ pub(crate) async fn serve(
     };
     let routes = Router::new()
         .route("/metrics", get(metrics))
-        .route("/healthz", probe(|condition| condition == Condition::Serving))
+        .route("/healthz", probe(Condition::is_healthy))
         .route("/readyz", probe(Condition::is_ready))
         .route("/livez", probe(|_| true));
     if let Err(error) = axum::serve(listener, routes).await {

@@ -74,4 +74,5 @@ spec:
         - name: tls
           secret: {secretName: mupir-coordinator-tls, defaultMode: 288}  # 0440
         - name: spool
-          emptyDir: {sizeLimit: 17Gi}
+          # Leave room for the limit above, and for a message for each request of a round.
+          emptyDir: {sizeLimit: 32Gi}

@@ -30,7 +30,7 @@ pub(crate) fn large_round() {
     lab.run(&format!("prefetch --coordinator {site} --user 1 --cache c")).ok();
     let mut client = CoordinatorClient::new(channel(&site));
     let plan = RUNTIME
-        .block_on(client.get_plan(pb::PlanRequest { revision: REVISION, user: None }))
+        .block_on(client.get_plan(pb::PlanRequest { revision: REVISION, ..Default::default() }))
         .unwrap()
         .into_inner();
 

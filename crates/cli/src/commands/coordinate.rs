@@ -36,7 +36,7 @@ pub(crate) struct Args {
     /// Where answers are spooled [default: the temporary folder]
     #[arg(long, value_name = "DIR")]
     spool_dir: Option<PathBuf>,
-    /// The most bytes spooled at once
+    /// The most bytes spooled at once; only the users' shares of the newest round may go past it
     #[arg(long, value_name = "BYTES", default_value = "256GiB", value_parser = parse_size)]
     spool_limit: u64,
     #[command(flatten)]

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use mupir_client::internal::{select, starts_with};
 use mupir_client::{Address, Cache, Coordinator, Entry, Manifest};
 use mupir_server::{MAGIC, read_manifest};
@@ -101,24 +101,33 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
 impl Args {
     /// It is always fetched whole, so no server learns the patterns. A pack is taken out of the words.
     async fn manifest(&mut self) -> Result<Manifest> {
-        let has_source = self.library.is_some()
-            || self.cache.is_some()
-            || self.coordinator.is_some()
-            || !self.databases.is_empty();
+        let given = [
+            ("library", self.library.is_some()),
+            ("cache", self.cache.is_some()),
+            ("db", !self.databases.is_empty()),
+            ("coordinator", self.coordinator.is_some()),
+        ];
+        let has_source = given.iter().any(|(_, is_given)| *is_given);
         if self.words.first().is_some_and(|word| !has_source || is_pack(word)) {
-            self.library = Some(self.words.remove(0));
+            return Ok(read_manifest(&self.words.remove(0))?);
         }
+        let typed: Vec<&str> =
+            given.iter().map(|(flag, _)| *flag).filter(|flag| was_typed(flag)).collect();
+        ensure!(typed.len() < 2, Usage(format!("give only one of --{}", typed.join(" and --"))));
+
+        // A typed flag wins over the variables.
+        let counts = |flag: &str| typed.iter().all(|typed| *typed == flag);
+        let cache = self.cache.as_ref().filter(|_| counts("cache"));
+        let database = self.databases.first().filter(|_| counts("db"));
+        let coordinator = self.coordinator.as_ref().filter(|_| counts("coordinator"));
         let (_bar, options) = (Bar::bytes("reading the manifest"), self.dial.options());
-        let is_only_choice = self.cache.is_none() && self.databases.is_empty();
-        let coordinator =
-            self.coordinator.as_ref().filter(|_| is_only_choice || was_typed("coordinator"));
-        Ok(match (&self.library, coordinator, &self.cache, self.databases.first()) {
-            (Some(path), ..) => read_manifest(path)?,
-            (_, Some(address), ..) => {
+        Ok(match (cache, database, coordinator, &self.library) {
+            (Some(path), ..) => Cache::open(path)?.manifest().clone(),
+            (_, Some(address), ..) => mupir_client::list(address, &options).await?,
+            (_, _, Some(address), _) => {
                 Coordinator::connect(address, &options).await?.manifest().await?
             }
-            (_, _, Some(path), _) => Cache::open(path)?.manifest().clone(),
-            (.., Some(address)) => mupir_client::list(address, &options).await?,
+            (.., Some(path)) => read_manifest(path)?,
             _ => {
                 bail!(Usage("give a packed library, or --db, --coordinator or --cache".to_owned()))
             }

@@ -169,7 +169,7 @@ fn a_user_who_heard_other_bytes_is_sent_its_share_and_holds_up_no_one() {
     let others = site.start(1..=7, "get file-{}.bin");
     let mut client = CoordinatorClient::new(channel(&site.coordinator));
     let plan = RUNTIME
-        .block_on(client.get_plan(pb::PlanRequest { revision: REVISION, user: None }))
+        .block_on(client.get_plan(pb::PlanRequest { revision: REVISION, ..Default::default() }))
         .unwrap()
         .into_inner();
     let want = pb::Want { plan: plan.plan, messages: vec![0], ..Default::default() };

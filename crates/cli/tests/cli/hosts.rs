@@ -202,3 +202,15 @@ fn settings_are_compared_by_their_value() {
     lab.run(&format!("get a --db {} --db {}", unnamed[0], servers[0])).ok();
     lab.run(&format!("get b --db {} --db {}", unnamed[0], unnamed[1])).ok();
 }
+
+#[test]
+fn a_command_that_is_stuck_on_its_output_still_stops() {
+    let lab = Lab::new();
+    let (mut reader, writer) = std::io::pipe().unwrap();
+    let line = "plan --messages 2 --users 2 --databases 2 --steps 2000 --csv -";
+    let mut child = lab.command(line).stdout(writer).spawn().unwrap();
+    std::io::Read::read_exact(&mut reader, &mut [0]).unwrap();
+    lab.tool("sh", &format!("-c 'kill {}'", child.id())).ok();
+    until("the end", || child.try_wait().unwrap());
+    assert_eq!(child.wait().unwrap().code(), Some(1));
+}

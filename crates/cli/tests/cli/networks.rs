@@ -109,18 +109,24 @@ fn a_user_outlasts_a_cut_on_either_side_of_its_coordinator() {
 }
 
 #[test]
-fn a_sealed_request_that_is_cut_is_sent_again_as_it_was() {
+fn a_sealed_request_that_is_cut_takes_a_new_ticket_and_one_that_cannot_run_takes_none() {
     let lab = Lab::sample(64, "256KiB");
     let [server] = lab.databases::<1>();
     let spy = Spy::on(&server);
     let site = lab.server(&format!("coordinate --db {spy} --users 1 --memory 0 --scheme sealed"));
-    lab.run(&format!("prefetch --coordinator {site} --user 1 --cache c --tickets 2")).ok();
+    lab.run(&format!("prefetch --coordinator {site} --user 1 --cache c --tickets 3")).ok();
     let near = Proxy::to(&site);
     near.cut_after(50_000);
     let report = lab.run(&format!("get file-9.bin --coordinator {near} --cache c --json")).json();
     let selectors = spy.state().selectors();
-    assert!(report["tickets_left"] == 1 && selectors.len() == 2 && selectors[0] == selectors[1]);
+    assert!(report["tickets_left"] == 1 && selectors.len() == 2 && selectors[0] != selectors[1]);
     lab.assert_is("file-9.bin", "file-9.bin");
+
+    let waiting =
+        lab.server(&format!("coordinate --db {DOWN} --users 1 --memory 0 --scheme sealed"));
+    lab.run(&format!("get file-1.bin --coordinator {waiting} --cache c"))
+        .fails(1, &["waiting for"]);
+    assert_eq!(lab.names("c.tickets").len(), 1);
 }
 
 #[test]

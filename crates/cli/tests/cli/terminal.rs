@@ -60,6 +60,8 @@ fn list_takes_patterns_and_any_source() {
     }
     let typed = lab.run_with("MUPIR_DB", "127.0.0.1:1", &format!("list sys --coordinator {site}"));
     assert_eq!(typed.ok().lines().count(), 2);
+    lab.run_with("MUPIR_LIBRARY", "lib", "list --cache c1").ok();
+    lab.run(&format!("list --cache c1 --coordinator {site}")).fails(2, &["only one"]);
 }
 
 #[test]

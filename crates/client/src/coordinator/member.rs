@@ -89,21 +89,14 @@ impl Coordinator {
     }
 
     /// Joins the next round that this user is not yet in, and waits for its files. If the connection
-    /// is cut, it asks again with the same request.
+    /// is cut, it asks again, which spends another ticket of a sealed cache.
     pub async fn get(self, want: &Want) -> Result<Report, Error> {
-        let (ours, options) = (want.clone(), self.options.clone());
-        let delivery = blocking(move || {
-            let mut delivery = Delivery::prepare(&ours, &options)?;
-            delivery.seal().map(|()| delivery)
-        });
-        let (delivery, options) = (&delivery.await?, &self.options);
-        let requests = delivery.order.requests;
-        let ask =
-            move |link: Link| async move { retrieve(&link, delivery.again()?, options).await };
-        let Received { decoding, summary, reception } = match self.resuming(is_lost, ask).await {
-            Ok(received) => received,
-            Err(error) => return Err(self.diagnose(error, &want.cache).await),
-        };
+        let ask = |link: Link| self.ask(link, want);
+        let (requests, Received { decoding, summary, reception }) =
+            match self.resuming(is_lost, ask).await {
+                Ok(received) => received,
+                Err(error) => return Err(self.diagnose(error, &want.cache).await),
+            };
         let (planned_load, size) = Fraction::parse(&summary.planned_load)
             .zip(summary.size)
             .ok_or_else(|| self.link().broke("a malformed summary"))?;
@@ -135,9 +128,24 @@ impl Coordinator {
         self.reception.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    /// One try at a round, with the number of requests that it made. A sealed request is never sent in
+    /// two rounds, since its bits would stand out among the fresh ones of the dummies.
+    async fn ask(&self, link: Link, want: &Want) -> Result<(u32, Received), Error> {
+        let (ours, options) = (want.clone(), self.options.clone());
+        let mut delivery = blocking(move || Delivery::prepare(&ours, &options)).await?;
+        if want.cache.header.is_sealed() {
+            // No ticket is spent on a call that is sure to be refused.
+            let user = Some(want.cache.header.user);
+            let request = pb::PlanRequest { revision: REVISION, user, check_only: true };
+            link.call(link.coordinator().get_plan(request)).await?;
+            delivery = blocking(move || delivery.seal().map(|()| delivery)).await?;
+        }
+        Ok((delivery.order.requests, retrieve(&link, delivery, &self.options).await?))
+    }
+
     /// With `user`, from 0, the coordinator checks that our certificate may be that user.
     async fn site(&self, user: Option<u32>) -> Result<Site, Error> {
-        let request = pb::PlanRequest { revision: REVISION, user };
+        let request = pb::PlanRequest { revision: REVISION, user, check_only: false };
         let ask =
             move |link: Link| async move { link.call(link.coordinator().get_plan(request)).await };
         let (more, link) = (self.resuming(is_lost, ask).await?, self.link());

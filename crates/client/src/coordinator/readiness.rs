@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mupir_core::Plan;
 use mupir_core::internal::{Arrays, Code};
-use mupir_wire::internal::{Condition, LinkError};
+use mupir_wire::internal::LinkError;
 use tokio::time::sleep;
 
 use crate::coordinator::site::Site;
@@ -20,8 +20,7 @@ pub(super) type Failure = Box<dyn std::error::Error + Send + Sync>;
 /// Fails if the databases, the plan or the spool would fail every round. It gives `false` if it
 /// cannot tell yet, since a database is down.
 pub(super) async fn check(site: &Site, spools: &Spools) -> Result<bool, Failure> {
-    let spool =
-        |bytes: u64| spools.create(bytes, bytes).map_err(|status| status.message().to_owned());
+    let spool = |bytes: u64| spools.check(bytes).map_err(|status| status.message().to_owned());
     let (settings, skips_absent) = (&site.settings.settings, site.settings.options.skip_absent);
     settings.search(site.settings.databases.len() as u32)?;
     spool(0)?;
@@ -54,7 +53,7 @@ pub(super) async fn watch(site: &Site, spools: &Spools, mut is_checked: bool) ->
         };
     }
     loop {
-        site.health.until(Condition::NoDatabases).await;
+        site.health.until_databases_are_lost().await;
         sleep(PAUSE).await;
         // The result goes to the site's health.
         let _ = site.connect(Duration::ZERO).await;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mupir_core::internal::{Arrays, Schedule};
-use mupir_wire::internal::{Condition, blocking, refusal};
+use mupir_wire::internal::{blocking, refusal};
 use mupir_wire::pb;
 use tonic::Status;
 
@@ -32,7 +32,10 @@ impl Rounds {
             let mut guests = self.lobby.next(self.site.settings.window, has_room).await;
             if let Err(status) = self.round(&mut guests, &plans).await {
                 self.site.metrics.failed_rounds.inc();
-                self.site.health.change(&[Condition::Serving], Condition::RoundFailed);
+                // Lost databases are reported on their own, and only until they are back.
+                if self.site.health.has_databases() {
+                    self.site.health.set_round(false);
+                }
                 tracing::warn!(reason = status.message(), "a round failed");
                 guests.into_iter().for_each(|guest| guest.reply(Err(status.clone())));
             }
@@ -84,7 +87,7 @@ impl Rounds {
         site.metrics.payload.inc_by(payload_bytes);
         if result.is_ok() {
             site.metrics.rounds.inc();
-            site.health.change(&[Condition::RoundFailed], Condition::Serving);
+            site.health.set_round(true);
             tracing::info!(users = calls.len(), payload_bytes, "round done");
         }
         download.end(result.clone().map(|()| traffic));

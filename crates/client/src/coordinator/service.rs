@@ -106,6 +106,14 @@ impl Coordinator for Service {
         request: Request<pb::PlanRequest>,
     ) -> Result<Response<pb::SitePlan>, Status> {
         request.get_ref().user.map_or(Ok(()), |user| Caller::of(&request).check(user))?;
+        if request.get_ref().check_only {
+            return match self.site.health.has_databases() {
+                true => Ok(Response::new(pb::SitePlan::default())),
+                false => {
+                    Err(Status::unavailable("it is waiting for its databases; try again later"))
+                }
+            };
+        }
         let session = self.site.connect(Duration::ZERO).await.map_err(status)?;
         let arrays =
             if request.get_ref().revision == 0 { Arrays::FirstRelease } else { Arrays::All };

@@ -11,7 +11,7 @@ use mupir_core::internal::Arrays;
 use mupir_core::{LibraryId, Plan};
 use mupir_wire::Address;
 use mupir_wire::broadcast::Station;
-use mupir_wire::internal::{Condition, Dialer, Health, LinkError, stale};
+use mupir_wire::internal::{Dialer, Health, LinkError, stale};
 use tokio::sync::Mutex;
 use tonic::{Code, Status};
 
@@ -24,8 +24,6 @@ use crate::options::{Options, Settings};
 
 /// Plans that are remembered: enough for two kinds of client through a change of library.
 const KNOWN_PLANS: usize = 8;
-
-const READY: &[Condition] = &[Condition::Serving, Condition::RoundFailed];
 
 /// What a site's operator sets.
 pub struct ServiceSettings {
@@ -79,10 +77,10 @@ impl Site {
         let session =
             persist(patience, || Session::connect(databases, options, dialer.clone())).await;
         match &session {
-            Ok(_) if self.health.change(&[Condition::NoDatabases], Condition::Serving) => {
+            Ok(_) if self.health.set_databases(true) => {
                 tracing::info!("the databases can be used");
             }
-            Err(error) if self.health.change(READY, Condition::NoDatabases) => {
+            Err(error) if self.health.set_databases(false) => {
                 tracing::warn!(%error, "waiting for the databases");
             }
             _ => {}

@@ -28,28 +28,37 @@ impl Spools {
         Self { folder, limit, open: Mutex::default() }
     }
 
+    /// Fails if a round with `answer_bytes` of answers could never be spooled.
+    pub(super) fn check(&self, answer_bytes: u64) -> Result<(), Status> {
+        self.new_file(answer_bytes).map(drop)
+    }
+
     /// A spool of `bytes` zeros, for a round with `answer_bytes` of answers. If slow users hold the
     /// room, the oldest rounds are taken from them.
     pub(super) fn create(&self, answer_bytes: u64, bytes: u64) -> Result<Spool, Status> {
-        let Self { folder, limit, open } = self;
-        if answer_bytes > *limit {
-            return Err(Status::out_of_range(format!(
-                "a round's answers would be {answer_bytes} bytes, and the spool's limit is {limit}; \
-                 raise the coordinator's --spool-limit"
-            )));
-        }
+        let (Self { limit, open, .. }, file) = (self, Arc::new(self.new_file(answer_bytes)?));
         let mut open = open.lock().unwrap_or_else(PoisonError::into_inner);
         open.retain(|(file, _)| file.strong_count() > 0);
         while bytes + open.iter().map(|(_, bytes)| bytes).sum::<u64>() > *limit {
             let Some((oldest, _)) = open.pop_front() else { break };
             oldest.upgrade().map_or(Ok(()), |file| file.set_len(0)).map_err(failed)?;
         }
-        let file = Arc::new(tempfile::tempfile_in(folder).map_err(|error| {
-            failed(io::Error::other(format!("cannot make a file in {folder:?}: {}", error.kind())))
-        })?);
         file.set_len(bytes).map_err(failed)?;
         open.push_back((Arc::downgrade(&file), bytes));
         Ok(Spool(file))
+    }
+
+    fn new_file(&self, answer_bytes: u64) -> Result<File, Status> {
+        let Self { folder, limit, .. } = self;
+        if answer_bytes > *limit {
+            return Err(Status::out_of_range(format!(
+                "a round's answers would be {answer_bytes} bytes, and the spool's limit is {limit}; \
+                 raise the coordinator's --spool-limit"
+            )));
+        }
+        tempfile::tempfile_in(folder).map_err(|error| {
+            failed(io::Error::other(format!("cannot make a file in {folder:?}: {}", error.kind())))
+        })
     }
 }
 
@@ -97,6 +106,7 @@ mod tests {
             open.push(spools.create(4, 4).unwrap());
             open.last().unwrap().write(0, vec![byte; 4].into()).await.unwrap();
         }
+        spools.check(10).unwrap();
         assert_eq!(open[0].read(0, 4).await.unwrap_err().code(), tonic::Code::Aborted);
         assert_eq!(open[1].read(0, 4).await.unwrap(), [2; 4][..]);
         assert_eq!(open[2].read(1, 3).await.unwrap(), [3; 3][..]);

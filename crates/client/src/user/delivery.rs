@@ -64,26 +64,14 @@ struct Reader {
 impl Delivery {
     /// Finds all that could go wrong locally, before any query is sent. It blocks.
     pub(crate) fn prepare(want: &Want, options: &Options) -> Result<Self, Error> {
-        Self::new(&want.cache, want.order(options)?, options.overwrite)
-    }
-
-    /// A fresh delivery of the same requests, with the same seals, so it spends no ticket.
-    pub(crate) fn again(&self) -> Result<Self, Error> {
-        let mut again = Self::new(&self.cache, self.order.clone(), self.overwrite)?;
-        for (new, old) in again.messages.iter_mut().zip(&self.messages) {
-            new.sealed = old.sealed.clone();
-        }
-        Ok(again)
-    }
-
-    fn new(cache: &Cache, order: Arc<Order>, overwrite: bool) -> Result<Self, Error> {
+        let (order, overwrite) = (want.order(options)?, options.overwrite);
         let (mut messages, mut start) = (Vec::new(), 0);
         for demand in &order.demands {
             messages.push(Message { start, hasher: blake3::Hasher::new(), sealed: None });
-            start += cache.header.plans[demand.class].message_bytes();
+            start += want.cache.header.plans[demand.class].message_bytes();
         }
         Ok(Self {
-            cache: cache.clone(),
+            cache: want.cache.clone(),
             scratch: Output::create(&order.files[0].1, overwrite)?,
             written: Ok(()),
             messages,

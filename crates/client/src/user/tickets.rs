@@ -42,7 +42,6 @@ pub(crate) struct Ticket {
 }
 
 /// A request that may be shown to anyone, and what decodes its answer.
-#[derive(Clone)]
 pub(crate) struct Sealed {
     pub(crate) selectors: Bitmap,
     pub(crate) keys: Vec<Bytes>,
