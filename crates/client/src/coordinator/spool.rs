@@ -69,9 +69,13 @@ impl Spool {
     }
 
     pub(super) async fn read(&self, offset: u64, length: usize) -> Result<Bytes, Status> {
+        let mut bytes = vec![0; length];
+        // Handing each piece to another thread would cost more than reading it.
+        if read_from_memory(&self.0, &mut bytes, offset) {
+            return Ok(bytes.into());
+        }
         let spool = self.clone();
         blocking(move || {
-            let mut bytes = vec![0; length];
             spool.with(|file| file.read_exact_at(&mut bytes, offset)).map(|()| bytes.into())
         })
         .await
@@ -86,6 +90,19 @@ impl Spool {
             _ => failed(error),
         })
     }
+}
+
+/// Fills `bytes`, if that takes no wait for the disk.
+#[cfg(target_os = "linux")]
+fn read_from_memory(file: &File, bytes: &mut [u8], offset: u64) -> bool {
+    use rustix::io::{ReadWriteFlags, preadv2};
+    let length = bytes.len();
+    preadv2(file, &mut [io::IoSliceMut::new(bytes)], offset, ReadWriteFlags::NOWAIT) == Ok(length)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn read_from_memory(_: &File, _: &mut [u8], _: u64) -> bool {
+    false
 }
 
 fn failed(error: io::Error) -> Status {
