@@ -85,13 +85,14 @@ pub(crate) fn links(
 pub(crate) fn site_link_json(local: &Traffic, heard: Option<&Reception>) -> Value {
     let down = local.wire_bytes_down + heard.map_or(0, |heard| heard.bytes);
     let mut value = json!({"local": link_json(local), "site_bytes_down": down});
-    if let Some(Reception { datagrams, repairs, dropped, bytes, fell_back, .. }) = heard {
+    if let Some(Reception { datagrams, repairs, dropped, bytes, fell_back, elapsed, .. }) = heard {
         value["broadcast"] = json!({
             "datagrams": datagrams,
             "repairs": repairs,
             "dropped": dropped,
             "bytes": bytes,
             "fallbacks": u8::from(*fell_back),
+        "seconds": elapsed.as_secs_f64(),
         });
     }
     value

@@ -65,6 +65,8 @@ pub struct Reception {
     pub bytes: u64,
     /// Whether the user had to be served by unicast after all.
     pub fell_back: bool,
+    /// From the offer of the broadcast until its last byte was taken, or it was given up.
+    pub elapsed: Duration,
 }
 
 /// A file that passed its check. It shows a demand, so its `Debug` shows nothing.

@@ -75,6 +75,7 @@ fn a_round_crosses_the_site_link_once_and_a_user_may_opt_out() {
         let heard = number(&report, "site_bytes_down") / SIZE as f64;
         assert!((2.0..2.4).contains(&heard) && report["local"]["payload_bytes"] == 0, "{report}");
         assert!(report["broadcast"]["fallbacks"] == 0 && report["load"] == 4.0, "{report}");
+        assert!(number(&report["broadcast"], "seconds") < number(&report, "seconds"));
     }
     let other = &reports(other)[0];
     assert!(

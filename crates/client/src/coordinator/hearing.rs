@@ -1,5 +1,7 @@
 //! A user's side of one broadcast, whatever it carries.
 
+use std::time::Instant;
+
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use mupir_wire::broadcast::{Fallback, listen};
@@ -39,8 +41,10 @@ pub(super) async fn hear<S: Send + 'static>(
         Ok::<_, Error>((state, hasher.finalize()))
     });
 
+    let started = Instant::now();
     let heard = attend(events, offer, sink).await?;
     let taken = taker.await.expect("taking bytes does not panic");
+    let elapsed = started.elapsed();
     let hash = taken.as_ref().ok().filter(|_| heard.fallback.is_none());
     let hash = hash.map_or_else(Bytes::new, |(_, hash)| hash.as_bytes().to_vec().into());
     events.send(user_event::Event::Heard(hash)).await;
@@ -64,6 +68,7 @@ pub(super) async fn hear<S: Send + 'static>(
         dropped: counts.dropped,
         bytes: counts.bytes,
         fell_back: !is_confirmed,
+        elapsed,
     };
     Ok((taken.ok().filter(|_| is_confirmed).map(|(state, _)| state), reception))
 }
