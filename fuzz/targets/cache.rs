@@ -17,6 +17,8 @@ fn seal(bytes: &[u8]) -> Option<Vec<u8>> {
     for _ in 0..3 {
         reader.u32().and_then(|length| reader.take(length.into()))?;
     }
+    // Version 2 ends with its pin.
+    reader.take((bytes[8] > 1).into())?;
     let header = &bytes[..bytes.len() - reader.0.len()];
     Some([header, blake3::hash(header).as_bytes(), reader.0.get(32..)?].concat())
 }

@@ -33,9 +33,10 @@ pub(crate) fn describe(
             [share, point.memory(), point.load()].map(|f| show::fraction(&f));
         [show::point(point), share, memory, load, point.layout().packets().to_string()]
     });
+    let bound_is_for = if plan.is_sealed() { "that of no privacy" } else { "for uncoded caches" };
     let mut text = format!(
         "{}\n\nmemory       {}\nload         {}, as it can be run\nby formula   {}, with no limit on L\n\
-         lower bound  {}, for uncoded caches\ngap          {}\n\
+         lower bound  {}, {bound_is_for}\ngap          {}\n\
          no privacy   {}, the optimum of Yu, Maddah-Ali and Avestimehr",
         table(&["segment", "share", "M", "R", "L"], 1, rows),
         both(&memory),
@@ -48,7 +49,7 @@ pub(crate) fn describe(
     if site.asking() < site.users() {
         let (expected, asking) = (plan.expected_load(), site.asking());
         text +=
-            &format!("\nexpected     {expected:.4}, if about {asking} ask and --skip-absent is on");
+            &format!("\nexpected     {expected:.4} with --skip-absent, if {asking} ask on average");
     }
     let segments = parts().map(|(point, share)| {
         let mut value = point_json(point);
@@ -148,18 +149,21 @@ fn ticket_cost(plan: &Plan, is_sized: bool, tickets: u32) -> Result<Described> {
     );
     text += &match cost.pays_from_tickets {
         Some(least) => format!(
-            "With a shared pass, this site pays from {} a pass.",
+            "With a shared pass, sealed is cheaper here from {} a pass.",
             show::count(least, "ticket")
         ),
-        None => "At this site no number of tickets pays.".to_owned(),
+        None => "No number of tickets makes sealed cheaper here.".to_owned(),
     };
     text += &match cost.pays_from_users {
         Some(least) => format!(
-            "\nWith {}, a site pays from {}.",
+            "\nWith {}, it is cheaper from {}.",
             show::count(tickets, "ticket"),
             show::count(least, "user")
         ),
-        None => format!("\nWith {}, no number of users pays.", show::count(tickets, "ticket")),
+        None => format!(
+            "\nWith {}, it is cheaper at no number of users.",
+            show::count(tickets, "ticket")
+        ),
     };
     let mut value = serde_json::to_value(&cost)?;
     if is_sized {

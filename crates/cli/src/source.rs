@@ -49,9 +49,14 @@ impl Source<'_> {
             Error::Cache(path, CacheError::OtherPlan(_)) => {
                 ("Fill it again with", self.refill(path))
             }
-            Error::Cache(path, CacheError::NoTickets { .. } | CacheError::CopiedTickets) => {
-                let flag = format!(" --tickets {}", Options::USUAL_TICKETS);
-                ("Make new ones with", self.update(path).map(|command| command + &flag))
+            Error::Cache(path, CacheError::Databases { .. }) if self.coordinator.is_some() => {
+                ("Fill it for this site with", self.refill(path))
+            }
+            Error::Cache(path, CacheError::NoTickets { needed, .. }) => {
+                ("Make new ones with", self.top_up(path, *needed))
+            }
+            Error::Cache(path, CacheError::CopiedTickets) => {
+                ("Make new ones with", self.top_up(path, 0))
             }
             Error::Request(RequestError::UnknownName { .. }) => (
                 "If the file is new, the cache is stale. Add --refresh, or run",
@@ -68,6 +73,11 @@ impl Source<'_> {
     /// The command that fills the cache at `path` for the coordinator's plan.
     pub(crate) fn refill(&self, path: &Path) -> Option<String> {
         Some(format!("{} --user {}", self.update(path)?, Cache::open(path).ok()?.user()))
+    }
+
+    /// The command that leaves the cache at `path` with at least the `needed` tickets.
+    fn top_up(&self, path: &Path, needed: u32) -> Option<String> {
+        Some(format!("{} --tickets {}", self.update(path)?, needed.max(Options::USUAL_TICKETS)))
     }
 
     /// The command that brings the cache at `path` up to date, if there is one.

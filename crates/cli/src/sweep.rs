@@ -171,17 +171,19 @@ pub(crate) fn to_json(samples: &[Sample]) -> Value {
 pub(crate) fn to_table(samples: &[Sample]) -> String {
     let is_measured = samples[0].trial.is_some();
     let mut header = vec!["scheme", "Ku", "ask", "N", "M"];
+    let all_ask = |sample: &Sample| sample.plan.site().asking() == sample.plan.site().users();
+    let planned = if samples.iter().all(all_ask) { "runnable" } else { "expected" };
+    let planned = [planned, "formula", "lower bound", "no privacy"];
     header.extend(match is_measured {
         true => &["counted", "planned", "formula", "payload", "seconds"][..],
-        false => &["runnable", "formula", "lower bound", "no privacy"],
+        false => &planned,
     });
     let row = |sample: &Sample| {
         let Sample { settings, plan, trial, .. } = sample;
         let (site, memory) = (plan.site(), plan.memory());
         // The formulas are for a round in which all ask.
-        let theory = |load: &Fraction| {
-            if site.asking() == site.users() { show::fraction(load) } else { "-".to_owned() }
-        };
+        let theory =
+            |load: &Fraction| if all_ask(sample) { show::fraction(load) } else { "-".to_owned() };
         let formula = theory(&ideal_load(site, settings.scheme, &memory));
         let mut row = vec![settings.scheme.to_string()];
         row.extend([site.users(), site.asking(), site.databases()].map(|count| count.to_string()));

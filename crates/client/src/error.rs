@@ -126,11 +126,15 @@ pub enum CacheError {
     #[error("it follows another plan than {0}; prefetch every user with the same settings")]
     OtherPlan(String),
     #[error(
-        "its plan is for {planned} databases, not {given}; give them all, or prefetch for {given}"
+        "its plan is for {planned} {}, not {given}; use that many, or prefetch for {given}",
+        if *planned == 1 { "database" } else { "databases" }
     )]
     #[non_exhaustive]
     Databases { planned: u32, given: u32 },
-    #[error("too few tickets are left: {left}, and this needs {needed}, so nothing was sent")]
+    #[error(
+        "too few tickets are left in the .tickets folder of its name: {left}, and this needs \
+         {needed}, so nothing was sent"
+    )]
     #[non_exhaustive]
     NoTickets { needed: u32, left: u32 },
     #[error(
@@ -140,6 +144,11 @@ pub enum CacheError {
     CopiedTickets,
     #[error("it is sealed, and the new plan is not; pass --force to give up that privacy")]
     Sealed,
+    #[error(
+        "it is pinned to its library, and the servers now offer {0}; get the new id from the \
+         publisher, and give it to `mupir prefetch` as --expect-library"
+    )]
+    Pinned(LibraryId),
 }
 
 /// A file that cannot be written.
@@ -185,7 +194,7 @@ fn listing(names: &[String]) -> String {
 fn advice(near: &[String]) -> String {
     let quoted: Vec<String> = near.iter().map(|name| format!("{name:?}")).collect();
     match quoted.is_empty() {
-        true => "see `mupir list` for the names".to_owned(),
+        true => "`mupir list` with no pattern shows them all".to_owned(),
         false => format!("did you mean {}?", quoted.join(" or ")),
     }
 }

@@ -35,7 +35,8 @@ pub struct Options {
     /// How many unspent tickets a prefetch leaves a sealed cache with, at least. By default it makes
     /// [`Options::USUAL_TICKETS`] if none are left.
     pub tickets: Option<u32>,
-    /// A prefetch refuses a library whose id, in hexadecimal, does not start with this.
+    /// A prefetch refuses a library whose id, in hexadecimal, does not start with this. The cache
+    /// remembers that, and moves to another library only when this names it.
     pub expect_library: Option<String>,
     /// Told the bytes done and in all, during long work.
     pub progress: Arc<dyn Fn(u64, u64) + Send + Sync>,

@@ -103,8 +103,8 @@ impl Sweep {
                     plan => samples.push(Sample { settings, plan: plan?, trial: None }),
                 }
             }
-            // That `cia` is for one size of site is no news.
-            if let Some(reason) = reason.filter(|_| scheme != Scheme::Cia) {
+            // It is no news that `cia` is for one size of site, or that not all can use an array.
+            if let Some(reason) = reason.filter(|_| scheme != Scheme::Cia && self.array.is_none()) {
                 tracing::warn!("left out, since {reason}");
             }
         }

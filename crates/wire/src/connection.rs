@@ -66,7 +66,8 @@ pub enum LinkError {
     #[error("it is too old for {0}; ask its operator to upgrade mupir")]
     TooOld(&'static str),
     #[error(
-        "it broke the protocol, with an unknown service; check that it is the right mupir server"
+        "it broke the protocol, with an unknown service; check that --db names databases, and \
+         --coordinator a coordinator"
     )]
     UnknownService,
 }

@@ -51,7 +51,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "T", value_parser = clap::value_parser!(u32).range(1..))]
     #[arg(help = format!("Leave a sealed cache with this many tickets [default: {}, if none are left]", Options::USUAL_TICKETS))]
     tickets: Option<u32>,
-    /// Refuse any library but that with this id, which `mupir pack` prints
+    /// Refuse any library but that with this id, which `mupir pack` prints, now and in later updates
     #[arg(long, value_name = "ID", value_parser = library_id)]
     expect_library: Option<String>,
     /// The cache file to write; what an earlier one has is not fetched again
@@ -130,7 +130,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         show::fraction(&plan.load()),
         if has_classes { " in the largest class" } else { "" },
         show::size(file_bytes),
-        tickets(&cache, args.expect_library.is_some()).unwrap_or_default(),
+        tickets(&cache).unwrap_or_default(),
         report::links(&databases, local.as_ref(), heard.as_ref()),
         args.dial.flags(&args.databases, args.coordinator.as_ref()),
     ))
@@ -192,14 +192,14 @@ fn to_update(args: &Args, settings: &str) -> Result<Cache> {
 }
 
 /// What a sealed cache has beside its file.
-fn tickets(cache: &Cache, is_pinned: bool) -> Option<String> {
+fn tickets(cache: &Cache) -> Option<String> {
     let left = cache.tickets_left()?;
     let mut text = format!(
         "\nIts {} take {} on disk. Each seals one request.\nNever copy them, or restore them from a backup.",
         show::count(left, "ticket"),
         show::size(cache.ticket_bytes() * u64::from(left)),
     );
-    if !is_pinned {
+    if !cache.is_pinned() {
         text += &format!(
             "\nCheck the library's id with its publisher, and pin it with --expect-library:\n  {}",
             cache.manifest().id()

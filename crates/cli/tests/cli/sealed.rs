@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::spy::{Fault, Spy};
-use crate::support::{Lab, Server, number, until};
+use crate::support::{Lab, Server, dbs, number, until};
 
 const SIZE: usize = 20 * 1024;
 /// Enough that two tickets' bits differ in many places.
@@ -18,7 +18,7 @@ const PLAN: &str = "--memory 50% --scheme sealed";
 pub(crate) struct Site {
     pub(crate) lab: Lab,
     spy: Spy,
-    _database: Server,
+    database: Server,
 }
 
 impl Site {
@@ -28,7 +28,7 @@ impl Site {
         let spy = Spy::on(&database);
         lab.prefetch(&format!("--db {spy}"), 1, &format!("{PLAN} --tickets {tickets}"));
         spy.take();
-        Self { lab, spy, _database: database }
+        Self { lab, spy, database }
     }
 
     pub(crate) fn top_up(&self, tickets: u32) {
@@ -136,6 +136,43 @@ fn a_pinned_library_is_the_only_one_taken() {
     prefetch("abc").fails(2, &["64 hexadecimal digits"]);
     site.lab.assert_no("new");
     prefetch(&id.as_str().unwrap().to_uppercase()).ok();
+}
+
+#[test]
+fn a_pin_lasts_until_the_user_names_the_next_library() {
+    let Site { lab, database, .. } = &Site::new(2);
+    let pack =
+        || lab.run("pack lib -o lib.pack --from lib.pack --json").json()["library_id"].clone();
+    let prefetch = |flags: &str| lab.run(&format!("prefetch --db {database} --cache c1 {flags}"));
+    let pin = |id: &Value| prefetch(&format!("--expect-library {} --json", id.as_str().unwrap()));
+    let pinned = pin(&pack()).json();
+    assert_eq!(json!([pinned["payload_bytes"], pinned["tickets_left"]]), json!([0, 2]));
+    prefetch("--tickets 3").ok();
+
+    lab.write("lib/new", b"new");
+    let (next, before) = (pack(), lab.read("c1"));
+    database.process.signal("HUP");
+    let held = || lab.run(&format!("list --db {database} --json")).json();
+    until("the new library", || (held()["library_id"] == next).then_some(()));
+    let get = || lab.run(&format!("get new --db {database} --cache c1 --refresh --force"));
+    let refill = format!("--users 1 --user 1 {PLAN}");
+    for refusal in [get(), prefetch(""), prefetch("--tickets 9"), prefetch(&refill)] {
+        refusal.fails(1, &["pinned", "--expect-library"]);
+    }
+    assert!(lab.read("c1") == before);
+    pin(&next).json();
+    get().ok();
+    lab.assert_is("new", "new");
+}
+
+#[test]
+fn a_coordinator_with_another_number_of_databases_costs_no_ticket() {
+    let Site { lab, .. } = &Site::new(2);
+    let databases = lab.databases::<2>();
+    let site = lab.server(&format!("coordinate {} --users 1 --memory 50%", dbs(&databases)));
+    let refusal = lab.run(&format!("get {} --coordinator {site} --cache c1", name(1)));
+    refusal.fails(1, &["for 1 database, not 2"]);
+    assert_eq!(lab.names("c1.tickets").len(), 2);
 }
 
 #[test]

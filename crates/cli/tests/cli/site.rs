@@ -147,7 +147,8 @@ fn a_cache_for_other_databases_or_a_lost_database_is_reported_to_the_user() {
     let three = format!("{} --db {third}", dbs(&databases));
     lab.run(&format!("prefetch {three} --users 3 --user 1 --memory 1 --cache other")).ok();
     let get = format!("get a --coordinator {coordinator} --cache");
-    lab.run(&format!("{get} other")).fails(1, &["another plan", "mupir prefetch --coordinator"]);
+    lab.run(&format!("{get} other"))
+        .fails(1, &["for 3 databases, not 2", "mupir prefetch --coordinator"]);
     lab.run(&format!("prefetch --coordinator {coordinator} --user 4 --cache c4"))
         .fails(2, &["1 to 3"]);
     let [_first, second] = databases;

@@ -68,6 +68,7 @@ impl Coordinator {
             plans: site.plans.clone(),
             memory: site.more.memory.clone(),
             scheme: site.more.scheme.clone(),
+            is_pinned: false,
         };
         let old = Cache::open(path).ok().filter(|_| !self.options.overwrite);
         self.fill(&site, header, old, path).await
@@ -137,7 +138,8 @@ impl Coordinator {
             // No ticket is spent on a call that is sure to be refused.
             let user = Some(want.cache.header.user);
             let request = pb::PlanRequest { revision: REVISION, user, check_only: true };
-            link.call(link.coordinator().get_plan(request)).await?;
+            let site = link.call(link.coordinator().get_plan(request)).await?;
+            want.cache.check_databases(site.databases)?;
             delivery = blocking(move || delivery.seal().map(|()| delivery)).await?;
         }
         Ok((delivery.order.requests, retrieve(&link, delivery, &self.options).await?))
@@ -219,7 +221,9 @@ impl Coordinator {
             && status.code() == Code::FailedPrecondition
             && let Ok(site) = self.site(None).await
         {
-            if site.library != cache.header.library {
+            if let Err(error) = cache.check_databases(site.plans[0].site().databases()) {
+                return error;
+            } else if site.library != cache.header.library {
                 return cache.fault(CacheError::Stale);
             } else if site.plans != cache.header.plans {
                 return cache.fault(CacheError::OtherPlan("the coordinator".to_owned()));

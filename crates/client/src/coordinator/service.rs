@@ -106,9 +106,10 @@ impl Coordinator for Service {
         request: Request<pb::PlanRequest>,
     ) -> Result<Response<pb::SitePlan>, Status> {
         request.get_ref().user.map_or(Ok(()), |user| Caller::of(&request).check(user))?;
+        let databases = self.site.settings.databases.len() as u32;
         if request.get_ref().check_only {
             return match self.site.health.has_databases() {
-                true => Ok(Response::new(pb::SitePlan::default())),
+                true => Ok(Response::new(pb::SitePlan { databases, ..Default::default() })),
                 false => {
                     Err(Status::unavailable("it is waiting for its databases; try again later"))
                 }
@@ -127,6 +128,7 @@ impl Coordinator for Service {
             memory: memory.to_string(),
             scheme: scheme.to_string(),
             revision: REVISION,
+            databases,
         }))
     }
 

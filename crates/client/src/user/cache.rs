@@ -69,6 +69,11 @@ impl Cache {
         (0..self.header.plans.len()).map(|class| tickets.left(class)).min()
     }
 
+    /// Whether it was filled with [`Options::expect_library`](crate::Options::expect_library).
+    pub fn is_pinned(&self) -> bool {
+        self.header.is_pinned
+    }
+
     /// The bytes on disk of a ticket for each size class, without their headers.
     pub fn ticket_bytes(&self) -> u64 {
         self.header.plans.iter().map(Plan::ticket_bytes).sum()
@@ -136,6 +141,16 @@ impl Cache {
             self.verify()?;
         }
         Ok(found.map_err(ServerError::Manifest)?)
+    }
+
+    /// A plan fits only the number of databases that it was made for.
+    pub(crate) fn check_databases(&self, given: u32) -> Result<(), Error> {
+        let planned = self.plan().site().databases();
+        if planned == given {
+            Ok(())
+        } else {
+            Err(self.fault(CacheError::Databases { planned, given }))
+        }
     }
 
     pub(crate) fn tickets(&self) -> Option<Tickets> {

@@ -168,6 +168,7 @@ impl Databases {
             plans,
             memory,
             scheme,
+            is_pinned: false,
         })
     }
 
@@ -199,12 +200,7 @@ impl Databases {
     }
 
     fn check_count(&self, cache: &Cache) -> Result<(), Error> {
-        let (planned, given) = (cache.plan().site().databases(), self.session.links.len() as u32);
-        if planned == given {
-            Ok(())
-        } else {
-            Err(cache.fault(CacheError::Databases { planned, given }))
-        }
+        cache.check_databases(self.session.links.len() as u32)
     }
 }
 

@@ -20,6 +20,8 @@ pub(crate) struct Header {
     /// The settings as typed.
     pub(crate) memory: String,
     pub(crate) scheme: String,
+    /// Whether the user named this library by its id. No server can then move the cache to another.
+    pub(crate) is_pinned: bool,
 }
 
 impl Header {
@@ -35,14 +37,15 @@ impl Header {
             let (library, user) = (LibraryId(reader.array()?), reader.u32()?);
             let manifest_bytes = reader.u64()?;
             let (plans, memory, scheme) = (field(reader)?, field(reader)?, field(reader)?);
+            let is_pinned = version > 1 && reader.array()? == [1];
             let checksum = blake3::hash(&start[..start.len() - reader.0.len()]);
             (checksum == reader.array::<32>()?).then_some(())?;
 
             let text = |bytes: &[u8]| str::from_utf8(bytes).ok().map(str::to_owned);
             let plans = read_plans(plans, version)?;
             let is_users = !plans.is_empty() && plans.iter().all(|plan| user < plan.site().users());
-            let header =
-                Self { library, plans, user, memory: text(memory)?, scheme: text(scheme)? };
+            let (memory, scheme) = (text(memory)?, text(scheme)?);
+            let header = Self { library, plans, user, memory, scheme, is_pinned };
             is_users.then_some((header, manifest_bytes))
         };
         read().ok_or(CacheError::Damaged("its header fails its checks"))
@@ -51,7 +54,8 @@ impl Header {
     /// All that comes before the manifest. It has version 1 wherever the first release could use
     /// the cache.
     pub(crate) fn to_bytes(&self, manifest: &Manifest) -> Vec<u8> {
-        let version = manifest.version().max(self.plans[0].version());
+        let least = if self.is_pinned { 2 } else { 1 };
+        let version = manifest.version().max(self.plans[0].version()).max(least);
         let mut plans = Vec::new();
         match version {
             1 => plans = self.plans[0].to_bytes(),
@@ -63,6 +67,7 @@ impl Header {
         for field in [&plans, self.memory.as_bytes(), self.scheme.as_bytes()] {
             put_field(&mut bytes, field);
         }
+        bytes.extend((version > 1).then_some(u8::from(self.is_pinned)));
         bytes.extend(*blake3::hash(&bytes).as_bytes());
         bytes
     }

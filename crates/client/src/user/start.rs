@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use mupir_core::limits::{self, within};
-use mupir_core::{Manifest, PlanError};
+use mupir_core::{LibraryId, Manifest, PlanError};
 use mupir_wire::internal::blocking;
 
 use crate::databases::link::Link;
@@ -29,19 +29,12 @@ pub(crate) struct Start {
 impl Start {
     /// The cache at `path` is to have `header`, and is now `old`.
     pub(crate) async fn new(
-        header: Header,
+        mut header: Header,
         old: Option<Cache>,
         path: &Path,
         options: &Options,
     ) -> Result<Self, Error> {
-        let found = header.library;
-        if let Some(expected) = options
-            .expect_library
-            .clone()
-            .filter(|id| !found.to_string().starts_with(&id.trim().to_lowercase()))
-        {
-            return Err(ServerError::UnexpectedLibrary { expected, found }.into());
-        }
+        header.is_pinned = check_pin(header.library, old.as_ref(), options)?;
         if !header.is_sealed() && options.tickets.is_some() {
             return Err(RequestError::NotSealed.into());
         }
@@ -90,6 +83,19 @@ impl Start {
         Ok(blocking(move || Fill::new(header, manifest, old.as_ref(), tickets, path, overwrite))
             .await
             .into())
+    }
+}
+
+/// Whether the cache is to be pinned to `found`. The caller's pin replaces that of the `old` cache.
+fn check_pin(found: LibraryId, old: Option<&Cache>, options: &Options) -> Result<bool, Error> {
+    match (options.expect_library.clone(), old.filter(|old| old.is_pinned())) {
+        (Some(expected), _) if !found.to_string().starts_with(&expected.trim().to_lowercase()) => {
+            Err(ServerError::UnexpectedLibrary { expected, found }.into())
+        }
+        (None, Some(old)) if old.header.library != found => {
+            Err(old.fault(CacheError::Pinned(found)))
+        }
+        (expected, old) => Ok(expected.is_some() || old.is_some()),
     }
 }
 
