@@ -95,7 +95,11 @@ impl Connection {
     /// The same connection, for a call that sends `bytes`. They may sit in buffers on a slow way
     /// up, where their progress cannot be seen, so the call gets more time.
     pub fn sending(&self, bytes: usize) -> Self {
-        let extra = (bytes / UPLOAD_BYTES).min(MOST_EXTRA_TIMEOUTS) as u32;
+        self.with_extra_timeouts((bytes / UPLOAD_BYTES).min(MOST_EXTRA_TIMEOUTS) as u32)
+    }
+
+    /// The same connection, for a call that may stay silent for `extra` more timeouts.
+    pub fn with_extra_timeouts(&self, extra: u32) -> Self {
         Self { timeout: self.timeout.saturating_mul(1 + extra), ..self.clone() }
     }
 

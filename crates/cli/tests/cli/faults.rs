@@ -2,7 +2,7 @@
 
 use crate::support::proxy::Proxy;
 use crate::support::spy::{Fault, Spy};
-use crate::support::{Lab, dbs, number};
+use crate::support::{Lab, Server, dbs, number};
 
 const SIZE: usize = 6 << 20;
 
@@ -49,6 +49,25 @@ fn a_database_that_stalls_or_stays_down_is_named_or_replaced() {
         assert_eq!(report["databases"][2]["address"], c.address);
         lab.assert_is("out", "a");
     }
+}
+
+#[test]
+fn a_user_outwaits_a_database_that_is_silent_behind_its_coordinator() {
+    let lab = Lab::two(6000);
+    let [a, b, c] = lab.databases::<3>();
+    let proxy = Proxy::to(&b);
+    let coordinate = format!("coordinate --db {a} --db {proxy} --users 2 --memory 50%");
+    let [plain, spared] = [String::new(), format!("--standby {c}")]
+        .map(|standby| lab.server(&format!("{coordinate} --timeout 2s {standby}")));
+    proxy.hold_after(0);
+    let prefetch = |site: &Server, cache: &str| {
+        lab.spawn(&format!("prefetch --coordinator {site} --timeout 2s --user 1 --cache {cache}"))
+    };
+    let [failing, rescued] = [prefetch(&plain, "none"), prefetch(&spared, "c1")];
+    failing.wait().fails(1, &[&format!("database {proxy}"), "timed out"]);
+    rescued.wait().ok();
+    lab.run(&format!("get a --db {a} --db {b} --cache c1")).ok();
+    lab.assert_is("a", "a");
 }
 
 #[test]

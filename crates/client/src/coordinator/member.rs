@@ -148,8 +148,9 @@ impl Coordinator {
     /// With `user`, from 0, the coordinator checks that our certificate may be that user.
     async fn site(&self, user: Option<u32>) -> Result<Site, Error> {
         let request = pb::PlanRequest { revision: REVISION, user, check_only: false };
-        let ask =
-            move |link: Link| async move { link.call(link.coordinator().get_plan(request)).await };
+        let ask = move |link: Link| async move {
+            link.relayed(link.coordinator().get_plan(request)).await
+        };
         let (more, link) = (self.resuming(is_lost, ask).await?, self.link());
         let plans =
             [&more.plan].into_iter().chain(&more.more_plans).map(|plan| Plan::from_bytes(plan));

@@ -133,6 +133,15 @@ impl Link {
         response.map(Response::into_inner).map_err(|error| self.server.fault(error))
     }
 
+    /// A call for which a coordinator turns to its databases. It gets the time to wait out a silent
+    /// one, and then to use a standby or to say which it was.
+    pub(crate) async fn relayed<T>(
+        &self,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, Error> {
+        Self { connection: self.connection.with_extra_timeouts(1), ..self.clone() }.call(call).await
+    }
+
     pub(crate) fn chunks(&self, stream: Streaming<pb::Chunk>) -> Chunks {
         Chunks { link: self.clone(), stream, idle_since: None }
     }
@@ -141,7 +150,7 @@ impl Link {
     pub(crate) async fn manifest(&self, library: LibraryId) -> Result<Manifest, Error> {
         let request = pb::ManifestRequest { library_id: library.0.to_vec().into() };
         let stream = match self.server.role {
-            Role::Coordinator => self.call(self.coordinator().get_manifest(request)).await?,
+            Role::Coordinator => self.relayed(self.coordinator().get_manifest(request)).await?,
             _ => self.call(self.database().get_manifest(request)).await?,
         };
         let bytes = self.chunks(stream).collect(limits::MANIFEST_BYTES).await?;
@@ -154,7 +163,7 @@ impl Link {
 
     pub(crate) async fn prefetch(&self, request: pb::PrefetchRequest) -> Result<Chunks, Error> {
         Ok(self.chunks(match self.server.role {
-            Role::Coordinator => self.call(self.coordinator().prefetch(request)).await?,
+            Role::Coordinator => self.relayed(self.coordinator().prefetch(request)).await?,
             _ => self.call(self.database().prefetch(request)).await?,
         }))
     }
