@@ -6,6 +6,7 @@
 mod growth;
 mod kernel;
 mod plain;
+mod publishing;
 mod rounds;
 mod site;
 #[allow(dead_code)]
@@ -26,7 +27,7 @@ fn main() {
     }
     let cores = std::thread::available_parallelism().unwrap();
     println!("{cores} cores, {} kernel", mupir_core::internal::kernel_name());
-    let benchmarks: [(&str, fn()); 10] = [
+    let benchmarks: [(&str, fn()); 11] = [
         ("answer", kernel::answer),
         ("decode", kernel::decode),
         ("plan", kernel::planning),
@@ -36,6 +37,7 @@ fn main() {
         ("link", rounds::slow_link),
         ("manifest", rounds::manifest),
         ("growth", growth::tenfold),
+        ("publish", publishing::tenfold),
         ("cores", growth::cores),
     ];
     for (name, run) in benchmarks {
