@@ -164,6 +164,29 @@ fn bytes_with_padding_are_within_a_twentieth_of_the_best_mix_of_small_arrays() {
 }
 
 #[test]
+fn a_higher_load_is_taken_only_where_it_saves_more_in_selectors() {
+    let mut departures = 0;
+    for (messages, users) in [(100_000, 50), (100_000, 200), (5000, 2500), (100_000, 4096)] {
+        let points = all_small_arrays(users);
+        for percent in [25, 66, 80, 90, 95, 97] {
+            let (site, memory) = (Site::new(messages, users, 2).unwrap(), format!("{percent}%"));
+            let plan =
+                Plan::new(site, Scheme::Best, memory.parse().unwrap(), Some(1 << 20)).unwrap();
+            let ours = plan.answer_bytes() as f64;
+            let best = best_mix(&points, f64::from(percent) / 100.0) * f64::from(1 << 20);
+            if ours > 1.05 * best {
+                // The best mix has two segments. Each sends both databases K bits for each user.
+                let segment_upload = 2.0 * f64::from(messages * users / 8);
+                let upload: u64 = plan.parts().iter().map(|p| 2 * p.point().selector_bytes()).sum();
+                assert!(ours + (upload as f64) < best + 2.0 * segment_upload, "{plan:?}");
+                departures += 1;
+            }
+        }
+    }
+    assert!(departures > 0);
+}
+
+#[test]
 fn a_plan_for_few_askers_costs_them_less_and_as_much_as_expected() {
     let mut rng = StdRng::seed_from_u64(14);
     let [for_all, for_few] = [200, 32].map(|asking| {
