@@ -13,7 +13,7 @@ use crate::{figure, plain};
 /// The argument that makes the benchmark's own binary a database that never works evenly. The real
 /// binary has no such setting.
 pub(crate) const SERVE_UNEVEN: &str = "serve-uneven";
-const ROUNDS: usize = 250;
+const ROUNDS: usize = 600;
 /// Neighbouring steps share a round, which raises the variance of their correlation by this factor.
 const STEP_VARIANCE: f64 = 1.5;
 /// The first message, since the files have equal sizes.
