@@ -73,6 +73,7 @@ pub mod internal {
     };
     pub use crate::query::bitmap::Bitmap;
     pub use crate::query::error::QueryError;
+    pub use crate::query::lanes::Lanes;
     pub use crate::query::layout::Layout;
     pub use crate::query::request::Query;
     pub use crate::query::roster::Roster;

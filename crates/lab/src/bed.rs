@@ -9,7 +9,7 @@ use mupir_client::{
     Address, Databases, Entry, Options, Plan, Report, Saved, Scheme, Settings, Target, Want,
 };
 use mupir_core::Site;
-use mupir_server::{Library, Shelf};
+use mupir_server::{Library, ServedLibraries};
 use mupir_wire::internal::{Listener, ServerSettings, blocking};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -146,7 +146,7 @@ impl Bed {
             let listener = listener.map_err(|error| Error::Library(error.into()))?;
             let address = listener.address().map_err(|error| Error::Library(error.into()))?;
             self.addresses.push(address.into());
-            let (library, stop) = (Shelf::new(library.clone()), std::future::pending());
+            let (library, stop) = (ServedLibraries::new(library.clone()), std::future::pending());
             self.servers.spawn(async move {
                 let served = mupir_server::serve(library, Default::default(), listener, stop).await;
                 served.unwrap_or_else(|error| tracing::error!(%error, "a database stopped"));

@@ -16,7 +16,7 @@ use tonic::codegen::http::{Request, Response};
 use tonic::codegen::{BoxFuture, Service};
 use tonic::server::NamedService;
 
-use crate::shelf::Shelf;
+use crate::libraries::ServedLibraries;
 
 /// Gives each call a slot, and a limit on its size that suits the libraries of the moment.
 pub(crate) struct Admission<S> {
@@ -25,7 +25,7 @@ pub(crate) struct Admission<S> {
 }
 
 pub(crate) struct Door {
-    pub(crate) shelf: Shelf,
+    pub(crate) shelf: ServedLibraries,
     pub(crate) max_streams: u16,
     pub(crate) slots: Arc<Semaphore>,
     pub(crate) open: Gauge,

@@ -7,20 +7,20 @@ mod admission;
 mod answer;
 mod error;
 mod folder;
+mod libraries;
 mod library;
 mod load;
 mod pack;
 mod prefetch;
 mod service;
-mod shelf;
 
 #[doc(hidden)]
 pub use {
     error::PackError,
     folder::{Folder, Skipped},
+    libraries::ServedLibraries,
     library::{Library, LibraryError, MAGIC},
     load::{LoadError, read_manifest},
     pack::pack,
     service::{Settings, serve},
-    shelf::Shelf,
 };

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use mupir_core::internal::{Query, QueryError};
 use mupir_core::limits::{self, within};
 use mupir_wire::internal::{
-    ListenError, Listener, REVISION, Sender, Served, Stream, blocking, refusal, respond,
+    ListenError, Listener, REVISION, Sender, Served, Stream, VERSION, blocking, refusal, respond,
 };
 use mupir_wire::pb;
 use mupir_wire::pb::database_server::{Database, DatabaseServer, SERVICE_NAME};
@@ -25,9 +25,9 @@ use tonic::{Request, Response, Status};
 
 use crate::admission::{Admission, Door};
 use crate::answer::Workers;
+use crate::libraries::ServedLibraries;
 use crate::library::Library;
 use crate::prefetch::Prefetch;
-use crate::shelf::Shelf;
 
 /// With more messages than this, one more or fewer is too small a part of the work to be timed in
 /// a practical number of rounds.
@@ -61,7 +61,7 @@ impl Default for Settings {
 
 /// Serves what is on `shelf` until `stop`, then drains.
 pub async fn serve(
-    shelf: Shelf,
+    shelf: ServedLibraries,
     settings: Settings,
     listener: Listener,
     stop: impl Future<Output = ()>,
@@ -108,7 +108,7 @@ pub async fn serve(
 }
 
 struct Service {
-    shelf: Shelf,
+    shelf: ServedLibraries,
     workers: Arc<Workers>,
     server_id: Bytes,
     max_users: u32,
@@ -140,6 +140,8 @@ impl Database for Service {
             messages,
             message_bytes,
             revision: REVISION,
+            version: VERSION.to_owned(),
+            max_requests: self.max_users,
             libraries,
         }))
     }

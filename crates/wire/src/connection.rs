@@ -26,6 +26,10 @@ const MOST_EXTRA_TIMEOUTS: usize = 30;
 /// A TLS server answers plain text with an alert, which is shorter than this.
 const ALERT_BYTES: u64 = 32;
 
+/// The most bytes that are kept of a text that a peer chose. A coordinator passes such texts on in
+/// a header, where a long one would break the user's connection.
+const FOREIGN_TEXT_BYTES: usize = 1024;
+
 /// What gRPC clients are made from.
 pub type Channel = MapResponse<tonic::transport::Channel, fn(Response<Body>) -> Response<Body>>;
 
@@ -59,12 +63,14 @@ pub enum LinkError {
     Stalled(Duration),
     #[error("the connection was lost ({0}); check that it is running{1}")]
     Lost(String, &'static str),
-    #[error("it refused: {}", .0.message())]
+    #[error("it refused: {}", foreign_text(.0.message()))]
     Refused(Box<Status>),
     #[error("it broke the protocol, with {0}; check that it is the right mupir server")]
     Protocol(&'static str),
-    #[error("it is too old for {0}; ask its operator to upgrade mupir")]
-    TooOld(&'static str),
+    #[error(
+        "it is too old for {purpose}, since it runs mupir {release}; ask its operator to upgrade"
+    )]
+    TooOld { purpose: &'static str, release: String },
     #[error(
         "it broke the protocol, with an unknown service; check that --db names databases, and \
          --coordinator a coordinator"
@@ -154,7 +160,15 @@ impl Observer for Alert {
 }
 
 pub(crate) fn root_cause(error: &dyn Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
+    error.source().map_or_else(|| foreign_text(&error.to_string()), root_cause)
+}
+
+/// A text that a peer chose, cut to a bounded length and kept to one line.
+pub fn foreign_text(text: &str) -> String {
+    let fits =
+        |(start, character): &(usize, char)| start + character.len_utf8() <= FOREIGN_TEXT_BYTES;
+    let kept = text.char_indices().take_while(fits).map(|(_, character)| character);
+    kept.map(|character| if character.is_control() { ' ' } else { character }).collect()
 }
 
 /// Turns an HTTP error, which only a proxy or another kind of server sends, into a gRPC status.

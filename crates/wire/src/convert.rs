@@ -4,16 +4,13 @@ use std::ops::Range;
 
 use mupir_core::LibraryId;
 use mupir_core::internal::{
-    Array, ClassId, ClassSize, Demand, Equation, Family, Grid, Layout, Listed, Query, QueryError,
-    Recipe, Roster, RowRun, Rows, Segment, Shape, Subsets, Term,
+    Array, ClassId, ClassSize, Demand, Equation, Family, Grid, Lanes, Layout, Listed, Query,
+    QueryError, Recipe, Roster, RowRun, Rows, Segment, Shape, Subsets, Term,
 };
 use mupir_core::limits::{self, within};
 use tonic::Status;
 
 use crate::pb;
-
-/// What this release knows of the protocol. The first release is at 0.
-pub const REVISION: u32 = 1;
 
 /// The status for a request that will not be run.
 pub fn refusal(error: QueryError) -> Status {
@@ -148,6 +145,21 @@ impl pb::Want {
     }
 }
 
+impl pb::Lanes {
+    /// The one lane of width 1 is left out, so that every release understands it.
+    pub fn new(lanes: Lanes) -> Option<Self> {
+        let Range { start, end } = lanes.range();
+        (lanes != Lanes::ONE).then_some(Self { width: lanes.width(), start, end })
+    }
+
+    /// Checks what [`Self::new`] gave.
+    pub fn read(lanes: Option<Self>) -> Result<Lanes, QueryError> {
+        let Some(Self { width, start, end }) = lanes else { return Ok(Lanes::ONE) };
+        Lanes::new(width, start..end)
+            .ok_or(QueryError::Malformed("lanes need start < end <= width"))
+    }
+}
+
 impl pb::Query {
     /// How many requests it has, in either form.
     pub fn request_count(&self) -> u64 {
@@ -160,7 +172,7 @@ impl From<&Query> for pb::Query {
         let range = |range: &Range<u32>| pb::MessageRange { start: range.start, end: range.end };
         let shape = query.shape();
         let rows = match shape.rows() {
-            Rows::Together(messages) => pb::query::Rows::Together(range(messages)),
+            Rows::Together(messages, _) => pb::query::Rows::Together(range(messages)),
             Rows::Apart(messages) => pb::query::Rows::Apart(range(messages)),
             Rows::Listed(rows) => pb::query::Rows::Listed(pb::RowList {
                 lengths: rows.iter().map(|row| row.len() as u32).collect(),
@@ -170,6 +182,10 @@ impl From<&Query> for pb::Query {
         let bare = Self {
             segment: Some(shape.segment().into()),
             rows: Some(rows),
+            lanes: match shape.rows() {
+                Rows::Together(_, lanes) => pb::Lanes::new(*lanes),
+                _ => None,
+            },
             selectors: query.selectors().clone(),
             ..Self::default()
         };
@@ -186,7 +202,9 @@ impl TryFrom<pb::Query> for Query {
 
     fn try_from(query: pb::Query) -> Result<Self, QueryError> {
         let rows = match query.rows.ok_or(QueryError::Malformed("a query needs rows"))? {
-            pb::query::Rows::Together(range) => Rows::Together(range.start..range.end),
+            pb::query::Rows::Together(range) => {
+                Rows::Together(range.start..range.end, pb::Lanes::read(query.lanes)?)
+            }
             pb::query::Rows::Apart(range) => Rows::Apart(range.start..range.end),
             pb::query::Rows::Listed(list) => {
                 within("the number of listed rows", list.lengths.len() as u64, limits::PACKETS)?;

@@ -7,6 +7,7 @@ mod accept;
 mod address;
 #[doc(hidden)]
 pub mod broadcast;
+mod capabilities;
 mod connection;
 mod convert;
 mod dial;
@@ -28,8 +29,9 @@ pub use address::{Address, AddressError};
 /// What the other mupir crates need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::connection::{Channel, Connection, LinkError};
-    pub use crate::convert::{REVISION, refusal, stale};
+    pub use crate::capabilities::{Capabilities, Feature, REVISION, VERSION};
+    pub use crate::connection::{Channel, Connection, LinkError, foreign_text};
+    pub use crate::convert::{refusal, stale};
     pub use crate::dial::Dialer;
     pub use crate::files::{UNFINISHED, is_same_file, is_unfinished};
     pub use crate::health::Health;

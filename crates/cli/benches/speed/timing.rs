@@ -4,7 +4,7 @@
 //! selectors, and database 1 waits for it, that message's bit has the opposite effect to the others.
 //! It needs Linux, `taskset` and `nice`, and is best run on core 0, since core 1 is database 2's.
 
-use mupir_server::{Library, Settings, Shelf};
+use mupir_server::{Library, ServedLibraries, Settings};
 
 use crate::support::spy::{RUNTIME, Spy};
 use crate::support::{Lab, Process, Server};
@@ -35,7 +35,7 @@ pub(crate) fn serve_uneven() {
     let settings = Settings { even_work_messages: 0, ..Settings::default() };
     RUNTIME.block_on(async {
         let stop = std::future::pending();
-        mupir_server::serve(Shelf::new(library), settings, plain::listen().await, stop)
+        mupir_server::serve(ServedLibraries::new(library), settings, plain::listen().await, stop)
             .await
             .unwrap();
     });

@@ -9,7 +9,7 @@ use mupir_client::internal::{Service, ServiceSettings, dialer};
 use mupir_client::{Address, Error, Scheme};
 use mupir_core::PlanError;
 use mupir_core::internal::parse_size;
-use mupir_wire::broadcast::{self, Interface, Rate, Station};
+use mupir_wire::broadcast::{self, Broadcaster, Interface, Rate};
 
 use super::serve::{announce, log_reload};
 use crate::flags::{Dial, Listen, SCHEME_HELP, SKIP_ABSENT_HELP, duration};
@@ -68,7 +68,7 @@ struct Broadcast {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
     let Args { databases, window, spool_limit, .. } = args;
-    let station = args.broadcast.open()?;
+    let broadcaster = args.broadcast.open()?;
     let listener = args.listen.bind(args.dial.insecure, true).await?;
     let (mut options, settings) = (args.dial.options(), args.plan.settings(args.scheme)?);
     (options.standbys, options.skip_absent) = (args.standbys, args.skip_absent);
@@ -87,7 +87,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         window,
         spool_dir,
         spool_limit,
-        station,
+        broadcaster,
     };
     let start = async { Service::new(settings).await.map_err(typed) };
     let Some(service) = signals.starting(start).await? else { return Ok(()) };
@@ -114,11 +114,16 @@ fn typed(failure: Box<dyn std::error::Error + Send + Sync>) -> anyhow::Error {
 }
 
 impl Broadcast {
-    fn open(self) -> Result<Option<Station>> {
+    fn open(self) -> Result<Option<Broadcaster>> {
         let Some(address) = self.broadcast else { return Ok(None) };
         let (interface, rate, hops) =
             (self.broadcast_interface, self.broadcast_rate, self.broadcast_hops);
-        Ok(Some(Station::open(broadcast::Settings { address, interface, rate, hops })?))
+        Ok(Some(Broadcaster::open(broadcast::BroadcastSettings {
+            address,
+            interface,
+            rate,
+            hops,
+        })?))
     }
 }
 

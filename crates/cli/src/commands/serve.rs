@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use mupir_server::{Library, Settings, Shelf};
+use mupir_server::{Library, ServedLibraries, Settings};
 use mupir_wire::internal::{Credentials, Listener, TlsError, blocking};
 use tokio::signal::unix::Signal;
 
@@ -51,7 +51,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
     let listener = args.listen.bind(args.insecure, false).await?;
     let Some(library) = signals.starting(open(&args.library)).await? else { return Ok(()) };
-    let (shelf, credentials) = (Shelf::new(library), listener.credentials());
+    let (shelf, credentials) = (ServedLibraries::new(library), listener.credentials());
     tokio::spawn(reload(signals.hangups, credentials, args.library, shelf.clone(), args.keep_old));
     let threads = args.threads.and_then(|threads| NonZeroUsize::new(threads.into()));
     let usual = Settings::default();
@@ -87,7 +87,7 @@ async fn reload(
     mut hangups: Signal,
     credentials: Credentials,
     path: PathBuf,
-    shelf: Shelf,
+    shelf: ServedLibraries,
     keep_old: Duration,
 ) {
     while hangups.recv().await.is_some() {

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
-use mupir_wire::broadcast::{Outcome, Seat, Station};
+use mupir_wire::broadcast::{Broadcaster, Outcome, Subscription};
 use mupir_wire::internal::Sender;
 use mupir_wire::pb::{self, round_event::Event, user_event};
 use tokio::sync::mpsc;
@@ -18,7 +18,7 @@ const OVERHEAD_DIVISOR: u64 = 16;
 
 /// One user's place in a broadcast that has started.
 pub(super) struct Listener {
-    seat: Seat,
+    seat: Subscription,
     /// Of all that is sent, once the last of it is on its way.
     hash: Arc<OnceLock<blake3::Hash>>,
 }
@@ -30,12 +30,12 @@ pub(super) fn pays(bytes: u64, unicast_bytes: u64) -> bool {
 
 /// Starts to send the `length` bytes of `source` to `listeners` users. If it cannot, it gives none.
 pub(super) fn start(
-    station: &Station,
+    broadcaster: &Broadcaster,
     length: u64,
     listeners: usize,
     source: impl Stream<Item = Bytes> + Send + 'static,
 ) -> Vec<Listener> {
-    let (transfer, seats) = match station.transfer(length, listeners) {
+    let (transfer, seats) = match broadcaster.transfer(length, listeners) {
         Ok(started) => started,
         Err(error) => {
             tracing::warn!(%error, "cannot broadcast");

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream;
 use mupir_core::internal::{Bitmap, ClassId};
-use mupir_wire::broadcast::Station;
+use mupir_wire::broadcast::Broadcaster;
 use mupir_wire::pb;
 use tokio::sync::mpsc;
 use tonic::Status;
@@ -39,7 +39,7 @@ type Filler = Guest<pb::Needs, Option<Admission>>;
 
 impl Fills {
     pub(super) async fn run(self: Arc<Self>) {
-        let Some(station) = &self.site.settings.station else { return };
+        let Some(broadcaster) = &self.site.settings.broadcaster else { return };
         loop {
             // One pass is of one library. Users of another wait for the next.
             let mut library: Option<Bytes> = None;
@@ -48,7 +48,7 @@ impl Fills {
             };
             let guests =
                 self.lobby.next(self.site.settings.window.min(LONGEST_WINDOW), is_alike).await;
-            let mut admissions = self.share(station, &guests).await.unwrap_or_else(|status| {
+            let mut admissions = self.share(broadcaster, &guests).await.unwrap_or_else(|status| {
                 tracing::warn!(reason = status.message(), "a fill is not shared");
                 Vec::new()
             });
@@ -57,7 +57,11 @@ impl Fills {
     }
 
     /// Starts a pass for `guests`, if that pays.
-    async fn share(&self, station: &Station, guests: &[Filler]) -> Result<Vec<Admission>, Status> {
+    async fn share(
+        &self,
+        broadcaster: &Broadcaster,
+        guests: &[Filler],
+    ) -> Result<Vec<Admission>, Status> {
         let session =
             self.site.connect(self.site.settings.options.timeout).await.map_err(status)?;
         let library_id = guests[0].wish.library_id.clone();
@@ -83,7 +87,7 @@ impl Fills {
             site.metrics.fill_bytes.inc_by(link.server.traffic().payload_bytes);
         });
         let source = stream::poll_fn(move |context| receiver.poll_recv(context));
-        let listeners = audience::start(station, length, guests.len(), source);
+        let listeners = audience::start(broadcaster, length, guests.len(), source);
         Ok(listeners
             .into_iter()
             .map(|listener| Admission { sent: sent.clone(), listener })

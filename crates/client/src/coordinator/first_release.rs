@@ -72,7 +72,10 @@ pub(super) async fn join(
     let Header { library, mut plans, user, .. } = delivery.cache.header.clone();
     let plan = plans.swap_remove(0);
     let ([demand], 1) = (&delivery.order.demands[..], plan.version()) else {
-        return Err(link.server.fault(LinkError::TooOld("several names, or this cache's plan")));
+        return Err(link.server.fault(
+            mupir_wire::internal::Capabilities::default()
+                .too_old("several names, or this cache's plan"),
+        ));
     };
     let request = pb::JoinRequest {
         library_id: library.0.to_vec().into(),

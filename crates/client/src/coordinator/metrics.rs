@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use mupir_wire::broadcast::Station;
+use mupir_wire::broadcast::Broadcaster;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 use prometheus_client::metrics::counter::Counter;
@@ -18,11 +18,11 @@ pub(super) struct Metrics {
     pub(super) fill_bytes: Counter,
 }
 
-/// A station's totals, as metrics.
-struct Broadcasts(Station);
+/// A broadcaster's totals, as metrics.
+struct Broadcasts(Broadcaster);
 
 impl Metrics {
-    pub(super) fn registry(&self, station: Option<Station>) -> Registry {
+    pub(super) fn registry(&self, broadcaster: Option<Broadcaster>) -> Registry {
         let mut registry = Registry::with_prefix("mupir");
         for (name, help, counter) in [
             ("requests", "Calls to join a round", &self.requests),
@@ -34,8 +34,8 @@ impl Metrics {
         ] {
             registry.register(name, help, counter.clone());
         }
-        if let Some(station) = station {
-            registry.register_collector(Box::new(Broadcasts(station)));
+        if let Some(broadcaster) = broadcaster {
+            registry.register_collector(Box::new(Broadcasts(broadcaster)));
         }
         registry
     }

@@ -29,7 +29,10 @@ pub(super) async fn check(site: &Site, spools: &Spools) -> Result<bool, Failure>
         session => session?,
     };
     if let Some(old) = session.oldest().filter(|_| skips_absent) {
-        return Err(old.server.fault(LinkError::TooOld("--skip-absent")).into());
+        return Err(old
+            .server
+            .fault(mupir_wire::internal::Capabilities::default().too_old("--skip-absent"))
+            .into());
     }
 
     let plans = site.plans(&session, session.newest(), Arrays::All).await?;

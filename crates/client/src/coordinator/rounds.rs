@@ -101,9 +101,10 @@ impl Rounds {
         calls: &[Arc<Call>],
         refills: Vec<bool>,
     ) -> Vec<Place> {
-        let (schedule, station) = (download.round.schedule(), &self.site.settings.station);
-        let airing =
-            Arc::new(station.as_ref().map(|_| Airing::new(schedule, calls)).unwrap_or_default());
+        let (schedule, broadcaster) = (download.round.schedule(), &self.site.settings.broadcaster);
+        let airing = Arc::new(
+            broadcaster.as_ref().map(|_| Airing::new(schedule, calls)).unwrap_or_default(),
+        );
         let (mut places, mut listening, mut first_request) = (Vec::new(), Vec::new(), 0);
         for (call, refill) in calls.iter().cloned().zip(refills) {
             let bookings = &schedule.bookings()[first_request..][..call.requests().len()];
@@ -119,10 +120,10 @@ impl Rounds {
             });
             first_request += bookings.len();
         }
-        if let Some(station) = station.as_ref().filter(|_| !listening.is_empty()) {
+        if let Some(broadcaster) = broadcaster.as_ref().filter(|_| !listening.is_empty()) {
             let bytes = airing.bytes(download.clone());
             let listeners: Vec<Listener> =
-                audience::start(station, airing.length, listening.len(), bytes);
+                audience::start(broadcaster, airing.length, listening.len(), bytes);
             for (index, listener) in listening.into_iter().zip(listeners) {
                 places[index].broadcast = Some((airing.clone(), listener));
             }

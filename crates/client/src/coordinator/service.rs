@@ -62,7 +62,7 @@ impl Service {
         let served = Served {
             name: SERVICE_NAME,
             routes: Routes::new(server),
-            registry: self.site.metrics.registry(self.site.settings.station.clone()),
+            registry: self.site.metrics.registry(self.site.settings.broadcaster.clone()),
             health: self.site.health.clone(),
             databases: Some(self.site.settings.dialer.totals()),
         };
@@ -124,7 +124,7 @@ impl Coordinator for Service {
             library_id: session.newest().id.0.to_vec().into(),
             plan: plans[0].to_bytes().into(),
             more_plans: plans[1..].iter().map(|plan| plan.to_bytes().into()).collect(),
-            broadcasts: self.site.settings.station.is_some(),
+            broadcasts: self.site.settings.broadcaster.is_some(),
             memory: memory.to_string(),
             scheme: scheme.to_string(),
             revision: REVISION,
@@ -144,7 +144,10 @@ impl Coordinator for Service {
         let link = session.sources(request.member)[usize::from(request.hash_only)];
         if !request.messages.is_empty() && link.revision == 0 {
             return Err(status(
-                link.server.fault(LinkError::TooOld("an update; prefetch with --force")),
+                link.server.fault(
+                    mupir_wire::internal::Capabilities::default()
+                        .too_old("an update; prefetch with --force"),
+                ),
             ));
         }
         Ok(pass_on(link.prefetch(request).await.map_err(status)?))
@@ -174,7 +177,7 @@ impl Coordinator for Service {
             return Err(Status::invalid_argument("the first event must be the needs"));
         };
         caller.check(needs.user)?;
-        if self.site.settings.station.is_none() || u64::from(needs.user) >= limits::USERS {
+        if self.site.settings.broadcaster.is_none() || u64::from(needs.user) >= limits::USERS {
             return Ok(Response::new(respond(|_| async { Ok(()) })));
         }
         let admission = self.fills.lobby.enter(needs.user, needs)?;

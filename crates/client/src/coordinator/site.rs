@@ -10,7 +10,7 @@ use std::time::Duration;
 use mupir_core::internal::Arrays;
 use mupir_core::{LibraryId, Plan};
 use mupir_wire::Address;
-use mupir_wire::broadcast::Station;
+use mupir_wire::broadcast::Broadcaster;
 use mupir_wire::internal::{Dialer, Health, LinkError, stale};
 use tokio::sync::Mutex;
 use tonic::{Code, Status};
@@ -42,7 +42,7 @@ pub struct ServiceSettings {
     /// The most bytes spooled at once.
     pub spool_limit: u64,
     /// Where to broadcast, if anywhere.
-    pub station: Option<Station>,
+    pub broadcaster: Option<Broadcaster>,
 }
 
 pub(super) struct Site {
@@ -125,7 +125,7 @@ pub(super) fn held<'a>(session: &'a Session, id: &[u8]) -> Result<&'a Library, S
 pub(super) fn status(error: Error) -> Status {
     let code = match error.link() {
         Some(cause @ LinkError::Refused(status)) if !cause.is_transient() => status.code(),
-        Some(LinkError::TooOld(_)) => Code::OutOfRange,
+        Some(LinkError::TooOld { .. }) => Code::OutOfRange,
         _ => Code::Unavailable,
     };
     Status::new(code, error.to_string())

@@ -192,7 +192,7 @@ impl Link {
             return Ok(());
         }
         let need = "this round, which skips absent users or has a newer kind of plan";
-        Err(self.server.fault(LinkError::TooOld(need)))
+        Err(self.server.fault(mupir_wire::internal::Capabilities::default().too_old(need)))
     }
 
     pub(crate) fn library_id(&self, bytes: &[u8]) -> Result<LibraryId, Error> {

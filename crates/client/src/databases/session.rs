@@ -74,7 +74,9 @@ impl Session {
         let best = plan_with(search).await?;
         let Some(old) = self.oldest().filter(|_| best[0].version() > 1) else { return Ok(best) };
         if !has_old_form {
-            return Err(old.server.fault(LinkError::TooOld("this scheme or array")));
+            return Err(old.server.fault(
+                mupir_wire::internal::Capabilities::default().too_old("this scheme or array"),
+            ));
         }
         let database = &old.server.address;
         tracing::warn!(%database, "a database is too old for the best plan, so rounds cost more");

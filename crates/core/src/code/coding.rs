@@ -6,6 +6,7 @@ use crate::array::family::Array;
 use crate::code::product;
 use crate::limits::{self, within};
 use crate::query::error::QueryError;
+use crate::query::lanes::Lanes;
 use crate::query::layout::Layout;
 use crate::query::rows::Rows;
 use crate::query::selectors;
@@ -76,9 +77,11 @@ impl Coding {
                 Rows::Apart(messages * database / databases..messages * (database + 1) / databases)
             }
             Code::Aligned | Code::Cia if database == databases - 1 => Rows::Apart(0..messages),
-            Code::Aligned | Code::Cia | Code::Compact => Rows::Together(0..messages),
+            Code::Aligned | Code::Cia | Code::Compact => Rows::Together(0..messages, Lanes::ONE),
             Code::Product => Rows::Listed(product::rows(messages, databases)),
-            Code::NoPrivacy | Code::Sealed if database == 0 => Rows::Together(0..messages),
+            Code::NoPrivacy | Code::Sealed if database == 0 => {
+                Rows::Together(0..messages, Lanes::ONE)
+            }
             Code::NoPrivacy | Code::Sealed | Code::Cached => Rows::Apart(0..0),
         }
     }

@@ -2,11 +2,14 @@
 
 use std::ops::Range;
 
+use crate::query::lanes::Lanes;
+
 /// Which messages each row names. Row after row, these are the query's columns.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Rows {
-    /// One row with all these messages.
-    Together(Range<u32>),
+    /// One row for each of these lanes, with all of the messages that lie in it. Lanes count from the
+    /// first of the messages.
+    Together(Range<u32>, Lanes),
     /// One row for each of these messages.
     Apart(Range<u32>),
     /// Any rows.
@@ -17,7 +20,7 @@ impl Rows {
     /// How many rows there are.
     pub fn count(&self) -> u64 {
         match self {
-            Self::Together(_) => 1,
+            Self::Together(_, lanes) => lanes.count().into(),
             Self::Apart(messages) => messages.len() as u64,
             Self::Listed(rows) => rows.len() as u64,
         }
@@ -26,15 +29,19 @@ impl Rows {
     /// How many messages the rows name, with repeats.
     pub fn columns(&self) -> u64 {
         match self {
-            Self::Together(messages) | Self::Apart(messages) => messages.len() as u64,
+            Self::Together(messages, lanes) => lanes.columns(messages.len() as u32).into(),
+            Self::Apart(messages) => messages.len() as u64,
             Self::Listed(rows) => rows.iter().map(|row| row.len() as u64).sum(),
         }
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = Row<'_>> {
         (0..self.count() as u32).map(move |row| match self {
-            Self::Together(messages) => Row::Run(messages.clone()),
-            Self::Apart(messages) => Row::Run(messages.start + row..messages.start + row + 1),
+            Self::Together(messages, lanes) => {
+                let first = messages.start.saturating_add(lanes.range().start + row);
+                Row::Run(first..messages.end, lanes.width())
+            }
+            Self::Apart(messages) => Row::Run(messages.start + row..messages.start + row + 1, 1),
             Self::Listed(rows) => Row::List(&rows[row as usize]),
         })
     }
@@ -48,7 +55,7 @@ impl Rows {
     /// One more than the highest message named.
     pub(crate) fn end(&self) -> u64 {
         match self {
-            Self::Together(messages) | Self::Apart(messages) => messages.end.into(),
+            Self::Together(messages, _) | Self::Apart(messages) => messages.end.into(),
             Self::Listed(rows) => {
                 rows.iter().flatten().map(|&message| u64::from(message) + 1).max().unwrap_or(0)
             }
@@ -58,21 +65,22 @@ impl Rows {
 
 /// The messages of one row.
 pub(crate) enum Row<'a> {
-    Run(Range<u32>),
+    /// A range, and the step from one of the row's messages to the next.
+    Run(Range<u32>, u32),
     List(&'a [u32]),
 }
 
 impl Row<'_> {
     pub(crate) fn len(&self) -> usize {
         match self {
-            Self::Run(messages) => messages.len(),
+            Self::Run(messages, step) => messages.len().div_ceil(*step as usize),
             Self::List(messages) => messages.len(),
         }
     }
 
     pub(crate) fn message(&self, index: usize) -> usize {
         match self {
-            Self::Run(messages) => messages.start as usize + index,
+            Self::Run(messages, step) => messages.start as usize + index * *step as usize,
             Self::List(messages) => messages[index] as usize,
         }
     }

@@ -100,7 +100,7 @@ impl Shape {
 
     /// Whether each request's selection can be summed over whole stripes, whatever the packets.
     pub(crate) fn can_multiply(&self) -> bool {
-        matches!(self.rows, Rows::Together(_))
+        matches!(self.rows, Rows::Together(_, lanes) if lanes.width() == 1)
             && self.rows.columns() >= MULTIPLY_COLUMNS
             && (1..=MULTIPLY_SLOTS).contains(&self.segment.layout().slots())
     }

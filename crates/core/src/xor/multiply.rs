@@ -74,7 +74,7 @@ pub(crate) fn answer(
     summing: Summing,
     answer: &mut Answer,
 ) {
-    let Rows::Together(messages) = query.shape().rows() else { return };
+    let Rows::Together(messages, _) = query.shape().rows() else { return };
     let mut work = Work {
         query,
         matrices,

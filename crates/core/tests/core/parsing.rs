@@ -133,7 +133,7 @@ fn a_random_query_is_refused_or_answered_in_full() {
             continue;
         };
         let rows = match n(2) {
-            0 => Rows::Together(n(1)..n(6)),
+            0 => Rows::Together(n(1)..n(6), mupir_core::internal::Lanes::ONE),
             1 => Rows::Apart(n(1)..n(6)),
             _ => Rows::Listed(vec![vec![n(5), n(5)], vec![n(5)]]),
         };
@@ -161,8 +161,12 @@ fn a_tiny_query_cannot_buy_much_work() {
         let shape = Shape::new(segment, Roster::new(vec![1]), rows, false).unwrap();
         shape.check(2, 1 << 30).map_err(|error| error.to_string())
     };
-    assert_eq!(check(1 << 18, Rows::Together(0..2)), Ok(()));
-    assert!(check(1, Rows::Together(0..2)).unwrap_err().contains("work"));
+    assert_eq!(check(1 << 18, Rows::Together(0..2, mupir_core::internal::Lanes::ONE)), Ok(()));
+    assert!(
+        check(1, Rows::Together(0..2, mupir_core::internal::Lanes::ONE))
+            .unwrap_err()
+            .contains("work")
+    );
     assert!(check(1 << 18, Rows::Listed(vec![vec![0; 99]])).unwrap_err().contains("work"));
     assert!(check(1 << 18, Rows::Listed(vec![vec![0]; 3])).unwrap_err().contains("answer"));
     assert!(check(1 << 24, Rows::Apart(0..2)).unwrap_err().contains("answer bytes"));

@@ -80,7 +80,7 @@ pub(crate) fn matrix(query: &Query) -> Vec<Vec<(usize, usize)>> {
     let (shape, layout) = (query.shape(), query.shape().segment().layout());
     let (slots, blocks) = (layout.slots() as usize, layout.array().blocks() as usize);
     let rows: Vec<Vec<u32>> = match shape.rows().clone() {
-        Rows::Together(messages) => vec![messages.collect()],
+        Rows::Together(messages, _) => vec![messages.collect()],
         Rows::Apart(messages) => messages.map(|k| vec![k]).collect(),
         Rows::Listed(rows) => rows,
     };

@@ -10,7 +10,7 @@ use socket2::Socket;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use super::protocol::{MAX_DATAGRAM_BYTES, Sealed};
+use super::protocol::{Encrypted, MAX_DATAGRAM_BYTES};
 
 /// The most that one call can carry, which is the largest IP packet.
 pub(super) const BUNDLE_BYTES: usize = 64 << 10;
@@ -31,7 +31,7 @@ impl GroupSocket {
     }
 
     /// Sends datagrams that are all of one length.
-    pub(super) async fn send(&self, mut datagrams: &[Sealed]) -> io::Result<()> {
+    pub(super) async fn send(&self, mut datagrams: &[Encrypted]) -> io::Result<()> {
         while !datagrams.is_empty() {
             let most = self.state.max_gso_segments().clamp(1, BUNDLE_DATAGRAMS);
             let (bundle, rest) = datagrams.split_at(most.min(datagrams.len()));
@@ -45,7 +45,7 @@ impl GroupSocket {
         Ok(())
     }
 
-    async fn send_bundle(&self, bundle: &[Sealed]) -> io::Result<()> {
+    async fn send_bundle(&self, bundle: &[Encrypted]) -> io::Result<()> {
         let datagrams: Vec<_> = bundle.iter().map(|datagram| &datagram.bytes[..]).collect();
         let transmit = Transmit {
             destination: self.address,

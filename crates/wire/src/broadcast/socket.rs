@@ -1,4 +1,4 @@
-//! The UDP sockets of a station and of a listener.
+//! The UDP sockets of a broadcaster and of a listener.
 
 use std::convert::Infallible;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -16,9 +16,9 @@ const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 /// A subnet with a longer prefix has no broadcast address.
 const MAX_BROADCAST_PREFIX: u8 = 30;
 
-/// Where and how fast a station sends.
+/// Where and how fast a broadcaster sends.
 #[derive(Debug, Clone)]
-pub struct Settings {
+pub struct BroadcastSettings {
     /// A multicast group, or the broadcast address of one of this host's subnets.
     pub address: SocketAddr,
     /// Where datagrams leave. Without it, the routing table decides.
@@ -61,7 +61,7 @@ pub enum SocketError {
     Listen(SocketAddr, io::Error),
 }
 
-impl Settings {
+impl BroadcastSettings {
     /// Sends to `address` on the local network only, and finds the rate.
     pub fn new(address: SocketAddr) -> Self {
         Self { address, interface: None, rate: None, hops: 1 }
@@ -85,8 +85,8 @@ impl fmt::Display for Interface {
     }
 }
 
-/// Opens a station's socket.
-pub(super) fn sending(settings: &Settings) -> Result<GroupSocket, SocketError> {
+/// Opens a broadcaster's socket.
+pub(super) fn sending(settings: &BroadcastSettings) -> Result<GroupSocket, SocketError> {
     let address = settings.address;
     let host = Host::read()?;
     host.check(address)?;

@@ -1,6 +1,6 @@
-//! What a station has sent.
+//! What a broadcaster has sent.
 
-/// What a station has sent since it was opened, or what one transfer sent.
+/// What a broadcaster has sent since it was opened, or what one transfer sent.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Totals {
     /// All datagrams.

@@ -11,16 +11,16 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::offload::GroupSocket;
 use super::protocol::{Cipher, Geometry, Outcome, Pacer, Sender, Verdict};
-use super::seat::Report;
+use super::subscription::Report;
 use super::totals::Totals;
 
 /// One stream that is ready to be sent. Dropping it makes its listeners fall back.
 pub struct Transfer {
-    pub(super) link: Arc<Link>,
+    pub(super) link: Arc<SharedSocket>,
     pub(super) geometry: Geometry,
     pub(super) cipher: Cipher,
     pub(super) reports: mpsc::Receiver<Report>,
-    /// The way to each seat that has no outcome yet.
+    /// The way to each subscription that has no outcome yet.
     pub(super) outcomes: Vec<Option<oneshot::Sender<Outcome>>>,
 }
 
@@ -38,8 +38,8 @@ pub enum TransferError {
     Send(io::Error),
 }
 
-/// What the transfers of a station share.
-pub(super) struct Link {
+/// What the transfers of a broadcaster share.
+pub(super) struct SharedSocket {
     pub(super) socket: GroupSocket,
     pub(super) pacer: Mutex<Pacer>,
     pub(super) totals: Mutex<Totals>,
@@ -47,7 +47,7 @@ pub(super) struct Link {
 
 /// A transfer under way.
 struct Running {
-    link: Arc<Link>,
+    link: Arc<SharedSocket>,
     sender: Sender,
     reports: mpsc::Receiver<Report>,
     outcomes: Vec<Option<oneshot::Sender<Outcome>>>,
@@ -108,8 +108,8 @@ impl Running {
     }
 
     fn notice_dropped_seats(&mut self) {
-        for (listener, seat) in self.outcomes.iter().enumerate() {
-            if seat.as_ref().is_some_and(oneshot::Sender::is_closed) {
+        for (listener, subscription) in self.outcomes.iter().enumerate() {
+            if subscription.as_ref().is_some_and(oneshot::Sender::is_closed) {
                 self.sender.leave(listener);
             }
         }
@@ -136,8 +136,8 @@ impl Running {
                 fallbacks: (outcome != Outcome::Done).into(),
                 ..Totals::default()
             });
-            if let Some(seat) = self.outcomes[listener].take() {
-                let _ = seat.send(outcome);
+            if let Some(subscription) = self.outcomes[listener].take() {
+                let _ = subscription.send(outcome);
             }
         }
     }
@@ -148,7 +148,7 @@ impl Running {
     }
 }
 
-impl Link {
+impl SharedSocket {
     pub(super) fn pacer(&self) -> MutexGuard<'_, Pacer> {
         self.pacer.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -76,7 +76,7 @@ enum Event {
     Report { listener: usize, report: pb::Feedback },
 }
 
-struct Listener {
+struct Receiving {
     receiver: Receiver,
     /// When the block that it is passing on will be through.
     busy_until: Option<Duration>,
@@ -91,7 +91,7 @@ struct Simulation<'a> {
     now: Duration,
     pacer: Pacer,
     sender: Sender,
-    listeners: Vec<Listener>,
+    listeners: Vec<Receiving>,
     events: BTreeMap<Duration, Vec<Event>>,
     bottleneck_free_at: Duration,
     nonces: HashSet<Vec<u8>>,
@@ -139,7 +139,7 @@ impl<'a> Simulation<'a> {
         }
         let geometry = Geometry::from_offer(&offer).unwrap();
         let cipher = Cipher::new(offer.transfer, &offer.key).unwrap();
-        let listener = |_| Listener {
+        let listener = |_| Receiving {
             receiver: Receiver::new(&offer).unwrap(),
             busy_until: None,
             ending: None,
@@ -213,7 +213,7 @@ impl<'a> Simulation<'a> {
             return;
         }
         let path = &self.network.paths[listener];
-        let Listener { receiver, busy_until, .. } = &mut self.listeners[listener];
+        let Receiving { receiver, busy_until, .. } = &mut self.listeners[listener];
         if busy_until.take_if(|until| *until <= self.now).is_some() {
             receiver.confirm();
         }

@@ -7,7 +7,8 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use futures_util::stream::{self, Stream};
 use mupir_wire::broadcast::{
-    Fallback, Heard, Outcome, Seat, Settings, SocketError, Station, TransferError, listen,
+    BroadcastSettings, Broadcaster, Fallback, Heard, Outcome, SocketError, Subscription,
+    TransferError, listen,
 };
 use mupir_wire::pb;
 use tokio::sync::mpsc;
@@ -27,8 +28,12 @@ fn free_address() -> SocketAddr {
     UdpSocket::bind((EVERYONE, 0)).unwrap().local_addr().unwrap()
 }
 
-fn station(address: SocketAddr) -> Station {
-    Station::open(Settings { interface: "lo".parse().ok(), ..Settings::new(address) }).unwrap()
+fn broadcaster(address: SocketAddr) -> Broadcaster {
+    Broadcaster::open(BroadcastSettings {
+        interface: "lo".parse().ok(),
+        ..BroadcastSettings::new(address)
+    })
+    .unwrap()
 }
 
 fn messages<T>(mut receiver: mpsc::Receiver<T>) -> impl Stream<Item = T> {
@@ -36,13 +41,13 @@ fn messages<T>(mut receiver: mpsc::Receiver<T>) -> impl Stream<Item = T> {
 }
 
 /// Plays both ends of a control channel.
-async fn attend(seat: Seat, offer: pb::Offer) -> Attended {
+async fn attend(subscription: Subscription, offer: pb::Offer) -> Attended {
     let (report, feedback) = mpsc::channel(1);
     let (notify, notices) = mpsc::channel(1);
     let (sink, mut blocks) = mpsc::channel::<Bytes>(1);
     let mut bytes = Vec::new();
     let (outcome, heard, ()) = tokio::join!(
-        seat.serve(messages(feedback), |notice| notify.send(notice)),
+        subscription.serve(messages(feedback), |notice| notify.send(notice)),
         listen(offer, Ipv4Addr::LOCALHOST.into(), messages(notices), report, sink),
         async {
             while let Some(block) = blocks.recv().await {
@@ -53,16 +58,17 @@ async fn attend(seat: Seat, offer: pb::Offer) -> Attended {
     Attended { outcome, heard, bytes }
 }
 
-async fn attend_as_offered(seat: Seat) -> Attended {
-    let offer = seat.offer();
-    attend(seat, offer).await
+async fn attend_as_offered(subscription: Subscription) -> Attended {
+    let offer = subscription.offer();
+    attend(subscription, offer).await
 }
 
-async fn broadcast(station: &Station, data: Bytes, listeners: usize) -> Vec<Attended> {
-    let (transfer, seats) = station.transfer(data.len() as u64, listeners).unwrap();
+async fn broadcast(broadcaster: &Broadcaster, data: Bytes, listeners: usize) -> Vec<Attended> {
+    let (transfer, subscriptions) = broadcaster.transfer(data.len() as u64, listeners).unwrap();
     let pieces: Vec<_> = data.chunks(100_001).map(Bytes::copy_from_slice).collect();
     let sending = tokio::spawn(transfer.run(stream::iter(pieces)));
-    let tasks = seats.into_iter().map(|seat| tokio::spawn(attend_as_offered(seat)));
+    let tasks =
+        subscriptions.into_iter().map(|subscription| tokio::spawn(attend_as_offered(subscription)));
     let all: Vec<_> = join_all(tasks).await.into_iter().map(Result::unwrap).collect();
     sending.await.unwrap().unwrap();
     for Attended { outcome, heard, bytes } in &all {
@@ -74,18 +80,18 @@ async fn broadcast(station: &Station, data: Bytes, listeners: usize) -> Vec<Atte
 
 #[tokio::test]
 async fn listeners_share_a_port_and_each_gets_the_stream() {
-    let station = station(free_address());
+    let broadcaster = broadcaster(free_address());
     for length in [0, 1, 3 << 20] {
-        broadcast(&station, payload(length), 3).await;
+        broadcast(&broadcaster, payload(length), 3).await;
     }
-    let totals = station.totals();
+    let totals = broadcaster.totals();
     assert!(totals.bytes > 3 << 20 && totals.datagrams > totals.repairs && totals.fallbacks == 0);
 }
 
 #[tokio::test]
 async fn transfers_and_sites_share_an_address() {
     let address = free_address();
-    let (here, there) = (station(address), station(address));
+    let (here, there) = (broadcaster(address), broadcaster(address));
     let data = payload(1 << 20);
     let (first, ..) = tokio::join!(
         broadcast(&here, data.clone(), 2),
@@ -97,11 +103,11 @@ async fn transfers_and_sites_share_an_address() {
 
 #[tokio::test]
 async fn the_deaf_and_the_absent_do_not_stop_the_others() {
-    let station = station(free_address());
+    let broadcaster = broadcaster(free_address());
     let data = payload(100_000);
-    let (transfer, mut seats) = station.transfer(data.len() as u64, 3).unwrap();
-    let (good, deaf) = (seats.remove(0), seats.remove(0));
-    drop(seats);
+    let (transfer, mut subscriptions) = broadcaster.transfer(data.len() as u64, 3).unwrap();
+    let (good, deaf) = (subscriptions.remove(0), subscriptions.remove(0));
+    drop(subscriptions);
     let other_key = pb::Offer { key: vec![0; 32].into(), ..deaf.offer() };
 
     let (sent, good, deaf) = tokio::join!(
@@ -118,7 +124,7 @@ async fn the_deaf_and_the_absent_do_not_stop_the_others() {
 #[tokio::test]
 async fn a_bad_offer_or_a_taken_port_is_a_reason_to_fall_back() {
     let taken = UdpSocket::bind((EVERYONE, 0)).unwrap();
-    let station = station(taken.local_addr().unwrap());
+    let broadcaster = broadcaster(taken.local_addr().unwrap());
     let changes: [fn(&mut pb::Offer); 8] = [
         |_| {},
         |offer| offer.address = "127.0.0.1:7".into(),
@@ -130,11 +136,11 @@ async fn a_bad_offer_or_a_taken_port_is_a_reason_to_fall_back() {
         |offer| offer.window_blocks = 0,
     ];
     for change in changes {
-        let (transfer, mut seats) = station.transfer(10, 1).unwrap();
-        let mut offer = seats[0].offer();
+        let (transfer, mut subscriptions) = broadcaster.transfer(10, 1).unwrap();
+        let mut offer = subscriptions[0].offer();
         change(&mut offer);
         let (sent, attended) =
-            tokio::join!(transfer.run(stream::pending()), attend(seats.remove(0), offer));
+            tokio::join!(transfer.run(stream::pending()), attend(subscriptions.remove(0), offer));
         assert!(matches!(attended.heard.fallback, Some(Fallback::Offer(_) | Fallback::Socket(_))));
         assert_eq!(attended.outcome, Outcome::FellBack { reason: Fallback::Left, confirmed: 0 });
         assert_eq!(sent.unwrap().datagrams, 0);
@@ -143,31 +149,36 @@ async fn a_bad_offer_or_a_taken_port_is_a_reason_to_fall_back() {
 
 #[tokio::test]
 async fn a_short_source_or_a_dropped_transfer_drops_everyone() {
-    let station = station(free_address());
-    let (transfer, mut seats) = station.transfer(10, 1).unwrap();
-    let (sent, attended) =
-        tokio::join!(transfer.run(stream::iter([payload(9)])), attend_as_offered(seats.remove(0)));
+    let broadcaster = broadcaster(free_address());
+    let (transfer, mut subscriptions) = broadcaster.transfer(10, 1).unwrap();
+    let (sent, attended) = tokio::join!(
+        transfer.run(stream::iter([payload(9)])),
+        attend_as_offered(subscriptions.remove(0))
+    );
     assert!(matches!(sent, Err(TransferError::Source)));
     assert_eq!(attended.heard.fallback, Some(Fallback::Stopped));
 
-    let (_, mut seats) = station.transfer(10, 1).unwrap();
-    assert_eq!(attend_as_offered(seats.remove(0)).await.heard.fallback, Some(Fallback::Stopped));
+    let (_, mut subscriptions) = broadcaster.transfer(10, 1).unwrap();
+    assert_eq!(
+        attend_as_offered(subscriptions.remove(0)).await.heard.fallback,
+        Some(Fallback::Stopped)
+    );
 }
 
 #[tokio::test]
 async fn bad_settings_are_refused_and_keys_are_fresh_and_hidden() {
-    let good = Settings::new(free_address());
-    let refusal = |settings| Station::open(settings).err().unwrap();
-    let unicast = Settings::new((Ipv4Addr::LOCALHOST, 7).into());
+    let good = BroadcastSettings::new(free_address());
+    let refusal = |settings| Broadcaster::open(settings).err().unwrap();
+    let unicast = BroadcastSettings::new((Ipv4Addr::LOCALHOST, 7).into());
     assert!(matches!(refusal(unicast), SocketError::Unicast(_)));
-    assert!(matches!(refusal(Settings::new((EVERYONE, 0).into())), SocketError::Port));
-    assert!(matches!(refusal(Settings { hops: 0, ..good.clone() }), SocketError::Hops));
-    let unknown = Settings { interface: "no-such-thing".parse().ok(), ..good.clone() };
+    assert!(matches!(refusal(BroadcastSettings::new((EVERYONE, 0).into())), SocketError::Port));
+    assert!(matches!(refusal(BroadcastSettings { hops: 0, ..good.clone() }), SocketError::Hops));
+    let unknown = BroadcastSettings { interface: "no-such-thing".parse().ok(), ..good.clone() };
     assert!(matches!(refusal(unknown), SocketError::Interface(_)));
 
-    let station = Station::open(good).unwrap();
-    assert!(matches!(station.transfer(u64::MAX, 1), Err(TransferError::Length(_))));
-    let offer = || station.transfer(1, 1).unwrap().1[0].offer();
+    let broadcaster = Broadcaster::open(good).unwrap();
+    assert!(matches!(broadcaster.transfer(u64::MAX, 1), Err(TransferError::Length(_))));
+    let offer = || broadcaster.transfer(1, 1).unwrap().1[0].offer();
     assert_ne!(offer().key, offer().key);
     assert_eq!(format!("{:?}", offer()), "Offer { .. }");
 }

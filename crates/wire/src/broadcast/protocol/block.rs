@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::geometry::Shape;
+use super::geometry::BlockShape;
 
 /// A block at the sender.
 pub(super) struct Coded {
-    shape: Shape,
+    shape: BlockShape,
     data: Vec<u8>,
     /// Empty until one is needed, so that a link without loss costs no coding.
     repairs: Vec<Vec<u8>>,
@@ -16,12 +16,12 @@ pub(super) struct Coded {
 
 /// The shards of a block that a listener has heard.
 pub struct Gathered {
-    shape: Shape,
+    shape: BlockShape,
     shards: BTreeMap<usize, Vec<u8>>,
 }
 
 impl Coded {
-    pub(super) fn new(shape: Shape, mut data: Vec<u8>) -> Self {
+    pub(super) fn new(shape: BlockShape, mut data: Vec<u8>) -> Self {
         data.resize(shape.shards * shape.shard_bytes, 0);
         Self { shape, data, repairs: Vec::new() }
     }
@@ -32,7 +32,7 @@ impl Coded {
 
     /// Gives `None` if there is no such shard.
     pub(super) fn shard(&mut self, index: usize) -> Option<&[u8]> {
-        let Shape { shards, shard_bytes, .. } = self.shape;
+        let BlockShape { shards, shard_bytes, .. } = self.shape;
         let mut data = self.data.chunks(shard_bytes);
         if index < shards {
             return data.nth(index);
@@ -45,7 +45,7 @@ impl Coded {
 }
 
 impl Gathered {
-    pub(super) fn new(shape: Shape) -> Self {
+    pub(super) fn new(shape: BlockShape) -> Self {
         Self { shape, shards: BTreeMap::new() }
     }
 
@@ -62,7 +62,7 @@ impl Gathered {
 
     /// Gives the block's bytes, or `None` if shards are missing. It can take a few milliseconds.
     pub fn decode(mut self) -> Option<Bytes> {
-        let Shape { bytes, shards, shard_bytes } = self.shape;
+        let BlockShape { bytes, shards, shard_bytes } = self.shape;
         let repairs = self.shards.split_off(&shards);
         if self.shards.len() < shards {
             let data = self.shards.iter().map(|(&index, shard)| (index, shard));

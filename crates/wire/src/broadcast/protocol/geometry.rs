@@ -26,7 +26,7 @@ pub struct Geometry {
 
 /// The sizes of one block.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Shape {
+pub(super) struct BlockShape {
     /// The bytes of the stream in it, without padding.
     pub(super) bytes: usize,
     pub(super) shard_bytes: usize,
@@ -83,10 +83,10 @@ impl Geometry {
         self.offset(block).div_ceil(self.shard_bytes.into())
     }
 
-    pub(super) fn shape(self, block: u32) -> Shape {
+    pub(super) fn shape(self, block: u32) -> BlockShape {
         let bytes = (self.length - self.offset(block)).min(self.block_bytes()) as usize;
         let shard_bytes = self.shard_bytes as usize;
-        Shape { bytes, shard_bytes, shards: bytes.div_ceil(shard_bytes) }
+        BlockShape { bytes, shard_bytes, shards: bytes.div_ceil(shard_bytes) }
     }
 
     fn block_bytes(self) -> u64 {

@@ -22,7 +22,7 @@ const LEAST_GROWTH: f64 = 0.02;
 /// The largest step up once the link has been congested. Before that the rate doubles.
 const MOST_GROWTH: f64 = 0.5;
 
-/// The rate of a station, which all its transfers share.
+/// The rate of a broadcaster, which all its transfers share.
 #[derive(Debug)]
 pub struct Pacer {
     bits_per_second: f64,
@@ -43,7 +43,7 @@ struct Congestion {
     capacity: f64,
 }
 
-/// The state of a station as it sent one datagram.
+/// The state of a broadcaster as it sent one datagram.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Mark {
     pub(super) at: Instant,

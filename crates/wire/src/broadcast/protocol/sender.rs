@@ -7,9 +7,9 @@ use bytes::Bytes;
 
 use super::datagram::{Cipher, Content, Datagram};
 use super::geometry::Geometry;
+use super::listeners::{Listeners, Verdict};
 use super::outcome::Fallback;
 use super::pacer::{Mark, Pacer};
-use super::roster::{Roster, Verdict};
 use super::window::Window;
 use crate::pb;
 
@@ -32,7 +32,7 @@ const MARKS: usize = 1 << 15;
 pub struct Sender {
     cipher: Cipher,
     window: Window,
-    roster: Roster,
+    listeners: Listeners,
     /// The sequence number of the last datagram.
     sequence: u32,
     shards_sent: u32,
@@ -48,7 +48,7 @@ pub struct Sender {
 }
 
 /// A datagram to send at once.
-pub struct Sealed {
+pub struct Encrypted {
     /// The UDP payload.
     pub bytes: Vec<u8>,
     /// Whether it makes up for a loss.
@@ -61,7 +61,7 @@ impl Sender {
         Self {
             cipher,
             window: Window::new(geometry),
-            roster: Roster::new(geometry, listeners),
+            listeners: Listeners::new(geometry, listeners),
             sequence: 0,
             shards_sent: 0,
             marks: VecDeque::new(),
@@ -94,15 +94,15 @@ impl Sender {
     ) {
         let blocks = u64::from(report.delivered) + report.missing.len() as u64;
         if report.leaving {
-            return self.roster.dismiss(listener, Fallback::Left);
+            return self.listeners.dismiss(listener, Fallback::Left);
         }
         if report.newest > self.sequence || blocks > self.window.sent_blocks().into() {
-            return self.roster.dismiss(listener, Fallback::Confused);
+            return self.listeners.dismiss(listener, Fallback::Confused);
         }
 
-        self.roster.record(listener, report, &mut self.window);
+        self.listeners.record(listener, report, &mut self.window);
         if let Some(&sent) = self.marks.get((self.sequence - report.newest) as usize)
-            && let Some(sample) = self.roster.vote(now, listener, report, sent)
+            && let Some(sample) = self.listeners.vote(now, listener, report, sent)
         {
             pacer.adapt(now, sample);
         }
@@ -110,22 +110,22 @@ impl Sender {
 
     /// Goes on without a listener.
     pub fn leave(&mut self, listener: usize) {
-        self.roster.dismiss(listener, Fallback::Left);
+        self.listeners.dismiss(listener, Fallback::Left);
     }
 
     /// Tells all listeners that are left to fall back.
     pub fn stop(&mut self) {
-        self.roster.dismiss_all(&Fallback::Stopped);
+        self.listeners.dismiss_all(&Fallback::Stopped);
     }
 
     /// Gives each listener's verdict once.
     pub fn next_verdict(&mut self) -> Option<Verdict> {
-        self.roster.next_verdict()
+        self.listeners.next_verdict()
     }
 
     /// Whether every listener is done or dropped.
     pub fn is_over(&self) -> bool {
-        self.roster.delivered().is_none()
+        self.listeners.delivered().is_none()
     }
 
     /// When to call [`Self::transmit`] next, if no data or report comes first.
@@ -135,11 +135,11 @@ impl Sender {
     }
 
     /// Lets time pass, and gives the datagrams that are due. They are all of one length.
-    pub fn transmit(&mut self, now: Instant, pacer: &mut Pacer) -> Vec<Sealed> {
+    pub fn transmit(&mut self, now: Instant, pacer: &mut Pacer) -> Vec<Encrypted> {
         let step = (now - self.last_step).min(MAX_STEP);
         self.last_step = now;
-        self.roster.advance(step);
-        let Some(delivered) = self.roster.delivered() else { return Vec::new() };
+        self.listeners.advance(step);
+        let Some(delivered) = self.listeners.delivered() else { return Vec::new() };
         self.window.release(delivered);
 
         let patience = if self.window.wants_data() { SOURCE_PAUSE } else { TICK };
@@ -147,14 +147,14 @@ impl Sender {
             && delivered < self.window.sent_blocks()
             && now >= self.last_shard + patience;
         if waits_for_listeners {
-            self.roster.charge_wait(step, &self.window);
+            self.listeners.charge_wait(step, &self.window);
         }
 
         let batch = if now < self.next_turn {
             Some(Vec::new())
         } else if self.has_shards() {
             self.send_shards(now, pacer)
-        } else if now >= self.next_poll && (waits_for_listeners || self.roster.may_have_deaf()) {
+        } else if now >= self.next_poll && (waits_for_listeners || self.listeners.may_have_deaf()) {
             self.send_poll(now, pacer)
         } else {
             Some(Vec::new())
@@ -166,18 +166,18 @@ impl Sender {
     }
 
     fn has_shards(&self) -> bool {
-        self.window.owes_shards() && self.roster.is_ready()
+        self.window.owes_shards() && self.listeners.is_ready()
     }
 
     /// Takes one turn. Gives `None` if the transfer cannot go on, as when no nonce is left.
-    fn send_shards(&mut self, now: Instant, pacer: &mut Pacer) -> Option<Vec<Sealed>> {
+    fn send_shards(&mut self, now: Instant, pacer: &mut Pacer) -> Option<Vec<Encrypted>> {
         let end = pacer.start_turn(now, *self.busy_since.get_or_insert(now));
         let mut batch = Vec::new();
         while self.window.owes_shards() && pacer.free_at() < end && batch.len() < TURN_DATAGRAMS {
             let sequence = self.next_sequence()?;
             let next = self.window.next(sequence)?;
             let bytes = self.cipher.seal(Datagram { sequence, content: next.content })?;
-            let sealed = Sealed { bytes, repair: next.repair };
+            let sealed = Encrypted { bytes, repair: next.repair };
             self.account(now, &sealed, pacer);
             self.shards_sent += 1;
             batch.push(sealed);
@@ -189,12 +189,12 @@ impl Sender {
         Some(batch)
     }
 
-    fn send_poll(&mut self, now: Instant, pacer: &mut Pacer) -> Option<Vec<Sealed>> {
+    fn send_poll(&mut self, now: Instant, pacer: &mut Pacer) -> Option<Vec<Encrypted>> {
         pacer.start_turn(now, now);
         let sequence = self.next_sequence()?;
         let content = Content::Poll { blocks: self.window.sent_blocks(), shards: self.shards_sent };
         let poll =
-            Sealed { bytes: self.cipher.seal(Datagram { sequence, content })?, repair: false };
+            Encrypted { bytes: self.cipher.seal(Datagram { sequence, content })?, repair: false };
         self.account(now, &poll, pacer);
         self.next_poll = now + self.poll_gap;
         self.poll_gap = (2 * self.poll_gap).min(MAX_POLL_GAP);
@@ -206,7 +206,7 @@ impl Sender {
         Some(self.sequence)
     }
 
-    fn account(&mut self, now: Instant, sealed: &Sealed, pacer: &mut Pacer) {
+    fn account(&mut self, now: Instant, sealed: &Encrypted, pacer: &mut Pacer) {
         self.marks.truncate(MARKS - 1);
         self.marks.push_front(pacer.spend(now, sealed.bytes.len()));
         self.next_turn = pacer.free_at();

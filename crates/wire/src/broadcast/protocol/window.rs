@@ -17,14 +17,14 @@ pub(super) struct Window {
     geometry: Geometry,
     /// The number of the first block held.
     base: u32,
-    slots: VecDeque<Slot>,
+    slots: VecDeque<OpenBlock>,
     /// How many blocks have had all their data shards sent.
     sent_blocks: u32,
     /// The start of the block after those held.
     filling: Vec<u8>,
 }
 
-struct Slot {
+struct OpenBlock {
     coded: Coded,
     /// The sequence numbers of its shards so far, in rising order.
     sent: Vec<u32>,
@@ -69,7 +69,7 @@ impl Window {
             self.filling.extend_from_slice(&data.split_to(room.min(data.len())));
             if self.filling.len() == shape.bytes {
                 let coded = Coded::new(shape, mem::take(&mut self.filling));
-                self.slots.push_back(Slot { coded, sent: Vec::new(), owed: shape.shards });
+                self.slots.push_back(OpenBlock { coded, sent: Vec::new(), owed: shape.shards });
             }
         }
     }

@@ -9,20 +9,20 @@ use super::protocol::{Fallback, Outcome};
 use crate::pb;
 
 /// One listener's place in a transfer. Dropping it counts as leaving.
-pub struct Seat {
+pub struct Subscription {
     pub(super) listener: usize,
     pub(super) offer: pb::Offer,
     pub(super) reports: mpsc::Sender<Report>,
     pub(super) outcome: oneshot::Receiver<Outcome>,
 }
 
-/// Feedback on its way from a seat to the transfer.
+/// Feedback on its way from a subscription to the transfer.
 pub(super) struct Report {
     pub(super) listener: usize,
     pub(super) feedback: pb::Feedback,
 }
 
-impl Seat {
+impl Subscription {
     /// What to send the listener first. It holds the key, so its channel must be encrypted.
     pub fn offer(&self) -> pb::Offer {
         self.offer.clone()

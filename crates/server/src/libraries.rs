@@ -13,9 +13,9 @@ const MOST_LIBRARIES: usize = 4;
 
 /// The newest comes first. Clones are the same shelf.
 #[derive(Clone)]
-pub struct Shelf(Arc<Mutex<Vec<Arc<Library>>>>);
+pub struct ServedLibraries(Arc<Mutex<Vec<Arc<Library>>>>);
 
-impl Shelf {
+impl ServedLibraries {
     /// A shelf with one library.
     pub fn new(library: Library) -> Self {
         announce(&library);

@@ -7,28 +7,28 @@ use std::time::Instant;
 use tokio::sync::{mpsc, oneshot};
 
 use super::protocol::{Cipher, Geometry, KEY_BYTES, Pacer, Rate};
-use super::seat::Seat;
-use super::socket::{self, Settings, SocketError};
+use super::socket::{self, BroadcastSettings, SocketError};
+use super::subscription::Subscription;
 use super::totals::Totals;
-use super::transfer::{Link, Transfer, TransferError};
+use super::transfer::{SharedSocket, Transfer, TransferError};
 use crate::pb;
 
 /// How many reports may wait for a transfer. Beyond that the control channels wait.
 const QUEUED_REPORTS: usize = 64;
 
-/// A socket and a rate, which any number of transfers share. Clones are the same station.
+/// A socket and a rate, which any number of transfers share. Clones are the same broadcaster.
 #[derive(Clone)]
-pub struct Station {
+pub struct Broadcaster {
     address: SocketAddr,
-    link: Arc<Link>,
+    link: Arc<SharedSocket>,
 }
 
-impl Station {
+impl Broadcaster {
     /// Opens the socket, and sends nothing yet. It must be called within a Tokio runtime.
-    pub fn open(settings: Settings) -> Result<Self, SocketError> {
+    pub fn open(settings: BroadcastSettings) -> Result<Self, SocketError> {
         let socket = socket::sending(&settings)?;
         let pacer = Pacer::new(settings.rate, settings.address.is_ipv6(), Instant::now());
-        let link = Link { socket, pacer: Mutex::new(pacer), totals: Mutex::default() };
+        let link = SharedSocket { socket, pacer: Mutex::new(pacer), totals: Mutex::default() };
         // An IPv6 scope means nothing on another host.
         let address = SocketAddr::new(settings.address.ip(), settings.address.port());
         Ok(Self { address, link: Arc::new(link) })
@@ -44,12 +44,12 @@ impl Station {
         *self.link.totals()
     }
 
-    /// Prepares to send `length` bytes under a fresh key, with one seat for each listener.
+    /// Prepares to send `length` bytes under a fresh key, with one subscription for each listener.
     pub fn transfer(
         &self,
         length: u64,
         listeners: usize,
-    ) -> Result<(Transfer, Vec<Seat>), TransferError> {
+    ) -> Result<(Transfer, Vec<Subscription>), TransferError> {
         let geometry = Geometry::new(length).ok_or(TransferError::Length(length))?;
         let key: [u8; KEY_BYTES] = random()?;
         let id = u32::from_be_bytes(random()?);
@@ -63,13 +63,21 @@ impl Station {
 
         let (reporter, reports) = mpsc::channel(QUEUED_REPORTS);
         let mut outcomes = Vec::new();
-        let mut seats = Vec::new();
+        let mut subscriptions = Vec::new();
         for listener in 0..listeners {
             let (announce, outcome) = oneshot::channel();
             outcomes.push(Some(announce));
-            seats.push(Seat { listener, offer: offer.clone(), reports: reporter.clone(), outcome });
+            subscriptions.push(Subscription {
+                listener,
+                offer: offer.clone(),
+                reports: reporter.clone(),
+                outcome,
+            });
         }
-        Ok((Transfer { link: self.link.clone(), geometry, cipher, reports, outcomes }, seats))
+        Ok((
+            Transfer { link: self.link.clone(), geometry, cipher, reports, outcomes },
+            subscriptions,
+        ))
     }
 }
 

@@ -39,7 +39,7 @@ pub async fn listen(
     sink: mpsc::Sender<Bytes>,
 ) -> Heard {
     let mut notices = pin!(notices);
-    let mut listener = match Listener::join(&offer, local_ip) {
+    let mut listener = match Receiving::join(&offer, local_ip) {
         Ok(listener) => listener,
         Err(reason) => {
             leave(&feedback, notices.next()).await;
@@ -73,12 +73,12 @@ async fn leave(feedback: &mpsc::Sender<pb::Feedback>, notice: impl Future) {
     }
 }
 
-struct Listener {
+struct Receiving {
     socket: GroupSocket,
     receiver: Receiver,
 }
 
-impl Listener {
+impl Receiving {
     fn join(offer: &pb::Offer, local_ip: IpAddr) -> Result<Self, Fallback> {
         let receiver = Receiver::new(offer)?;
         let address =

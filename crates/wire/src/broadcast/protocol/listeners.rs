@@ -39,10 +39,10 @@ pub struct Verdict {
 }
 
 /// The listeners of a transfer.
-pub(super) struct Roster {
+pub(super) struct Listeners {
     geometry: Geometry,
     /// A listener's place is empty once it has its verdict.
-    members: Vec<Option<Member>>,
+    members: Vec<Option<Standing>>,
     verdicts: Vec<Verdict>,
     /// How long the transfer has run.
     age: Duration,
@@ -50,7 +50,7 @@ pub(super) struct Roster {
     first_join: Option<Duration>,
 }
 
-struct Member {
+struct Standing {
     /// The transfer's age when this listener joined.
     joined: Option<Duration>,
     hears: bool,
@@ -66,13 +66,13 @@ struct Member {
     vote: Option<Sample>,
 }
 
-impl Roster {
+impl Listeners {
     pub(super) fn new(geometry: Geometry, listeners: usize) -> Self {
-        let members = (0..listeners).map(|_| Some(Member::new())).collect();
+        let members = (0..listeners).map(|_| Some(Standing::new())).collect();
         Self { geometry, members, verdicts: Vec::new(), age: Duration::ZERO, first_join: None }
     }
 
-    fn present(&self) -> impl Iterator<Item = &Member> {
+    fn present(&self) -> impl Iterator<Item = &Standing> {
         self.members.iter().flatten()
     }
 
@@ -198,7 +198,7 @@ impl Roster {
     }
 }
 
-impl Member {
+impl Standing {
     fn new() -> Self {
         Self {
             joined: None,
