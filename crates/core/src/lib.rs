@@ -57,10 +57,12 @@ pub mod internal {
     pub use crate::code::coding::Code;
     pub use crate::code::draw::Demand;
     pub use crate::library::class::{Class, ClassSize};
+    pub use crate::library::format::Format;
     pub use crate::library::id::ClassId;
     pub use crate::library::pattern::Pattern;
-    pub use crate::library::placing::{CLASS_FILES, Placement, Unplaced, place};
+    pub use crate::library::placing::{Placement, Unplaced, place};
     pub use crate::library::update::update;
+    pub use crate::library::widths::{CLASS_FILES, Widths};
     pub use crate::plan::batch::Batch;
     pub use crate::plan::candidates::{Arrays, Search};
     pub use crate::plan::memory::parse_size;

@@ -1,11 +1,14 @@
 //! Every fixed limit. `docs/limits.md` gives the same table to users.
 
-/// Files in a library, and so also messages.
+/// Files in a library, and messages in a size class.
 pub const FILES: u64 = 1 << 21;
 /// Size classes in a library. Files within the limit below never need more.
 pub const CLASSES: u64 = 32;
-/// Bytes in a message, and so in the largest file.
+/// Bytes in a message, and in a file.
 pub const MESSAGE_BYTES: u64 = 1 << 40;
+/// The base 2 logarithm of the window of a compressed file, which is 4 MiB. Packing never uses a
+/// larger window and a client refuses one, so decompressing takes bounded memory.
+pub const ZSTD_WINDOW_LOG: u32 = 22;
 /// Bytes in a file's name, folders included.
 pub const NAME_BYTES: u64 = 4096;
 /// Bytes in a manifest.

@@ -9,7 +9,7 @@ use mupir_core::{LibraryId, Manifest, ManifestError};
 /// The first bytes of every packed library.
 pub const MAGIC: &[u8; 8] = b"MUPIRLIB";
 /// A packed library has the version of its manifest.
-const VERSIONS: RangeInclusive<u32> = 1..=2;
+const VERSIONS: RangeInclusive<u32> = 1..=3;
 const HEADER_BYTES: u64 = 52;
 /// Each class starts on a page, so that packets line up with cache lines.
 const PAGE_BYTES: u64 = 4096;

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::library::format::Format;
+
 /// One file of a library.
 #[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -10,25 +12,45 @@ pub struct Entry {
     pub name: String,
     /// Its size class, from 0. A library that was packed without classes has only that one.
     pub class: u32,
-    /// The message of that class that holds it, from 0.
+    /// The message of that class where its stored bytes start, from 0.
     pub message: u32,
-    /// Where it starts in that message.
+    /// Where they start in that message. In a library with pieces they may run on through the
+    /// messages that follow.
     pub offset: u64,
-    /// Its size in bytes.
+    /// The file's own size in bytes.
     pub length: u64,
+    /// How many bytes it takes in the library. This equals `length` unless it is compressed.
+    pub stored_length: u64,
+    /// Whether the stored bytes are one zstd frame, which is then shorter than the file.
+    pub is_compressed: bool,
 }
 
 impl Entry {
+    /// A file that is stored as it is.
+    pub(crate) fn new(name: String, class: u32, message: u32, offset: u64, length: u64) -> Self {
+        Self { name, class, message, offset, length, stored_length: length, is_compressed: false }
+    }
+
+    /// How many messages of this size it touches. An empty file counts as touching one.
+    pub(crate) fn piece_count(&self, message_bytes: u64) -> u64 {
+        self.offset.saturating_add(self.stored_length).div_ceil(message_bytes.max(1)).max(1)
+    }
+
+    /// Its numbers in the order of the stored form.
+    pub(crate) fn numbers(&self, format: Format) -> impl Iterator<Item = u64> {
+        let stored_length = (!format.is_plain()).then_some(self.stored_length);
+        [self.offset, self.length].into_iter().chain(stored_length)
+    }
+
     /// A message's hash says nothing of where a file lies in it, so an entry has its own check.
-    pub(crate) fn check(&self) -> [u8; 8] {
+    pub(crate) fn check(&self, format: Format) -> [u8; 8] {
         let mut check = [0; 8];
-        blake3::Hasher::new()
-            .update(&self.message.to_le_bytes())
-            .update(&self.offset.to_le_bytes())
-            .update(&self.length.to_le_bytes())
-            .update(self.name.as_bytes())
-            .finalize_xof()
-            .fill(&mut check);
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&self.message.to_le_bytes());
+        for number in self.numbers(format) {
+            hasher.update(&number.to_le_bytes());
+        }
+        hasher.update(self.name.as_bytes()).finalize_xof().fill(&mut check);
         check
     }
 }

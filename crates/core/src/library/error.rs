@@ -5,10 +5,12 @@
 #[non_exhaustive]
 #[allow(missing_docs)]
 pub enum ManifestError {
-    #[error("the manifest has format version {0}, and this mupir reads 1 and 2; upgrade mupir")]
+    #[error("the manifest has format version {0}, and this mupir reads 1 to 3; upgrade mupir")]
     Version(u32),
     #[error("the manifest is malformed")]
     Malformed,
     #[error("the manifest has a name that could leave the output folder; do not use this library")]
     UnsafeName,
+    #[error("the manifest has files that overlap, {0:?} and {1:?}; pack the library again")]
+    Overlap(String, String),
 }

@@ -1,18 +1,21 @@
 //! A library's table of contents. `docs/formats.md` describes the bytes.
 
 use std::fmt;
+use std::ops::Range;
 
 use bytes::Bytes;
 
 use crate::library::class::{self, Class, ClassSize};
 use crate::library::entry::Entry;
 use crate::library::error::ManifestError;
+use crate::library::format::Format;
 use crate::library::id::LibraryId;
 use crate::library::placing::Placement;
 use crate::limits;
 use crate::reader::Reader;
 
-/// The version that lists classes. Version 1 is one class alone.
+/// The version that lists classes. Version 1 is one class alone, and version 3 lists classes whose
+/// tables have that version too.
 const WITH_CLASSES: u32 = 2;
 
 /// A library's table of contents.
@@ -38,7 +41,8 @@ impl Manifest {
         self.classes.iter().map(|class| class.size().messages).sum()
     }
 
-    /// Bytes in each message of the largest size class. No file is larger.
+    /// Bytes in each message of the largest size class. A file is larger only if the library has
+    /// pieces or compression.
     pub fn message_bytes(&self) -> u64 {
         self.classes[0].size().message_bytes
     }
@@ -74,12 +78,14 @@ impl Manifest {
     pub fn open(bytes: Bytes) -> Result<Self, ManifestError> {
         let version = Reader(&bytes).u32().ok_or(ManifestError::Malformed)?;
         let classes = match version {
-            class::VERSION => Class::open(bytes.clone(), 0)
+            class::PLAIN_VERSION => Class::open(bytes.clone(), 0)
                 .filter(|class| class.size().messages <= class.files())
                 .map(|class| vec![class]),
-            WITH_CLASSES => read_classes(&bytes),
+            WITH_CLASSES | class::VERSION => read_classes(&bytes),
             _ => return Err(ManifestError::Version(version)),
         };
+        let is_plain = version != class::VERSION;
+        let classes = classes.filter(|classes| classes[0].format.is_plain() == is_plain);
         Ok(Self { classes: classes.ok_or(ManifestError::Malformed)?, bytes, version })
     }
 
@@ -87,13 +93,17 @@ impl Manifest {
     /// wherever that can hold it.
     pub fn encode(classes: &[Placement], hashes: &[Vec<[u8; 32]>]) -> Vec<u8> {
         let encode = |(class, hashes): (&Placement, &Vec<[u8; 32]>)| {
-            class::encode(&class.entries, class.size.message_bytes, hashes)
+            class::encode(&class.entries, class.format, class.size.message_bytes, hashes)
         };
         let mut tables: Vec<Vec<u8>> = classes.iter().zip(hashes).map(encode).collect();
-        if matches!(classes, [only] if only.size.messages as usize <= only.entries.len()) {
+        let is_plain = classes.iter().all(|class| class.format.is_plain());
+        if is_plain
+            && matches!(classes, [only] if only.size.messages as usize <= only.entries.len())
+        {
             return tables.swap_remove(0);
         }
-        let mut bytes = [WITH_CLASSES, tables.len() as u32].map(u32::to_le_bytes).concat();
+        let version = if is_plain { WITH_CLASSES } else { class::VERSION };
+        let mut bytes = [version, tables.len() as u32].map(u32::to_le_bytes).concat();
         for table in tables {
             bytes.extend((table.len() as u64).to_le_bytes());
             bytes.extend(table);
@@ -120,6 +130,55 @@ impl Manifest {
     pub fn sizes(&self) -> Vec<ClassSize> {
         self.classes.iter().map(Class::size).collect()
     }
+
+    /// The settings that it was packed with.
+    pub fn format(&self) -> Format {
+        self.classes[0].format
+    }
+
+    /// Whether a file may span messages. Such a library has one class.
+    pub fn has_pieces(&self) -> bool {
+        self.format().has_pieces
+    }
+
+    /// The messages of its class that hold `entry`. There is at least one, even for an empty file.
+    pub fn pieces(&self, entry: &Entry) -> Range<u32> {
+        let message_bytes = self.classes[entry.class as usize].size().message_bytes;
+        entry.message..entry.message + entry.piece_count(message_bytes) as u32
+    }
+
+    /// How many consecutive messages a request may ask for, in ascending order. None is more than K,
+    /// and a library without pieces has only the width 1.
+    pub fn widths(&self) -> &[u32] {
+        &self.classes[0].widths
+    }
+
+    /// The smallest width that holds so many `pieces`. Every entry has one. For a number that no width
+    /// holds, this gives the largest.
+    pub fn width_for(&self, pieces: u32) -> u32 {
+        let widths = self.widths();
+        widths[widths.partition_point(|&width| width < pieces).min(widths.len() - 1)]
+    }
+
+    /// Reads every entry, and gives them in the order of their places. It refuses files that overlap,
+    /// except for equal files that share one place.
+    pub fn entries_by_place(&self) -> Result<Vec<Entry>, ManifestError> {
+        let mut entries: Vec<Entry> =
+            self.classes.iter().flat_map(Class::entries).collect::<Result<_, _>>()?;
+        entries.sort_by_key(|entry| (entry.class, entry.message, entry.offset));
+        let stored = || entries.iter().filter(|entry| entry.stored_length > 0);
+        for (first, next) in stored().zip(stored().skip(1)).filter(|(a, b)| a.class == b.class) {
+            let size = self.classes[first.class as usize].size();
+            let distance = size.start_of(next) - size.start_of(first);
+            let is_equal = distance == 0
+                && first.length == next.length
+                && first.stored_length == next.stored_length;
+            if distance < first.stored_length && !is_equal {
+                return Err(ManifestError::Overlap(first.name.clone(), next.name.clone()));
+            }
+        }
+        Ok(entries)
+    }
 }
 
 fn read_classes(bytes: &Bytes) -> Option<Vec<Class>> {
@@ -132,7 +191,11 @@ fn read_classes(bytes: &Bytes) -> Option<Vec<Class>> {
     let classes: Vec<Class> = (0..count).map(read).collect::<Option<_>>()?;
     let files: u64 = classes.iter().map(|class| u64::from(class.files())).sum();
     let falling = classes.is_sorted_by(|a, b| a.size().message_bytes > b.size().message_bytes);
-    (falling && files <= limits::FILES && reader.0.is_empty()).then_some(classes)
+    let format = classes[0].format;
+    let has_one_format = classes.iter().all(|class| class.format == format);
+    let may_have_classes = count == 1 || !format.has_pieces;
+    (falling && has_one_format && may_have_classes && files <= limits::FILES && reader.0.is_empty())
+        .then_some(classes)
 }
 
 impl fmt::Debug for Manifest {

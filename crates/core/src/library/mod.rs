@@ -3,8 +3,10 @@
 pub(crate) mod class;
 pub(crate) mod entry;
 pub(crate) mod error;
+pub(crate) mod format;
 pub(crate) mod id;
 pub(crate) mod manifest;
 pub(crate) mod pattern;
 pub(crate) mod placing;
 pub(crate) mod update;
+pub(crate) mod widths;

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 
 use crate::library::class::ClassSize;
 use crate::library::entry::Entry;
+use crate::library::format::Format;
+use crate::library::widths::CLASS_FILES;
 
 /// A new class starts at a file this many times smaller than the largest of the class before.
 const CLASS_RATIO: u64 = 4;
-/// No class starts with fewer files, so that each file hides among at least so many.
-pub const CLASS_FILES: usize = 32;
 /// A class of messages this small takes all the smaller files. Less would save nothing on the wire.
 const SMALLEST_CLASS_BYTES: u64 = 4096;
 
@@ -26,6 +26,8 @@ pub struct Unplaced {
 pub struct Placement {
     /// Its messages.
     pub size: ClassSize,
+    /// What the library may use. It is the same in every class.
+    pub format: Format,
     /// By message and offset.
     pub entries: Vec<Entry>,
 }
@@ -58,10 +60,14 @@ pub(crate) fn place_class(files: Vec<Unplaced>, class: u32) -> Placement {
         let (free, message) = fit.unwrap_or((message_bytes, room.len() as u32));
         room.remove(&(free, message));
         room.insert((free - length, message));
-        entries.push(Entry { name, class, message, offset: message_bytes - free, length });
+        entries.push(Entry::new(name, class, message, message_bytes - free, length));
     }
     entries.sort_by_key(|entry| (entry.message, entry.offset));
-    Placement { size: ClassSize { messages: room.len() as u32, message_bytes }, entries }
+    Placement {
+        size: ClassSize { messages: room.len() as u32, message_bytes },
+        format: Format::default(),
+        entries,
+    }
 }
 
 /// How many of `files`, which come largest first, form the first class.

@@ -88,13 +88,17 @@ impl Change {
                 messages += 1;
                 room.fill(Gap { length: message_bytes, message: messages - 1, offset: 0 }, length)
             });
-            entries.push(Entry { name, class, message, offset, length });
+            entries.push(Entry::new(name, class, message, offset, length));
         }
         entries.iter_mut().for_each(|entry| entry.class = class);
         entries.sort_by_key(|entry| (entry.message, entry.offset));
         // Empty messages at the end are dropped.
         let messages = entries.last().map_or(0, |last| last.message + 1);
-        Ok(Placement { size: ClassSize { messages, message_bytes }, entries })
+        Ok(Placement {
+            size: ClassSize { messages, message_bytes },
+            format: Default::default(),
+            entries,
+        })
     }
 }
 
