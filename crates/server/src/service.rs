@@ -155,7 +155,7 @@ impl Database for Service {
     async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Chunks {
         let (_, slot, request) = request.into_parts();
         let class = self.counted(self.shelf.class(&request.library_id, request.class))?;
-        let prefetch = self.counted(Prefetch::new(request, &class).map_err(refusal))?;
+        let prefetch = self.counted(Prefetch::new(request, class.size).map_err(refusal))?;
         stream(slot, async move |to| {
             let runtime = Handle::current();
             let send =

@@ -208,6 +208,7 @@ impl TryFrom<pb::Query> for Query {
             pb::query::Rows::Apart(range) => Rows::Apart(range.start..range.end),
             pb::query::Rows::Listed(list) => {
                 within("the number of listed rows", list.lengths.len() as u64, limits::PACKETS)?;
+                within("the number of columns", list.messages.len() as u64, 2 * limits::FILES)?;
                 let mut rest = &list.messages[..];
                 let row = |&length: &u32| rest.split_off(..length as usize).map(<[u32]>::to_vec);
                 let rows: Option<Vec<Vec<u32>>> = list.lengths.iter().map(row).collect();

@@ -1,34 +1,84 @@
 //! Requests past a limit are refused before any work.
 
+use bytes::Bytes;
 use mupir_wire::pb::database_client::DatabaseClient;
 use mupir_wire::pb::{self, layout::Array, query::Rows};
-use tonic::Code;
+use tonic::transport::Channel;
+use tonic::{Code, Status, Streaming};
 
 use crate::support::proxy::Proxy;
 use crate::support::spy::{RUNTIME, channel};
-use crate::support::{Lab, dbs};
+use crate::support::{Lab, Server, dbs};
+
+/// Its table takes 94 MiB.
+const LARGE_ARRAY: pb::Subsets = pb::Subsets { points: 19, block_points: 9, member_points: 2 };
+const LARGE_ARRAY_MEMBERS: usize = 171;
+
+/// A database, and calls to it that no client would make.
+struct Database {
+    server: Server,
+    client: DatabaseClient<Channel>,
+    library_id: Bytes,
+}
+
+impl Database {
+    fn start(lab: &Lab, flags: &str) -> Self {
+        let server = lab.server(&format!("serve lib.pack {flags}"));
+        let mut client = DatabaseClient::new(channel(&server));
+        let description = RUNTIME.block_on(client.describe(pb::DescribeRequest {})).unwrap();
+        Self { server, client, library_id: description.into_inner().library_id }
+    }
+
+    async fn answer(&self, query: pb::Query) -> Result<Streaming<pb::Chunk>, Status> {
+        let library_id = self.library_id.clone();
+        let request = pb::AnswerRequest { library_id, query: Some(query), ..Default::default() };
+        Ok(self.client.clone().answer(request).await?.into_inner())
+    }
+
+    #[track_caller]
+    fn refuses(&self, query: pb::Query, code: Code, words: &str) {
+        let status = RUNTIME.block_on(self.answer(query)).unwrap_err();
+        assert!(status.code() == code && status.message().contains(words), "{words}: {status}");
+    }
+
+    /// The most memory that it has held so far.
+    fn peak_bytes(&self) -> u64 {
+        let status = format!("/proc/{}/status", self.server.process.child.id());
+        let status = std::fs::read_to_string(status).unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+    }
+}
+
+fn all(messages: u32) -> Rows {
+    Rows::Together(pb::MessageRange { start: 0, end: messages })
+}
+
+fn plain(group: u32, copies: u32, length: u64, packet_bytes: u32) -> pb::Segment {
+    let layout = Some(pb::Layout { group, copies, slots: 1, ..Default::default() });
+    pb::Segment { layout, offset: 0, length, packet_bytes }
+}
+
+fn on_large_array(length: u64, packet_bytes: u32) -> pb::Segment {
+    let array = Some(Array::Subsets(LARGE_ARRAY));
+    let layout = Some(pb::Layout { array, slots: 1, ..Default::default() });
+    pb::Segment { layout, offset: 0, length, packet_bytes }
+}
+
+/// A query of `users` users, with `selectors` bytes of selectors that select all.
+fn query(segment: pb::Segment, users: u32, rows: Rows, selectors: usize) -> pb::Query {
+    let selectors = vec![0xff; selectors].into();
+    pb::Query { segment: Some(segment), users, rows: Some(rows), selectors, ..Default::default() }
+}
 
 #[test]
 fn a_tiny_query_buys_no_large_work() {
     const SIZE: u64 = 8 << 20;
     let lab = Lab::two(SIZE as usize);
-    let server = lab.server("serve lib.pack --max-users 100");
-    let mut client = DatabaseClient::new(channel(&server));
-    let library_id =
-        RUNTIME.block_on(client.describe(pb::DescribeRequest {})).unwrap().into_inner().library_id;
-    let query = |group, copies, packet_bytes, rows: Rows, selectors: usize| pb::Query {
-        segment: Some(pb::Segment {
-            layout: Some(pb::Layout { group, copies, slots: 1, ..Default::default() }),
-            offset: 0,
-            length: SIZE,
-            packet_bytes,
-        }),
-        users: group,
-        rows: Some(rows),
-        selectors: vec![0xff; selectors].into(),
-        ..Default::default()
+    let mut database = Database::start(&lab, "--max-users 100");
+    let query = |group, copies, packet_bytes, rows: Rows, selectors: usize| {
+        query(plain(group, copies, SIZE, packet_bytes), group, rows, selectors)
     };
-    let all = |end| Rows::Together(pb::MessageRange { start: 0, end });
     let repeats = Rows::Listed(pb::RowList { lengths: vec![8000], messages: vec![0; 8000] });
     let on = |array| {
         let mut query = query(1, 0, 4096, all(2), 1);
@@ -67,18 +117,60 @@ fn a_tiny_query_buys_no_large_work() {
         (query(1, 0, 0, all(2), 1), Code::InvalidArgument, "at least 1"),
         (pb::Query::default(), Code::InvalidArgument, "needs rows"),
     ] {
-        let request = pb::AnswerRequest {
-            library_id: library_id.clone(),
-            query: Some(query),
+        database.refuses(query, code, words);
+    }
+    let stale = RUNTIME.block_on(database.client.answer(pb::AnswerRequest::default())).unwrap_err();
+    assert_eq!(stale.code(), Code::FailedPrecondition);
+    assert_eq!(database.server.metric("answer_bytes_total"), 0);
+    assert!(database.server.process.anonymous_bytes().is_none_or(|bytes| bytes < 64 << 20));
+}
+
+#[test]
+fn a_query_is_refused_before_its_table_is_built() {
+    const SIZE: u64 = 1 << 20;
+    let lab = Lab::two(SIZE as usize);
+    let database = Database::start(&lab, "");
+    let before = database.peak_bytes();
+    let lone = |length, packet_bytes, rows: Rows, selectors: usize| {
+        let mut requests = vec![0; LARGE_ARRAY_MEMBERS];
+        requests[7] = 1;
+        pb::Query { requests, ..query(on_large_array(length, packet_bytes), 0, rows, selectors) }
+    };
+    let repeats = Rows::Listed(pb::RowList { lengths: vec![8000], messages: vec![0; 8000] });
+    let crowd = query(on_large_array(SIZE, 12), 4096, all(2), 1024);
+    for (query, code, words) in [
+        (lone(SIZE, 12, all(8), 1), Code::OutOfRange, "message number"),
+        (lone(SIZE + 1, 12, all(2), 1), Code::OutOfRange, "byte range"),
+        (lone(SIZE, 12, all(2), 2), Code::InvalidArgument, "one value per user"),
+        (lone(SIZE, 12, repeats, 1000), Code::OutOfRange, "the work"),
+        (lone(SIZE, 1, all(2), 1), Code::OutOfRange, "the work"),
+        (crowd, Code::OutOfRange, "answer packets"),
+    ] {
+        database.refuses(query, code, words);
+    }
+    assert!(database.peak_bytes() < before + (20 << 20));
+}
+
+#[test]
+fn a_prefetch_of_tiny_packets_is_refused_unless_they_are_few() {
+    const SIZE: u64 = 8 << 20;
+    let lab = Lab::two(SIZE as usize);
+    let database = Database::start(&lab, "");
+    let prefetch = |segment: pb::Segment| {
+        let request = pb::PrefetchRequest {
+            library_id: database.library_id.clone(),
+            segment: Some(segment),
+            hash_only: true,
             ..Default::default()
         };
-        let status = RUNTIME.block_on(client.answer(request)).unwrap_err();
-        assert!(status.code() == code && status.message().contains(words), "{words}: {status}");
+        RUNTIME.block_on(database.client.clone().prefetch(request)).map(drop)
+    };
+    for segment in [plain(1, 1, SIZE, 1), plain(2, 1, SIZE, 2), on_large_array(SIZE, 1)] {
+        let status = prefetch(segment).unwrap_err();
+        assert!(status.code() == Code::OutOfRange && status.message().contains("larger packets"));
     }
-    let stale = RUNTIME.block_on(client.answer(pb::AnswerRequest::default())).unwrap_err();
-    assert_eq!(stale.code(), Code::FailedPrecondition);
-    assert_eq!(server.metric("answer_bytes_total"), 0);
-    assert!(server.process.anonymous_bytes().is_none_or(|bytes| bytes < 64 << 20));
+    prefetch(plain(1, 1, SIZE, 8)).unwrap();
+    prefetch(plain(2048, 1, 2048, 1)).unwrap();
 }
 
 #[test]

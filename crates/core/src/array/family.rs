@@ -8,7 +8,7 @@ use crate::array::grid::Grid;
 use crate::array::listed::Listed;
 use crate::array::size::Size;
 use crate::array::subsets::Subsets;
-use crate::array::table::Table;
+use crate::array::table::{Pair, Table};
 
 /// An array that is within the limits. Its table is built on first use, and shared by its clones.
 #[derive(Clone)]
@@ -74,6 +74,11 @@ impl Array {
         self.size.cached
     }
 
+    /// Blocks that each member lacks, and so also the sums that it is in.
+    pub(crate) fn lacking_blocks(&self) -> u32 {
+        self.size.blocks - self.size.cached
+    }
+
     /// S.
     pub fn sums(&self) -> u32 {
         self.size.sums
@@ -109,13 +114,23 @@ impl Array {
 
     /// Every cell.
     pub fn table(&self) -> &Table {
-        self.table.get_or_init(|| {
-            Table::new(self.size, |report| match &self.family {
-                Family::Subsets(subsets) => subsets.list(report),
-                Family::Grid(grid) => grid.list(report),
-                Family::Listed(listed) => listed.list(report),
-            })
-        })
+        self.table.get_or_init(|| Table::new(self.size, |report| self.list(report)))
+    }
+
+    /// For each block, whether `member` caches it. This builds no table.
+    pub fn cached_by(&self, member: u32) -> Vec<bool> {
+        let mut is_cached = vec![true; self.size.blocks as usize];
+        self.list(&mut |pair, _| is_cached[pair.block as usize] &= pair.member != member);
+        is_cached
+    }
+
+    /// Reports each term of each sum, with the number of that sum.
+    fn list(&self, report: &mut dyn FnMut(Pair, u32)) {
+        match &self.family {
+            Family::Subsets(subsets) => subsets.list(report),
+            Family::Grid(grid) => grid.list(report),
+            Family::Listed(listed) => listed.list(report),
+        }
     }
 }
 

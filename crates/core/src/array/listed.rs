@@ -32,7 +32,8 @@ impl Listed {
             return Err(ArrayError::Malformed("an array needs rows, with a cell for each member"));
         }
         let written = Written { cells, members: members as usize };
-        let (cached, sums) = (written.stars()?, written.sums());
+        let cached = written.stars()?;
+        let sums = written.sums();
         if sums.is_empty() {
             return Err(ArrayError::Malformed(
                 "the array has only stars; use a memory of 100% for that",

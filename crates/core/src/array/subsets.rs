@@ -47,7 +47,8 @@ impl Subsets {
     /// A sum's first member is its first points. So these are the sums whose first points come
     /// before those of the next member, and they are counted by where they depart from it.
     pub(crate) fn sums_of_first(self, members: u32) -> u64 {
-        let (mut members, mut sums) = (u64::from(members), 0);
+        let mut members = u64::from(members);
+        let mut sums = 0;
         let mut points_to_pick = self.member_points;
         for points_left in (0..self.points).rev() {
             let Some(after_this) = points_to_pick.checked_sub(1) else { break };

@@ -69,10 +69,34 @@ impl Roster {
         )
     }
 
+    /// A number that [`Self::sums`] is at least, which takes no table to find.
+    pub(crate) fn fewest_sums(&self, array: &Array, every_sum: bool) -> u64 {
+        let groups = u64::from(self.group_count());
+        if every_sum {
+            return groups * u64::from(array.sums());
+        }
+        // Each request is in one sum for each block that it lacks, and only so many share a sum.
+        let lacking = u64::from(array.lacking_blocks());
+        let terms = self.requests() * lacking;
+        (groups * lacking).max(terms.div_ceil(array.sum_members().max(1).into()))
+    }
+
+    /// How many sums are sent for all its groups. They are counted, and not listed.
+    pub(crate) fn sums(&self, array: &Array, every_sum: bool) -> u64 {
+        if every_sum {
+            return self.fewest_sums(array, every_sum);
+        }
+        let groups_with = |sum: u32| {
+            let counts = array.table().pairs(sum).iter().map(|pair| self.0[pair.member as usize]);
+            u64::from(counts.max().unwrap_or(0))
+        };
+        (0..array.sums()).map(groups_with).sum()
+    }
+
     /// Its groups on `array`. A sum with no member that asks is sent only with `every_sum`.
     pub(crate) fn groups(&self, array: &Array, every_sum: bool) -> impl Iterator<Item = Group> {
         let mut previous: Option<Group> = None;
-        (0..self.0.iter().copied().max().unwrap_or(0)).map(move |index| {
+        (0..self.group_count()).map(move |index| {
             let group = match previous.take() {
                 None => Group {
                     first_request: 0,
@@ -90,6 +114,10 @@ impl Roster {
             };
             previous.insert(group).clone()
         })
+    }
+
+    fn group_count(&self) -> u32 {
+        self.0.iter().copied().max().unwrap_or(0)
     }
 
     fn lists(&self, array: &Array, group: u32, every_sum: bool) -> Arc<Lists> {
@@ -146,5 +174,33 @@ impl Group {
     /// How many sums are sent for it and the groups before it.
     pub(crate) fn end_sum(&self) -> u64 {
         self.first_sum + self.sums().len() as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+    use super::*;
+    use crate::array::family::Family;
+    use crate::array::grid::Grid;
+    use crate::array::subsets::Subsets;
+
+    #[test]
+    fn counted_sums_are_those_of_the_groups_and_never_below_the_bound() {
+        let mut rng = StdRng::seed_from_u64(3);
+        let pairs = Family::Subsets(Subsets { points: 6, block_points: 2, member_points: 2 });
+        let grid = Family::Grid(Grid { values: 3, axes: 3 });
+        let arrays = [Array::new(pairs), Array::new(grid), Array::plain(5, 2), Array::plain(3, 3)];
+        for array in arrays.into_iter().flatten().chain([Array::crossed()]) {
+            for turn in 0..200 {
+                let every_sum = turn % 4 == 0;
+                let count = |_| rng.random_range(0..2) * rng.random_range(0..4);
+                let roster = Roster::new((0..array.members()).map(count).collect());
+                let listed = roster.groups(&array, every_sum).last().map_or(0, |g| g.end_sum());
+                assert_eq!(roster.sums(&array, every_sum), listed, "{array} {roster:?}");
+                assert!(roster.fewest_sums(&array, every_sum) <= listed, "{array} {roster:?}");
+            }
+        }
     }
 }

@@ -21,7 +21,8 @@ impl Selectors {
     pub(crate) fn pack(slots: u32, values: impl Iterator<Item = u32>) -> Self {
         let width = width(slots);
         let mut bytes: Vec<u8> = Vec::new();
-        let (mut pending, mut bits): (u64, u32) = (0, 0);
+        let mut pending: u64 = 0;
+        let mut bits: u32 = 0;
         values.for_each(|value| {
             pending |= u64::from(value) << bits;
             bits += width;

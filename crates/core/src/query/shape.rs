@@ -1,6 +1,6 @@
 //! All of a query but its selectors. It is public, and it fixes the answer's size and its cost.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::limits::{self, within};
 use crate::query::error::QueryError;
@@ -30,11 +30,12 @@ pub struct Shape {
     roster: Roster,
     rows: Rows,
     every_sum: bool,
-    groups: Arc<[Group]>,
+    /// Listed on first use, so that a shape can be refused before its array's table is built.
+    groups: Arc<OnceLock<Vec<Group>>>,
 }
 
 impl Shape {
-    /// Sums with no member that asks are answered only with `every_sum`.
+    /// Sums with no member that asks are answered only with `every_sum`. Nothing is built yet.
     pub fn new(
         segment: Segment,
         roster: Roster,
@@ -53,40 +54,51 @@ impl Shape {
         if rows.iter().any(|row| row.len() == 0) {
             return Err(QueryError::Malformed("every row must name a message"));
         }
-        let mut groups = Vec::new();
-        for group in roster.groups(layout.array(), every_sum) {
-            within("the answer packets for a stripe", group.end_sum(), limits::ANSWER_PACKETS)?;
-            groups.push(group);
-        }
-        Ok(Self { segment, roster, rows, every_sum, groups: groups.into() })
+        let sums = roster.fewest_sums(layout.array(), every_sum);
+        within("the answer packets for a stripe", sums, limits::ANSWER_PACKETS)?;
+        Ok(Self { segment, roster, rows, every_sum, groups: Arc::default() })
     }
 
     /// Checks it against a library, and that its cost is in proportion to its requests.
+    ///
+    /// Only the exact size of the answer can take the array's table, so that is checked last.
     pub fn check(&self, messages: u32, message_bytes: u64) -> Result<(), QueryError> {
-        let (segment, messages) = (&self.segment, u64::from(messages));
-        segment.check(message_bytes)?;
-        within("the highest message number, from 1,", self.rows.end(), messages)?;
+        self.segment.check(message_bytes)?;
+        within("the highest message number, from 1,", self.rows.end(), messages.into())?;
+        let array = self.segment.layout().array();
+        let fewest_sums = self.roster.fewest_sums(array, self.every_sum);
+        self.check_cost(fewest_sums, messages.into(), message_bytes)?;
+        self.check_cost(self.roster.sums(array, self.every_sum), messages.into(), message_bytes)
+    }
 
+    /// Checks the size of the answer and the work for it, if `sums` sums are sent.
+    fn check_cost(&self, sums: u64, messages: u64, message_bytes: u64) -> Result<(), QueryError> {
+        let segment = &self.segment;
         let library_packets = messages * u64::from(segment.layout().packets());
         let most_packets = library_packets.min(limits::ANSWER_PACKETS);
-        let packets =
-            within("the answer packets for a stripe", self.answer_packets(), most_packets)?;
+        let packets = sums * self.rows.count();
+        within("the answer packets for a stripe", packets, most_packets)?;
         let bytes = packets * u64::from(segment.packet_bytes());
         within("the answer bytes for a stripe", bytes, limits::STRIPE_BYTES)?;
 
         let pass = messages * message_bytes.max(PASS_MESSAGE_BYTES) + PASS_ALLOWANCE;
         let allowed = pass.saturating_mul(PASSES * (self.roster.requests() + 1));
-        let stripe = self.stripe_work().saturating_add(STRIPE_OVERHEAD);
+        let stripe = self.work_for(sums).saturating_add(STRIPE_OVERHEAD);
         within("the work, in bytes,", stripe.saturating_mul(segment.stripe_count()), allowed)?;
         Ok(())
     }
 
     /// About the most bytes that one stripe's answer adds up.
     pub fn stripe_work(&self) -> u64 {
-        let (layout, columns) = (self.segment.layout(), self.rows.columns());
+        self.work_for(self.sums())
+    }
+
+    fn work_for(&self, sums: u64) -> u64 {
+        let layout = self.segment.layout();
+        let columns = self.rows.columns();
         let packet_bytes = u64::from(self.segment.tight().packet_bytes());
         let members = if layout.slots() == 0 { 0 } else { layout.array().sum_members() };
-        let terms = self.sums() * u64::from(members + u32::from(layout.extras()));
+        let terms = sums * u64::from(members + u32::from(layout.extras()));
         let one_column = terms * packet_bytes.max(LINE_BYTES);
         let gathering = one_column.saturating_mul(columns);
         if !self.can_multiply() {
@@ -143,12 +155,13 @@ impl Shape {
 
     /// The group and the sum of each of its answer's runs of rows, in order.
     pub fn sent_sums(&self) -> impl Iterator<Item = (u32, u32)> {
-        let groups = (0..).zip(&*self.groups);
+        let groups = (0..).zip(self.groups());
         groups.flat_map(|(index, group)| group.sums().iter().map(move |&sum| (index, sum)))
     }
 
     pub(crate) fn groups(&self) -> &[Group] {
-        &self.groups
+        let array = self.segment.layout().array();
+        self.groups.get_or_init(|| self.roster.groups(array, self.every_sum).collect())
     }
 
     pub(crate) fn skip(&self, stripes: u64) -> Self {
@@ -156,6 +169,6 @@ impl Shape {
     }
 
     fn sums(&self) -> u64 {
-        self.groups.last().map_or(0, Group::end_sum)
+        self.groups().last().map_or(0, Group::end_sum)
     }
 }
