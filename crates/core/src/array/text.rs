@@ -40,7 +40,9 @@ impl Array {
             if let Some(first) =
                 rows.first().filter(|first| ![0, first.len()].contains(&cells.len()))
             {
-                let (row, expected, found) = (rows.len() + 1, first.len(), cells.len());
+                let row = rows.len() + 1;
+                let expected = first.len();
+                let found = cells.len();
                 return Err(ArrayError::Invalid(format!(
                     "row 1 has {expected} cells and row {row} has {found}; each needs one for every member"
                 )));
@@ -112,7 +114,8 @@ fn cell(word: &str, row: usize, column: usize) -> Result<Option<u32>, ArrayError
         return Ok(None);
     }
     word.parse().map(Some).map_err(|_| {
-        let (row, column) = (row + 1, column + 1);
+        let row = row + 1;
+        let column = column + 1;
         ArrayError::Invalid(format!(
             "row {row}, column {column} has {word:.20?}; write * or the number of a sum"
         ))

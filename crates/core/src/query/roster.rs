@@ -27,6 +27,8 @@ struct Lists {
     members: Vec<u32>,
     /// The sums that are sent, in order.
     sums: Vec<u32>,
+    /// Where each of those is in `sums`. It is empty for a large array, whose list is searched.
+    positions: Vec<u16>,
     all_members: bool,
     all_sums: bool,
 }
@@ -126,7 +128,12 @@ impl Roster {
             |&sum: &u32| every_sum || array.table().pairs(sum).iter().any(|pair| asks(pair.member));
         let members: Vec<u32> = (0..array.members()).filter(|&member| asks(member)).collect();
         let sums: Vec<u32> = (0..array.sums()).filter(is_sent).collect();
+        let mut positions = vec![0; u16::try_from(array.sums()).unwrap_or(0).into()];
+        if !positions.is_empty() {
+            sums.iter().zip(0..).for_each(|(&sum, position)| positions[sum as usize] = position);
+        }
         Arc::new(Lists {
+            positions,
             all_members: members.len() == array.members() as usize,
             all_sums: sums.len() == array.sums() as usize,
             members,
@@ -164,9 +171,10 @@ impl Group {
     /// Where `sum`, which is sent, comes among the sums of all groups.
     #[inline]
     pub(crate) fn position(&self, sum: u32) -> usize {
-        let index = match self.lists.all_sums {
-            true => sum as usize,
-            false => self.sums().partition_point(|&other| other < sum),
+        let index = match self.lists.positions.get(sum as usize) {
+            Some(&position) => position.into(),
+            None if self.lists.all_sums => sum as usize,
+            None => self.sums().partition_point(|&other| other < sum),
         };
         self.first_sum as usize + index
     }

@@ -26,6 +26,14 @@ impl Rows {
         }
     }
 
+    /// How many lanes the messages are spread over.
+    pub fn width(&self) -> u32 {
+        match self {
+            Self::Together(_, lanes) => lanes.width(),
+            Self::Apart(_) | Self::Listed(_) => 1,
+        }
+    }
+
     /// How many messages the rows name, with repeats.
     pub fn columns(&self) -> u64 {
         match self {
@@ -46,6 +54,18 @@ impl Rows {
         })
     }
 
+    /// The part of each row that lies in `columns`, for the rows that have one.
+    pub(crate) fn within(&self, columns: Range<usize>) -> impl Iterator<Item = RowPart<'_>> {
+        let Range { start, end } = columns;
+        let parts = self.iter().enumerate().scan(0, move |next_column, (row, messages)| {
+            let first_column = *next_column;
+            *next_column += messages.len();
+            let columns = start.max(first_column)..end.min(*next_column);
+            (first_column < end).then_some(RowPart { row, columns, first_column, messages })
+        });
+        parts.filter(|part| !part.columns.is_empty())
+    }
+
     /// The row of `Apart` that names `message`.
     pub(crate) fn alone(&self, message: u32) -> Option<u32> {
         let Self::Apart(messages) = self else { return None };
@@ -63,7 +83,27 @@ impl Rows {
     }
 }
 
+/// Some consecutive columns of one row.
+#[derive(Clone)]
+pub(crate) struct RowPart<'a> {
+    /// The number of the row.
+    pub(crate) row: usize,
+    pub(crate) columns: Range<usize>,
+    /// The first column of the whole row.
+    first_column: usize,
+    messages: Row<'a>,
+}
+
+impl RowPart<'_> {
+    /// The message that `column` names.
+    #[inline]
+    pub(crate) fn message(&self, column: usize) -> usize {
+        self.messages.message(column - self.first_column)
+    }
+}
+
 /// The messages of one row.
+#[derive(Clone)]
 pub(crate) enum Row<'a> {
     /// A range, and the step from one of the row's messages to the next.
     Run(Range<u32>, u32),

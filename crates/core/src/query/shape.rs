@@ -11,10 +11,10 @@ use crate::query::selectors;
 
 /// With more slots, each is selected so rarely that summing whole stripes for it would not pay.
 pub(crate) const MULTIPLY_SLOTS: u32 = 8;
-/// With fewer messages in a row, there is too little to sum before the packets are scattered.
-const MULTIPLY_COLUMNS: u64 = 16;
 /// Touching a packet costs a cache line, however small the packet is.
 const LINE_BYTES: u64 = 64;
+/// A short message may be cut into this many tiny blocks, and every lane has to scatter them all.
+const SMALL_BLOCKS: u32 = 2048;
 /// Starting on a stripe costs about as much as adding this many bytes.
 const STRIPE_OVERHEAD: u64 = 64 << 10;
 /// Each request's selectors pay for this many passes over the library.
@@ -83,37 +83,45 @@ impl Shape {
 
         let pass = messages * message_bytes.max(PASS_MESSAGE_BYTES) + PASS_ALLOWANCE;
         let allowed = pass.saturating_mul(PASSES * (self.roster.requests() + 1));
-        let stripe = self.work_for(sums).saturating_add(STRIPE_OVERHEAD);
+        let stripe = self.least_work(sums).saturating_add(STRIPE_OVERHEAD);
         within("the work, in bytes,", stripe.saturating_mul(segment.stripe_count()), allowed)?;
         Ok(())
     }
 
-    /// About the most bytes that one stripe's answer adds up.
-    pub fn stripe_work(&self) -> u64 {
-        self.work_for(self.sums())
+    /// The work for one stripe by the cheaper way.
+    fn least_work(&self, sums: u64) -> u64 {
+        let gathering = self.gathering_work(sums);
+        if self.can_multiply() { gathering.min(self.multiplying_work(sums)) } else { gathering }
     }
 
-    fn work_for(&self, sums: u64) -> u64 {
+    /// About the most bytes that are added up for one stripe, if each packet gathers its terms.
+    pub(crate) fn gathering_work(&self, sums: u64) -> u64 {
         let layout = self.segment.layout();
-        let columns = self.rows.columns();
         let packet_bytes = u64::from(self.segment.tight().packet_bytes());
         let members = if layout.slots() == 0 { 0 } else { layout.array().sum_members() };
         let terms = sums * u64::from(members + u32::from(layout.extras()));
-        let one_column = terms * packet_bytes.max(LINE_BYTES);
-        let gathering = one_column.saturating_mul(columns);
-        if !self.can_multiply() {
-            return gathering;
-        }
+        (terms * packet_bytes.max(LINE_BYTES)).saturating_mul(self.rows.columns())
+    }
+
+    /// The same, if each request sums whole stripes of a row and scatters the result.
+    pub(crate) fn multiplying_work(&self, sums: u64) -> u64 {
+        let layout = self.segment.layout();
+        let requests = self.roster.requests();
+        let packet_bytes = u64::from(self.segment.tight().packet_bytes());
         let stripe_bytes = u64::from(layout.packets()) * packet_bytes;
-        let sums = self.roster.requests() * u64::from(layout.slots().div_ceil(4));
-        let multiplying = (sums * stripe_bytes.max(LINE_BYTES)).saturating_mul(columns);
-        gathering.min(multiplying.saturating_add(one_column))
+        let passes = requests * u64::from(layout.slots().div_ceil(4));
+        let summing = (passes * stripe_bytes.max(LINE_BYTES)).saturating_mul(self.rows.columns());
+
+        let extras = if layout.extras() { sums } else { 0 };
+        let terms = requests * u64::from(layout.array().lacking_blocks()) + extras;
+        let is_short = self.segment.stripe_count() == 1 && layout.array().blocks() <= SMALL_BLOCKS;
+        let term_bytes = if is_short { packet_bytes } else { packet_bytes.max(LINE_BYTES) };
+        summing.saturating_add((terms * term_bytes).saturating_mul(self.rows.count()))
     }
 
     /// Whether each request's selection can be summed over whole stripes, whatever the packets.
     pub(crate) fn can_multiply(&self) -> bool {
-        matches!(self.rows, Rows::Together(_, lanes) if lanes.width() == 1)
-            && self.rows.columns() >= MULTIPLY_COLUMNS
+        matches!(self.rows, Rows::Together(..))
             && (1..=MULTIPLY_SLOTS).contains(&self.segment.layout().slots())
     }
 
@@ -168,7 +176,8 @@ impl Shape {
         Self { segment: self.segment.skip(stripes), ..self.clone() }
     }
 
-    fn sums(&self) -> u64 {
+    /// How many sums are sent, over all groups.
+    pub(crate) fn sums(&self) -> u64 {
         self.groups().last().map_or(0, Group::end_sum)
     }
 }

@@ -1,10 +1,12 @@
 //! A database's side: from a query to answer packets. It knows arrays, not codes.
 
+use std::ops::Range;
+
 use crate::query::request::Query;
 use crate::query::shape::Shape;
 use crate::xor::gather;
-use crate::xor::job::{Answer, Job};
-use crate::xor::multiply::{self, Matrices, Summing};
+use crate::xor::job::{Answer, Job, Stop};
+use crate::xor::multiply::{self, Summing};
 
 /// From this many requests for each value of a selector, tables pay for being built.
 const TABLE_REQUESTS: u64 = 5;
@@ -12,6 +14,10 @@ const TABLE_REQUESTS: u64 = 5;
 const EVEN_TABLE_REQUESTS: u64 = 7;
 /// Smaller packets are too scattered in memory to be gathered quickly.
 const GATHER_PACKET_BYTES: u32 = 4096;
+/// With fewer messages in a row, there is too little to sum before the packets are scattered.
+const SHORT_ROW_COLUMNS: u64 = 16;
+/// Such a row is gathered, unless its packets are smaller than this.
+const SHORT_ROW_PACKET_BYTES: u32 = 256;
 
 /// Work in one job. It is short enough that clients take fair turns, and that one who leaves wastes
 /// little.
@@ -29,7 +35,8 @@ pub struct Program {
     query: Query,
     work: Work,
     /// Only gathering needs none.
-    matrices: Option<(Matrices, Summing)>,
+    summing: Option<Summing>,
+    stop: Stop,
 }
 
 /// Whether a database may save the work of the messages that a query does not select.
@@ -68,7 +75,7 @@ impl Program {
             (Path::Runs, Work::Even) => Some(Summing::Masked),
             (Path::Tables, _) => Some(Summing::Tables),
         };
-        Self { matrices: summing.map(|summing| (Matrices::new(&query), summing)), query, work }
+        Self { query, work, summing, stop: Stop::default() }
     }
 
     /// The query that it runs.
@@ -83,17 +90,21 @@ impl Program {
 
     /// Into how many ranges of columns to cut each stripe's work, for `threads` threads.
     ///
-    /// Each range gives a whole partial answer, so it must do far more work than that has bytes.
+    /// Each cut makes two answers for one row, so a range must do far more work than that has bytes.
     pub fn shares(&self, threads: u64) -> u64 {
-        let (shape, segment) = (self.query.shape(), self.query.shape().segment());
-        let (work, columns) = (shape.stripe_work(), shape.rows().columns());
-        let answer_bytes = shape.answer_packets() * u64::from(segment.tight().packet_bytes());
-        let most = match self.matrices {
-            Some(_) => columns / FEWEST_MULTIPLIED_COLUMNS,
-            None => columns.min(work / (WORK_PER_ANSWER_BYTE * answer_bytes).max(1)),
+        let shape = self.query.shape();
+        let segment = shape.segment();
+        let columns = shape.rows().columns();
+        let (work, most) = match self.summing {
+            Some(_) => (shape.multiplying_work(shape.sums()), columns / FEWEST_MULTIPLIED_COLUMNS),
+            None => {
+                let work = shape.gathering_work(shape.sums());
+                let row_bytes = shape.sums() * u64::from(segment.tight().packet_bytes());
+                (work, columns.min(work / (WORK_PER_ANSWER_BYTE * row_bytes).max(1)))
+            }
         };
-        let job_bytes = match self.matrices {
-            Some((_, Summing::Tables)) => TABLE_JOB_BYTES,
+        let job_bytes = match self.summing {
+            Some(Summing::Tables) => TABLE_JOB_BYTES,
             _ => JOB_BYTES,
         };
         let for_threads =
@@ -101,15 +112,30 @@ impl Program {
         (work / job_bytes).max(for_threads).min(most).max(1)
     }
 
-    /// Does one job.
+    /// Does one job, and gives packets for every row.
     pub fn answer(&self, job: &Job<'_>) -> Answer {
-        let bytes = self.query.shape().answer_packets() as usize * job.stripe.packet_bytes;
-        let mut answer = Answer { packets: vec![0; bytes], touched: 0 };
-        match &self.matrices {
-            Some((matrices, summing)) => {
-                multiply::answer(&self.query, matrices, job, *summing, &mut answer);
-            }
-            None => gather::answer(&self.query, job, self.work == Work::Even, &mut answer),
+        self.answer_rows(job, 0..self.query.shape().rows().count() as usize)
+    }
+
+    /// Does one job, and gives packets only for the rows that it has columns of. They are for
+    /// [`Answer::add_to`].
+    pub fn answer_share(&self, job: &Job<'_>) -> Answer {
+        let mut rows = self.query.shape().rows().within(job.columns.clone()).map(|part| part.row);
+        let rows = rows.next().map_or(0..0, |first| first..rows.last().unwrap_or(first) + 1);
+        self.answer_rows(job, rows)
+    }
+
+    /// Makes its jobs end at once, on any thread. What they then give is not an answer.
+    pub fn stop(&self) {
+        self.stop.set();
+    }
+
+    fn answer_rows(&self, job: &Job<'_>, rows: Range<usize>) -> Answer {
+        let Self { query, work, summing, stop } = self;
+        let mut answer = Answer::new(query.shape(), job.stripe, rows);
+        match *summing {
+            Some(summing) => multiply::answer(query, job, summing, stop, &mut answer),
+            None => gather::answer(query, job, *work == Work::Even, stop, &mut answer),
         }
         answer
     }
@@ -118,14 +144,18 @@ impl Program {
 impl Path {
     /// The choice follows from the shape alone, so it shows nothing of the selectors.
     pub fn fastest(shape: &Shape, work: Work) -> Self {
-        let (segment, layout) = (shape.segment().tight(), shape.segment().layout());
+        let layout = shape.segment().layout();
+        let packet_bytes = shape.segment().tight().packet_bytes();
+        let has_short_rows = shape.rows().columns() < SHORT_ROW_COLUMNS * shape.rows().count();
         let enough_requests = match work {
             Work::Even => EVEN_TABLE_REQUESTS * u64::from(layout.slots()),
             Work::Least => TABLE_REQUESTS * u64::from(layout.slots() + 1),
         };
-        if shape.roster().requests() >= enough_requests {
+        if has_short_rows && packet_bytes >= SHORT_ROW_PACKET_BYTES {
+            Self::Gather
+        } else if shape.roster().requests() >= enough_requests {
             Self::Tables
-        } else if layout.packets() > 1 && segment.packet_bytes() < GATHER_PACKET_BYTES {
+        } else if layout.packets() > 1 && packet_bytes < GATHER_PACKET_BYTES {
             Self::Runs
         } else {
             Self::Gather

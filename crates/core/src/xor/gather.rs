@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use crate::query::request::Query;
-use crate::xor::job::{Answer, Job, pieces};
+use crate::xor::job::{Answer, Job, Stop, pieces};
 use crate::xor::kernel::{self, LINE, Masked};
 
 /// Library bytes worked on at a time. They stay in the CPU's second-level cache while every
@@ -19,7 +19,7 @@ const MOST_MESSAGES: usize = 256;
 const SHORTEST_RUN: usize = 4096;
 
 /// With `even`, a message that is not selected is read all the same, and masked out.
-pub(crate) fn answer(query: &Query, job: &Job<'_>, even: bool, answer: &mut Answer) {
+pub(crate) fn answer(query: &Query, job: &Job<'_>, even: bool, stop: &Stop, answer: &mut Answer) {
     let shape = query.shape();
     let packets = shape.segment().layout().packets() as usize;
     let (run_bytes, tile_messages) = match shape.roster().requests() {
@@ -32,18 +32,17 @@ pub(crate) fn answer(query: &Query, job: &Job<'_>, even: bool, answer: &mut Answ
         }
     };
 
-    let mut tile = Tile::new(query, job, even);
-    let mut first = 0;
-    for (index, row) in shape.rows().iter().enumerate() {
-        let ours = job.columns.start.max(first)..job.columns.end.min(first + row.len());
-        for columns in pieces(ours, tile_messages) {
-            let stripes = columns.clone().map(|column| job.read(row.message(column - first)));
-            tile.load(columns.start, stripes);
+    let mut tile = Tile::new(query, job, even, stop);
+    for part in shape.rows().within(job.columns.clone()) {
+        for columns in pieces(part.columns.clone(), tile_messages) {
+            if stop.is_set() {
+                return;
+            }
+            tile.load(columns.start, columns.map(|column| job.read(part.message(column))));
             for run in pieces(0..job.stripe.packet_bytes, run_bytes) {
-                tile.add(index, run, answer);
+                tile.add(part.row, run, answer);
             }
         }
-        first += row.len();
     }
 }
 
@@ -51,8 +50,8 @@ pub(crate) fn answer(query: &Query, job: &Job<'_>, even: bool, answer: &mut Answ
 struct Tile<'a> {
     query: &'a Query,
     even: bool,
+    stop: &'a Stop,
     columns: usize,
-    rows: usize,
     packet_bytes: usize,
     stripes: Vec<&'a [u8]>,
     /// For each request, the stripes that it reads, each advanced to the selected slot.
@@ -60,13 +59,13 @@ struct Tile<'a> {
 }
 
 impl<'a> Tile<'a> {
-    fn new(query: &'a Query, job: &Job<'a>, even: bool) -> Self {
+    fn new(query: &'a Query, job: &Job<'a>, even: bool, stop: &'a Stop) -> Self {
         let shape = query.shape();
         Self {
             query,
             even,
+            stop,
             columns: shape.rows().columns() as usize,
-            rows: shape.rows().count() as usize,
             packet_bytes: job.stripe.packet_bytes,
             stripes: Vec::new(),
             selected: vec![Vec::new(); shape.roster().requests() as usize],
@@ -96,23 +95,24 @@ impl<'a> Tile<'a> {
     /// Adds the bytes `run` of each of the tile's terms to the answer packets of `row`.
     fn add(&self, row: usize, run: Range<usize>, answer: &mut Answer) {
         let shape = self.query.shape();
-        let (layout, size) = (shape.segment().layout(), self.packet_bytes);
-        let (table, block_bytes) = (layout.array().table(), layout.slots() as usize * size);
+        let layout = shape.segment().layout();
+        let table = layout.array().table();
+        let block_bytes = layout.slots() as usize * self.packet_bytes;
         let extras: &[&[u8]] = if layout.extras() { &self.stripes } else { &[] };
         for group in shape.groups() {
-            for &sum in group.sums() {
+            for &sum in group.sums().iter().take_while(|_| !self.stop.is_set()) {
                 let blocks = table.pairs(sum).iter().flat_map(|pair| {
                     let request = group.request(pair.member);
                     let selected = request.map_or(&[][..], |request| &self.selected[request]);
                     let start = pair.block as usize * block_bytes + run.start;
                     selected.iter().map(move |stripe| stripe.tail(start))
                 });
-                let extra_start = (layout.block_packets() + sum) as usize * size + run.start;
+                let extra_start =
+                    (layout.block_packets() + sum) as usize * self.packet_bytes + run.start;
                 let extras =
                     extras.iter().map(|stripe| Masked::new(stripe, true).tail(extra_start));
 
-                let packet = group.position(sum) * self.rows + row;
-                let target = &mut answer.packets[packet * size..][run.clone()];
+                let target = &mut answer.packet(group.position(sum), row)[run.clone()];
                 answer.touched += match self.even {
                     true => kernel::add_masked(target, blocks.chain(extras)),
                     false => kernel::add(target, blocks.chain(extras).map(Masked::unmasked)),

@@ -8,6 +8,8 @@ use crate::xor::vectors::Vectors;
 const FAN_IN: usize = 12;
 /// Bytes in a cache line, and in the widest vector.
 pub(crate) const LINE: usize = 64;
+/// Bytes in the narrowest vector.
+pub(crate) const WORD: usize = 16;
 
 /// Bytes to add. A source that is shorter than its target counts as padded with zeros, and a longer
 /// one is cut.
@@ -43,6 +45,40 @@ pub(crate) fn add_masked<'a>(
 #[inline]
 pub(crate) fn sum<'a>(target: &mut [u8], sources: impl Iterator<Item = &'a [u8]>) {
     run(Vectors::best(), target, sources, false);
+}
+
+/// XORs `source` into `target`, which is as long. It has none of the cost of a call to [`add`], so it
+/// suits packets of a few bytes.
+#[inline(always)]
+pub(crate) fn add_one(target: &mut [u8], source: &[u8]) {
+    if target.len() == WORD {
+        add_words::<WORD>(target, source);
+        return;
+    }
+    let (target, source) = add_words::<{ 2 * WORD }>(target, source);
+    let (target, source) = add_words::<WORD>(target, source);
+    if !target.is_empty() {
+        let (target, source) = add_words::<8>(target, source);
+        let (target, source) = add_words::<4>(target, source);
+        let (target, source) = add_words::<2>(target, source);
+        add_words::<1>(target, source);
+    }
+}
+
+/// Adds whole words of `N` bytes, and gives what is left of both sides.
+#[inline(always)]
+fn add_words<'t, 's, const N: usize>(
+    target: &'t mut [u8],
+    source: &'s [u8],
+) -> (&'t mut [u8], &'s [u8]) {
+    let (source_words, source_rest) = source[..target.len()].as_chunks::<N>();
+    let (target_words, target_rest) = target.as_chunks_mut::<N>();
+    for (word, other) in target_words.iter_mut().zip(source_words) {
+        let mut sum = *word;
+        xor(&mut sum, other, u8::MAX);
+        *word = sum;
+    }
+    (target_rest, source_rest)
 }
 
 /// `bytes` from `start` on. Padding is not stored, so `start` may lie past the end.
@@ -101,7 +137,8 @@ fn run<S: Source>(
     mut keep: bool,
 ) -> usize {
     let mut batch = [S::default(); FAN_IN];
-    let (mut count, mut read) = (0, 0);
+    let mut count = 0;
+    let mut read = 0;
     sources.for_each(|source| {
         let length = source.bytes().len();
         read += length.min(target.len());
@@ -207,6 +244,18 @@ mod tests {
                     check(&pool, length, shift, count);
                 }
             }
+        }
+    }
+
+    #[test]
+    fn one_source_of_any_short_length_is_added_in_full() {
+        let mut pool = [0; 256];
+        StdRng::seed_from_u64(4).fill_bytes(&mut pool);
+        let (target, source) = pool.split_at(128);
+        for length in 0..=target.len() {
+            let mut got = target[..length].to_vec();
+            add_one(&mut got, &source[..length]);
+            assert_eq!(got, Vec::from_iter((0..length).map(|i| target[i] ^ source[i])));
         }
     }
 

@@ -19,11 +19,35 @@ pub(crate) const TILE_BYTES: usize = 128;
 #[repr(align(64))]
 pub(crate) struct Tile(pub(crate) [u8; TILE_BYTES]);
 
-/// The tables, kept so that they are allocated once.
-pub(crate) struct Tables(Box<[[Tile; 1 << WIDTH]; TABLES]>);
+/// Every sum of `WIDTH` messages.
+type Table = [Tile; 1 << WIDTH];
 
-/// The same bytes of `SPAN` messages. Those that are missing or short count as zeros.
-pub(crate) type Span<'a> = [&'a [u8]; SPAN];
+/// The tables, kept so that they are allocated once.
+pub(crate) struct Tables(Box<[Table; TABLES]>);
+
+/// The same bytes of up to `SPAN` messages. Those that are missing or short count as zeros.
+pub(crate) struct Span<'a> {
+    pub(crate) messages: [&'a [u8]; SPAN],
+    count: usize,
+}
+
+impl<'a> Span<'a> {
+    /// Takes the first of `messages`.
+    #[inline]
+    pub(crate) fn new(messages: impl Iterator<Item = &'a [u8]>) -> Self {
+        let mut span = Self { messages: [&[]; SPAN], count: 0 };
+        for (place, message) in span.messages.iter_mut().zip(messages) {
+            *place = message;
+            span.count += 1;
+        }
+        span
+    }
+
+    /// The messages that it has.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &'a [u8]> {
+        self.messages[..self.count].iter().copied()
+    }
+}
 
 impl Tile {
     pub(crate) const ZERO: Self = Self([0; TILE_BYTES]);
@@ -49,11 +73,12 @@ impl Ahead<'_> {
     #[inline(always)]
     fn fetch(&mut self) {
         for line in 0..TILE_BYTES / LINE {
-            prefetch(self.span[self.message % SPAN], self.start + line * LINE);
+            prefetch(self.span.messages[self.message % SPAN], self.start + line * LINE);
         }
         self.start += TILE_BYTES;
         if self.start == self.end {
-            (self.message, self.start) = (self.message + 1, 0);
+            self.message += 1;
+            self.start = 0;
         }
     }
 }
@@ -76,56 +101,74 @@ impl Tables {
     ) {
         vectors.run(
             #[inline(always)]
-            || {
-                let tiles = sums.len() / words.len();
-                let mut ahead = Ahead { span: next, message: 0, start: 0, end: tiles * TILE_BYTES };
-                let each = SPAN.div_ceil(words.len());
-                for (tile, sums) in sums.chunks_exact_mut(words.len()).enumerate() {
-                    self.build(span, tile * TILE_BYTES);
-                    let mut fetches = SPAN;
-                    for (sum, &word) in sums.iter_mut().zip(words) {
-                        for _ in 0..each.min(fetches) {
-                            ahead.fetch();
-                            fetches -= 1;
-                        }
-                        self.look_up(word, sum);
-                    }
-                }
+            || match span.count.div_ceil(WIDTH) {
+                // With a constant here, the usual case gets loops that are unrolled.
+                TABLES => self.add_with(TABLES, [span, next], words, sums),
+                tables => self.add_with(tables, [span, next], words, sums),
             },
         );
     }
 
+    /// Uses only the first `tables` tables, since a short span has no messages for the others.
     #[inline(always)]
-    fn build(&mut self, span: &Span<'_>, start: usize) {
-        for (table, messages) in self.0.iter_mut().zip(span.as_chunks::<WIDTH>().0) {
-            let whole = messages.map(|message| tail(message, start).first_chunk());
-            if let [Some(a), Some(b), Some(c), Some(d)] = whole {
-                tabulate(table, [a, b, c, d]);
-            } else {
-                let tiles = messages.map(|message| Tile::padded(tail(message, start)));
-                tabulate(table, tiles.each_ref().map(|tile| &tile.0));
+    fn add_with(
+        &mut self,
+        tables: usize,
+        [span, next]: [&Span<'_>; 2],
+        words: &[u32],
+        sums: &mut [Tile],
+    ) {
+        let tables = &mut self.0[..tables];
+        let tiles = sums.len() / words.len();
+        let mut ahead = Ahead { span: next, message: 0, start: 0, end: tiles * TILE_BYTES };
+        let each = next.count.div_ceil(words.len());
+        for (tile, sums) in sums.chunks_exact_mut(words.len()).enumerate() {
+            build(tables, span, tile * TILE_BYTES);
+            let mut fetches = next.count;
+            for (sum, &word) in sums.iter_mut().zip(words) {
+                for _ in 0..each.min(fetches) {
+                    ahead.fetch();
+                    fetches -= 1;
+                }
+                look_up(tables, word, sum);
             }
         }
     }
+}
 
-    #[inline(always)]
-    fn look_up(&self, word: u32, sum: &mut Tile) {
-        let mut total = *sum;
-        for (index, table) in self.0.iter().enumerate() {
-            xor(&mut total.0, &table[(word >> (index * WIDTH)) as usize % (1 << WIDTH)].0);
+#[inline(always)]
+fn build(tables: &mut [Table], span: &Span<'_>, start: usize) {
+    for (table, messages) in tables.iter_mut().zip(span.messages.as_chunks::<WIDTH>().0) {
+        let whole = messages.map(|message| match message {
+            [] => Some(&Tile::ZERO.0),
+            _ => tail(message, start).first_chunk(),
+        });
+        if let [Some(a), Some(b), Some(c), Some(d)] = whole {
+            tabulate(table, [a, b, c, d]);
+        } else {
+            let tiles = messages.map(|message| Tile::padded(tail(message, start)));
+            tabulate(table, tiles.each_ref().map(|tile| &tile.0));
         }
-        *sum = total;
     }
+}
+
+#[inline(always)]
+fn look_up(tables: &[Table], word: u32, sum: &mut Tile) {
+    let mut total = *sum;
+    for (index, table) in tables.iter().enumerate() {
+        xor(&mut total.0, &table[(word >> (index * WIDTH)) as usize % (1 << WIDTH)].0);
+    }
+    *sum = total;
 }
 
 /// In the order of a Gray code each entry is the one before plus one message. So a line of each
 /// message is loaded once, and all else happens in registers.
 #[inline(always)]
-fn tabulate(table: &mut [Tile; 1 << WIDTH], messages: [&[u8; TILE_BYTES]; WIDTH]) {
+fn tabulate(table: &mut Table, messages: [&[u8; TILE_BYTES]; WIDTH]) {
     for line in 0..TILE_BYTES / LINE {
         let mut lines = [[0; LINE]; WIDTH];
-        for (ours, message) in lines.iter_mut().zip(messages) {
-            *ours = message.as_chunks().0[line];
+        for (loaded, message) in lines.iter_mut().zip(messages) {
+            *loaded = message.as_chunks().0[line];
         }
         let mut sum = [0; LINE];
         macro_rules! steps {
@@ -156,15 +199,18 @@ mod tests {
         let mut rng = StdRng::seed_from_u64(2);
         let mut pool = vec![0; 1 << 16];
         rng.fill_bytes(&mut pool);
-        for vectors in Vectors::available() {
-            let span: Span<'_> =
-                std::array::from_fn(|k| &pool[k * 1001..][..rng.random_range(0..4 * TILE_BYTES)]);
+        let counts = |vectors| (1..=SPAN).map(move |count| (vectors, count));
+        for (vectors, count) in Vectors::available().into_iter().flat_map(counts) {
+            let message = |k: usize| &pool[k * 1001..][..rng.random_range(0..4 * TILE_BYTES)];
+            let span = Span::new((0..count).map(message));
             let words: [u32; 7] = rng.random();
             let mut sums = vec![Tile([9; TILE_BYTES]); 3 * words.len()];
             Tables::new().add(vectors, [&span, &span], &words, &mut sums);
             for (index, sum) in sums.iter().enumerate() {
-                let (start, word) = (index / words.len() * TILE_BYTES, words[index % words.len()]);
-                let selected = || (0..SPAN).filter(|k| word >> k & 1 == 1).map(|k| span[k]);
+                let start = index / words.len() * TILE_BYTES;
+                let word = words[index % words.len()];
+                let selected =
+                    || (0..SPAN).filter(|k| word >> k & 1 == 1).map(|k| span.messages[k]);
                 let byte = |at| selected().fold(9, |sum, k| sum ^ k.get(start + at).unwrap_or(&0));
                 assert_eq!(sum.0, std::array::from_fn(byte), "{}", vectors.name());
             }

@@ -1,20 +1,16 @@
 use std::collections::BTreeSet;
 
-use mupir_core::internal::{Code, Job, Path, Program, Query, Shape, Work};
+use mupir_core::internal::{Code, Job, Lanes, Path, Program, Rows, Shape, Work};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
+use crate::kernel::with_selectors;
 use crate::support::{PATHS, everyone, grid, plan_on, subsets};
 
 /// The library bytes that are read for `selectors`.
 fn touched(shape: &Shape, selectors: &[u32], path: Path, work: Work) -> usize {
-    let width = (shape.segment().layout().slots().ilog2() + 1) as usize;
-    let mut bytes = vec![0; shape.selector_bytes() as usize];
-    for bit in 0..selectors.len() * width {
-        bytes[bit / 8] |= ((selectors[bit / width] >> (bit % width) & 1) as u8) << (bit % 8);
-    }
-    let program = Program::on_path(Query::new(shape.clone(), bytes.into()).unwrap(), work, path);
-    let (message_bytes, columns) =
-        (shape.segment().length() as usize, shape.rows().columns() as usize);
+    let program = Program::on_path(with_selectors(shape, selectors), work, path);
+    let message_bytes = shape.segment().length() as usize;
+    let columns = shape.rows().columns() as usize;
     let library = vec![1; message_bytes * columns];
     let job = |stripe| Job { library: &library, message_bytes, stripe, columns: 0..columns };
     shape.segment().stripes().map(|stripe| program.answer(&job(stripe)).touched).sum()
@@ -50,15 +46,20 @@ fn every_path_works_evenly_on_larger_queries() {
         [([40, 1, 2], subsets(1, 0, 1)), ([70, 9, 2], grid(2, 3)), ([33, 5, 3], grid(2, 2))]
     {
         let schedule = everyone(&plan_on(site, Code::Compact, array, 4000, 300));
-        let (shape, count) = (&schedule.batches()[0].shapes()[0], (site[0] * site[1]) as usize);
+        let narrow = &schedule.batches()[0].shapes()[0];
+        let count = (site[0] * site[1]) as usize;
         let mut selectors = Vec::from_iter((0..site[2]).map(|value| vec![value; count]));
         selectors
             .extend((0..8).map(|_| (0..count).map(|_| rng.random_range(0..site[2])).collect()));
-        for path in PATHS {
+        for (path, width) in PATHS.into_iter().flat_map(|path| [1, 2, 7].map(|width| (path, width)))
+        {
+            let rows = Rows::Together(0..site[0], Lanes::all(width));
+            let shape =
+                Shape::new(narrow.segment().clone(), narrow.roster().clone(), rows, false).unwrap();
             let amounts = BTreeSet::from_iter(
-                selectors.iter().map(|all| touched(shape, all, path, Work::Even)),
+                selectors.iter().map(|all| touched(&shape, all, path, Work::Even)),
             );
-            assert!(amounts.len() == 1 && !amounts.contains(&0), "{site:?} {path:?}");
+            assert!(amounts.len() == 1 && !amounts.contains(&0), "{site:?} {path:?} {width}");
         }
     }
 }

@@ -4,6 +4,7 @@
 mod arrays;
 mod coding;
 mod even_work;
+mod kernel;
 mod libraries;
 mod listed;
 mod parsing;

@@ -1,6 +1,6 @@
 use mupir_core::internal::{
-    Array, Family, Grid, Job, Layout, Pattern, Program, Query, Roster, Round, Rows, Segment, Shape,
-    Subsets, Unplaced, Work, parse_size, place,
+    Array, Family, Grid, Job, Lanes, Layout, Pattern, Program, Query, Roster, Round, Rows, Segment,
+    Shape, Subsets, Unplaced, Work, parse_size, place,
 };
 use mupir_core::{Manifest, ManifestError, Memory, ParseError, Plan, Scheme, Site};
 use rand::{Rng, RngExt, SeedableRng, rngs::StdRng};
@@ -133,7 +133,7 @@ fn a_random_query_is_refused_or_answered_in_full() {
             continue;
         };
         let rows = match n(2) {
-            0 => Rows::Together(n(1)..n(6), mupir_core::internal::Lanes::ONE),
+            0 => Rows::Together(n(1)..n(6), Lanes::new(n(4), n(1)..n(4)).unwrap_or(Lanes::ONE)),
             1 => Rows::Apart(n(1)..n(6)),
             _ => Rows::Listed(vec![vec![n(5), n(5)], vec![n(5)]]),
         };
@@ -142,7 +142,8 @@ fn a_random_query_is_refused_or_answered_in_full() {
         rng.fill_bytes(&mut selectors);
         let Ok(query) = Query::new(shape.clone(), selectors.into()) else { continue };
         if shape.check(5, 300).is_ok() {
-            let (packets, program) = (shape.answer_packets(), Program::new(query, Work::Even));
+            let packets = shape.answer_packets();
+            let program = Program::new(query, Work::Even);
             let job =
                 |stripe| Job { library: &library, message_bytes: 300, stripe, columns: 0..99 };
             let sizes = segment.stripes().map(|stripe| program.answer(&job(stripe)).packets.len());
@@ -161,12 +162,9 @@ fn a_tiny_query_cannot_buy_much_work() {
         let shape = Shape::new(segment, Roster::new(vec![1]), rows, false).unwrap();
         shape.check(2, 1 << 30).map_err(|error| error.to_string())
     };
-    assert_eq!(check(1 << 18, Rows::Together(0..2, mupir_core::internal::Lanes::ONE)), Ok(()));
-    assert!(
-        check(1, Rows::Together(0..2, mupir_core::internal::Lanes::ONE))
-            .unwrap_err()
-            .contains("work")
-    );
+    assert_eq!(check(1 << 18, Rows::Together(0..2, Lanes::ONE)), Ok(()));
+    assert!(check(1, Rows::Together(0..2, Lanes::ONE)).unwrap_err().contains("work"));
+    assert!(check(1, Rows::Together(0..2, Lanes::all(2))).unwrap_err().contains("work"));
     assert!(check(1 << 18, Rows::Listed(vec![vec![0; 99]])).unwrap_err().contains("work"));
     assert!(check(1 << 18, Rows::Listed(vec![vec![0]; 3])).unwrap_err().contains("answer"));
     assert!(check(1 << 24, Rows::Apart(0..2)).unwrap_err().contains("answer bytes"));

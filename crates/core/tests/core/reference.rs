@@ -13,7 +13,8 @@ fn subsets(n: u32, size: u32) -> Vec<Vec<u32>> {
 }
 
 fn subset_sums(Subsets { points, block_points, member_points }: Subsets) -> Sums {
-    let (members, blocks) = (subsets(points, member_points), subsets(points, block_points));
+    let members = subsets(points, member_points);
+    let blocks = subsets(points, block_points);
     let pairs = |sum: Vec<u32>| {
         let inside =
             (0..).zip(&members).filter(|(_, member)| member.iter().all(|p| sum.contains(p)));
@@ -68,7 +69,8 @@ pub(crate) fn sums(array: &Array) -> Sums {
 
 /// The packets of a stripe that `user` caches: those of the blocks that no sum brings it.
 pub(crate) fn cached(layout: &Layout, user: u32) -> Vec<usize> {
-    let (slots, member) = (layout.slots() as usize, user % layout.array().members());
+    let slots = layout.slots() as usize;
+    let member = user % layout.array().members();
     let brought = sums(layout.array()).concat();
     let blocks = 0..layout.array().blocks() as usize;
     let mine = blocks.filter(|&block| !brought.contains(&(member, block)));
@@ -77,10 +79,16 @@ pub(crate) fn cached(layout: &Layout, user: u32) -> Vec<usize> {
 
 /// For each answer packet, the (message, packet) columns where its row of the matrix has a one.
 pub(crate) fn matrix(query: &Query) -> Vec<Vec<(usize, usize)>> {
-    let (shape, layout) = (query.shape(), query.shape().segment().layout());
-    let (slots, blocks) = (layout.slots() as usize, layout.array().blocks() as usize);
+    let shape = query.shape();
+    let layout = shape.segment().layout();
+    let slots = layout.slots() as usize;
+    let blocks = layout.array().blocks() as usize;
     let rows: Vec<Vec<u32>> = match shape.rows().clone() {
-        Rows::Together(messages, _) => vec![messages.collect()],
+        Rows::Together(messages, lanes) => {
+            let lane_of = |k: u32| (k - messages.start) % lanes.width();
+            let row = |lane: u32| messages.clone().filter(|&k| lane_of(k) == lane).collect();
+            lanes.range().map(row).collect()
+        }
         Rows::Apart(messages) => messages.map(|k| vec![k]).collect(),
         Rows::Listed(rows) => rows,
     };
@@ -96,7 +104,8 @@ pub(crate) fn matrix(query: &Query) -> Vec<Vec<(usize, usize)>> {
         |group: u32| (0..).zip(counts).filter(move |m| *m.1 > group).map(move |m| (group, m.0));
     let requests: Vec<(u32, u32)> = groups.clone().flat_map(askers).collect();
 
-    let (mut matrix, sums) = (Vec::new(), sums(layout.array()));
+    let sums = sums(layout.array());
+    let mut matrix = Vec::new();
     for group in groups {
         for (index, pairs) in sums.iter().enumerate() {
             let request =
