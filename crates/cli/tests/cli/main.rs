@@ -24,3 +24,4 @@ mod sweeps;
 mod terminal;
 mod tls;
 mod updates;
+mod views;

@@ -1,6 +1,7 @@
-//! A TCP proxy that counts bytes apart from mupir, and can cut, hold or slow them.
+//! TCP proxies. One counts bytes apart from mupir, and can cut, hold or slow them. The other ends
+//! each connection that brings a query.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
@@ -8,6 +9,9 @@ use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
 use super::until;
+
+/// How much of each direction is recorded.
+const RECORDED_BYTES: usize = 64 << 10;
 
 pub(crate) struct Proxy {
     address: SocketAddr,
@@ -18,6 +22,7 @@ struct State {
     upstream: Mutex<String>,
     /// Down, then up.
     bytes: [AtomicU64; 2],
+    recordings: [Mutex<Vec<u8>>; 2],
     /// Counts of bytes down at which to cut a connection, and to stop passing any.
     cut_at: AtomicU64,
     hold_at: AtomicU64,
@@ -43,6 +48,7 @@ impl Proxy {
         let state = State {
             upstream: upstream.to_string().into(),
             bytes: Default::default(),
+            recordings: Default::default(),
             cut_at,
             hold_at,
             line,
@@ -74,6 +80,11 @@ impl Proxy {
         self.state.bytes.each_ref().map(|bytes| bytes.load(SeqCst))
     }
 
+    /// The first bytes down, then the first bytes up.
+    pub(crate) fn recordings(&self) -> [Vec<u8>; 2] {
+        self.state.recordings.each_ref().map(|bytes| bytes.lock().unwrap().clone())
+    }
+
     pub(crate) fn cut_after(&self, bytes: u64) {
         self.state.cut_at.store(self.bytes()[0].saturating_add(bytes), SeqCst);
     }
@@ -94,6 +105,12 @@ impl Proxy {
 impl State {
     fn is_holding(&self) -> bool {
         self.bytes[0].load(SeqCst) >= self.hold_at.load(SeqCst)
+    }
+
+    fn record(&self, direction: usize, bytes: &[u8]) {
+        let mut recording = self.recordings[direction].lock().unwrap();
+        let room = RECORDED_BYTES - recording.len();
+        recording.extend_from_slice(&bytes[..bytes.len().min(room)]);
     }
 
     fn pump(&self, direction: usize, mut from: TcpStream, mut to: TcpStream) {
@@ -118,6 +135,7 @@ impl State {
                 }
             }
             self.bytes[direction].fetch_add(length as u64, SeqCst);
+            self.record(direction, &buffer[..length]);
             let due = self.line.as_ref().map_or_else(Instant::now, |line| {
                 let mut idle = line.idle[direction].lock().unwrap();
                 *idle = Instant::now().max(*idle)
@@ -140,5 +158,66 @@ impl Drop for Proxy {
 impl fmt::Display for Proxy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.address.fmt(f)
+    }
+}
+
+/// A proxy for a database, which meets each query with an HTTP/2 GOAWAY that gives `reason`.
+pub(crate) fn going_away(upstream: &impl ToString, reason: &str) -> SocketAddr {
+    const MOST_CONNECTIONS: usize = 1000;
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let upstream = upstream.to_string();
+    let frame = go_away_frame(reason);
+    thread::spawn(move || {
+        for client in listener.incoming().take(MOST_CONNECTIONS).flatten() {
+            let Ok(server) = TcpStream::connect(&upstream) else { return };
+            let frame = frame.clone();
+            thread::spawn(move || send_in_place_of_answer(client, server, &frame));
+        }
+    });
+    address
+}
+
+fn go_away_frame(reason: &str) -> Vec<u8> {
+    const GOAWAY: u8 = 7;
+    const INTERNAL_ERROR: u32 = 2;
+    let last_stream = 0u32.to_be_bytes();
+    let payload = [&last_stream[..], &INTERNAL_ERROR.to_be_bytes(), reason.as_bytes()].concat();
+    let length = (payload.len() as u32).to_be_bytes();
+    let flags_and_stream = [0; 5];
+    [&length[1..], &[GOAWAY], &flags_and_stream, &payload].concat()
+}
+
+fn send_in_place_of_answer(client: TcpStream, server: TcpStream, frame: &[u8]) -> io::Result<()> {
+    client.set_nodelay(true)?;
+    server.set_nodelay(true)?;
+    thread::scope(|scope| {
+        scope.spawn(|| io::copy(&mut &server, &mut &client));
+        let passed = pass_until_query(&client, &server);
+        server.shutdown(Shutdown::Both).and(passed)
+    })?;
+    (&client).write_all(frame)?;
+    // A socket that is closed with bytes unread is reset, and the frame might be lost.
+    client.shutdown(Shutdown::Write)?;
+    io::copy(&mut &client, &mut io::sink()).map(drop)
+}
+
+fn pass_until_query(mut client: &TcpStream, mut server: &TcpStream) -> io::Result<()> {
+    const DATA: u8 = 0;
+    /// Only `Describe` sends so little.
+    const EMPTY_MESSAGE_BYTES: usize = 5;
+    let mut preface = [0; 24];
+    client.read_exact(&mut preface)?;
+    server.write_all(&preface)?;
+    loop {
+        let mut header = [0; 9];
+        client.read_exact(&mut header)?;
+        let length = u32::from_be_bytes([0, header[0], header[1], header[2]]) as usize;
+        if header[3] == DATA && length > EMPTY_MESSAGE_BYTES {
+            return Ok(());
+        }
+        let mut payload = vec![0; length];
+        client.read_exact(&mut payload)?;
+        server.write_all(&[&header[..], &payload].concat())?;
     }
 }

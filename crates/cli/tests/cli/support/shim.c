@@ -5,6 +5,7 @@
 #include <netdb.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -38,4 +39,13 @@ int fsync(int file) {
     if (getenv("SHIM_SHOW_SYNCS") && readlink(link, path, sizeof path - 1) > 0)
         fprintf(stderr, "synced %s\n", path);
     return REAL(fsync)(file);
+}
+
+// Files have no time of birth, as on ext4 with 128-byte inodes.
+int statx(int folder, const char *path, int flags, unsigned mask, struct statx *found) {
+    int result = REAL(statx)(folder, path, flags, mask, found);
+    if (result != 0 || !getenv("SHIM_NO_BIRTH")) return result;
+    found->stx_mask &= ~STATX_BTIME;
+    found->stx_btime = (struct statx_timestamp){0};
+    return 0;
 }

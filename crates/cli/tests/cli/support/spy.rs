@@ -11,8 +11,11 @@ use mupir_wire::pb;
 use mupir_wire::pb::database_client::DatabaseClient;
 use mupir_wire::pb::database_server::{Database, DatabaseServer};
 use tokio::runtime::Runtime;
+use tokio::sync::Notify;
 use tonic::transport::{Channel, Endpoint, Server, server::TcpIncoming};
 use tonic::{Request, Response, Status, Streaming};
+
+use super::noise;
 
 pub(crate) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
@@ -21,12 +24,17 @@ pub(crate) struct Spy {
     address: SocketAddr,
     upstream: DatabaseClient<Channel>,
     state: Arc<Mutex<State>>,
+    stop: Arc<Notify>,
 }
 
 #[derive(Default)]
 pub(crate) struct State {
+    /// How many were opened, with or without a call.
+    pub(crate) connections: usize,
     /// Each call's name and headers.
     pub(crate) calls: Vec<String>,
+    /// Where each call came from, which tells its connection.
+    pub(crate) callers: Vec<SocketAddr>,
     pub(crate) answers: Vec<pb::AnswerRequest>,
     pub(crate) prefetches: Vec<pb::PrefetchRequest>,
     /// Happens at this byte of each stream of answers or packets.
@@ -35,6 +43,23 @@ pub(crate) struct State {
     pub(crate) manifest: Option<Bytes>,
     /// It says that it is of the first release.
     pub(crate) is_old: bool,
+    /// Every byte of the answers for this size class is replaced with noise.
+    pub(crate) spoiled_class: Option<u32>,
+    /// Each query gets one of these in place of its answer, while any are left.
+    pub(crate) refusals: Vec<Status>,
+    /// Given in place of each description.
+    pub(crate) describe_refusal: Option<Status>,
+    /// The libraries that it names, in place of those that it holds.
+    pub(crate) listing: Option<Listing>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Listing {
+    OnlyTheOldest,
+    /// One that no database holds.
+    OnlyAnUnknown,
+    /// One that no database holds, and then its own.
+    AnUnknownAsNewest,
 }
 
 #[derive(Clone, Copy)]
@@ -57,11 +82,21 @@ impl Spy {
         let incoming =
             TcpIncoming::bind("127.0.0.1:0".parse().unwrap()).unwrap().with_nodelay(Some(true));
         let upstream = DatabaseClient::new(channel(upstream));
-        let spy = Self { address: incoming.local_addr().unwrap(), upstream, state: Arc::default() };
-        RUNTIME.spawn(
-            Server::builder().serve_with_incoming(DatabaseServer::new(spy.clone()), incoming),
-        );
+        let address = incoming.local_addr().unwrap();
+        let spy = Self { address, upstream, state: Arc::default(), stop: Arc::default() };
+
+        let counter = spy.clone();
+        let incoming = incoming.inspect(move |_| counter.state().connections += 1);
+        let service = DatabaseServer::new(spy.clone()).max_decoding_message_size(usize::MAX);
+        let stop = spy.stop.clone().notified_owned();
+        RUNTIME.spawn(Server::builder().serve_with_incoming_shutdown(service, incoming, stop));
         spy
+    }
+
+    /// Frees its sockets, and gives what it has seen.
+    pub(crate) fn stop(self) -> State {
+        self.stop.notify_one();
+        self.take()
     }
 
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
@@ -74,7 +109,9 @@ impl Spy {
     }
 
     fn record<T>(&self, name: &str, request: Request<T>) -> T {
-        self.state().calls.push(format!("{name} {:?}", request.metadata()));
+        let mut state = self.state();
+        state.calls.push(format!("{name} {:?}", request.metadata()));
+        state.callers.push(request.remote_addr().unwrap());
         request.into_inner()
     }
 
@@ -121,8 +158,14 @@ impl Database for Spy {
         &self,
         request: Request<pb::DescribeRequest>,
     ) -> Result<Response<pb::Description>, Status> {
-        let mut description =
-            self.upstream.clone().describe(self.record("Describe", request)).await?.into_inner();
+        let request = self.record("Describe", request);
+        if let Some(refusal) = self.state().describe_refusal.clone() {
+            return Err(refusal);
+        }
+        let mut description = self.upstream.clone().describe(request).await?.into_inner();
+        if let Some(listing) = self.state().listing {
+            listing.rewrite(&mut description);
+        }
         if let Some(manifest) = &self.state().manifest {
             description.library_id = blake3::hash(manifest).as_bytes().to_vec().into();
             description.libraries.clear();
@@ -150,7 +193,32 @@ impl Database for Spy {
     async fn answer(&self, request: Request<pb::AnswerRequest>) -> Chunks {
         let request = self.record("Answer", request);
         self.state().answers.push(request.clone());
-        Ok(self.spoil(self.upstream.clone().answer(request).await?))
+        if let Some(refusal) = self.state().refusals.pop() {
+            return Err(refusal);
+        }
+        let is_spoiled = self.state().spoiled_class == Some(request.class);
+        let response = self.upstream.clone().answer(request).await?;
+        Ok(if is_spoiled { replace_with_noise(response) } else { self.spoil(response) })
+    }
+}
+
+fn replace_with_noise(response: Response<Streaming<pb::Chunk>>) -> Response<Stream<pb::Chunk>> {
+    let replace = |chunk: pb::Chunk| pb::Chunk { data: noise("spoiled", chunk.data.len()).into() };
+    response.map(|chunks| chunks.map(move |chunk| chunk.map(replace)).boxed())
+}
+
+impl Listing {
+    fn rewrite(self, description: &mut pb::Description) {
+        let held = &mut description.libraries;
+        let unknown = pb::Library { library_id: noise("unknown", 32).into(), ..held[0].clone() };
+        match self {
+            Self::OnlyTheOldest => *held = held.split_off(held.len() - 1),
+            Self::OnlyAnUnknown => *held = vec![unknown],
+            Self::AnUnknownAsNewest => held.insert(0, unknown),
+        }
+        description.library_id = held[0].library_id.clone();
+        description.messages = held[0].classes[0].messages;
+        description.message_bytes = held[0].classes[0].message_bytes;
     }
 }
 
