@@ -4,12 +4,15 @@
 mod broadcast;
 mod certificates;
 mod classes;
+mod downgrades;
+mod failures;
 mod faults;
 mod formats;
 mod hosts;
 mod input;
 mod instruments;
 mod interruptions;
+mod leaks;
 mod limits;
 mod networks;
 mod operations;
