@@ -1,6 +1,7 @@
 //! Tests of the real binary, over real sockets on loopback.
 #![allow(clippy::unwrap_used)]
 
+mod bounds;
 mod broadcast;
 mod certificates;
 mod classes;
