@@ -4,6 +4,7 @@
 mod bounds;
 mod broadcast;
 mod certificates;
+mod claims;
 mod classes;
 mod downgrades;
 mod failures;
