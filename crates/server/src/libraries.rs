@@ -11,12 +11,12 @@ use crate::library::{Library, Messages};
 /// The current library and three before it. Each holds its file open, and so its space on disk.
 const MOST_LIBRARIES: usize = 4;
 
-/// The newest comes first. Clones are the same shelf.
+/// The newest comes first. Clones share the same libraries.
 #[derive(Clone)]
 pub struct ServedLibraries(Arc<Mutex<Vec<Arc<Library>>>>);
 
 impl ServedLibraries {
-    /// A shelf with one library.
+    /// Serves one library.
     pub fn new(library: Library) -> Self {
         announce(&library);
         Self(Arc::new(Mutex::new(vec![library.into()])))
@@ -32,12 +32,12 @@ impl ServedLibraries {
         libraries.insert(0, library.into());
         libraries.truncate(MOST_LIBRARIES);
 
-        let shelf = self.clone();
+        let served = self.clone();
         tokio::spawn(async move {
             tokio::time::sleep(keep_old).await;
             let is_previous =
                 |library: &mut Arc<Library>| Arc::as_ptr(library) == previous.as_ptr();
-            for library in shelf.libraries().extract_if(.., is_previous) {
+            for library in served.libraries().extract_if(.., is_previous) {
                 tracing::info!(library = %library.id, "no longer serving");
             }
         });

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use mupir_core::internal::{Query, QueryError};
+use mupir_core::internal::{ClassSize, Query, QueryError};
 use mupir_core::limits::{self, within};
 use mupir_wire::internal::{
-    ListenError, Listener, REVISION, Sender, Served, Stream, VERSION, blocking, refusal, respond,
+    ListenError, Listener, REVISION, Sender, Served, Stream, VERSION, refusal, respond,
 };
 use mupir_wire::pb;
 use mupir_wire::pb::database_server::{Database, DatabaseServer, SERVICE_NAME};
@@ -23,14 +23,14 @@ use tokio::sync::Semaphore;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
-use crate::admission::{Admission, Door};
+use crate::admission::{Admission, Slot, Slots};
 use crate::answer::Workers;
 use crate::libraries::ServedLibraries;
 use crate::library::Library;
 use crate::prefetch::Prefetch;
 
-/// With more messages than this, one more or fewer is too small a part of the work to be timed in
-/// a practical number of rounds.
+/// With more messages than this in a lane, one more or fewer is too small a part of the work to be
+/// timed in a practical number of rounds.
 const EVEN_WORK_MESSAGES: u32 = 256;
 
 /// What an operator may set.
@@ -43,7 +43,8 @@ pub struct Settings {
     pub max_users: u32,
     /// Threads that compute answers.
     pub threads: NonZeroUsize,
-    /// A size class of at most this many messages is answered with even work.
+    /// A query is answered with even work if its size class, or a lane of it, has at most this many
+    /// messages.
     pub even_work_messages: u32,
 }
 
@@ -59,9 +60,9 @@ impl Default for Settings {
     }
 }
 
-/// Serves what is on `shelf` until `stop`, then drains.
+/// Serves `libraries` until `stop`, then drains.
 pub async fn serve(
-    shelf: ServedLibraries,
+    libraries: ServedLibraries,
     settings: Settings,
     listener: Listener,
     stop: impl Future<Output = ()>,
@@ -73,7 +74,9 @@ pub async fn serve(
     }
 
     let mut registry = Registry::with_prefix("mupir");
-    let (sent, refused, open) = <(Counter, Counter, Gauge)>::default();
+    let sent = Counter::default();
+    let refused = Counter::default();
+    let open = Gauge::default();
     let touched = Counter::default();
     let seconds = Histogram::new(exponential_buckets(0.001, 4.0, 10));
     registry.register("answer_bytes", "Answer packets sent", sent.clone());
@@ -87,7 +90,7 @@ pub async fn serve(
     registry.register("streams", "Calls being served", open.clone());
 
     let Settings { max_streams, max_users, threads, even_work_messages, .. } = settings;
-    let turns = Semaphore::new(threads.get());
+    let turns = Arc::new(Semaphore::new(threads.get()));
     let workers = Arc::new(Workers {
         threads: threads.get() as u64,
         turns,
@@ -95,20 +98,24 @@ pub async fn serve(
         sent,
         touched,
     });
-    let slots = Arc::new(Semaphore::new(max_streams.into()));
-    let door =
-        Arc::new(Door { shelf: shelf.clone(), max_streams, slots, open, refused: refused.clone() });
-    let server_id = server_id.to_vec().into();
-    let server =
-        DatabaseServer::new(Service { shelf, workers, server_id, max_users, seconds, refused });
-    let (name, routes) = (SERVICE_NAME, Routes::new(Admission { server, door }));
+    let server = DatabaseServer::new(Service {
+        libraries: libraries.clone(),
+        workers,
+        server_id: server_id.to_vec().into(),
+        max_users,
+        seconds,
+        refused: refused.clone(),
+    });
+    let slots = Slots::new(max_streams, open);
+    let routes = Routes::new(Admission { server, libraries, max_users, slots, refused });
+    let health = Default::default();
     listener
-        .serve(Served { name, routes, registry, health: Default::default(), databases: None }, stop)
+        .serve(Served { name: SERVICE_NAME, routes, registry, health, databases: None }, stop)
         .await
 }
 
 struct Service {
-    shelf: ServedLibraries,
+    libraries: ServedLibraries,
     workers: Arc<Workers>,
     server_id: Bytes,
     max_users: u32,
@@ -132,7 +139,7 @@ impl Database for Service {
             library_id: library.id.0.to_vec().into(),
             classes: library.classes.iter().map(|class| class.size.into()).collect(),
         };
-        let libraries: Vec<pb::Library> = self.shelf.all().iter().map(describe).collect();
+        let libraries: Vec<pb::Library> = self.libraries.all().iter().map(describe).collect();
         let pb::Class { messages, message_bytes } = libraries[0].classes[0];
         Ok(Response::new(pb::Description {
             library_id: libraries[0].library_id.clone(),
@@ -147,43 +154,42 @@ impl Database for Service {
     }
 
     async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> Chunks {
-        let (_, slot, request) = request.into_parts();
-        let library = self.counted(self.shelf.library(&request.library_id))?;
-        stream(slot, async move |to| to.send_all(library.manifest.bytes().clone()).await)
+        let (slot, request) = Slot::of(request)?;
+        let library = self.counted(self.libraries.library(&request.library_id))?;
+        stream(async move |to| {
+            let _slot = slot;
+            to.send_all(library.manifest.bytes().clone()).await
+        })
     }
 
     async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Chunks {
-        let (_, slot, request) = request.into_parts();
-        let class = self.counted(self.shelf.class(&request.library_id, request.class))?;
-        let prefetch = self.counted(Prefetch::new(request, class.size).map_err(refusal))?;
-        stream(slot, async move |to| {
+        let (slot, request) = Slot::of(request)?;
+        let class = self.counted(self.libraries.class(&request.library_id, request.class))?;
+        let size = class.size;
+        let prefetch = slot.blocking(move || Prefetch::new(request, size)).await;
+        let prefetch = self.counted(prefetch.map_err(refusal))?;
+        stream(async move |to| {
             let runtime = Handle::current();
             let send =
                 move |data: Vec<u8>| runtime.block_on(to.send(pb::Chunk { data: data.into() }));
-            blocking(move || prefetch.run(&class, send)).await
+            slot.blocking(move || prefetch.run(&class, send)).await
         })
     }
 
     async fn answer(&self, request: Request<pb::AnswerRequest>) -> Chunks {
-        let (_, slot, request) = request.into_parts();
-        let (workers, seconds, started) =
-            (self.workers.clone(), self.seconds.clone(), Instant::now());
+        let started = Instant::now();
+        let (slot, request) = Slot::of(request)?;
         self.counted(self.check_addressee(&request.server_id))?;
-        let class = self.counted(self.shelf.class(&request.library_id, request.class))?;
-        let (size, max_users) = (class.size, self.max_users);
-        let check = move |query: pb::Query| -> Result<Query, QueryError> {
-            within("the number of users", query.request_count(), max_users.into())?;
-            let query = Query::try_from(query)?;
-            query.shape().check(size.messages, size.message_bytes)?;
-            Ok(query)
-        };
-        let queries = [request.query.unwrap_or_default()].into_iter().chain(request.next);
-        let queries: Result<Vec<Query>, QueryError> =
-            blocking(move || queries.map(check).collect()).await;
+        let class = self.counted(self.libraries.class(&request.library_id, request.class))?;
+        let size = class.size;
+        let max_users = self.max_users;
+        let queries = slot.blocking(move || checked_queries(request, size, max_users)).await;
         let queries = self.counted(queries.map_err(refusal))?;
-        stream(slot, async move |to| {
+        let workers = self.workers.clone();
+        let seconds = self.seconds.clone();
+        stream(async move |to| {
             for query in queries {
-                workers.answer(&class, query, &to).await?;
+                workers.answer(&slot, &class, query, &to).await?;
             }
             seconds.observe(started.elapsed().as_secs_f64());
             tracing::debug!(elapsed = ?started.elapsed(), "answered");
@@ -210,16 +216,27 @@ impl Service {
     }
 }
 
-/// Streams what `produce` sends, and holds the call's slot meanwhile.
-fn stream<F>(slot: tonic::Extensions, produce: impl FnOnce(Sender<pb::Chunk>) -> F) -> Chunks
+/// Both queries of `request` pass the checks that only count before either has its table built.
+fn checked_queries(
+    request: pb::AnswerRequest,
+    size: ClassSize,
+    max_users: u32,
+) -> Result<Vec<Query>, QueryError> {
+    let mut queries = Vec::new();
+    for query in [request.query.unwrap_or_default()].into_iter().chain(request.next) {
+        within("the number of users", query.request_count(), max_users.into())?;
+        let query = Query::try_from(query)?;
+        query.shape().check_by_counting(size.messages, size.message_bytes)?;
+        queries.push(query);
+    }
+    queries.iter().try_for_each(|query| query.shape().check(size.messages, size.message_bytes))?;
+    Ok(queries)
+}
+
+/// Streams what `produce` sends.
+fn stream<F>(produce: impl FnOnce(Sender<pb::Chunk>) -> F) -> Chunks
 where
     F: Future<Output = Result<(), Status>> + Send + 'static,
 {
-    Ok(Response::new(respond(|to| {
-        let work = produce(to);
-        async move {
-            let _slot = slot;
-            work.await
-        }
-    })))
+    Ok(Response::new(respond(produce)))
 }

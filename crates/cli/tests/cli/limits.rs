@@ -1,8 +1,11 @@
 //! Requests past a limit are refused before any work.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use mupir_wire::pb::database_client::DatabaseClient;
 use mupir_wire::pb::{self, layout::Array, query::Rows};
+use tokio::time::timeout;
 use tonic::transport::Channel;
 use tonic::{Code, Status, Streaming};
 
@@ -171,6 +174,67 @@ fn a_prefetch_of_tiny_packets_is_refused_unless_they_are_few() {
     }
     prefetch(plain(1, 1, SIZE, 8)).unwrap();
     prefetch(plain(2048, 1, 2048, 1)).unwrap();
+}
+
+#[test]
+fn cancelled_calls_hold_no_more_memory_than_their_slots_allow() {
+    const SIZE: u64 = 1 << 20;
+    let lab = Lab::two(SIZE as usize);
+    let database = Database::start(&lab, "--max-streams 1");
+    let before = database.peak_bytes();
+    let query = query(on_large_array(SIZE, 12), 1, all(2), 1);
+    for _ in 0..24 {
+        let call =
+            async { timeout(Duration::from_millis(3), database.answer(query.clone())).await };
+        drop(RUNTIME.block_on(call));
+    }
+    database.server.await_metric("streams", 0);
+    RUNTIME.block_on(database.answer(query)).unwrap();
+    assert!(database.peak_bytes() < before + (300 << 20));
+}
+
+#[test]
+fn a_cancelled_call_stops_in_the_middle_of_a_job() {
+    const MESSAGES: u32 = 256;
+    const SIZE: u64 = 256 << 10;
+    let lab = Lab::sample(MESSAGES, SIZE);
+    let database = Database::start(&lab, "--threads 1");
+    // One job, which sums the library for 4,096 users, and once more for each further slot.
+    let mut segment = plain(4096, 4095, SIZE, 10);
+    segment.layout.as_mut().unwrap().slots = 7;
+    let query = query(segment, 4096, all(MESSAGES), 4096 * MESSAGES as usize * 3 / 8);
+    let mut answer = RUNTIME.block_on(database.answer(query)).unwrap();
+    let heartbeat = RUNTIME.block_on(answer.message()).unwrap().unwrap();
+    assert!(heartbeat.data.is_empty());
+    drop(answer);
+    database.server.await_metric("streams", 0);
+    assert!(database.server.metric("even_work_bytes_total") < 7 * u64::from(MESSAGES) * SIZE);
+}
+
+#[test]
+fn work_is_even_where_a_lane_has_few_messages() {
+    const MESSAGES: u32 = 771;
+    const SIZE: u64 = 1000;
+    let lab = Lab::sample(MESSAGES, SIZE);
+    let database = Database::start(&lab, "");
+    // The shortest lane has 257 messages at width 3, and 192 at width 4.
+    for (width, lanes, messages_read) in
+        [(1, 0..1, 0), (3, 0..3, 0), (4, 0..4, MESSAGES), (4, 3..4, 192), (128, 0..128, MESSAGES)]
+    {
+        let columns = (0..MESSAGES).filter(|k| lanes.contains(&(k % width))).count();
+        for selectors in [0x00, 0x5a, 0xff] {
+            let before = database.server.metric("even_work_bytes_total");
+            let query = pb::Query {
+                lanes: Some(pb::Lanes { width, start: lanes.start, end: lanes.end }),
+                selectors: vec![selectors; columns.div_ceil(8)].into(),
+                ..query(plain(1, 0, SIZE, SIZE as u32), 1, all(MESSAGES), 0)
+            };
+            let mut answer = RUNTIME.block_on(database.answer(query)).unwrap();
+            while RUNTIME.block_on(answer.message()).unwrap().is_some() {}
+            let read = database.server.metric("even_work_bytes_total") - before;
+            assert_eq!(read, u64::from(messages_read) * SIZE, "{width} {lanes:?} {selectors}");
+        }
+    }
 }
 
 #[test]

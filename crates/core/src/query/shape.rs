@@ -60,15 +60,19 @@ impl Shape {
     }
 
     /// Checks it against a library, and that its cost is in proportion to its requests.
-    ///
-    /// Only the exact size of the answer can take the array's table, so that is checked last.
     pub fn check(&self, messages: u32, message_bytes: u64) -> Result<(), QueryError> {
+        self.check_by_counting(messages, message_bytes)?;
+        let sums = self.roster.sums(self.segment.layout().array(), self.every_sum);
+        self.check_cost(sums, messages.into(), message_bytes)
+    }
+
+    /// All of [`Self::check`] that builds nothing. Only the array's table tells exactly how many sums
+    /// are sent, so this takes the fewest that they can be.
+    pub fn check_by_counting(&self, messages: u32, message_bytes: u64) -> Result<(), QueryError> {
         self.segment.check(message_bytes)?;
         within("the highest message number, from 1,", self.rows.end(), messages.into())?;
-        let array = self.segment.layout().array();
-        let fewest_sums = self.roster.fewest_sums(array, self.every_sum);
-        self.check_cost(fewest_sums, messages.into(), message_bytes)?;
-        self.check_cost(self.roster.sums(array, self.every_sum), messages.into(), message_bytes)
+        let sums = self.roster.fewest_sums(self.segment.layout().array(), self.every_sum);
+        self.check_cost(sums, messages.into(), message_bytes)
     }
 
     /// Checks the size of the answer and the work for it, if `sums` sums are sent.
