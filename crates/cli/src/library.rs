@@ -4,8 +4,10 @@ use std::fmt;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use mupir_core::Manifest;
-use mupir_core::internal::{CLASS_FILES, Class, Placement, Unplaced, place};
+use mupir_core::internal::{
+    CLASS_FILES, Class, Placement, Unplaced, Widths, auto_message_bytes, place, place_in_pieces,
+};
+use mupir_core::{Entry, Manifest};
 use serde::Serialize;
 
 use crate::show;
@@ -14,9 +16,9 @@ use crate::table::table;
 /// The largest file is worth a warning past this size and this multiple of the median.
 const COSTLY_BYTES: u64 = 64 << 10;
 const COSTLY_RATIO: u64 = 16;
-/// Size classes are worth suggesting if they cut the mean download by this factor.
+/// Size classes or pieces are worth suggesting if they cut the mean download by this factor.
 const WORTHWHILE_SAVING: f64 = 4.0;
-/// An updated library is worth packing afresh once it is this much larger than a fresh one.
+/// A library is worth packing in another way once it is this much larger than it would be.
 const WORTHWHILE_SHRINKING: f64 = 1.3;
 /// Without a cache, a lone request to two databases downloads at most this many messages.
 const LONE_LOAD: u64 = 2;
@@ -40,6 +42,13 @@ pub(crate) struct Summary {
     messages: u32,
     message_bytes: u64,
     classes: Vec<ClassSummary>,
+    /// It is empty for a library without pieces.
+    widths: Vec<WidthSummary>,
+    compressed: bool,
+    /// The sizes of the files, added up.
+    file_bytes: u64,
+    /// What they take in the library, where equal files may count once.
+    stored_bytes: u64,
 }
 
 #[derive(Serialize)]
@@ -47,6 +56,12 @@ struct ClassSummary {
     file_count: u32,
     messages: u32,
     message_bytes: u64,
+}
+
+#[derive(Serialize)]
+struct WidthSummary {
+    width: u32,
+    file_count: u32,
 }
 
 impl PackFlag {
@@ -57,58 +72,95 @@ impl PackFlag {
 }
 
 impl Summary {
-    pub(crate) fn new(manifest: &Manifest) -> Self {
-        let summarize = |class: &Class| ClassSummary {
+    /// Reads and checks every entry.
+    pub(crate) fn new(manifest: &Manifest) -> Result<Self> {
+        let entries = manifest.entries_by_place()?;
+        let of_class = |class: &Class| ClassSummary {
             file_count: class.files(),
             messages: class.size().messages,
             message_bytes: class.size().message_bytes,
         };
-        Self {
+        let width_of = |entry: &Entry| manifest.width_for(manifest.pieces(entry).len() as u32);
+        let of_width = |&width: &u32| WidthSummary {
+            width,
+            file_count: entries.iter().filter(|entry| width_of(entry) == width).count() as u32,
+        };
+        let widths = if manifest.has_pieces() { manifest.widths() } else { &[] };
+        Ok(Self {
             library_id: manifest.id().to_string(),
             file_count: manifest.files(),
             messages: manifest.messages(),
             message_bytes: manifest.message_bytes(),
-            classes: manifest.classes().iter().map(summarize).collect(),
-        }
+            classes: manifest.classes().iter().map(of_class).collect(),
+            widths: widths.iter().map(of_width).collect(),
+            compressed: manifest.format().has_compression,
+            file_bytes: entries.iter().map(|entry| entry.length).sum(),
+            stored_bytes: stored_once(entries).iter().map(|file| file.length).sum(),
+        })
+    }
+
+    /// How many files have this class and width.
+    pub(crate) fn files_like(&self, class: u32, width: u32) -> u32 {
+        let of_width = self.widths.iter().find(|summary| summary.width == width);
+        of_width.map_or(self.classes[class as usize].file_count, |summary| summary.file_count)
+    }
+
+    fn class_table(&self) -> String {
+        let row = |(number, class): (u32, &ClassSummary)| {
+            [
+                number.to_string(),
+                class.file_count.to_string(),
+                class.messages.to_string(),
+                show::size(class.message_bytes),
+                show::size(LONE_LOAD * class.message_bytes),
+            ]
+        };
+        let header = ["class", "files", "messages", "of", "cost of a file"];
+        table(&header, 0, (1..).zip(&self.classes).map(row))
+    }
+
+    fn width_table(&self) -> String {
+        let row = |&WidthSummary { width, file_count }: &WidthSummary| {
+            let cost = LONE_LOAD * u64::from(width) * self.message_bytes;
+            [width.to_string(), file_count.to_string(), show::size(cost)]
+        };
+        table(&["width", "files", "cost of a file"], 0, self.widths.iter().map(row))
     }
 }
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "library {:.12}: {} in ", self.library_id, show::count(self.file_count, "file"))?;
-        if self.classes.len() == 1 {
+        if self.classes.len() > 1 {
+            write!(f, "{} size classes", self.classes.len())?;
+        } else {
             let messages = show::count(self.messages, "message");
-            return write!(f, "{messages} of {}", show::size(self.message_bytes));
+            write!(f, "{messages} of {}", show::size(self.message_bytes))?;
         }
-        let row = |(number, class): (u32, &ClassSummary)| {
-            let [number, files, messages] =
-                [number, class.file_count, class.messages].map(|count| count.to_string());
-            [
-                number,
-                files,
-                messages,
-                show::size(class.message_bytes),
-                show::size(LONE_LOAD * class.message_bytes),
-            ]
-        };
-        let header = ["class", "files", "messages", "of", "cost of a file"];
-        let rows = table(&header, 0, (1..).zip(&self.classes).map(row));
-        write!(f, "{} size classes\n\n{rows}\n\n", self.classes.len())?;
+        if self.stored_bytes < self.file_bytes {
+            let files = show::size(self.file_bytes);
+            write!(f, "\nIt stores {files} of files in {}.", show::size(self.stored_bytes))?;
+        }
+        if self.classes.len() > 1 {
+            write!(f, "\n\n{}\n\n", self.class_table())?;
+        } else if !self.widths.is_empty() {
+            write!(f, "\n\n{}\n\n", self.width_table())?;
+            f.write_str("The databases see the width, so a file hides among those of its row.\n")?;
+        } else {
+            return Ok(());
+        }
         f.write_str("The cost is at most that for one request to two databases, with no cache.")
     }
 }
 
-/// In one class, every retrieval costs as much as the largest file's, or its size would show the
-/// demand. This warns if that is far more than a usual file's, and says what would help.
+/// In one class of whole files, every retrieval costs as much as the largest file's, or its size would
+/// show the demand. This warns if that is far more than a usual file's, and says what would help.
 pub(crate) fn warn_of_cost(manifest: &Manifest) -> Result<()> {
-    if manifest.classes().len() > 1 {
+    if manifest.classes().len() > 1 || manifest.has_pieces() {
         return Ok(());
     }
-    let mut files = Vec::new();
-    for entry in manifest.entries() {
-        let entry = entry?;
-        files.push(Unplaced { name: entry.name, length: entry.length });
-    }
+    let mut files: Vec<Unplaced> =
+        manifest.entries().map(|entry| entry.map(Unplaced::from)).collect::<Result<_, _>>()?;
     let middle = (files.len() - 1) / 2;
     let median = files.select_nth_unstable_by_key(middle, |file| file.length).1.length;
     let largest = files.iter().max_by_key(|file| file.length).expect("a library has a file");
@@ -133,36 +185,84 @@ pub(crate) fn warn_of_cost(manifest: &Manifest) -> Result<()> {
     Ok(())
 }
 
-/// Says what an update from `old` to `new` costs caches, and whether it is time to start afresh, as
-/// `fresh` would.
-pub(crate) fn report_update(old: &Manifest, new: &Manifest, fresh: &[Placement]) -> u32 {
-    if new.message_bytes() > old.message_bytes() {
+/// Says what pieces and compression would save on a plain library, if that is much. Compression is
+/// thought to leave the part `ratio` of every file.
+pub(crate) fn suggest_pieces(manifest: &Manifest, ratio: f64) -> Result<()> {
+    let mut lengths: Vec<u64> = Vec::new();
+    let mut download = 0.0;
+    for entry in manifest.entries() {
+        let entry = entry?;
+        lengths.push((entry.length as f64 * ratio) as u64);
+        download += manifest.classes()[entry.class as usize].size().message_bytes as f64;
+    }
+    let stored_bytes: u64 = lengths.iter().sum();
+    let message_bytes = auto_message_bytes(stored_bytes);
+    let pieces = || lengths.iter().map(|length| length.div_ceil(message_bytes).max(1) as u32);
+    let messages = stored_bytes.div_ceil(message_bytes).max(1);
+    let widths = Widths::choose(pieces()).list(messages as u32);
+    let width_for = |count| widths.iter().find(|&&width| width >= count).copied();
+    let new_download: f64 =
+        pieces().filter_map(width_for).map(|width| f64::from(width) * message_bytes as f64).sum();
+
+    let new_bytes = messages * message_bytes;
+    let is_smaller = library_bytes(manifest) as f64 > WORTHWHILE_SHRINKING * new_bytes as f64;
+    if download >= WORTHWHILE_SAVING * new_download || (is_smaller && download > new_download) {
+        let mean = |sum: f64| show::size(LONE_LOAD * (sum / lengths.len() as f64) as u64);
         show::note(format!(
-            "warning: a new file is larger than any message, so messages grow from {} to {}, and \
-             caches must fetch all of that class again",
-            show::size(old.message_bytes()),
-            show::size(new.message_bytes()),
+            "note: by an estimate from samples, `pack --message-size auto --compress` would make \
+             the library about {} in place of {}, and the mean cost of a file about {} in place \
+             of {}. The databases would see roughly how large each file that is asked for is",
+            show::size(new_bytes),
+            show::size(library_bytes(manifest)),
+            mean(new_download),
+            mean(download),
         ));
     }
-    let bytes: u64 = new.sizes().iter().map(|size| size.bytes()).sum();
+    Ok(())
+}
+
+/// Warns if an update from `old` to `new` costs caches much, or if it is time to start afresh. It gives
+/// the number of messages that no cache of `old` has.
+pub(crate) fn report_update(old: &Manifest, new: &Manifest, size_classes: bool) -> Result<u32> {
+    let files = stored_once(new.entries_by_place()?);
+    let largest = files.iter().max_by_key(|file| file.length);
+    if let Some(largest) = largest.filter(|_| new.message_bytes() > old.message_bytes()) {
+        show::note(format!(
+            "warning: {:?} is larger than any message, so messages grow from {} to {} bytes, and \
+             caches must fetch all of that class again. A library that is packed with \
+             --message-size avoids this",
+            largest.name,
+            old.message_bytes(),
+            new.message_bytes(),
+        ));
+    }
+    let fresh = if new.has_pieces() {
+        vec![place_in_pieces(files, new.message_bytes())]
+    } else {
+        place(files, size_classes || old.classes().len() > 1)
+    };
+    if let Some(reason) = reason_to_start_afresh(new, &fresh) {
+        show::note(format!(
+            "warning: it is time to start afresh, without --from, since {reason}. \
+             Give any --exclude again then, and fill every cache again"
+        ));
+    }
+    Ok(new.classes().iter().map(|class| changed_messages(class, old)).sum())
+}
+
+fn reason_to_start_afresh(updated: &Manifest, fresh: &[Placement]) -> Option<String> {
+    let bytes = library_bytes(updated);
     let fresh_bytes: u64 = fresh.iter().map(|class| class.size.bytes()).sum();
     let is_thin = |class: &Class| (class.files() as usize) < CLASS_FILES / 2;
-    let reason = if bytes as f64 > WORTHWHILE_SHRINKING * fresh_bytes as f64 {
+    if bytes as f64 > WORTHWHILE_SHRINKING * fresh_bytes as f64 {
         Some(format!("it would take {} in place of {}", show::size(fresh_bytes), show::size(bytes)))
-    } else if new.classes().len() > 1 && new.classes().iter().any(is_thin) {
+    } else if updated.classes().len() > 1 && updated.classes().iter().any(is_thin) {
         Some("a size class has too few files left to hide them well".to_owned())
-    } else if new.classes().len() == 1 && fresh.len() > 1 {
+    } else if updated.classes().len() == 1 && fresh.len() > 1 {
         Some("an update keeps the old library's one size class".to_owned())
     } else {
         None
-    };
-    if let Some(reason) = reason {
-        show::note(format!(
-            "warning: it is time to start afresh, without --from, since {reason}. \
-             Every cache must then be filled again"
-        ));
     }
-    new.classes().iter().map(|class| changed_messages(class, old)).sum()
 }
 
 /// The messages of `class` that no cache of `old` has.
@@ -170,6 +270,16 @@ fn changed_messages(class: &Class, old: &Manifest) -> u32 {
     let before =
         old.classes().iter().find(|old| old.size().message_bytes == class.size().message_bytes);
     class.places_in(before).iter().filter(|place| place.is_none()).count() as u32
+}
+
+/// One file for each place that `entries` have bytes in. They come in the order of their places.
+fn stored_once(mut entries: Vec<Entry>) -> Vec<Unplaced> {
+    entries.dedup_by_key(|entry| (entry.place(), entry.stored_length));
+    entries.into_iter().map(Unplaced::from).collect()
+}
+
+fn library_bytes(manifest: &Manifest) -> u64 {
+    manifest.sizes().iter().map(|size| size.bytes()).sum()
 }
 
 /// Over the files.

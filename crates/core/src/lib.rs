@@ -60,7 +60,9 @@ pub mod internal {
     pub use crate::library::format::Format;
     pub use crate::library::id::ClassId;
     pub use crate::library::pattern::Pattern;
-    pub use crate::library::placing::{Placement, Unplaced, place};
+    pub use crate::library::placing::{
+        Placement, Unplaced, auto_message_bytes, place, place_in_pieces,
+    };
     pub use crate::library::update::update;
     pub use crate::library::widths::{CLASS_FILES, Widths};
     pub use crate::plan::batch::Batch;

@@ -16,6 +16,11 @@ pub enum PackError {
     Empty(PathBuf),
     #[error("cannot read {0:?}: {1}; check the path and its permissions")]
     Read(PathBuf, io::Error),
+    #[error(
+        "cannot read {target:?}, which the symbolic link {link:?} leads to: {error}; check its \
+         permissions, or leave the link out with --exclude"
+    )]
+    Link { link: PathBuf, target: PathBuf, error: io::Error },
     #[error("the name {0:?} is not UTF-8, so clients could not ask for it; rename it")]
     Name(PathBuf),
     #[error("{0:?} changed while it was packed; stop what writes to it, and pack again")]
@@ -25,6 +30,13 @@ pub enum PackError {
     Write(#[from] io::Error),
     #[error("{0}; split the library")]
     TooLarge(#[from] TooLarge),
+    #[error("{0}; pack afresh with a larger --message-size")]
+    Messages(TooLarge),
+    #[error(
+        "the earlier pack has a damaged zstd frame for {0:?} ({1}); copy that pack again, or pack \
+         afresh without --from"
+    )]
+    Frame(String, io::Error),
     #[error(transparent)]
     Manifest(#[from] ManifestError),
 }

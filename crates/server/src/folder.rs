@@ -1,139 +1,101 @@
-//! Finding the files of a folder, and saying what is left out.
+//! The files of a folder as a scan found them, and reading them as long as they stay so.
 
-use std::fs::{self, Metadata};
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::{fmt, io};
-
-use mupir_core::internal::{Pattern, Unplaced};
-use mupir_core::limits::{self, within};
-use mupir_wire::internal::{is_same_file, is_unfinished};
-use walkdir::WalkDir;
+use std::fmt;
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
 
 use crate::error::PackError;
+use crate::exclude::Exclude;
+
+/// Files are read and written so many bytes at a time.
+pub(crate) const BUFFER_BYTES: u64 = 1 << 20;
 
 /// The files that will be packed.
 pub struct Folder {
     pub(crate) root: PathBuf,
     /// By name.
-    pub(crate) files: Vec<(String, Stamp)>,
+    pub(crate) files: Vec<Scanned>,
     /// What will not be packed. The caller must show it.
     pub skipped: Vec<Skipped>,
-    /// How many files each pattern left out.
-    pub excluded: Vec<u64>,
+    /// Each exclude, with how many files it left out.
+    pub excluded: Vec<(Exclude, u64)>,
 }
 
 /// Something in a folder that is left out, and why.
-pub struct Skipped(PathBuf, &'static str);
+pub struct Skipped(pub(crate) PathBuf, pub(crate) &'static str);
 
-/// Changes whenever a file does.
-#[derive(PartialEq, Eq)]
-pub(crate) struct Stamp {
+/// One file of a folder.
+pub(crate) struct Scanned {
+    pub(crate) name: String,
     pub(crate) length: u64,
     inode: u64,
     modified: (i64, i64),
 }
 
 impl Folder {
-    /// Walks `root`. A symbolic link is followed only while it stays inside, so that packing never
-    /// publishes a file from elsewhere. The `packs` that are written or updated are left out if they
-    /// lie inside, and so are mupir's unfinished files and all that `exclude` matches.
-    pub fn scan(root: &Path, packs: &[PathBuf], exclude: &[Pattern]) -> Result<Self, PackError> {
-        let unreadable = |path: &Path, error: io::Error| PackError::Read(path.into(), error);
-        let real_root = fs::canonicalize(root).map_err(|error| unreadable(root, error))?;
-        if !real_root.is_dir() {
-            return Err(PackError::NotAFolder(root.into()));
-        }
-        let packs: Vec<Metadata> = packs.iter().flat_map(fs::metadata).collect();
-        let mut folder = Self {
-            root: root.into(),
-            files: Vec::new(),
-            skipped: Vec::new(),
-            excluded: vec![0; exclude.len()],
+    /// Where the file called `name` is in `files`.
+    pub(crate) fn index_of(&self, name: &str) -> usize {
+        self.files.partition_point(|file| file.name.as_str() < name)
+    }
+
+    /// Fills `buffer` from `offset` in `file`, and checks that it is still the file that was scanned.
+    pub(crate) fn read(
+        &self,
+        file: &Scanned,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<(), PackError> {
+        let path = self.root.join(&file.name);
+        let is_unchanged = || path.metadata().is_ok_and(|metadata| file.is(&metadata));
+        let mut read = || {
+            let open = File::open(&path)?;
+            open.read_exact_at(buffer, offset)?;
+            // Some file systems give a size that is not that of the contents.
+            let is_last = offset + buffer.len() as u64 == file.length;
+            io::Result::Ok(!is_last || open.read_at(&mut [0], file.length)? == 0)
         };
-        let mut walk = WalkDir::new(root).min_depth(1).follow_links(true).into_iter();
-        let mut seen: u64 = 0;
-        while let Some(entry) = walk.next() {
-            // Links can make a small folder look endless.
-            seen = within("the number of files and folders", seen + 1, 4 * limits::FILES)?;
-            let path = entry.as_ref().map_or_else(|error| error.path(), |entry| Some(entry.path()));
-            let name =
-                path.and_then(|path| path.strip_prefix(root).ok()).map(Path::to_string_lossy);
-            if let Some(index) =
-                name.and_then(|name| exclude.iter().position(|pattern| pattern.matches(&name)))
-            {
-                match entry {
-                    Ok(entry) if entry.file_type().is_file() => folder.excluded[index] += 1,
-                    Ok(entry) if entry.file_type().is_dir() && entry.path_is_symlink() => {
-                        walk.skip_current_dir()
-                    }
-                    _ => {}
-                }
-                continue;
+        // The first check also keeps it from opening a pipe that has taken the file's name.
+        match is_unchanged().then(&mut read) {
+            Some(Ok(true)) if is_unchanged() => Ok(()),
+            Some(Err(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                Err(PackError::Read(path, error))
             }
-            let entry = match entry {
-                Ok(entry) => entry,
-                Err(error) => {
-                    let path = error.path().unwrap_or(root).to_owned();
-                    let reason = match error.into_io_error() {
-                        None => "a symbolic link that loops",
-                        Some(_) if path.is_symlink() && !path.exists() => "a broken symbolic link",
-                        Some(error) => return Err(unreadable(&path, error)),
-                    };
-                    folder.skipped.push(Skipped(path, reason));
-                    continue;
-                }
-            };
-            let path = entry.path();
-            let metadata = fs::metadata(path).map_err(|error| unreadable(path, error))?;
-            let inside = || fs::canonicalize(path).is_ok_and(|real| real.starts_with(&real_root));
-            let reason = if entry.path_is_symlink() && !inside() {
-                if metadata.is_dir() {
-                    walk.skip_current_dir();
-                }
-                "a symbolic link that leaves the folder (copy its target in to publish it)"
-            } else if metadata.is_dir() {
-                continue;
-            } else if !metadata.is_file() {
-                "a device, pipe or socket"
-            } else if packs.iter().any(|pack| is_same_file(pack, &metadata)) {
-                "the output file, or the one that is updated"
-            } else if is_unfinished(entry.file_name()) {
-                "an unfinished file that mupir left (it can be deleted)"
-            } else {
-                folder.add(path, &metadata)?;
-                continue;
-            };
-            folder.skipped.push(Skipped(path.into(), reason));
+            _ => Err(PackError::Changed(path)),
         }
-        folder.files.sort_by(|a, b| a.0.cmp(&b.0));
-        folder.skipped.sort_by(|a, b| a.0.cmp(&b.0));
-        Ok(folder)
     }
 
-    /// Each file's name and size.
-    pub fn files(&self) -> Vec<Unplaced> {
-        let unplaced =
-            |(name, stamp): &(String, Stamp)| Unplaced { name: name.clone(), length: stamp.length };
-        self.files.iter().map(unplaced).collect()
-    }
-
-    fn add(&mut self, path: &Path, metadata: &Metadata) -> Result<(), PackError> {
-        let name = path.strip_prefix(&self.root).ok().and_then(Path::to_str);
-        let name = name.ok_or_else(|| PackError::Name(path.into()))?;
-        within("the bytes in a name", name.len() as u64, limits::NAME_BYTES)?;
-        within("the bytes in a file", metadata.len(), limits::MESSAGE_BYTES)?;
-        within("the number of files", self.files.len() as u64 + 1, limits::FILES)?;
-        self.files.push((name.to_owned(), Stamp::of(metadata)));
+    /// Hands all of `file` to `put`, a part at a time, by way of `buffer`.
+    pub(crate) fn read_all(
+        &self,
+        file: &Scanned,
+        buffer: &mut Vec<u8>,
+        mut put: impl FnMut(&[u8]) -> io::Result<()>,
+    ) -> Result<(), PackError> {
+        for offset in (0..file.length).step_by(BUFFER_BYTES as usize) {
+            buffer.resize(BUFFER_BYTES.min(file.length - offset) as usize, 0);
+            self.read(file, offset, buffer)?;
+            put(buffer)?;
+        }
         Ok(())
     }
 }
 
-impl Stamp {
-    pub(crate) fn of(metadata: &Metadata) -> Self {
-        let modified = (metadata.mtime(), metadata.mtime_nsec());
-        Self { length: metadata.len(), inode: metadata.ino(), modified }
+impl Scanned {
+    pub(crate) fn new(name: String, metadata: &Metadata) -> Self {
+        Self { name, length: metadata.len(), inode: metadata.ino(), modified: modified(metadata) }
     }
+
+    fn is(&self, metadata: &Metadata) -> bool {
+        self.length == metadata.len()
+            && self.inode == metadata.ino()
+            && self.modified == modified(metadata)
+    }
+}
+
+fn modified(metadata: &Metadata) -> (i64, i64) {
+    (metadata.mtime(), metadata.mtime_nsec())
 }
 
 impl fmt::Display for Skipped {

@@ -5,22 +5,31 @@
 
 mod admission;
 mod answer;
+mod compress;
+mod contents;
 mod error;
+mod exclude;
 mod folder;
 mod libraries;
 mod library;
 mod load;
 mod pack;
+mod parallel;
 mod prefetch;
+mod scan;
 mod service;
+mod write;
 
 #[doc(hidden)]
 pub use {
+    compress::estimate_compression,
     error::PackError,
+    exclude::Exclude,
     folder::{Folder, Skipped},
     libraries::ServedLibraries,
-    library::{Library, LibraryError, MAGIC},
+    library::{Library, LibraryError, MAGIC, PackFile},
     load::{LoadError, read_manifest},
-    pack::pack,
+    pack::{MessageSize, Packing, pack},
+    scan::{Omit, scan},
     service::{Settings, serve},
 };

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use mupir_core::Manifest;
-use mupir_core::internal::place;
 use mupir_wire::internal::map;
 
 use crate::error::PackError;
-use crate::folder::{Folder, Skipped};
-use crate::library::{self, Library, LibraryError};
-use crate::pack::pack;
+use crate::folder::Skipped;
+use crate::library::{Library, LibraryError, PackFile, Preamble};
+use crate::pack::{MessageSize, Packing, pack};
+use crate::scan::{Omit, scan};
 
 /// Why a path gave no library.
 #[derive(Debug, thiserror::Error)]
@@ -36,13 +36,14 @@ impl Library {
     pub fn load(
         path: &Path,
         warn: &dyn Fn(&Skipped),
-        progress: &dyn Fn(u64, u64),
+        progress: &(dyn Fn(u64, u64) + Sync),
     ) -> Result<Self, LoadError> {
         let bytes = if path.is_dir() {
             let file = tempfile::tempfile().map_err(LoadError::Temporary)?;
-            let folder = Folder::scan(path, &[], &[])?;
+            let folder = scan(path, &Omit::default())?;
             folder.skipped.iter().for_each(warn);
-            match pack(&folder, &place(folder.files(), false), &file, progress) {
+            let packing = Packing::Fresh { message_size: MessageSize::Largest, compress: false };
+            match pack(&folder, packing, &file, &std::env::temp_dir(), progress) {
                 Err(PackError::Write(error)) => return Err(LoadError::Temporary(error)),
                 packed => packed?,
             };
@@ -54,10 +55,17 @@ impl Library {
     }
 }
 
+impl PackFile {
+    /// Maps the packed library at `path`, and checks all but its messages.
+    pub fn load(path: &Path) -> Result<Self, LoadError> {
+        Self::parse(&map_path(path)?).map_err(|error| LoadError::Library(path.into(), error))
+    }
+}
+
 /// The manifest of the packed library at `path`. The messages are not read.
 pub fn read_manifest(path: &Path) -> Result<Manifest, LoadError> {
-    let read = library::read_manifest(&map_path(path)?);
-    read.map(|(_, manifest)| manifest).map_err(|error| LoadError::Library(path.into(), error))
+    let read = Preamble::parse(&map_path(path)?);
+    read.map(|preamble| preamble.manifest).map_err(|error| LoadError::Library(path.into(), error))
 }
 
 fn map_path(path: &Path) -> Result<Bytes, LoadError> {

@@ -53,8 +53,12 @@ struct File {
     bytes: u64,
     /// From 1.
     class: u32,
-    /// The files in its class, any of which it could be to a database.
+    /// The files of its class and width, any of which it could be to a database.
     hides_among: u32,
+    stored_bytes: u64,
+    pieces: u32,
+    /// How many messages a request for it asks for.
+    width: u32,
 }
 
 pub(crate) async fn run(mut args: Args) -> Result<()> {
@@ -69,26 +73,40 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
         entries.sort_by(|a, b| a.name.cmp(&b.name));
         entries.dedup_by(|a, b| a.name == b.name);
     }
-    let describe = |Entry { name, length, class, .. }: Entry| File {
-        name,
-        bytes: length,
-        class: class + 1,
-        hides_among: manifest.classes()[class as usize].files(),
+    let summary = Summary::new(&manifest)?;
+    let describe = |entry: Entry| {
+        let pieces = manifest.pieces(&entry).len() as u32;
+        let width = manifest.width_for(pieces);
+        File {
+            name: entry.name,
+            bytes: entry.length,
+            class: entry.class + 1,
+            hides_among: summary.files_like(entry.class, width),
+            stored_bytes: entry.stored_length,
+            pieces,
+            width,
+        }
     };
     let files = entries.into_iter().map(describe).collect();
-    let listing = Listing { summary: Summary::new(&manifest), files };
+    let listing = Listing { summary, files };
     if args.json {
         show::json(&listing)?;
         return library::warn_of_cost(&manifest);
     }
 
-    let [bytes_width, files_width] =
-        [manifest.message_bytes(), manifest.files().into()].map(|most| most.to_string().len());
+    let digits = |most: u64| most.to_string().len();
+    let sizes = listing.files.iter().map(|file| file.bytes);
+    let bytes_digits = digits(sizes.fold(manifest.message_bytes(), u64::max));
+    let width_digits = digits(manifest.width_for(u32::MAX).into());
+    let files_digits = digits(manifest.files().into());
     show::output(|out| {
-        for File { name, bytes, hides_among, .. } in &listing.files {
-            write!(out, "{bytes:>bytes_width$}  ")?;
-            if manifest.classes().len() > 1 {
-                write!(out, "among {hides_among:<files_width$}  ")?;
+        for File { name, bytes, hides_among, width, .. } in &listing.files {
+            write!(out, "{bytes:>bytes_digits$}  ")?;
+            if manifest.has_pieces() {
+                write!(out, "width {width:<width_digits$}  ")?;
+            }
+            if manifest.has_pieces() || manifest.classes().len() > 1 {
+                write!(out, "among {hides_among:<files_digits$}  ")?;
             }
             writeln!(out, "{}", show::escape(name))?;
         }

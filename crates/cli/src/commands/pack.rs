@@ -1,18 +1,24 @@
 //! `mupir pack`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail, ensure};
 use mupir_client::internal::Output;
-use mupir_core::Manifest;
-use mupir_core::internal::{Pattern, place, update};
-use mupir_server::{Folder, MAGIC, PackError, Skipped};
+use mupir_core::internal::parse_size;
+use mupir_core::{Manifest, limits};
+use mupir_server::{
+    Folder, MAGIC, MessageSize, Omit, PackError, PackFile, Packing, Skipped, estimate_compression,
+};
 use mupir_wire::internal::blocking;
 use serde_json::json;
 
 use crate::library::{self, Summary};
+use crate::process::Usage;
 use crate::progress::Bar;
 use crate::{report, show};
+
+/// An update shows so many of the names that it adds.
+const SHOWN_NAMES: usize = 3;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -22,16 +28,27 @@ pub(crate) struct Args {
     /// The packed library to write; an earlier one is replaced
     #[arg(short, long, visible_alias = "out", value_name = "FILE")]
     output: PathBuf,
+    /// Give all messages this size, such as 16KiB, and cut larger files into pieces, so that a file
+    /// costs about its own size; the databases then learn that size roughly
+    #[arg(long, value_name = "SIZE|auto", value_parser = parse_message_size, conflicts_with = "size_classes")]
+    message_size: Option<MessageSize>,
+    /// Store each file compressed with zstd, where that saves at least a twentieth
+    #[arg(long)]
+    compress: bool,
     /// Sort the files into classes by size, so that a small file costs little; the databases then
     /// learn the class of each request
     #[arg(long)]
     size_classes: bool,
-    /// Keep the files where this earlier library has them, so that caches need only what changed
+    /// Keep the settings and the excludes of this earlier library, and the places of its files, so
+    /// that caches need only what changed
     #[arg(long, value_name = "OLD.pack")]
     from: Option<PathBuf>,
     /// Leave out what matches, as in '*.tmp', .git or docs/drafts; it may repeat
     #[arg(long, value_name = "PATTERN", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     exclude: Vec<String>,
+    /// Forget the excludes of the earlier library, and so publish what they withheld
+    #[arg(long)]
+    reset_excludes: bool,
     /// Replace the output even if it is not a packed library
     #[arg(long)]
     force: bool,
@@ -41,31 +58,42 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let old = args.from.as_deref().map(mupir_server::read_manifest).transpose()?;
+    let earlier = args.from.as_deref().map(PackFile::load).transpose()?;
+    let old = earlier.as_ref().map(|earlier| earlier.manifest().clone());
+    if let Some(old) = &old {
+        args.check_settings(old)?;
+    }
     // The scan comes first, or it could find the unfinished output.
-    let folder = scan(&args).await?;
-    let (excluded, files) = (folder.excluded.iter().sum::<u64>(), folder.files());
-    let manifest = write(&args, folder, old.clone()).await?;
+    let folder = scan(&args, earlier.as_ref()).await?;
+    let (manifest, folder) = write(&args, folder, earlier).await?;
 
-    let (summary, path) = (Summary::new(&manifest), show::quote(args.output.display()));
+    let summary = Summary::new(&manifest)?;
     let mut value = serde_json::to_value(&summary)?;
-    value["excluded"] = excluded.into();
-    let next_step = match old {
+    value["excluded"] = folder.excluded.iter().map(|(_, count)| count).sum::<u64>().into();
+    let next_step = match &old {
         None => format!(
-            "Give each operator a copy, to serve with:\n  mupir serve {path} --listen 127.0.0.1:7001"
+            "Give each operator a copy, to serve with:\n  mupir serve {} --listen 127.0.0.1:7001",
+            show::quote(args.output.display())
         ),
         Some(old) => {
-            let fresh = place(files, args.size_classes || old.classes().len() > 1);
-            let changed = library::report_update(&old, &manifest, &fresh);
-            report::extend(&mut value, json!({"changed_messages": changed}));
+            let added = report_new_names(old, &manifest)?;
+            let changed = library::report_update(old, &manifest, args.size_classes)?;
+            report::extend(&mut value, json!({"changed_messages": changed, "new_names": added}));
             format!(
                 "Caches must fetch their part of {}.\nEach operator renames a copy over the \
- file that it serves,\nand sends its database SIGHUP.",
+                 file that it serves,\nand sends its database SIGHUP.",
                 show::count(changed, "message")
             )
         }
     };
     library::warn_of_cost(&manifest)?;
+    // The pack is whole by now, so a file that can no longer be sampled only costs the advice.
+    if old.is_none()
+        && manifest.format().is_plain()
+        && let Ok(ratio) = estimate_compression(&folder)
+    {
+        library::suggest_pieces(&manifest, ratio)?;
+    }
     if args.json {
         show::json(&value)
     } else {
@@ -80,39 +108,111 @@ pub(super) fn warn(skipped: &Skipped) {
     show::note(format!("warning: {skipped}"));
 }
 
-async fn scan(args: &Args) -> Result<Folder> {
+impl Args {
+    /// An update may repeat the settings of `old`, but it cannot change them.
+    fn check_settings(&self, old: &Manifest) -> Result<()> {
+        let (flag, setting) = match self.message_size {
+            _ if self.compress && !old.format().has_compression => {
+                ("--compress", "is not compressed".to_owned())
+            }
+            _ if self.size_classes && old.has_pieces() => {
+                ("--size-classes", "has pieces".to_owned())
+            }
+            Some(_) if !old.has_pieces() => ("--message-size", "has no pieces".to_owned()),
+            Some(MessageSize::Fixed(bytes)) if bytes != old.message_bytes() => {
+                ("--message-size", format!("has messages of {} bytes", old.message_bytes()))
+            }
+            _ => return Ok(()),
+        };
+        bail!(Usage(format!(
+            "--from keeps the settings of the earlier library, which {setting}; leave out {flag}, \
+             or start afresh without --from and give any --exclude again"
+        )))
+    }
+}
+
+fn parse_message_size(text: &str) -> Result<MessageSize> {
+    if text.trim().eq_ignore_ascii_case("auto") {
+        return Ok(MessageSize::Auto);
+    }
+    let bytes = parse_size(text)?;
+    ensure!(
+        (1..=limits::MESSAGE_BYTES).contains(&bytes),
+        "give a size from 1 byte to {}, such as 16KiB, or auto",
+        show::size(limits::MESSAGE_BYTES)
+    );
+    Ok(MessageSize::Fixed(bytes))
+}
+
+async fn scan(args: &Args, earlier: Option<&PackFile>) -> Result<Folder> {
     let root = args.folder.clone();
-    let packs: Vec<PathBuf> = args.from.iter().chain([&args.output]).cloned().collect();
-    let exclude: Vec<Pattern> =
-        args.exclude.iter().map(|typed| Pattern::at_any_depth(typed)).collect();
-    let folder = blocking(move || Folder::scan(&root, &packs, &exclude)).await?;
+    let earlier = earlier.filter(|_| !args.reset_excludes);
+    let omit = Omit {
+        packs: args.from.iter().chain([&args.output]).cloned().collect(),
+        typed: args.exclude.clone(),
+        remembered: earlier.map(|earlier| earlier.excludes.clone()).unwrap_or_default(),
+    };
+    let folder = blocking(move || mupir_server::scan(&root, &omit)).await?;
     folder.skipped.iter().for_each(warn);
-    for (pattern, &count) in args.exclude.iter().zip(&folder.excluded) {
+    for (exclude, count) in &folder.excluded {
+        let is_remembered = earlier.is_some_and(|earlier| earlier.excludes.contains(exclude));
         show::note(format!(
-            "--exclude {} left out {}",
-            show::quote(pattern),
-            show::count(count, "file")
+            "--exclude {} left out {}{}",
+            show::quote(exclude.text()),
+            show::count(*count, "file"),
+            if is_remembered { " (the earlier library has this exclude)" } else { "" }
         ));
     }
     Ok(folder)
 }
 
-async fn write(args: &Args, folder: Folder, old: Option<Manifest>) -> Result<Manifest> {
+/// It gives the folder back, with the new manifest.
+async fn write(
+    args: &Args,
+    folder: Folder,
+    earlier: Option<PackFile>,
+) -> Result<(Manifest, Folder)> {
     let output = Output::replacing(&args.output, args.force, MAGIC)?;
-    let (bar, file, size_classes) =
-        (Bar::bytes("packing"), output.file().try_clone()?, args.size_classes);
+    let file = output.file().try_clone()?;
+    // The output's own folder is made only on success.
+    let nearest_folder = args.output.ancestors().skip(1).find(|folder| folder.is_dir());
+    let spool_folder = nearest_folder.unwrap_or(Path::new(".")).to_owned();
+    let whole = if args.size_classes { MessageSize::Classes } else { MessageSize::Largest };
+    let message_size = args.message_size.unwrap_or(whole);
+    let compress = args.compress;
+    let bar = Bar::bytes("packing");
     let progress = bar.callback();
-    let manifest = blocking(move || {
-        let classes = match old {
-            Some(old) => update(&old, folder.files())?,
-            None => place(folder.files(), size_classes),
-        };
-        mupir_server::pack(&folder, &classes, &file, &*progress)
+    let packed = blocking(move || {
+        let fresh = Packing::Fresh { message_size, compress };
+        let packing = earlier.as_ref().map_or(fresh, Packing::Update);
+        let manifest = mupir_server::pack(&folder, packing, &file, &spool_folder, &*progress)?;
+        Ok((manifest, folder))
     });
-    let manifest = match manifest.await {
+    let packed = match packed.await {
         Err(PackError::Write(error)) => return Err(output.failed(error).into()),
         packed => packed?,
     };
     output.commit()?;
-    Ok(manifest)
+    Ok(packed)
+}
+
+/// Shows the first names that `new` publishes and `old` did not, and gives how many there are.
+fn report_new_names(old: &Manifest, new: &Manifest) -> Result<u64> {
+    let mut old_entries = old.entries().flatten().peekable();
+    let mut shown: Vec<String> = Vec::new();
+    let mut count: u64 = 0;
+    for entry in new.entries() {
+        let name = entry?.name;
+        while old_entries.next_if(|old| old.name < name).is_some() {}
+        if old_entries.peek().is_none_or(|old| old.name != name) {
+            count += 1;
+            shown.extend((shown.len() < SHOWN_NAMES).then(|| format!("{name:?}")));
+        }
+    }
+    if count > 0 {
+        let more = if count > shown.len() as u64 { " and more" } else { "" };
+        let names = show::count(count, "new name");
+        show::note(format!("this update publishes {names}: {}{more}", shown.join(", ")));
+    }
+    Ok(count)
 }

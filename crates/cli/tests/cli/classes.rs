@@ -1,9 +1,14 @@
 //! Size classes, and leaving files out.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::os::unix::process::CommandExt;
+
 use serde_json::{Value, json};
 
+use crate::packing::KINDS;
 use crate::support::spy::Spy;
-use crate::support::{Lab, dbs, noise, number};
+use crate::support::{Lab, Process, dbs, noise, number};
 
 /// The message size of each class.
 const SIZES: [(&str, usize); 3] = [("large", 140_000), ("medium", 14_000), ("small", 1400)];
@@ -113,6 +118,106 @@ fn pack_list_and_plan_describe_the_classes_and_a_plain_pack_suggests_them() {
     (40..400).for_each(|index| lab.write(&format!("lib/small/{index}"), b"tiny"));
     assert!(lab.run("pack lib -o plain.pack").stderr.contains("--size-classes"));
     lab.run("list lib").fails(1, &["not a packed library"]);
+}
+
+/// A folder `lib` with these files, none of them packed yet.
+fn folder(names: &[&str]) -> Lab {
+    let lab = Lab::new();
+    names.iter().for_each(|name| lab.write(&format!("lib/{name}"), name.as_bytes()));
+    lab
+}
+
+/// The names that `pack lib` publishes with these flags.
+fn published(lab: &Lab, flags: &str) -> Vec<String> {
+    lab.run(&format!("pack lib -o p {flags}")).ok();
+    let listing = lab.run("list p --json").json();
+    let files = listing["files"].as_array().unwrap();
+    files.iter().map(|file| file["name"].as_str().unwrap().to_owned()).collect()
+}
+
+#[test]
+fn an_exact_name_wins_over_a_pattern_and_is_remembered_as_one() {
+    let lab = folder(&["Pay [q1]/a", "Pay 1", "d/Pay [q1]"]);
+    assert_eq!(published(&lab, "--exclude 'Pay [q1]'"), ["Pay 1"]);
+    assert_eq!(published(&lab, "--from p"), ["Pay 1"]);
+
+    // A name that appears later cannot free what a pattern withheld.
+    let lab = folder(&["Pay 1", "a"]);
+    assert_eq!(published(&lab, "--exclude 'Pay [q1]'"), ["a"]);
+    lab.write("lib/Pay [q1]", b"x");
+    assert_eq!(published(&lab, "--from p --exclude 'Pay [q1]'"), ["a"]);
+
+    let lab = folder(&["a", "*.tmp", "b.tmp", "d/un[closed", "d/back\\slash", "d/cafe\u{301}"]);
+    let flags = "--exclude '*.tmp' --exclude 'un[closed' --exclude 'back\\slash' --exclude café";
+    assert_eq!(published(&lab, flags), ["a"]);
+}
+
+#[test]
+fn no_link_publishes_what_is_excluded() {
+    let lab = folder(&["drafts/a", "docs/b", "docs/old/c"]);
+    for (target, link) in [("drafts", "latest"), ("drafts/a", "one"), ("docs", "manual")] {
+        symlink(target, lab.path(&format!("lib/{link}"))).unwrap();
+    }
+    assert_eq!(published(&lab, "--exclude drafts --exclude docs/old"), ["docs/b", "manual/b"]);
+}
+
+#[test]
+fn an_exclude_may_be_a_path_through_the_folder() {
+    let lab = folder(&["a", "drafts/b", "d/drafts"]);
+    let absolute = lab.path("lib/drafts").display().to_string();
+    for path in ["lib/drafts", "./lib//drafts/", "lib/d/../drafts", "'lib/dr*'", &absolute] {
+        assert_eq!(published(&lab, &format!("--exclude {path}")), ["a", "d/drafts"], "{path}");
+    }
+    lab.write("lib/lib/drafts", b"x");
+    assert_eq!(published(&lab, "--exclude lib/drafts"), ["a", "d/drafts"]);
+}
+
+#[test]
+fn an_update_withholds_what_the_earlier_pack_did_and_users_cannot_read_that() {
+    for kind in KINDS {
+        let lab = folder(&["a", "secret-plans/b", "c.tmp"]);
+        assert_eq!(published(&lab, &format!("{kind} --exclude 'secret-*'")), ["a", "c.tmp"]);
+        let manifest = mupir_server::read_manifest(&lab.path("p")).unwrap();
+        assert!(!manifest.bytes().windows(6).any(|window| window == b"secret"));
+
+        lab.write("copy", &lab.read("p"));
+        lab.write("lib/secret-too", b"x");
+        assert_eq!(published(&lab, "--from copy --exclude '*.tmp'"), ["a"]);
+        assert_eq!(published(&lab, "--from p"), ["a"]);
+        let whole = lab.read("p");
+        for cut in [1, 40, 32 + 13 + 10] {
+            lab.write("cut", &whole[..whole.len() - cut]);
+            lab.run("pack lib -o q --from cut").fails(1, &["damaged"]);
+        }
+        let outcome = lab.run("pack lib -o p --from p --reset-excludes");
+        assert!(outcome.stderr.contains("publishes 3 new names: \"c.tmp\""), "{}", outcome.stderr);
+    }
+}
+
+#[test]
+fn a_link_to_what_may_not_be_read_is_named() {
+    let lab = folder(&["a", "locked/sub/b"]);
+    fs::set_permissions(lab.path(""), Permissions::from_mode(0o777)).unwrap();
+    lab.tool("cp", &format!("{} mupir", env!("CARGO_BIN_EXE_mupir"))).ok();
+    fs::rename(lab.path("lib/locked"), lab.path("locked")).unwrap();
+    fs::set_permissions(lab.path("locked"), Permissions::from_mode(0o0)).unwrap();
+    let pack = |flags: &str| {
+        let mut command = lab.program("./mupir", &format!("pack lib -o p {flags}"));
+        // Root reads anything, so another user runs the copy.
+        if lab.path("lib").metadata().unwrap().uid() == 0 {
+            command.uid(65534);
+        }
+        Process::spawn(&mut command).wait()
+    };
+    symlink("../locked", lab.path("lib/outside")).unwrap();
+    let outcome = pack("");
+    outcome.ok();
+    assert!(outcome.stderr.contains("lib/outside\": it is a symbolic link that leaves"));
+
+    symlink("../locked/sub", lab.path("lib/through")).unwrap();
+    pack("").fails(1, &["\"lib/through\"", "../locked/sub", "Permission denied", "--exclude"]);
+    pack("--exclude through").ok();
+    fs::set_permissions(lab.path("locked"), Permissions::from_mode(0o700)).unwrap();
 }
 
 #[test]

@@ -7,6 +7,7 @@ use mupir_client::Cache;
 use mupir_server::Library;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
+use crate::packing::assert_holds_folder;
 use crate::support::{Lab, dbs};
 
 const LIBRARY_1: &[u8] = include_bytes!("samples/v1.pack");
@@ -22,6 +23,10 @@ const LIBRARY_2: &[u8] = include_bytes!("samples/v2.pack");
 /// User 2 on a grid, and sealed on an array that is given cell by cell.
 const CACHES_2: [&[u8]; 2] =
     [include_bytes!("samples/v2-grid.cache"), include_bytes!("samples/v2-sealed.cache")];
+
+/// The same files as `LIBRARY_1`, with `noise` and `copy`. It is compressed, has messages of 256 bytes,
+/// and withholds `*.tmp`.
+const LIBRARY_3: &[u8] = include_bytes!("samples/v3.pack");
 
 fn files() -> [(&'static str, Vec<u8>); 5] {
     let text = |word: &str, count| word.repeat(count).into_bytes();
@@ -90,6 +95,25 @@ fn version_1_files_are_the_start_of_an_update() {
     }
 }
 
+#[test]
+fn version_3_files_open_whole_and_are_the_start_of_an_update() {
+    let lab = Lab::new();
+    files().iter().for_each(|(name, bytes)| lab.write(&format!("lib/{name}"), bytes));
+    lab.write("lib/noise", &Vec::from_iter((0..700_u32).map(|index| (index.pow(3) % 701) as u8)));
+    lab.write("lib/copy", &lab.read("lib/a.txt"));
+    lab.write("lib.pack", LIBRARY_3);
+    let manifest = assert_holds_folder(&lab);
+    let entry = |name| manifest.find(name).unwrap().unwrap();
+    assert!(entry("copy").is_compressed && entry("copy").place() == entry("a.txt").place());
+    assert_eq!(manifest.pieces(&entry("noise")).len(), 3);
+
+    let [server] = lab.databases::<1>();
+    assert_eq!(lab.run(&format!("list --db {server} --json")).json()["file_count"], 7);
+    lab.write("lib/withheld.tmp", b"secret");
+    lab.run("pack lib -o next.pack --from lib.pack").ok();
+    assert!(lab.read("next.pack") == LIBRARY_3);
+}
+
 /// Operators on different releases must still reach one library id.
 #[test]
 fn packing_gives_the_bytes_of_version_1() {
@@ -97,6 +121,18 @@ fn packing_gives_the_bytes_of_version_1() {
     files().iter().for_each(|(name, bytes)| lab.write(&format!("lib/{name}"), bytes));
     lab.run("pack lib -o lib.pack").ok();
     assert!(lab.read("lib.pack") == LIBRARY_1);
+}
+
+#[test]
+fn packing_in_size_classes_gives_the_bytes_of_version_2() {
+    let lab = Lab::new();
+    for (folder, size) in [("large", 4200), ("small", 40)] {
+        for number in 0..32 {
+            lab.write(&format!("lib/{folder}/{number}"), &vec![number; size + usize::from(number)]);
+        }
+    }
+    lab.run("pack lib -o lib.pack --size-classes").ok();
+    assert!(lab.read("lib.pack") == LIBRARY_2);
 }
 
 #[test]
@@ -119,6 +155,7 @@ fn no_changed_cut_or_extended_file_passes_as_whole() {
     }
     for round in 0..500 {
         assert!(Library::open(spoil(LIBRARY_2), &|_, _| ()).is_err());
+        assert!(Library::open(spoil(LIBRARY_3), &|_, _| ()).is_err());
         let cache = Cache::parse(Path::new(""), spoil(CACHES_2[round % 2]));
         assert!(!cache.is_ok_and(|cache| cache.verify().is_ok()));
     }

@@ -13,6 +13,7 @@ mod interruptions;
 mod limits;
 mod networks;
 mod operations;
+mod packing;
 mod privacy;
 mod requests;
 mod retrieval;

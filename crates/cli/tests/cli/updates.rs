@@ -2,6 +2,9 @@
 
 use std::fs;
 
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use crate::packing::{KINDS, assert_holds_folder, text};
 use crate::support::proxy::Proxy;
 use crate::support::spy::Spy;
 use crate::support::{Lab, Process, Server, dbs, noise, number, until};
@@ -89,6 +92,81 @@ fn updates_are_reproducible_and_keep_no_byte_of_a_removed_file() {
 }
 
 #[test]
+fn renaming_a_folder_costs_a_twentieth_of_a_fill_at_most_in_packs_of_every_kind() {
+    let lab = Lab::new();
+    for index in 0..2001 {
+        let name = format!("lib/{}/{index}", index % 4);
+        lab.write(&name, &noise(&name, [900, 5000, 21_000][index % 3] + index));
+    }
+    for (step, kind) in KINDS.iter().enumerate() {
+        lab.run(&format!("pack lib -o lib.pack {kind}")).ok();
+        let servers = lab.databases::<2>();
+        let prefetch = format!("prefetch {} --cache c{step} --json", dbs(&servers));
+        let fill = lab.run(&format!("{prefetch} --users 2 --user 1 --memory 25%")).json();
+        let folder = &lab.names("lib")[0];
+        fs::rename(lab.path(&format!("lib/{folder}")), lab.path(&format!("lib/to-{step}")))
+            .unwrap();
+        assert_eq!(lab.run(&format!("{UPDATE} --json")).json()["changed_messages"], 0, "{kind}");
+        roll_out(&servers);
+        let refresh = lab.run(&prefetch).json();
+        let part = number(&refresh, "wire_bytes_down") / number(&fill, "wire_bytes_down");
+        assert!(part <= 0.05, "{kind}: {part}");
+    }
+}
+
+#[test]
+fn five_more_bytes_cost_that_file_at_most() {
+    for flags in ["", "--compress"] {
+        let lab = Lab::new();
+        (0..40).for_each(|index| lab.write(&format!("lib/{index}"), &text(index, 90 * index)));
+        let mut large = text(99, 40 << 10);
+        lab.write("lib/large", &large);
+        lab.run(&format!("pack lib -o lib.pack --message-size 1KiB {flags}")).ok();
+        for _ in 0..3 {
+            large.extend(b"again");
+            lab.write("lib/large", &large);
+            let changed = number(&lab.run(&format!("{UPDATE} --json")).json(), "changed_messages");
+            let manifest = assert_holds_folder(&lab);
+            let pieces = manifest.pieces(&manifest.find("large").unwrap().unwrap()).len();
+            let most = if flags.is_empty() { 1 } else { pieces };
+            assert!((1..=most).contains(&(changed as usize)), "{flags}: {changed}");
+        }
+    }
+}
+
+#[test]
+fn random_updates_keep_every_file_and_no_other_byte_in_packs_of_every_kind() {
+    for (seed, kind) in (0..).zip(KINDS) {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let lab = Lab::new();
+        let new_bytes = |rng: &mut StdRng| {
+            let size = [0, 40, 40, 700, 4096, 9000, 40_000][rng.random_range(0..7)];
+            let seed = rng.random_range(0..30);
+            if rng.random() { text(seed, size) } else { noise(&seed.to_string(), size) }
+        };
+        (0..100).for_each(|index| lab.write(&format!("lib/{index}"), &new_bytes(&mut rng)));
+        lab.run(&format!("pack lib -o lib.pack {kind}")).ok();
+        for _ in 0..8 {
+            for _ in 0..12 {
+                let names = lab.names("lib");
+                let old = format!("lib/{}", names[rng.random_range(0..names.len())]);
+                let other = format!("lib/{}", rng.random_range(0..130));
+                match rng.random_range(0..4) {
+                    0 => fs::remove_file(lab.path(&old)).unwrap(),
+                    1 => fs::rename(lab.path(&old), lab.path(&other)).unwrap(),
+                    2 => lab.write(&other, &lab.read(&old)),
+                    _ => lab.write(&other, &new_bytes(&mut rng)),
+                }
+            }
+            lab.run(UPDATE).ok();
+            assert_holds_folder(&lab);
+        }
+        lab.run("pack lib -o again.pack --from lib.pack").ok();
+        assert!(lab.read("again.pack") == lab.read("lib.pack"), "{kind}");
+    }
+}
+
+#[test]
 fn caches_follow_more_messages_larger_messages_and_size_classes() {
     let lab = crate::classes::library();
     let servers = lab.databases::<2>();
@@ -96,7 +174,8 @@ fn caches_follow_more_messages_larger_messages_and_size_classes() {
     lab.prefetch(&dbs, 3, "--memory 40%");
     for (name, size) in [("more", 139_000), ("huge", 300_000)] {
         lab.write(&format!("lib/{name}"), &noise(name, size));
-        assert_eq!(lab.run(UPDATE).stderr.contains("larger than any message"), name == "huge");
+        let warning = format!("{name:?} is larger than any message");
+        assert_eq!(lab.run(UPDATE).stderr.contains(&warning), name == "huge");
         roll_out(&servers);
         lab.run(&format!("round {dbs} --want c1={name} c3=small/5 --out out --force --refresh"))
             .ok();

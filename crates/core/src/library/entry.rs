@@ -1,6 +1,7 @@
 //! Where one file lies.
 
 use std::fmt;
+use std::ops::Range;
 
 use crate::library::format::Format;
 
@@ -29,6 +30,17 @@ impl Entry {
     /// A file that is stored as it is.
     pub(crate) fn new(name: String, class: u32, message: u32, offset: u64, length: u64) -> Self {
         Self { name, class, message, offset, length, stored_length: length, is_compressed: false }
+    }
+
+    /// Its class, message and offset. Equal files may share one place.
+    #[doc(hidden)]
+    pub fn place(&self) -> (u32, u32, u64) {
+        (self.class, self.message, self.offset)
+    }
+
+    /// The messages of this size that it touches.
+    pub(crate) fn pieces(&self, message_bytes: u64) -> Range<u32> {
+        self.message..self.message + self.piece_count(message_bytes) as u32
     }
 
     /// How many messages of this size it touches. An empty file counts as touching one.

@@ -143,8 +143,7 @@ impl Manifest {
 
     /// The messages of its class that hold `entry`. There is at least one, even for an empty file.
     pub fn pieces(&self, entry: &Entry) -> Range<u32> {
-        let message_bytes = self.classes[entry.class as usize].size().message_bytes;
-        entry.message..entry.message + entry.piece_count(message_bytes) as u32
+        entry.pieces(self.classes[entry.class as usize].size().message_bytes)
     }
 
     /// How many consecutive messages a request may ask for, in ascending order. None is more than K,
@@ -165,7 +164,7 @@ impl Manifest {
     pub fn entries_by_place(&self) -> Result<Vec<Entry>, ManifestError> {
         let mut entries: Vec<Entry> =
             self.classes.iter().flat_map(Class::entries).collect::<Result<_, _>>()?;
-        entries.sort_by_key(|entry| (entry.class, entry.message, entry.offset));
+        entries.sort_by_key(|entry| (entry.place(), entry.stored_length));
         let stored = || entries.iter().filter(|entry| entry.stored_length > 0);
         for (first, next) in stored().zip(stored().skip(1)).filter(|(a, b)| a.class == b.class) {
             let size = self.classes[first.class as usize].size();

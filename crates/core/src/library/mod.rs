@@ -8,5 +8,6 @@ pub(crate) mod id;
 pub(crate) mod manifest;
 pub(crate) mod pattern;
 pub(crate) mod placing;
+pub(crate) mod room;
 pub(crate) mod update;
 pub(crate) mod widths;

@@ -27,13 +27,6 @@ impl Pattern {
         Self { text, glob }
     }
 
-    /// As [`Self::new`], but one with no `/` before its end matches in any folder, as in git.
-    pub fn at_any_depth(typed: &str) -> Self {
-        let is_anchored = typed.trim_end_matches(['/', '\\']).contains(['/', '\\']);
-        let anywhere = Self::new(&format!("**/{typed}"));
-        if is_anchored || !anywhere.is_wild() { Self::new(typed) } else { anywhere }
-    }
-
     /// Its tidied text.
     pub fn text(&self) -> &str {
         &self.text

@@ -1,24 +1,24 @@
 //! Placing files in messages, afresh. The places follow from the names and sizes alone.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
 
 use crate::library::class::ClassSize;
 use crate::library::entry::Entry;
 use crate::library::format::Format;
+use crate::library::room::Room;
 use crate::library::widths::CLASS_FILES;
 
 /// A new class starts at a file this many times smaller than the largest of the class before.
 const CLASS_RATIO: u64 = 4;
-/// A class of messages this small takes all the smaller files. Less would save nothing on the wire.
-const SMALLEST_CLASS_BYTES: u64 = 4096;
+/// Messages smaller than this would save nothing on the wire, so none are chosen.
+const SMALL_MESSAGE_BYTES: u64 = 4096;
 
 /// A file to be placed.
 #[derive(Clone)]
 pub struct Unplaced {
     /// Its name in the library.
     pub name: String,
-    /// Its size in bytes.
+    /// How many bytes it takes there.
     pub length: u64,
 }
 
@@ -32,7 +32,7 @@ pub struct Placement {
     pub entries: Vec<Entry>,
 }
 
-/// Places `files` in one class, or in `size_classes`. No files give no class.
+/// Places whole `files` in one class, or in `size_classes`. No files give no class.
 pub fn place(mut files: Vec<Unplaced>, size_classes: bool) -> Vec<Placement> {
     sort_largest_first(&mut files);
     let mut classes: Vec<Placement> = Vec::new();
@@ -41,6 +41,40 @@ pub fn place(mut files: Vec<Unplaced>, size_classes: bool) -> Vec<Placement> {
         classes.push(place_class(std::mem::replace(&mut files, rest), classes.len() as u32));
     }
     classes
+}
+
+/// Places `files` in one class with messages of the given size, which is not 0. A larger file runs on
+/// through several, and the smaller files of one folder share messages where they can.
+pub fn place_in_pieces(files: Vec<Unplaced>, message_bytes: u64) -> Placement {
+    let mut room = Room::new(message_bytes);
+    let mut entries = Vec::with_capacity(files.len());
+    for folder in by_folder(files) {
+        place_together(folder, &mut room, &mut entries);
+        room.prefer_none();
+    }
+    Placement::new(entries, message_bytes, Format { has_pieces: true, ..Format::default() })
+}
+
+/// The smallest power of two, from 4 KiB, whose square is at least `stored_bytes`. The selectors of a
+/// request are then at most an eighth of a message.
+pub fn auto_message_bytes(stored_bytes: u64) -> u64 {
+    let root = stored_bytes.saturating_sub(1).isqrt() + 1;
+    root.next_power_of_two().max(SMALL_MESSAGE_BYTES)
+}
+
+impl Placement {
+    /// The class ends with the last message that one of `entries` is in.
+    pub(crate) fn new(mut entries: Vec<Entry>, message_bytes: u64, format: Format) -> Self {
+        entries.sort_by_key(|entry| (entry.message, entry.offset));
+        let messages = entries.iter().map(|entry| entry.pieces(message_bytes).end).max();
+        Self { size: ClassSize { messages: messages.unwrap_or(0), message_bytes }, format, entries }
+    }
+}
+
+impl From<Entry> for Unplaced {
+    fn from(entry: Entry) -> Self {
+        Self { name: entry.name, length: entry.stored_length }
+    }
 }
 
 /// Ties go by name.
@@ -52,21 +86,40 @@ pub(crate) fn sort_largest_first(files: &mut [Unplaced]) {
 /// is as long as the largest.
 pub(crate) fn place_class(files: Vec<Unplaced>, class: u32) -> Placement {
     let message_bytes = files[0].length;
-    // The free bytes of each message, with its number.
-    let mut room: BTreeSet<(u64, u32)> = BTreeSet::new();
-    let mut entries = Vec::with_capacity(files.len());
-    for Unplaced { name, length } in files {
-        let fit = room.range((length, 0)..).next().copied();
-        let (free, message) = fit.unwrap_or((message_bytes, room.len() as u32));
-        room.remove(&(free, message));
-        room.insert((free - length, message));
-        entries.push(Entry::new(name, class, message, message_bytes - free, length));
+    let mut room = Room::new(message_bytes);
+    let place = |Unplaced { name, length }| {
+        // The first message is the fullest, so an empty file goes at its end.
+        let (message, offset) = if length == 0 { (0, message_bytes) } else { room.take(length, 0) };
+        Entry::new(name, class, message, offset, length)
+    };
+    Placement::new(files.into_iter().map(place).collect(), message_bytes, Format::default())
+}
+
+/// The files of each folder, largest first.
+pub(crate) fn by_folder(mut files: Vec<Unplaced>) -> Vec<Vec<Unplaced>> {
+    fn folder(file: &Unplaced) -> &str {
+        file.name.rsplit_once('/').map_or("", |(folder, _)| folder)
     }
-    entries.sort_by_key(|entry| (entry.message, entry.offset));
-    Placement {
-        size: ClassSize { messages: room.len() as u32, message_bytes },
-        format: Format::default(),
-        entries,
+    files.sort_by(|a, b| folder(a).cmp(folder(b)));
+    let mut folders: Vec<Vec<Unplaced>> = Vec::new();
+    for file in files {
+        match folders.last_mut() {
+            Some(last) if folder(&last[0]) == folder(&file) => last.push(file),
+            _ => folders.push(vec![file]),
+        }
+    }
+    folders.iter_mut().for_each(|files| sort_largest_first(files));
+    folders
+}
+
+/// Adds the `files` of one folder to `entries`. They go into the gap of another folder only once all
+/// that are left fit there.
+pub(crate) fn place_together(files: Vec<Unplaced>, room: &mut Room, entries: &mut Vec<Entry>) {
+    let mut left: u64 = files.iter().map(|file| file.length).sum();
+    for Unplaced { name, length } in files {
+        left -= length;
+        let (message, offset) = room.take(length, left);
+        entries.push(Entry::new(name, 0, message, offset, length));
     }
 }
 
@@ -74,6 +127,6 @@ pub(crate) fn place_class(files: Vec<Unplaced>, class: u32) -> Placement {
 fn first_class(files: &[Unplaced]) -> usize {
     let largest = files[0].length;
     let end = files.partition_point(|file| file.length > largest / CLASS_RATIO).max(CLASS_FILES);
-    let splits = largest > SMALLEST_CLASS_BYTES && end + CLASS_FILES <= files.len();
+    let splits = largest > SMALL_MESSAGE_BYTES && end + CLASS_FILES <= files.len();
     if splits { end } else { files.len() }
 }

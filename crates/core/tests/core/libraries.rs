@@ -1,7 +1,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use mupir_core::internal::{ClassSize, Unplaced, place, update};
-use mupir_core::{Entry, Manifest, Plan, Scheme, Site};
+use mupir_core::internal::{
+    ClassSize, Placement, Unplaced, auto_message_bytes, place, place_in_pieces,
+};
+use mupir_core::{Entry, Manifest, ManifestError, Plan, Scheme, Site};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::support::manifest;
@@ -16,6 +18,31 @@ fn named(sizes: impl IntoIterator<Item = u64>) -> Files {
     (0..).zip(sizes).map(|(index, size)| (format!("{index}"), size)).collect()
 }
 
+fn in_pieces(files: &Files, message_bytes: u64) -> Manifest {
+    manifest(&[place_in_pieces(unplaced(files), message_bytes)])
+}
+
+/// A file with its old name and size keeps its place.
+fn update(old: &Manifest, files: &Files) -> Manifest {
+    manifest(&mupir_core::internal::update(old, Vec::new(), unplaced(files)).unwrap())
+}
+
+/// What lies where in each message. A cache finds a message by its hash, whatever its number.
+fn contents(manifest: &Manifest) -> Vec<Vec<(String, u64, u64, u32)>> {
+    let mut messages = vec![Vec::new(); manifest.messages() as usize];
+    for entry in manifest.entries().flatten().filter(|entry| entry.length > 0) {
+        for (piece, message) in (0..).zip(manifest.pieces(&entry)) {
+            messages[message as usize].push((
+                entry.name.clone(),
+                entry.length,
+                entry.offset,
+                piece,
+            ));
+        }
+    }
+    messages
+}
+
 /// Sizes spread over many powers of two, as in a real folder.
 fn mixed_size(rng: &mut StdRng) -> u64 {
     let bits = rng.random_range(0..10) + rng.random_range(0..=10);
@@ -26,10 +53,16 @@ fn mixed_size(rng: &mut StdRng) -> u64 {
 fn check(manifest: &Manifest, files: &Files) -> Vec<Entry> {
     let entries: Vec<Entry> = manifest.entries().map(Result::unwrap).collect();
     assert!(entries.iter().map(|entry| (&entry.name, &entry.length)).eq(files));
+    let start = |entry: &Entry| manifest.classes()[entry.class as usize].size().start_of(entry);
     let mut places = Vec::from_iter(entries.iter().filter(|entry| entry.length > 0));
-    places.sort_by_key(|entry| (entry.class, entry.message, entry.offset));
+    places.sort_by_key(|entry| entry.place());
     for (a, b) in places.iter().zip(&places[1..]) {
-        assert!((a.class, a.message) != (b.class, b.message) || a.offset + a.length <= b.offset);
+        assert!(a.class != b.class || start(a) + a.length <= start(b));
+    }
+    for entry in &entries {
+        let pieces = manifest.pieces(entry).len() as u32;
+        assert_eq!(u64::from(pieces), entry.length.div_ceil(manifest.message_bytes()).max(1));
+        assert!((pieces..=manifest.messages()).contains(&manifest.width_for(pieces)));
     }
     assert!(
         entries
@@ -74,7 +107,7 @@ fn updates_keep_unchanged_files_in_place_and_touch_few_messages() {
             files.insert(any(&mut rng), mixed_size(&mut rng));
             files.insert(format!("new-{step}"), mixed_size(&mut rng));
 
-            let new = manifest(&update(&old, unplaced(&files)).unwrap());
+            let new = update(&old, &files);
             let after = check(&new, &files);
             let moved =
                 after.iter().filter(|entry| old.find(&entry.name).unwrap().as_ref() != Some(entry));
@@ -86,7 +119,7 @@ fn updates_keep_unchanged_files_in_place_and_touch_few_messages() {
                 touched.len() <= 4
                     && BTreeSet::from_iter(touched.iter().map(|e| &e.name)).len() <= 3
             );
-            assert_eq!(manifest(&update(&new, unplaced(&files)).unwrap()).bytes(), new.bytes());
+            assert_eq!(update(&new, &files).bytes(), new.bytes());
             old = new;
         }
         let bytes = |manifest: &Manifest| {
@@ -103,20 +136,124 @@ fn a_new_file_takes_the_place_of_a_removed_one_and_a_larger_one_grows_only_the_l
     let old = manifest(&place(unplaced(&files), false));
     files.remove("1");
     files.insert("new".into(), 30);
-    let new = manifest(&update(&old, unplaced(&files)).unwrap());
+    let new = update(&old, &files);
     assert_eq!(new.find("new").unwrap().unwrap().message, old.find("1").unwrap().unwrap().message);
 
     // With more messages than files, only version 2 can hold it.
     let few = Files::from([("2".into(), 60)]);
-    let sparse = manifest(&update(&old, unplaced(&few)).unwrap());
+    let sparse = update(&old, &few);
     assert_eq!((new.version(), sparse.version(), sparse.messages()), (1, 2, 4));
 
     let mut files = named([[50_000; 40], [1000; 40]].concat());
     let old = manifest(&place(unplaced(&files), true));
     files.insert("huge".into(), 1 << 20);
-    let new = manifest(&update(&old, unplaced(&files)).unwrap());
+    let new = update(&old, &files);
     check(&new, &files);
     assert_eq!(new.sizes(), [ClassSize { messages: 3, message_bytes: 1 << 20 }, old.sizes()[1]]);
+}
+
+#[test]
+fn pieces_waste_little_and_an_update_costs_the_files_that_changed() {
+    for seed in 0..6 {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let message_bytes = [1000, 4096, 1 << 16][seed as usize % 3];
+        let name =
+            |rng: &mut StdRng| format!("{}/{}", rng.random_range(0..30), rng.random::<u32>());
+        let mut files: Files = (0..300).map(|_| (name(&mut rng), mixed_size(&mut rng))).collect();
+        let mut old = in_pieces(&files, message_bytes);
+        for _ in 0..40 {
+            let before = check(&old, &files);
+            let bytes = old.sizes()[0].bytes() as f64;
+            assert!(bytes < 1.25 * files.values().sum::<u64>() as f64, "{seed}");
+
+            let any = |rng: &mut StdRng| before[rng.random_range(0..before.len())].name.clone();
+            files.remove(&any(&mut rng));
+            let mut written = 0;
+            for name in [any(&mut rng), name(&mut rng)] {
+                let length = mixed_size(&mut rng);
+                written += length.div_ceil(message_bytes) as usize;
+                files.insert(name, length);
+            }
+            let new = update(&old, &files);
+            let known = BTreeSet::from_iter(contents(&old));
+            let messages = contents(&new);
+            // Each of the two files that went may have shared one message with others.
+            let changed = messages.iter().filter(|message| !known.contains(*message));
+            assert!(changed.count() <= written + 2, "{seed}");
+            assert!(messages.iter().all(|message| !message.is_empty()));
+            assert_eq!(update(&new, &files).bytes(), new.bytes());
+            old = new;
+        }
+    }
+}
+
+#[test]
+fn the_small_files_of_a_folder_share_messages() {
+    let sizes = [10, 200, 30, 400, 50];
+    let name = |index: usize| format!("{}/{index}", index % 21);
+    let files: Files = (0..105).map(|index| (name(index), sizes[index % 5])).collect();
+    let manifest = in_pieces(&files, 1500);
+    let folders = check(&manifest, &files)
+        .into_iter()
+        .map(|entry| (entry.name.split('/').next().unwrap().to_owned(), entry.message));
+    assert_eq!(BTreeSet::from_iter(folders).len(), 21);
+    assert_eq!(manifest.messages(), 11);
+}
+
+#[test]
+fn a_further_width_is_kept_once_both_sides_have_enough_files() {
+    let widths = |runs: &[(usize, u64)]| {
+        let files = named(runs.iter().flat_map(|&(count, pieces)| vec![pieces * 100; count]));
+        let manifest = in_pieces(&files, 100);
+        check(&manifest, &files);
+        manifest.widths().to_vec()
+    };
+    assert_eq!(widths(&[(32, 5), (32, 1)]), [1, 8]);
+    assert_eq!(widths(&[(31, 5), (99, 1)]), [8]);
+    assert_eq!(widths(&[(99, 5), (31, 1)]), [8]);
+    assert_eq!(widths(&[(1, 100), (31, 17), (40, 3), (10, 2), (30, 0)]), [2, 4, 128]);
+    assert_eq!(widths(&[(1, 100), (2, 1)]), [102]);
+    assert_eq!(widths(&[(3, 0)]), [1]);
+    assert_eq!(manifest(&place(unplaced(&named([900, 5])), false)).widths(), [1]);
+    assert_eq!(
+        [0, 1 << 24, (1 << 24) + 1, 10 << 30].map(auto_message_bytes),
+        [4096, 4096, 8192, 1 << 17]
+    );
+}
+
+#[test]
+fn entries_that_overlap_or_leave_the_library_are_refused() {
+    // File 0 has three messages and a half, and file 1 follows it.
+    let spoiled = |spoil: fn(&mut Placement)| {
+        let mut class = place_in_pieces(unplaced(&named([350, 50, 100])), 100);
+        spoil(&mut class);
+        manifest(&[class]).entries_by_place().map(|entries| entries.len())
+    };
+    assert_eq!(spoiled(|_| ()), Ok(3));
+    let overlap = Err(ManifestError::Overlap("0".into(), "1".into()));
+    assert_eq!(spoiled(|class| class.entries[1].offset -= 1), overlap);
+    assert_eq!(spoiled(|class| class.entries[1].message = 1), overlap);
+    let share = |class: &mut Placement| {
+        class.entries[1] = class.entries[0].clone();
+        class.entries[1].name = "1".into();
+    };
+    assert_eq!(spoiled(share), Ok(3));
+
+    let malformed: [fn(&mut Placement); 4] = [
+        |class| class.entries[0].message = 2,
+        |class| class.entries[1].offset = 100,
+        |class| class.entries[1].length = 49,
+        // The library has no compression.
+        |class| class.entries[1].length = 99,
+    ];
+    for spoil in malformed {
+        assert_eq!(spoiled(spoil), Err(ManifestError::Malformed));
+    }
+
+    // The widths follow the manifest's header and six numbers of the table's.
+    let mut bytes = in_pieces(&named([350, 100]), 100).bytes().to_vec();
+    assert_eq!(std::mem::replace(&mut bytes[40], 2), 4);
+    assert_eq!(Manifest::open(bytes.into()).unwrap().find("0"), Err(ManifestError::Malformed));
 }
 
 #[test]

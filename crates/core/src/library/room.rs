@@ -1,0 +1,123 @@
+//! The free bytes of a class, and the choice among them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::library::class::ClassSize;
+use crate::library::entry::Entry;
+
+/// A file of at least so many pieces shares none of them. That wastes little, and a change to the
+/// file then touches no message but its own.
+const UNSHARED_PIECES: u64 = 8;
+
+/// The gaps in the messages of one class. Some messages are preferred: those that an update changes
+/// anyway, or those that hold the folder that is being placed.
+pub(crate) struct Room {
+    size: ClassSize,
+    preferred: BTreeSet<Gap>,
+    others: BTreeSet<Gap>,
+    /// The gaps of `others` again.
+    others_by_message: BTreeMap<u32, Vec<Gap>>,
+}
+
+/// Free bytes in a message. They are ordered by size, so the first that is large enough fits best.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Gap {
+    length: u64,
+    message: u32,
+    offset: u64,
+}
+
+impl Room {
+    /// A class with no messages yet.
+    pub(crate) fn new(message_bytes: u64) -> Self {
+        Self {
+            size: ClassSize { messages: 0, message_bytes },
+            preferred: BTreeSet::new(),
+            others: BTreeSet::new(),
+            others_by_message: BTreeMap::new(),
+        }
+    }
+
+    /// The gaps between `entries`, which come by message and offset, and do not overlap.
+    pub(crate) fn around(entries: &[Entry], size: ClassSize) -> Self {
+        let mut room = Self { size, ..Self::new(size.message_bytes) };
+        let mut end = 0;
+        for entry in entries.iter().filter(|entry| entry.stored_length > 0) {
+            let start = size.start_of(entry);
+            room.add_between(end, start);
+            end = room.reserved_end(start, entry.stored_length);
+        }
+        room.add_between(end, size.bytes());
+        room
+    }
+
+    pub(crate) fn prefer(&mut self, message: u32) {
+        for gap in self.others_by_message.remove(&message).unwrap_or_default() {
+            self.others.remove(&gap);
+            self.preferred.insert(gap);
+        }
+    }
+
+    pub(crate) fn prefer_none(&mut self) {
+        std::mem::take(&mut self.preferred).into_iter().for_each(|gap| self.add_other(gap));
+    }
+
+    /// Uses up `length` bytes, and gives their message and offset. That message is then preferred.
+    ///
+    /// They go into a preferred gap if one fits. Otherwise they go into another gap, if it also has
+    /// `spare` bytes for the files that should join them, and failing that into new messages.
+    pub(crate) fn take(&mut self, length: u64, spare: u64) -> (u32, u64) {
+        if length == 0 {
+            return (0, 0);
+        }
+        let best = |gaps: &BTreeSet<Gap>, length| {
+            gaps.range(Gap { length, message: 0, offset: 0 }..).next().copied()
+        };
+        let Some(gap) = best(&self.preferred, length).or(best(&self.others, length + spare)) else {
+            return (self.append(length), 0);
+        };
+        self.prefer(gap.message);
+        self.preferred.remove(&gap);
+        self.preferred.insert(Gap {
+            length: gap.length - length,
+            offset: gap.offset + length,
+            ..gap
+        });
+        (gap.message, gap.offset)
+    }
+
+    /// Adds the messages that `length` bytes need, and gives the first.
+    fn append(&mut self, length: u64) -> u32 {
+        let first = self.size.messages;
+        let end = self.reserved_end(self.size.bytes(), length);
+        self.size.messages += length.div_ceil(self.size.message_bytes) as u32;
+        self.add_between(end, self.size.bytes());
+        self.prefer(self.size.messages - 1);
+        first
+    }
+
+    /// Where the next file may start, after one of `length` bytes at `start`.
+    fn reserved_end(&self, start: u64, length: u64) -> u64 {
+        let message_bytes = self.size.message_bytes;
+        let is_unshared = length.div_ceil(message_bytes) >= UNSHARED_PIECES;
+        (start + length).next_multiple_of(if is_unshared { message_bytes } else { 1 })
+    }
+
+    /// Both ends count bytes over all messages.
+    fn add_between(&mut self, mut start: u64, end: u64) {
+        let message_bytes = self.size.message_bytes;
+        while start < end {
+            let offset = start % message_bytes;
+            let length = (message_bytes - offset).min(end - start);
+            self.add_other(Gap { length, message: (start / message_bytes) as u32, offset });
+            start += length;
+        }
+    }
+
+    fn add_other(&mut self, gap: Gap) {
+        if gap.length > 0 {
+            self.others.insert(gap);
+            self.others_by_message.entry(gap.message).or_default().push(gap);
+        }
+    }
+}

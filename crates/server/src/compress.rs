@@ -1,0 +1,140 @@
+//! Compressing files, each into one zstd frame, and reading such frames back.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use mupir_core::limits::ZSTD_WINDOW_LOG;
+use zstd::stream::{Decoder, Encoder};
+use zstd::zstd_safe::{CCtx, CParameter};
+
+use crate::error::PackError;
+use crate::folder::{Folder, Scanned};
+use crate::parallel::{self, Progress, Report};
+
+const LEVEL: i32 = 9;
+/// A file is stored as a frame only if that saves at least one byte in so many.
+const SAVING_DIVISOR: u64 = 20;
+/// A file up to this size is compressed by one core, in memory. A larger one takes all cores.
+const SMALL_FILE_BYTES: u64 = 16 << 20;
+/// Each core takes so much of a large file at a time. The frame depends on this, but not on the cores.
+const JOB_BYTES: u32 = 4 << 20;
+/// An estimate compresses so many samples, of at most so many bytes each.
+const SAMPLES: u64 = 64;
+const SAMPLE_BYTES: u64 = 32 << 10;
+
+/// What one thread reuses from file to file.
+#[derive(Default)]
+struct Compressor {
+    context: CCtx<'static>,
+    buffer: Vec<u8>,
+}
+
+/// Compresses `files` into the empty file `spool`. For each, it gives where its frame lies there, or
+/// `None` if it is better stored as it is.
+pub(crate) fn compress(
+    folder: &Folder,
+    files: &[&Scanned],
+    mut spool: &File,
+    report: Report,
+) -> Result<Vec<Option<Range<u64>>>, PackError> {
+    let progress = Progress::new(files.iter().map(|file| file.length).sum(), report);
+    let end = AtomicU64::new(0);
+    let mut frames = parallel::map(files, |compressor: &mut Compressor, file| {
+        if file.length > SMALL_FILE_BYTES {
+            return Ok(None);
+        }
+        let mut frame = Vec::new();
+        compressor.write_frame(folder, file, &mut frame, &progress)?;
+        let length = frame.len() as u64;
+        if !is_worthwhile(length, file.length) {
+            return Ok(None);
+        }
+        let start = end.fetch_add(length, Relaxed);
+        spool.write_all_at(&frame, start)?;
+        Ok::<_, PackError>(Some(start..start + length))
+    })?;
+
+    let mut end = end.into_inner();
+    let mut compressor = Compressor::default();
+    for (file, frame) in files.iter().zip(&mut frames) {
+        if file.length > SMALL_FILE_BYTES {
+            let start = spool.seek(SeekFrom::Start(end))?;
+            compressor.write_frame(folder, file, spool, &progress)?;
+            let written = spool.stream_position()?;
+            if is_worthwhile(written - start, file.length) {
+                *frame = Some(start..written);
+                end = written;
+            }
+            spool.set_len(end)?;
+        }
+    }
+    Ok(frames)
+}
+
+/// Estimates what part of the folder's bytes compression would leave, from samples spread over them.
+pub fn estimate_compression(folder: &Folder) -> Result<f64, PackError> {
+    let total: u64 = folder.files.iter().map(|file| file.length).sum();
+    let step = total.div_ceil(SAMPLES).max(SAMPLE_BYTES);
+    let mut samples: Vec<(&Scanned, u64)> = Vec::new();
+    let mut next = 0;
+    for file in &folder.files {
+        while next < file.length {
+            samples.push((file, next.min(file.length.saturating_sub(SAMPLE_BYTES))));
+            next += step;
+        }
+        next -= file.length;
+    }
+    let ratios = parallel::map(&samples, |buffer: &mut Vec<u8>, &(file, offset)| {
+        let length = file.length.min(SAMPLE_BYTES);
+        buffer.resize(length as usize, 0);
+        folder.read(file, offset, buffer)?;
+        let frame = zstd::bulk::compress(buffer, LEVEL)?.len() as u64;
+        let stored = if is_worthwhile(frame, length) { frame } else { length };
+        Ok::<_, PackError>(stored as f64 / length as f64)
+    })?;
+    Ok(ratios.iter().sum::<f64>() / ratios.len().max(1) as f64)
+}
+
+/// Writes out what `frame` holds, which must be exactly `length` bytes. It never decompresses much
+/// more than that, and its memory is bounded by the largest window that packing uses.
+pub(crate) fn decompress(frame: &[u8], length: u64, output: &mut impl Write) -> io::Result<()> {
+    let mut decoder = Decoder::with_buffer(frame)?;
+    decoder.window_log_max(ZSTD_WINDOW_LOG)?;
+    match io::copy(&mut decoder.take(length + 1), output)? {
+        found if found > length => Err(io::Error::other("it is longer than stated")),
+        found if found < length => Err(io::Error::other("it is shorter than stated")),
+        _ => Ok(()),
+    }
+}
+
+impl Compressor {
+    fn write_frame(
+        &mut self,
+        folder: &Folder,
+        file: &Scanned,
+        output: impl Write,
+        progress: &Progress,
+    ) -> Result<(), PackError> {
+        let mut encoder = Encoder::with_context(output, &mut self.context);
+        encoder.set_parameter(CParameter::CompressionLevel(LEVEL))?;
+        encoder.window_log(ZSTD_WINDOW_LOG)?;
+        if file.length > SMALL_FILE_BYTES {
+            encoder.multithread(parallel::cores() as u32)?;
+            encoder.set_parameter(CParameter::JobSize(JOB_BYTES))?;
+        }
+        encoder.set_pledged_src_size(Some(file.length))?;
+        folder.read_all(file, &mut self.buffer, |bytes| {
+            progress.add(bytes.len() as u64);
+            encoder.write_all(bytes)
+        })?;
+        encoder.finish()?;
+        Ok(())
+    }
+}
+
+fn is_worthwhile(frame_length: u64, length: u64) -> bool {
+    frame_length + length.div_ceil(SAVING_DIVISOR) <= length
+}
