@@ -42,9 +42,10 @@ fn steps(files: usize) -> [Step; 5] {
     let lab = Lab::new();
     let name = |file: usize| format!("{}/{file}", file / FOLDER_FILES);
     let write = |file: usize, version: &str| {
-        let mut bytes = noise(&format!("{file} {version}"), SIZES[file % SIZES.len()]);
-        // With 16 letters, a file compresses to about half.
-        bytes.iter_mut().for_each(|byte| *byte = b'a' + *byte % 16);
+        // Half of each file is noise, and the rest is zeros for compression to remove.
+        let size = SIZES[file % SIZES.len()];
+        let mut bytes = noise(&format!("{file} {version}"), size / 2);
+        bytes.resize(size, 0);
         lab.write(&format!("lib/{}", name(file)), &bytes);
     };
     let step = |name: &'static str, line: &str| measure(&lab, name, line);
