@@ -18,6 +18,7 @@ mod leaks;
 mod limits;
 mod networks;
 mod operations;
+mod packing;
 mod privacy;
 mod requests;
 mod retrieval;
