@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
-use mupir_client::{Address, Options};
+use mupir_client::{Address, Builder, Options};
 use mupir_core::Scheme;
 use mupir_wire::internal::{ListenError, Listener, ServerSettings};
 
@@ -18,6 +18,7 @@ pub(crate) const ASKING_HELP: &str =
     "Plan for rounds in which about this many users ask, and --skip-absent leaves out the rest";
 pub(crate) const SKIP_ABSENT_HELP: &str =
     "Make no dummy requests for users who do not ask; the databases then learn who does";
+pub(crate) const INSIST_HELP: &str = "With sealed, refuse a cache of any other scheme";
 pub(crate) const NO_BROADCAST_HELP: &str =
     "Do not listen to the coordinator's broadcasts; use unicast";
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -40,7 +41,7 @@ pub(crate) struct Dial {
     pub(crate) insecure: bool,
     /// How long a server may stay silent or down
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
-    timeout: Duration,
+    pub(crate) timeout: Duration,
 }
 
 /// How a server listens.
@@ -79,6 +80,17 @@ impl Dial {
         options.insecure = self.insecure;
         options.timeout = self.timeout;
         options
+    }
+
+    /// Makes a client connect in this way.
+    pub(crate) fn apply<R>(&self, mut builder: Builder<R>) -> Builder<R> {
+        if let Some(ca) = &self.ca {
+            builder = builder.ca(ca);
+        }
+        if let Some((certificate, key)) = self.client_cert.as_ref().zip(self.client_key.as_ref()) {
+            builder = builder.identity(certificate, key);
+        }
+        builder.insecure(self.insecure).timeout(self.timeout)
     }
 
     /// The flags that reach the same servers in the same way, for a command to paste.

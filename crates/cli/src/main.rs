@@ -3,6 +3,7 @@
 mod bed;
 mod commands;
 mod environment;
+mod failure;
 mod flags;
 mod library;
 mod plans;
@@ -13,6 +14,7 @@ mod show;
 mod signals;
 mod site;
 mod source;
+mod steady;
 mod sweep;
 mod table;
 
@@ -38,14 +40,25 @@ fn main() -> ExitCode {
     let parsed = parser.clone().try_get_matches();
     let (cli, flags) = match parsed.and_then(|flags| Ok((Cli::from_arg_matches(&flags)?, flags))) {
         Ok(parsed) => parsed,
-        Err(error) => match environment::reminder().filter(|_| error.use_stderr()) {
-            Some(reminder) => {
-                show::note(format!("{error}{reminder}"));
-                return ExitCode::from(2);
+        Err(error) if error.use_stderr() => {
+            if environment::was_typed("json") {
+                failure::print_json(
+                    &process::Usage(error.to_string()).into(),
+                    error.to_string().trim_end(),
+                );
             }
-            None => error.exit(),
-        },
+            let Some(reminder) = environment::reminder() else { error.exit() };
+            show::note(format!("{error}{reminder}"));
+            return ExitCode::from(2);
+        }
+        Err(help) => help.exit(),
     };
+    let is_json = flags
+        .subcommand()
+        .is_some_and(|(_, flags)| matches!(flags.try_get_one("json"), Ok(Some(true))));
     process::log(cli.log_format, cli.command.is_server());
-    process::run(cli.command.run(), &environment::Places::new(&parser, &flags))
+    match process::run(cli.command.run()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => failure::report(&error, is_json, &environment::Places::new(&parser, &flags)),
+    }
 }

@@ -112,7 +112,7 @@ pub(crate) fn corners(search: &Search) -> Result<Described> {
 }
 
 impl Described {
-    fn add(&mut self, more: Self) {
+    pub(crate) fn add(&mut self, more: Self) {
         self.text += &format!("\n\n{}", more.text);
         report::extend(&mut self.value, more.value);
     }

@@ -1,15 +1,12 @@
-//! The process around a command: runtime, logs and exit status.
+//! The process around a command: its runtime and its logs.
 
-use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use mupir_client::{Error, RequestError};
-use mupir_core::PlanError;
+
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
-use crate::environment::Places;
 use crate::show;
 
 /// How long threads get to remove their unfinished files after a failure.
@@ -38,38 +35,14 @@ pub(crate) fn log(format: LogFormat, server: bool) {
     }
 }
 
-pub(crate) fn run(command: impl Future<Output = Result<()>>, places: &Places) -> ExitCode {
+pub(crate) fn run(command: impl Future<Output = Result<()>>) -> Result<()> {
     // A round holds a file for each user, and a coordinator a socket.
     let _ = rlimit::increase_nofile_limit(1 << 16);
-    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
-        let result = runtime.block_on(async {
-            let _caught = signal(SignalKind::from_raw(SIGXFSZ))?;
-            command.await
-        });
-        runtime.shutdown_timeout(if result.is_ok() { Duration::ZERO } else { CLEAN_UP_TIME });
-        result
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(async {
+        let _caught = signal(SignalKind::from_raw(SIGXFSZ))?;
+        command.await
     });
-    let Err(error) = result else { return ExitCode::SUCCESS };
-    // The reader has all that it wanted.
-    if error.is::<show::ClosedPipe>() {
-        return ExitCode::SUCCESS;
-    }
-    let text = error.to_string();
-    let lines: Vec<String> = text.lines().map(show::escape).chain(places.notes(&text)).collect();
-    show::note(format!("error: {}", lines.join("\n")));
-    ExitCode::from(if is_usage(&error) { 2 } else { 1 })
-}
-
-fn is_usage(error: &anyhow::Error) -> bool {
-    let of_client =
-        |error: &Error| matches!(error, Error::Plan(_) | Error::Request(RequestError::User { .. }));
-    match error.downcast_ref() {
-        Some(mupir_lab::Error::Client(error)) => of_client(error),
-        Some(error) => matches!(error, mupir_lab::Error::Plan(_) | mupir_lab::Error::Case(_)),
-        None => {
-            error.downcast_ref().is_some_and(of_client)
-                || error.is::<PlanError>()
-                || error.is::<Usage>()
-        }
-    }
+    runtime.shutdown_timeout(if result.is_ok() { Duration::ZERO } else { CLEAN_UP_TIME });
+    result
 }

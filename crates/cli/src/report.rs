@@ -30,6 +30,7 @@ pub(crate) fn json(report: &Report) -> Value {
     }
     value["tickets_left"] = report.tickets_left.into();
     value["refill"] = report.refill.clone().into();
+    value["outdated"] = report.outdated.clone().into();
     value
 }
 

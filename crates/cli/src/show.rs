@@ -17,6 +17,18 @@ const ERASE_LINE: &[u8] = b"\r\x1b[2K";
 /// Whether a progress bar is on the terminal's last line.
 pub(crate) static HAS_BAR: AtomicBool = AtomicBool::new(false);
 
+/// Whether standard output has a result, or is kept for a file.
+static IS_OUTPUT_TAKEN: AtomicBool = AtomicBool::new(false);
+
+/// Keeps any later failure's JSON off standard output.
+pub(crate) fn take_output() {
+    IS_OUTPUT_TAKEN.store(true, Relaxed);
+}
+
+pub(crate) fn is_output_taken() -> bool {
+    IS_OUTPUT_TAKEN.load(Relaxed)
+}
+
 /// The reader of standard output has left.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output is closed")]
@@ -24,6 +36,7 @@ pub(crate) struct ClosedPipe;
 
 /// Lets `write` use standard output, where a closed pipe is no panic.
 pub(crate) fn output(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    take_output();
     let mut out = io::BufWriter::new(io::stdout().lock());
     write(&mut out).and_then(|()| out.flush()).map_err(|error| match error.kind() {
         io::ErrorKind::BrokenPipe => ClosedPipe.into(),

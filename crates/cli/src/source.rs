@@ -1,13 +1,13 @@
-//! The servers that a cache is filled from: refreshing it, and the commands that cure it.
+//! The servers that a command talks to: its client, and the commands that cure a cache.
 
 use std::path::Path;
+use std::time::Duration;
 
-use anyhow::anyhow;
-use mupir_client::{
-    Address, Cache, CacheError, Coordinator, Databases, Error, Options, RequestError,
-};
+use mupir_client::{Address, Builder, Cache, CacheError, Client, Error, Options, Scheme, Steady};
 
+use crate::failure::{Advised, with_flag};
 use crate::flags::Dial;
+use crate::progress::Bar;
 use crate::show;
 
 /// The servers that a command talks to.
@@ -17,31 +17,60 @@ pub(crate) struct Source<'a> {
     pub(crate) dial: &'a Dial,
 }
 
+/// What a command's other flags say of its client.
+#[derive(Default)]
+pub(crate) struct ClientFlags<'a> {
+    pub(crate) cache: Option<&'a Path>,
+    pub(crate) standbys: &'a [Address],
+    pub(crate) skip_absent: bool,
+    pub(crate) steady: Option<Steady>,
+    /// How long a round waits for more calls. A command that makes only one needs none.
+    pub(crate) window: Duration,
+    pub(crate) no_broadcast: bool,
+    pub(crate) hide_size: bool,
+    pub(crate) force: bool,
+    pub(crate) scheme: Option<Scheme>,
+    pub(crate) tickets: Option<u32>,
+    pub(crate) expect_library: Option<&'a str>,
+    pub(crate) bar: Option<&'a Bar>,
+}
+
 impl Source<'_> {
-    /// Opens the cache at `path`. With `refresh`, one that is not current is brought up to date, on
-    /// a connection of its own.
-    pub(crate) async fn open(
-        &self,
-        path: &Path,
-        refresh: bool,
-        options: &Options,
-    ) -> Result<Cache, Error> {
-        let cache = Cache::open(path)?;
-        if !refresh {
-            return Ok(cache);
-        }
+    /// A client that has sent nothing yet.
+    pub(crate) async fn client(&self, flags: &ClientFlags<'_>) -> Result<Client, Error> {
         if let Some(address) = self.coordinator {
-            let coordinator = Coordinator::connect(address, options).await?;
-            let is_current = coordinator.is_current(&cache).await?;
-            return if is_current { Ok(cache) } else { coordinator.refresh(&cache).await };
+            return self
+                .finish(Client::coordinator(address).broadcast(!flags.no_broadcast), flags)
+                .await;
         }
-        let databases = Databases::connect(self.databases, options).await?;
-        if databases.is_current(&cache) { Ok(cache) } else { databases.refresh(&cache).await }
+        let direct =
+            Client::direct(self.databases).standbys(flags.standbys).skip_absent(flags.skip_absent);
+        let direct = match flags.steady {
+            Some(steady) => direct.steady(steady),
+            None => direct.window(flags.window),
+        };
+        self.finish(direct, flags).await
     }
 
-    /// Adds a command to an error that it could cure. `cache` is the one that names were looked up
-    /// in.
-    pub(crate) fn remedy(&self, error: Error, cache: &Path) -> anyhow::Error {
+    async fn finish<R>(
+        &self,
+        builder: Builder<R>,
+        flags: &ClientFlags<'_>,
+    ) -> Result<Client, Error> {
+        let mut builder =
+            self.dial.apply(builder).overwrite(flags.force).hide_size(flags.hide_size);
+        builder = builder.require_sealed(flags.scheme == Some(Scheme::Sealed));
+        builder = flags.cache.into_iter().fold(builder, Builder::cache);
+        builder = flags.tickets.into_iter().fold(builder, Builder::tickets);
+        builder = flags.expect_library.into_iter().fold(builder, Builder::expect_library);
+        if let Some(tell) = flags.bar.map(Bar::callback) {
+            builder = builder.progress(move |done, total| tell(done, total));
+        }
+        builder.connect_later().await
+    }
+
+    /// Adds a command to an error that it could cure.
+    pub(crate) fn remedy(&self, error: Error) -> anyhow::Error {
         let (advice, command) = match &error {
             Error::Cache(path, CacheError::Stale) => {
                 ("Bring it up to date with", self.update(path))
@@ -58,14 +87,13 @@ impl Source<'_> {
             Error::Cache(path, CacheError::CopiedTickets) => {
                 ("Make new ones with", self.top_up(path, 0))
             }
-            Error::Request(RequestError::UnknownName { .. }) => (
-                "If the file is new, the cache is stale. Add --refresh, or run",
-                self.update(cache),
-            ),
             _ => return error.into(),
         };
         match command {
-            Some(command) => anyhow!("{error}\n{advice}:\n  {command}"),
+            Some(command) => {
+                Advised { text: format!("{}\n{advice}:\n  {command}", with_flag(&error)), error }
+                    .into()
+            }
             None => error.into(),
         }
     }
@@ -81,7 +109,7 @@ impl Source<'_> {
     }
 
     /// The command that brings the cache at `path` up to date, if there is one.
-    fn update(&self, path: &Path) -> Option<String> {
+    pub(crate) fn update(&self, path: &Path) -> Option<String> {
         let flags = self.dial.flags(self.databases, self.coordinator);
         path.is_file()
             .then(|| format!("mupir prefetch {flags} --cache {}", show::quote(path.display())))

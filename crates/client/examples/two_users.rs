@@ -2,7 +2,7 @@
 //!
 //! Usage: `two_users DATABASE DATABASE NAME NAME`
 
-use mupir_client::{Databases, Options, Settings, Target, Want};
+use mupir_client::{Client, Settings, Target, Want};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -10,20 +10,19 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let [a, b, first, second] = &arguments[..] else {
         return Err("usage: two_users DATABASE DATABASE NAME NAME".into());
     };
-    let (addresses, options) = ([a.parse()?, b.parse()?], Options::default());
+    let client = Client::direct([a, b]).connect().await?;
 
     // While the link is idle.
-    let databases = Databases::connect(&addresses, &options).await?;
     let settings = Settings::new(2, "25%".parse()?);
-    let one = databases.prefetch(&settings, 1, "user-1.cache").await?;
-    let two = databases.prefetch(&settings, 2, "user-2.cache").await?;
+    let one = client.fill("user-1.cache", 1, Some(&settings)).await?;
+    let two = client.fill("user-2.cache", 2, Some(&settings)).await?;
 
     // Later, when both have asked.
     let wants = [
         Want::new(&one, first, Target::Folder("user-1".into())),
         Want::new(&two, second, Target::Folder("user-2".into())),
     ];
-    let report = Databases::connect(&addresses, &options).await?.round(&wants).await?;
+    let report = client.round(&wants).await?;
     println!("{} bytes for a load of {}", report.payload_bytes(), report.planned_load);
     Ok(())
 }

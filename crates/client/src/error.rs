@@ -1,4 +1,5 @@
-//! Errors, grouped by who is at fault. Each message gives the cause and the remedy.
+//! Errors, grouped by who is at fault. Each message gives the cause and the remedy, as a program
+//! would apply it. The binary adds the flag or the command to try.
 #![allow(missing_docs)]
 
 use std::path::PathBuf;
@@ -6,6 +7,7 @@ use std::{fmt, io};
 
 use mupir_core::{LibraryId, ManifestError, PlanError};
 use mupir_wire::Address;
+use mupir_wire::internal::LinkError;
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 
@@ -34,6 +36,30 @@ pub enum Error {
     Incomplete { missing: Vec<String>, cause: Box<Error> },
 }
 
+/// What kind of thing went wrong, for a program that must decide what to do next.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A server is down, busy or behind the others, or the link to it broke.
+    Outage,
+    /// A server sent something wrong. Whether that was noticed may depend on the demand.
+    FailedCheck,
+    /// A server will not serve this request or this client, or is not to be trusted with it.
+    Refused,
+    /// The cache is not for the library or the plan that the servers have now.
+    Stale,
+    /// The library has no such file.
+    NotFound,
+    /// The cache file or its tickets cannot be used.
+    Cache,
+    /// A file cannot be written.
+    Output,
+    /// The settings or the request make no sense.
+    Usage,
+    /// Anything else.
+    Other,
+}
+
 /// A request that cannot be met.
 #[derive(thiserror::Error)]
 #[non_exhaustive]
@@ -56,10 +82,19 @@ pub enum RequestError {
     TooMany { requests: u64, limit: u64 },
     #[error("this round cannot be asked: {0}; ask for fewer files at once")]
     Round(Cause),
-    #[error(
-        "tickets are only for the sealed scheme; leave out --tickets, or plan with --scheme sealed"
-    )]
+    #[error("tickets are only for the sealed scheme")]
     NotSealed,
+    #[error("the {0} is not sealed, and the sealed scheme is required")]
+    Unsealed(&'static str),
+    #[error("{0:?} is not a library id; give its 64 hexadecimal digits, or at least the first 32")]
+    LibraryId(String),
+    #[error("{0:?} is not an address: {1}")]
+    Address(String, mupir_wire::AddressError),
+    /// The call makes no sense for this client's route, or without a cache.
+    #[error("{0}")]
+    Unsupported(&'static str),
+    #[error("{0}")]
+    Steady(Cause),
     #[error("{0}")]
     Tls(Cause),
     #[error("the system gave no randomness ({0}), so no private query can be made")]
@@ -78,7 +113,7 @@ pub enum ServerError {
          every database must serve the same packed file"
     )]
     DifferentLibraries(Address, Address),
-    #[error("database {0} changed its library during the round; run `mupir prefetch` again")]
+    #[error("database {0} changed its library during the round; refresh the cache")]
     LibraryChanged(Address),
     #[error(
         "{0} and {1} are the same server, which would learn the demands from two queries; \
@@ -105,6 +140,12 @@ pub enum ServerError {
     )]
     #[non_exhaustive]
     UnexpectedLibrary { expected: String, found: LibraryId },
+    #[error("a compressed file of the library is damaged: {0}; tell its publisher")]
+    BadFrame(&'static str),
+    #[error(
+        "the coordinator's rounds are no longer steady, so nothing was asked; tell its operator"
+    )]
+    NotSteady,
     #[error(transparent)]
     Manifest(#[from] ManifestError),
 }
@@ -113,13 +154,13 @@ pub enum ServerError {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum CacheError {
-    #[error("cannot read it: {0}; check the path, or make it with `mupir prefetch`")]
+    #[error("cannot read it: {0}; check the path, or fill it first")]
     Read(io::Error),
-    #[error("it is not a cache file; give one made by `mupir prefetch`")]
+    #[error("it is not a cache file; give one that a prefetch made")]
     Foreign,
     #[error("it is damaged, or has format version {0} and needs a newer mupir")]
     Version(u32),
-    #[error("it is damaged ({0}); run `mupir prefetch` again")]
+    #[error("it is damaged ({0}); fill it again")]
     Damaged(&'static str),
     #[error("it is stale: it was filled from another library than the databases hold now")]
     Stale,
@@ -142,20 +183,28 @@ pub enum CacheError {
          have been used before; nothing was sent"
     )]
     CopiedTickets,
-    #[error("it is sealed, and the new plan is not; pass --force to give up that privacy")]
+    #[error("it is sealed, and the new plan is not; only replacing it gives up that privacy")]
     Sealed,
     #[error(
         "it is pinned to its library, and the servers now offer {0}; get the new id from the \
-         publisher, and give it to `mupir prefetch` as --expect-library"
+         publisher, and expect that one"
     )]
     Pinned(LibraryId),
+    #[error(
+        "its library is newer than any that all the databases hold, so it is kept as it is; try again once every operator has the update"
+    )]
+    Newer,
+    #[error(
+        "its file system keeps no time of birth, so a restored ticket could not be told from an unused one; keep a sealed cache on another file system"
+    )]
+    NoTimeOfBirth,
 }
 
 /// A file that cannot be written.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum OutputError {
-    #[error("it already exists; choose another path, or pass --force to replace it")]
+    #[error("it already exists; choose another path")]
     Exists,
     #[error("it is not a regular file; choose another path")]
     NotAFile,
@@ -165,6 +214,113 @@ pub enum OutputError {
     Busy,
     #[error("{0}; check the path, its permissions and the free space")]
     Io(#[from] io::Error),
+}
+
+impl Error {
+    /// What kind of thing went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Plan(_) => ErrorKind::Usage,
+            Self::Request(RequestError::UnknownName { .. }) => ErrorKind::NotFound,
+            Self::Request(RequestError::Unsealed(_)) => ErrorKind::Refused,
+            Self::Request(RequestError::Random(_)) => ErrorKind::Other,
+            Self::Request(_) => ErrorKind::Usage,
+            Self::Server(error) => error.kind(),
+            Self::Cache(_, CacheError::Newer) => ErrorKind::Outage,
+            Self::Cache(
+                _,
+                CacheError::Stale | CacheError::OtherPlan(_) | CacheError::Databases { .. },
+            ) => ErrorKind::Stale,
+            Self::Cache(..) => ErrorKind::Cache,
+            Self::Output(..) => ErrorKind::Output,
+            Self::Incomplete { cause, .. } => cause.kind(),
+        }
+    }
+
+    /// Whether the same call may be made again at once. That is so only after an outage, which
+    /// strikes every demand alike. After a failed check a retry could show a database the demand.
+    pub fn is_retry_safe(&self) -> bool {
+        self.kind() == ErrorKind::Outage
+    }
+
+    /// What went wrong on a link, if that is the fault.
+    #[doc(hidden)]
+    pub fn link(&self) -> Option<&LinkError> {
+        match self {
+            Self::Server(error) => error.link(),
+            _ => None,
+        }
+    }
+
+    /// The same fault, for one of several calls that shared a round.
+    pub(crate) fn duplicate(&self) -> Self {
+        match self {
+            Self::Plan(error) => error.clone().into(),
+            Self::Server(error) => error.duplicate().into(),
+            Self::Request(RequestError::Random(cause)) => {
+                RequestError::Random(cause.to_string().into()).into()
+            }
+            Self::Request(RequestError::Steady(cause)) => {
+                RequestError::Steady(cause.to_string().into()).into()
+            }
+            other => RequestError::Round(other.to_string().into()).into(),
+        }
+    }
+}
+
+impl ServerError {
+    fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Link { .. } => match self.link() {
+                Some(cause) if cause.is_transient() => ErrorKind::Outage,
+                Some(LinkError::Protocol(_)) => ErrorKind::FailedCheck,
+                Some(LinkError::Refused(status)) if status.code() == tonic::Code::DataLoss => {
+                    ErrorKind::FailedCheck
+                }
+                _ => ErrorKind::Refused,
+            },
+            Self::DifferentLibraries(..) | Self::LibraryChanged(_) => ErrorKind::Outage,
+            Self::SameServer(..) | Self::UnexpectedLibrary { .. } | Self::NotSteady => {
+                ErrorKind::Refused
+            }
+            Self::WrongAnswer(_)
+            | Self::WrongPackets
+            | Self::WrongMessages
+            | Self::BadFrame(_)
+            | Self::Manifest(_) => ErrorKind::FailedCheck,
+        }
+    }
+
+    fn link(&self) -> Option<&LinkError> {
+        let Self::Link { cause, .. } = self else { return None };
+        cause.downcast_ref()
+    }
+
+    fn duplicate(&self) -> Self {
+        match self {
+            Self::Link { role, address, cause } => Self::Link {
+                role,
+                address: address.clone(),
+                cause: self
+                    .link()
+                    .map_or_else(|| cause.to_string().into(), |cause| cause.clone().into()),
+            },
+            Self::DifferentLibraries(one, other) => {
+                Self::DifferentLibraries(one.clone(), other.clone())
+            }
+            Self::LibraryChanged(address) => Self::LibraryChanged(address.clone()),
+            Self::SameServer(one, other) => Self::SameServer(one.clone(), other.clone()),
+            Self::WrongAnswer(user) => Self::WrongAnswer(*user),
+            Self::WrongPackets => Self::WrongPackets,
+            Self::WrongMessages => Self::WrongMessages,
+            Self::UnexpectedLibrary { expected, found } => {
+                Self::UnexpectedLibrary { expected: expected.clone(), found: *found }
+            }
+            Self::BadFrame(how) => Self::BadFrame(how),
+            Self::NotSteady => Self::NotSteady,
+            Self::Manifest(error) => Self::Manifest(error.clone()),
+        }
+    }
 }
 
 impl fmt::Debug for Error {
@@ -194,7 +350,7 @@ fn listing(names: &[String]) -> String {
 fn advice(near: &[String]) -> String {
     let quoted: Vec<String> = near.iter().map(|name| format!("{name:?}")).collect();
     match quoted.is_empty() {
-        true => "`mupir list` with no pattern shows them all".to_owned(),
+        true => "the manifest lists them all".to_owned(),
         false => format!("did you mean {}?", quoted.join(" or ")),
     }
 }

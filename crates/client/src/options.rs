@@ -4,11 +4,18 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_core::internal::{Absent, Array, Arrays, Search};
-use mupir_core::{Memory, PlanError, Scheme, Site};
-use mupir_wire::Address;
+use mupir_core::internal::{Absent, Array, Arrays, Search, SteadyShape};
+use mupir_core::{Memory, Plan, PlanError, Scheme, Site};
+use mupir_wire::{Address, pb};
 
-/// How to connect, and how to treat local files. Start from the default, and set fields.
+use crate::error::{Error, RequestError};
+
+/// No timer keeps a shorter window of steady rounds.
+const SHORTEST_WINDOW: Duration = Duration::from_millis(10);
+
+/// How [`Databases`](crate::Databases) and [`Coordinator`](crate::Coordinator) connect, and how they
+/// treat local files. Start from the default, and set fields. A [`Builder`](crate::Builder) has a
+/// method for each that applies to its route.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Options {
@@ -35,10 +42,12 @@ pub struct Options {
     /// How many unspent tickets a prefetch leaves a sealed cache with, at least. By default it makes
     /// [`Options::USUAL_TICKETS`] if none are left.
     pub tickets: Option<u32>,
-    /// A prefetch refuses a library whose id, in hexadecimal, does not start with this. The cache
-    /// remembers that, and moves to another library only when this names it.
+    /// A prefetch refuses a library whose id, in hexadecimal, does not start with this, which needs
+    /// at least 32 digits. The cache remembers that, and moves to another library only when this names it.
     pub expect_library: Option<String>,
-    /// Told the bytes done and in all, during long work.
+    /// Refuses to fill or use a cache of any scheme but `sealed`.
+    pub require_sealed: bool,
+    /// It is told the bytes done and the bytes in all, during long work.
     pub progress: Arc<dyn Fn(u64, u64) + Send + Sync>,
 }
 
@@ -46,9 +55,9 @@ pub struct Options {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Settings {
-    /// Ku.
+    /// How many users the site has, which is the paper's Ku.
     pub users: u32,
-    /// M.
+    /// The size of each user's cache, which is the paper's M.
     pub memory: Memory,
     /// The codes that the plan may use.
     pub scheme: Scheme,
@@ -57,6 +66,89 @@ pub struct Settings {
     /// The only array that the plan may use.
     #[doc(hidden)]
     pub array: Option<Array>,
+}
+
+/// Rounds that leave on the clock, whether or not anyone asks. Their times, sizes and connections show
+/// the databases nothing of what users do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Steady {
+    /// The most that the databases send together.
+    pub bits_per_second: u64,
+    /// The time from one round to the next, where a whole width fits the rate.
+    pub window: Duration,
+    /// Stops the clock at a multiple of this time after it started, at least this long after the last
+    /// request. The databases then learn when the site is active. Without it the clock never stops.
+    pub linger: Option<Duration>,
+}
+
+/// When rounds leave, which decides what a sequence of requests shows the databases.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Pace {
+    /// A round leaves when someone asks, so the databases see when and how much is read.
+    #[non_exhaustive]
+    OnDemand {
+        /// Whether they also see which members of the array ask.
+        skips_absent: bool,
+    },
+    /// Rounds leave on the clock.
+    Steady(Steady),
+}
+
+impl Steady {
+    /// The window that [`Self::new`] sets.
+    pub const USUAL_WINDOW: Duration = Duration::from_millis(250);
+
+    /// Rounds at this rate, with the usual window and a clock that never stops.
+    pub fn new(bits_per_second: u64) -> Self {
+        Self { bits_per_second, window: Self::USUAL_WINDOW, linger: None }
+    }
+
+    /// The scheme that `scheme` stands for under steady rounds, which need a code with lanes.
+    pub fn scheme(scheme: Scheme) -> Scheme {
+        if scheme == Scheme::Best { Scheme::Compact } else { scheme }
+    }
+
+    /// What each round is like for `plans`, which has one plan for each size class.
+    #[doc(hidden)]
+    pub fn shape(&self, plans: &[Plan]) -> Result<SteadyShape, Error> {
+        self.check()?;
+        let shape = SteadyShape::new(plans, self.bits_per_second, self.window);
+        shape.map_err(|error| RequestError::Steady(error.into()).into())
+    }
+
+    /// Fails if no clock could run like this.
+    #[doc(hidden)]
+    pub fn check(&self) -> Result<(), Error> {
+        if self.bits_per_second == 0
+            || self.window < SHORTEST_WINDOW
+            || self.linger.is_some_and(|time| time < self.window)
+        {
+            let text = "steady rounds need a rate, a window of at least 10 ms, and a time to linger of at least one window";
+            return Err(RequestError::Unsupported(text).into());
+        }
+        Ok(())
+    }
+}
+
+#[doc(hidden)]
+impl From<Steady> for pb::Steady {
+    fn from(Steady { bits_per_second, window, linger }: Steady) -> Self {
+        let micros = |time: Duration| time.as_micros() as u64;
+        Self { bits_per_second, window_micros: micros(window), linger_micros: linger.map(micros) }
+    }
+}
+
+#[doc(hidden)]
+impl From<pb::Steady> for Steady {
+    fn from(pb::Steady { bits_per_second, window_micros, linger_micros }: pb::Steady) -> Self {
+        Self {
+            bits_per_second,
+            window: Duration::from_micros(window_micros),
+            linger: linger_micros.map(Duration::from_micros),
+        }
+    }
 }
 
 impl Default for Options {
@@ -73,6 +165,7 @@ impl Default for Options {
             broadcast: true,
             tickets: None,
             expect_library: None,
+            require_sealed: false,
             progress: Arc::new(|_, _| ()),
         }
     }
@@ -82,7 +175,8 @@ impl Options {
     /// See [`Options::tickets`].
     pub const USUAL_TICKETS: u32 = 8;
 
-    pub(crate) fn absent(&self) -> Absent {
+    #[doc(hidden)]
+    pub fn absent(&self) -> Absent {
         if self.skip_absent { Absent::Skipped } else { Absent::Filled }
     }
 }

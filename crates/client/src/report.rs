@@ -5,22 +5,24 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use mupir_core::Fraction;
+use mupir_core::internal::ClassSize;
 use mupir_wire::pb;
 
-/// The outcome of a round. Its counts and its time start at the connection.
+/// The outcome of a retrieval. Its counts start where those of the client's last round or fill ended,
+/// or else at the connection. They cover the whole of each round, whoever shared it.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Report {
-    /// K. With size classes, it is that of the largest class in the round.
+    /// The number of messages, which is the paper's K. With size classes, it is that of the largest class in the round.
     pub messages: u32,
     /// Bytes in each of those messages.
     pub message_bytes: u64,
     /// The requests that the caller's wants made: one for each file, and those that round a
     /// folder's or a pattern's count up.
     pub requests: u32,
-    /// R for the round as it was asked, without padding.
+    /// The load of the round as it was asked, without padding. It is the paper's R.
     pub planned_load: Fraction,
-    /// Until the last file had its name.
+    /// The time until the last file had its name.
     pub elapsed: Duration,
     /// The shared link: each database in order, then each standby that answered.
     pub databases: Vec<Traffic>,
@@ -35,6 +37,64 @@ pub struct Report {
     /// The users whose caches follow a plan that makes rounds cost more. A new prefetch with the
     /// site's settings would help.
     pub refill: Vec<u32>,
+    /// The users whose caches are of an older library than all the databases hold. Their files are
+    /// those of that older library.
+    pub outdated: Vec<u32>,
+}
+
+/// What the rounds of one call moved.
+#[derive(Clone)]
+pub(crate) struct Summary {
+    pub(crate) databases: Vec<Traffic>,
+    pub(crate) planned_load: Fraction,
+    /// The class that the load is counted in.
+    pub(crate) size: ClassSize,
+    pub(crate) refill: bool,
+    pub(crate) outdated: bool,
+    pub(crate) reception: Option<Reception>,
+}
+
+impl Summary {
+    /// This round's, counted in with those of the call's `earlier` rounds.
+    pub(crate) fn after(self, earlier: Option<Self>) -> Self {
+        let Some(mut total) = earlier else { return self };
+        total.add(self);
+        total
+    }
+
+    fn add(&mut self, next: Self) {
+        for more in next.databases {
+            match self.databases.iter_mut().find(|traffic| traffic.address == more.address) {
+                Some(traffic) => traffic.add(&more),
+                None => self.databases.push(more),
+            }
+        }
+        let [above, below] = [next.size, self.size].map(|size| size.message_bytes.max(1));
+        self.planned_load = self.planned_load.plus_scaled(&next.planned_load, above, below);
+        match (&mut self.reception, next.reception) {
+            (Some(reception), Some(more)) => reception.add(&more),
+            (reception, more) => *reception = reception.take().or(more),
+        }
+    }
+}
+
+impl Traffic {
+    fn add(&mut self, more: &Self) {
+        self.payload_bytes = self.payload_bytes.saturating_add(more.payload_bytes);
+        self.wire_bytes_down = self.wire_bytes_down.saturating_add(more.wire_bytes_down);
+        self.wire_bytes_up = self.wire_bytes_up.saturating_add(more.wire_bytes_up);
+    }
+}
+
+impl Reception {
+    fn add(&mut self, more: &Self) {
+        self.datagrams += more.datagrams;
+        self.repairs += more.repairs;
+        self.dropped += more.dropped;
+        self.bytes += more.bytes;
+        self.fell_back |= more.fell_back;
+        self.elapsed += more.elapsed;
+    }
 }
 
 /// The bytes exchanged with one server.
@@ -43,11 +103,11 @@ pub struct Report {
 pub struct Traffic {
     /// Where the server is.
     pub address: String,
-    /// Packets, as received.
+    /// The bytes of packets that were received.
     pub payload_bytes: u64,
-    /// Read from the socket, below TLS.
+    /// The bytes that were read from the socket, below TLS.
     pub wire_bytes_down: u64,
-    /// Written to the socket, below TLS.
+    /// The bytes that were written to the socket, below TLS.
     pub wire_bytes_up: u64,
 }
 
@@ -61,11 +121,11 @@ pub struct Reception {
     pub repairs: u64,
     /// Datagrams that were forged, replayed, cut or for another transfer.
     pub dropped: u64,
-    /// Of all datagrams, without their IP and UDP headers.
+    /// The bytes of all datagrams, without their IP and UDP headers.
     pub bytes: u64,
     /// Whether the user had to be served by unicast after all.
     pub fell_back: bool,
-    /// From the offer of the broadcast until its last byte was taken, or it was given up.
+    /// The time from the offer of the broadcast until its last byte was taken, or it was given up.
     pub elapsed: Duration,
 }
 

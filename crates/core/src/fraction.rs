@@ -23,6 +23,12 @@ impl Fraction {
         text.parse().ok().filter(|number: &BigRational| !number.is_negative()).map(Self)
     }
 
+    /// The sum of this and `other` times `above` over `below`, which is not zero.
+    #[doc(hidden)]
+    pub fn plus_scaled(&self, other: &Self, above: u64, below: u64) -> Self {
+        Self(&self.0 + &other.0 * ratio(above, below))
+    }
+
     /// The nearest floating-point number.
     pub fn to_f64(&self) -> f64 {
         self.0.to_f64().unwrap_or(f64::NAN)

@@ -34,6 +34,8 @@ mod code;
 
 mod plan;
 
+mod round;
+
 pub use fraction::Fraction;
 pub use library::entry::Entry;
 pub use library::error::ManifestError;
@@ -65,13 +67,11 @@ pub mod internal {
     };
     pub use crate::library::update::update;
     pub use crate::library::widths::{CLASS_FILES, Widths};
-    pub use crate::plan::batch::Batch;
+
     pub use crate::plan::candidates::{Arrays, Search};
     pub use crate::plan::memory::parse_size;
     pub use crate::plan::part::Part;
     pub use crate::plan::point::Point;
-    pub use crate::plan::round::Round;
-    pub use crate::plan::schedule::{Absent, Booking, Request, Schedule};
     pub use crate::plan::theory::{
         ideal_corners, ideal_load, load_between, lower_bound, optimum_without_privacy,
     };
@@ -85,6 +85,12 @@ pub mod internal {
     pub use crate::query::segment::{Segment, Stripe};
     pub use crate::query::shape::Shape;
     pub use crate::reader::Reader;
+    pub use crate::round::batch::Batch;
+    pub use crate::round::drawn::Round;
+    pub use crate::round::request::{Absent, Request, Run};
+    pub use crate::round::schedule::Schedule;
+    pub use crate::round::share::{Booking, Folding, Share};
+    pub use crate::round::steady::{SteadyError, SteadyShape};
     pub use crate::xor::answer::{Path, Program, Work};
     pub use crate::xor::decode::{Decoder, Feed, Source};
     pub use crate::xor::fold::{Keep, Seat, cut};

@@ -17,6 +17,14 @@ pub const MANIFEST_BYTES: u64 = 1 << 30;
 pub const USERS: u64 = 4096;
 /// Requests of one user in a round.
 pub const REQUESTS: u64 = 1 << 14;
+/// Pieces that all users together get from one round. Calls with more take several rounds.
+pub const ROUND_PIECES: u64 = 1 << 16;
+/// Requests in all queries of one round to one database, with the dummies.
+pub const ROUND_REQUESTS: u64 = 1 << 18;
+/// Bytes in one call to a coordinator.
+pub const CALL_BYTES: u64 = 4 << 20;
+/// Cells in the arrays of all plans of one round.
+pub const ROUND_CELLS: u64 = 4 * ARRAY_CELLS;
 /// Databases of a site.
 pub const DATABASES: u64 = 64;
 /// Packets in a stripe: the paper's L.

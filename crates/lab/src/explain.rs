@@ -5,8 +5,8 @@
 
 use mupir_core::Plan;
 use mupir_core::internal::{
-    Absent, Array, Bitmap, Cell, ClassId, Decoder, Feed, Job, Part, Program, Request, Round,
-    Schedule, Source, Work,
+    Absent, Array, Bitmap, Booking, Cell, Decoder, Feed, Job, Lanes, Part, Program, Request, Round,
+    Run, Schedule, Source, Work,
 };
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -53,12 +53,25 @@ pub struct Answer {
     pub group: u32,
     /// Its sum in the array, from 1.
     pub sum_number: u32,
+    /// The users, from 1, who take a block from that sum.
+    pub users: Vec<u32>,
 }
 
 /// A story for each segment of `plan`. `demands` has each user's message, from 1. `seed` fixes the
 /// draws: nothing is retrieved, so nothing is at stake.
 pub fn explain(plan: &Plan, demands: &[u32], seed: u64) -> Result<Vec<Story>, Error> {
-    let (messages, users) = (plan.site().messages(), plan.site().users());
+    explain_pieces(plan, demands, 1, seed)
+}
+
+/// As [`explain`], but each user wants `width` consecutive messages, from the one in `demands`.
+pub fn explain_pieces(
+    plan: &Plan,
+    demands: &[u32],
+    width: u32,
+    seed: u64,
+) -> Result<Vec<Story>, Error> {
+    let messages = plan.site().messages();
+    let users = plan.site().users();
     let is_small = |part: &Part| messages * part.point().layout().packets() <= PACKETS;
     if messages > MESSAGES || users > USERS || !plan.parts().iter().all(is_small) {
         return Err(Error::Case(format!(
@@ -66,15 +79,22 @@ pub fn explain(plan: &Plan, demands: &[u32], seed: u64) -> Result<Vec<Story>, Er
              and {PACKETS} packets in all, and `mupir plan` takes any"
         )));
     }
-    if demands.len() != users as usize || !demands.iter().all(|k| (1..=messages).contains(k)) {
-        let text =
-            format!("--demands needs a number for each of {users} users, from 1 to {messages}");
+    if !(1..=messages).contains(&width) {
+        return Err(Error::Case(format!("the width must be from 1 to {messages}")));
+    }
+    let last = messages - width + 1;
+    if demands.len() != users as usize || !demands.iter().all(|k| (1..=last).contains(k)) {
+        let text = format!("--demands needs a number for each of {users} users, from 1 to {last}");
         return Err(Error::Case(text));
     }
-    let demands: Vec<u32> = demands.iter().map(|k| k - 1).collect();
+    let run =
+        |&first: &u32| (0..width).map(move |lane| Run { first: first - 1, width }.message(lane));
+    let pieces: Vec<u32> = demands.iter().flat_map(run).collect();
     let mut generator = StdRng::seed_from_u64(seed);
-    let story = |part: &Part| Symbols::new(part, &demands, &mut generator).story(&demands);
-    Ok(plan.parts().iter().map(story).collect())
+    let story = |part: &Part| {
+        Symbols::new(part, &pieces, width, &mut generator).map(|symbols| symbols.story())
+    };
+    plan.parts().iter().map(story).collect()
 }
 
 /// A round on one stripe of unit vectors.
@@ -83,36 +103,91 @@ struct Symbols {
     messages: usize,
     /// In a message.
     packets: usize,
+    /// The message of each piece. Each user has `width` in a row.
+    pieces: Vec<u32>,
+    width: usize,
 }
 
 impl Symbols {
-    fn new(part: &Part, demands: &[u32], generator: &mut StdRng) -> Self {
+    fn new(part: &Part, pieces: &[u32], width: u32, generator: &mut StdRng) -> Result<Self, Error> {
         let point = part.point();
-        let (messages, packets) = (point.site().messages(), point.layout().packets());
-        let width = messages * packets;
-        let plan =
-            Plan::of_point(point.clone(), (packets * width).into(), width).expect("it is small");
-        let request = |user: u32| Request { class: ClassId::NONE, plan: &plan, user };
-        let requests: Vec<Request<'_>> = (0..demands.len() as u32).map(request).collect();
-        let schedule = Schedule::uncapped(&requests, Absent::Filled).expect("it is small");
-        let round =
-            Round::with_choices(schedule, demands, |below| generator.random_range(0..below));
-        Self { round, messages: messages as usize, packets: packets as usize }
+        let messages = point.site().messages();
+        let packets = point.layout().packets();
+        let packet_bytes = messages * packets;
+        let plan = Plan::of_point(point.clone(), (packets * packet_bytes).into(), packet_bytes)
+            .expect("it is small");
+        let request =
+            |user: u32| Request { lanes: Lanes::all(width), ..Request::single(&plan, user) };
+        let requests: Vec<Request<'_>> = (0..point.site().users()).map(request).collect();
+        let schedule = Schedule::uncapped(&requests, Absent::Filled)
+            .ok()
+            .filter(|schedule| schedule.batches().len() == 1);
+        let schedule = schedule.ok_or_else(|| {
+            Error::Case("this round needs several queries; choose a smaller width".to_owned())
+        })?;
+        let round = Round::with_choices(schedule, pieces, |below| generator.random_range(0..below));
+        Ok(Self {
+            round,
+            messages: messages as usize,
+            packets: packets as usize,
+            pieces: pieces.to_vec(),
+            width: width as usize,
+        })
     }
 
-    fn story(&self, demands: &[u32]) -> Story {
+    fn story(&self) -> Story {
         let batch = &self.round.schedule().batches()[0];
+        let bookings: Vec<&Booking> =
+            self.round.schedule().bookings(0..self.pieces.len()).collect();
+        let by_user = || bookings.chunks(self.width);
+        let tickets = by_user().map(|bookings| {
+            bookings.iter().map(|booking| self.ticket(booking)).collect::<Option<Vec<_>>>()
+        });
         Story {
             table: table(batch.segment().layout().array()),
-            caches: (0..demands.len() as u32).map(|user| self.cache(user)).collect(),
-            tickets: demands
-                .iter()
-                .enumerate()
-                .filter_map(|(user, &k)| self.ticket(user, k))
-                .collect(),
+            caches: (0..by_user().len() as u32).map(|user| self.cache(user)).collect(),
+            tickets: tickets.flatten().map(|tickets| tickets.concat()).collect(),
             databases: (0..batch.shapes().len()).map(|database| self.answers(database)).collect(),
-            decoding: demands.iter().enumerate().map(|(user, &k)| self.decoding(user, k)).collect(),
+            decoding: by_user()
+                .map(|bookings| {
+                    bookings.iter().flat_map(|booking| self.decoding(booking)).collect()
+                })
+                .collect(),
         }
+    }
+
+    /// The users, from 1, who take a block from `sum` in `group`. With a coded cache, each needs every sum.
+    fn users_of(&self, (group, sum): (u32, u32)) -> Vec<u32> {
+        let layout = self.round.schedule().batches()[0].segment().layout();
+        let is_in_sum = |&user: &u32| {
+            layout.is_coded()
+                || layout
+                    .array()
+                    .table()
+                    .pairs(sum)
+                    .iter()
+                    .any(|pair| pair.member == layout.member(user))
+        };
+        let in_group = self
+            .round
+            .schedule()
+            .bookings(0..self.pieces.len())
+            .filter(|booking| booking.seat.group() == group);
+        let mut users: Vec<u32> = in_group
+            .map(|booking| (booking.piece / self.width) as u32)
+            .filter(is_in_sum)
+            .map(|user| user + 1)
+            .collect();
+        users.dedup();
+        users
+    }
+
+    /// The name of a packet of the ticket for `booking`. A user's tickets are numbered on from each other.
+    fn key(&self, booking: &Booking, index: usize) -> String {
+        format!(
+            "ticket[{}]",
+            booking.piece % self.width * booking.share.packets() as usize + index + 1
+        )
     }
 
     fn cache(&self, user: u32) -> Vec<String> {
@@ -137,19 +212,20 @@ impl Symbols {
     }
 
     /// A ticket's bits are the request's selectors, but for the wanted message.
-    fn ticket(&self, user: usize, wanted: u32) -> Option<Vec<String>> {
+    fn ticket(&self, booking: &Booking) -> Option<Vec<String>> {
         let layout = self.round.schedule().batches()[0].segment().layout();
-        let (recipe, member) = (self.round.recipes(user).remove(0), layout.member(user as u32));
+        let recipe = self.round.recipe(booking);
+        let member = layout.member((booking.piece / self.width) as u32);
         let selectors = Bitmap::from_bytes(
             recipe.selectors.get(member as usize)?.clone(),
             self.messages as u32,
         )?;
-        let bits = selectors.flipped(wanted);
+        let bits = selectors.flipped(self.pieces[booking.piece]);
         let is_lacked = |&block: &u32| layout.array().table().cell(member, block).sum().is_some();
         let key = |(index, block): (usize, u32)| {
             format!(
                 "{} = {}",
-                key(index),
+                self.key(booking, index),
                 sum(bits.iter().map(|k| packet(k as usize, block as usize)))
             )
         };
@@ -182,6 +258,7 @@ impl Symbols {
                 grouped: self.grouped(terms),
                 group: sums[index].0 + 1,
                 sum_number: sums[index].1 + 1,
+                users: self.users_of(sums[index]),
             }
         };
         matrix.chunks(width).enumerate().map(describe).collect()
@@ -201,9 +278,10 @@ impl Symbols {
         sum(terms.chunk_by(|a, b| block(a) == block(b)).map(bracket))
     }
 
-    fn decoding(&self, user: usize, wanted: u32) -> Vec<String> {
+    fn decoding(&self, booking: &Booking) -> Vec<String> {
         let schedule = self.round.schedule();
-        let (booking, recipe) = (&schedule.bookings()[user][0], self.round.recipes(user).remove(0));
+        let recipe = self.round.recipe(booking);
+        let wanted = self.pieces[booking.piece];
         let segment = schedule.batches()[booking.batch].segment().clone();
         let feed = Feed::Answers(booking.seat.clone());
         // Only the steps are read, so any key stands for the ticket's.
@@ -211,12 +289,13 @@ impl Symbols {
         let decoder = Decoder::new(segment, self.messages as u32, wanted, recipe, feed);
         let decoder = decoder.expect("a round's recipes fit its batches").with_key(any_key.into());
 
-        let (wanted, mut steps) = (wanted as usize, Vec::new());
+        let wanted = wanted as usize;
+        let mut steps = Vec::new();
         let name = |source: &Source| match *source {
             Source::Answer { database, packet } => answer(database, packet),
             Source::Cached { message, packet: index } => self.cached(message, index),
             Source::Decoded { packet: index } => packet(wanted, index),
-            Source::Key { packet: index } => key(index),
+            Source::Key { packet: index } => self.key(booking, index),
         };
         decoder.steps(|target, sources| {
             if sources != [Source::Cached { message: wanted, packet: target }] {
@@ -250,10 +329,6 @@ pub fn letter(message: usize) -> char {
 
 fn packet(message: usize, index: usize) -> String {
     format!("{}{}", letter(message), index + 1)
-}
-
-fn key(index: usize) -> String {
-    format!("ticket[{}]", index + 1)
 }
 
 fn answer(database: usize, index: usize) -> String {

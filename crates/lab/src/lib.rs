@@ -30,7 +30,7 @@ pub use audit::finding::{Finding, Method};
 pub use audit::verdict::Audit;
 pub use bed::{Bed, Trial};
 pub use error::Error;
-pub use explain::{Answer, Story, explain};
+pub use explain::{Answer, Story, explain, explain_pieces};
 pub use progress::Progress;
 pub use sweep::{Sample, Sweep};
 

@@ -5,9 +5,9 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tonic::body::Body;
 use tonic::codegen::http::{Response, StatusCode};
 use tonic::{Code, Status};
@@ -50,13 +50,13 @@ pub struct Connection {
 }
 
 /// What went wrong between us and a server.
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 #[allow(missing_docs)]
 pub enum LinkError {
     #[error("it is not on loopback, so it needs TLS; drop http://, or pass --insecure")]
     Insecure,
     #[error("it is unreachable ({0}); check the address, and that it is running")]
-    Unreachable(io::Error),
+    Unreachable(Arc<io::Error>),
     #[error("TLS failed: {0}")]
     Tls(String),
     #[error("it timed out, with nothing sent for {0:?}; check it, or raise --timeout")]

@@ -288,7 +288,7 @@ mod tests {
         for scheme in [Scheme::Aligned, Scheme::Compact, Scheme::Product, Scheme::Broadcast] {
             let site = Site::new(4, 3, 3).unwrap();
             let plan = Plan::new(site, scheme, "1".parse().unwrap(), Some(1 << 20)).unwrap();
-            let requests = [0, 1].map(|user| Request { class: ClassId::NONE, plan: &plan, user });
+            let requests = [0, 1].map(|user| Request::single(&plan, user));
             let seen = [0, 1, 3].map(|k| {
                 let schedule = Schedule::new(&requests, Absent::Filled).unwrap();
                 let round = Round::draw(schedule, &[k, 1]).unwrap();

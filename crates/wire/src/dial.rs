@@ -2,12 +2,14 @@
 
 use std::error::Error;
 use std::io;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
+use tokio::io::DuplexStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tonic::transport::Endpoint;
@@ -30,7 +32,12 @@ pub struct Dialer {
     insecure: bool,
     timeout: Duration,
     totals: Arc<Counters>,
+    /// Stands in for TCP, so that all parties can run in one process on paused time.
+    pipes: Option<Pipes>,
 }
+
+/// Opens a pipe to the server at an address.
+type Pipes = Arc<dyn Fn(SocketAddr) -> io::Result<DuplexStream> + Send + Sync>;
 
 impl Dialer {
     /// Reads the TLS files, if any are named.
@@ -40,9 +47,21 @@ impl Dialer {
         insecure: bool,
         timeout: Duration,
     ) -> Result<Self, TlsError> {
-        let dialer =
-            Self { ca, identity, tls: Arc::default(), insecure, timeout, totals: Arc::default() };
+        let dialer = Self {
+            ca,
+            identity,
+            tls: Arc::default(),
+            insecure,
+            timeout,
+            totals: Arc::default(),
+            pipes: None,
+        };
         dialer.reload().map(|()| dialer)
+    }
+
+    /// The same rules, for servers in this process, which `pipes` reaches.
+    pub fn through(self, pipes: Pipes) -> Self {
+        Self { pipes: Some(pipes), ..self }
     }
 
     /// Reads the TLS files again, for later connections. After a failure the old ones stay.
@@ -86,13 +105,9 @@ impl Dialer {
         secure: bool,
         counters: Arc<Counters>,
     ) -> Result<Connection, LinkError> {
-        let tcp = async {
-            let tcp = tcp::connect(to.resolve().await?).await?;
-            tcp.set_nodelay(true)?;
-            Ok((tcp.peer_addr()?, tcp.local_addr()?, tcp))
-        };
-        let (peer, local, tcp) = tcp.await.map_err(LinkError::Unreachable)?;
-        let socket = Watched(Watched(tcp, self.totals()), counters.clone());
+        let opened = self.open(to).await;
+        let (peer, local, io) = opened.map_err(|error| LinkError::Unreachable(error.into()))?;
+        let socket = Watched(Watched(io, self.totals()), counters.clone());
         let (received_before, alert) = (counters.received(), secure.then(Alert::default));
         let io: Box<dyn Io> = match &alert {
             None => Box::new(socket),
@@ -102,6 +117,17 @@ impl Dialer {
         let channel = channel.map_err(|error| LinkError::Lost(root_cause(&*error), ""))?;
         let timeout = self.timeout;
         Ok(Connection { channel, peer, local, counters, received_before, timeout, alert })
+    }
+
+    /// A socket, after the address of its other end and of this one.
+    async fn open(&self, to: &Address) -> io::Result<(SocketAddr, SocketAddr, Box<dyn Io>)> {
+        let addresses = to.resolve().await?;
+        if let Some((pipes, &peer)) = self.pipes.as_ref().zip(addresses.first()) {
+            return Ok((peer, peer, Box::new(pipes(peer)?)));
+        }
+        let tcp = tcp::connect(addresses).await?;
+        tcp.set_nodelay(true)?;
+        Ok((tcp.peer_addr()?, tcp.local_addr()?, Box::new(tcp)))
     }
 
     async fn handshake<S: Io>(

@@ -14,6 +14,7 @@ mod dial;
 mod files;
 mod health;
 mod listen;
+mod lock;
 mod map;
 mod metrics;
 #[doc(hidden)]
@@ -36,6 +37,7 @@ pub mod internal {
     pub use crate::files::{UNFINISHED, is_same_file, is_unfinished};
     pub use crate::health::Health;
     pub use crate::listen::{ListenError, Listener, Served, ServerSettings};
+    pub use crate::lock::lock;
     pub use crate::map::{Scratch, map, map_scratch};
     pub use crate::metrics::encode_counts;
     pub use crate::socket::Counters;

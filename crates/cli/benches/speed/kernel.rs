@@ -20,7 +20,7 @@ pub(crate) fn plan(messages: usize, users: u32, memory: &str, size: usize) -> Pl
 /// Every user asks, each for another message.
 pub(crate) fn full_round(plan: &Plan) -> Round {
     let users = 0..plan.site().users();
-    let request = |user: u32| Request { class: ClassId::NONE, plan, user };
+    let request = |user: u32| Request::single(plan, user);
     let schedule = Schedule::uncapped(&Vec::from_iter(users.clone().map(request)), Absent::Filled);
     let demands = Vec::from_iter(users.map(|user| user % plan.site().messages()));
     Round::draw(schedule.unwrap(), &demands).unwrap()

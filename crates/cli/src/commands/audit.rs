@@ -25,6 +25,9 @@ pub(crate) struct Args {
     /// The user of each request, from 1; one may come several times [default: each user once]
     #[arg(long, value_name = "1,1,3", value_delimiter = ',')]
     requests: Vec<u32>,
+    /// Consecutive messages that each request wants, as for a file in so many pieces
+    #[arg(long, value_name = "COUNT", default_value = "1")]
+    width: u32,
     #[arg(long, help = SKIP_ABSENT_HELP)]
     skip_absent: bool,
     /// Let the databases, the coordinator and the other users pool what they see; a sealed plan is
@@ -41,9 +44,13 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let plan = args.site.plan(args.scheme, Some(args.message_size))?;
-    let (site, scheme, mut case) = (plan.site(), args.scheme, Case::new(plan.clone()));
+    let site = plan.site();
+    let scheme = args.scheme;
+    let mut case = Case::new(plan.clone());
+    case.width = args.width;
     case.joint |= args.joint;
-    (case.skip_absent, case.draws) = (args.skip_absent, args.draws);
+    case.skip_absent = args.skip_absent;
+    case.draws = args.draws;
     if !args.requests.is_empty() {
         case.requests = args.requests;
     }

@@ -5,16 +5,20 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use mupir_client::internal::{Service, ServiceSettings, dialer};
-use mupir_client::{Address, Error, Scheme};
-use mupir_core::PlanError;
+use mupir_client::internal::dialer;
+use mupir_client::{Address, Scheme};
+use mupir_coordinator::{CoordinatorSettings, Service, StartError};
 use mupir_core::internal::parse_size;
 use mupir_wire::broadcast::{self, Broadcaster, Interface, Rate};
 
 use super::serve::{announce, log_reload};
-use crate::flags::{Dial, Listen, SCHEME_HELP, SKIP_ABSENT_HELP, duration};
+use crate::flags::{Dial, Listen, SCHEME_HELP, SKIP_ABSENT_HELP};
 use crate::signals::Signals;
 use crate::site::PlanFlags;
+use crate::steady::ClockFlags;
+
+/// How long a round on demand, or a shared fill, waits for the other users.
+const USUAL_WINDOW: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -28,15 +32,14 @@ pub(crate) struct Args {
     plan: PlanFlags,
     #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
     scheme: Scheme,
-    #[arg(long, help = SKIP_ABSENT_HELP)]
+    #[arg(long, help = SKIP_ABSENT_HELP, conflicts_with = "steady")]
     skip_absent: bool,
-    /// How long a round waits for the other users
-    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = duration)]
-    window: Duration,
+    #[command(flatten)]
+    clock: ClockFlags,
     /// Where answers are spooled [default: the temporary folder]
     #[arg(long, value_name = "DIR")]
     spool_dir: Option<PathBuf>,
-    /// The most bytes spooled at once; only the users' shares of the newest round may go past it
+    /// The most bytes spooled at once; a call whose answers are more takes several rounds
     #[arg(long, value_name = "BYTES", default_value = "256GiB", value_parser = parse_size)]
     spool_limit: u64,
     #[command(flatten)]
@@ -67,26 +70,32 @@ struct Broadcast {
 
 pub(crate) async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
-    let Args { databases, window, spool_limit, .. } = args;
     let broadcaster = args.broadcast.open()?;
     let listener = args.listen.bind(args.dial.insecure, true).await?;
-    let (mut options, settings) = (args.dial.options(), args.plan.settings(args.scheme)?);
-    (options.standbys, options.skip_absent) = (args.standbys, args.skip_absent);
-    if settings.asking.is_some_and(|asking| asking < settings.users) && !args.skip_absent {
+    let site = args.plan.settings(args.scheme)?;
+    let steady = args.clock.steady();
+    if site.asking.is_some_and(|asking| asking < site.users)
+        && !args.skip_absent
+        && steady.is_none()
+    {
         tracing::warn!(
             "without --skip-absent every round is full, and --asking makes it cost more"
         );
     }
-    let spool_dir = args.spool_dir.unwrap_or_else(std::env::temp_dir);
-    let (credentials, dialer) = (listener.credentials(), dialer(&options)?);
-    let settings = ServiceSettings {
-        databases,
+    let mut options = args.dial.options();
+    options.standbys = args.standbys;
+    options.skip_absent = args.skip_absent;
+    let credentials = listener.credentials();
+    let dialer = dialer(&options)?;
+    let settings = CoordinatorSettings {
+        databases: args.databases,
         options,
         dialer: dialer.clone(),
-        settings,
-        window,
-        spool_dir,
-        spool_limit,
+        site,
+        window: args.clock.rate.window.filter(|_| steady.is_none()).unwrap_or(USUAL_WINDOW),
+        steady,
+        spool_dir: args.spool_dir.unwrap_or_else(std::env::temp_dir),
+        spool_limit: args.spool_limit,
         broadcaster,
     };
     let start = async { Service::new(settings).await.map_err(typed) };
@@ -104,20 +113,19 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 }
 
 /// Keeps the types that decide the exit status.
-fn typed(failure: Box<dyn std::error::Error + Send + Sync>) -> anyhow::Error {
-    match failure.downcast::<Error>() {
-        Ok(error) => anyhow!(*error),
-        Err(other) => other
-            .downcast::<PlanError>()
-            .map_or_else(|other| anyhow!(other), |error| anyhow!(*error)),
+fn typed(failure: StartError) -> anyhow::Error {
+    match failure {
+        StartError::Site(error) => anyhow!(error),
+        other => anyhow!(other),
     }
 }
 
 impl Broadcast {
     fn open(self) -> Result<Option<Broadcaster>> {
         let Some(address) = self.broadcast else { return Ok(None) };
-        let (interface, rate, hops) =
-            (self.broadcast_interface, self.broadcast_rate, self.broadcast_hops);
+        let Self {
+            broadcast_interface: interface, broadcast_rate: rate, broadcast_hops: hops, ..
+        } = self;
         Ok(Some(Broadcaster::open(broadcast::BroadcastSettings {
             address,
             interface,

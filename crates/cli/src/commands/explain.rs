@@ -23,6 +23,9 @@ pub(crate) struct Args {
     /// The message that each user wants, from 1
     #[arg(long, value_name = "1,1,2", required = true, value_delimiter = ',', value_parser = demand)]
     demands: Vec<u32>,
+    /// Consecutive messages that each user wants, from that one, as for a file in so many pieces
+    #[arg(long, value_name = "COUNT", default_value = "1")]
+    width: u32,
     /// Fixes the draws; nothing is retrieved, so nothing is at stake
     #[arg(long, default_value = "1")]
     seed: u64,
@@ -34,17 +37,21 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> Result<()> {
     let plan = args.site.plan(args.scheme, args.message_size)?;
     let site = plan.site();
-    let stories = mupir_lab::explain(&plan, &args.demands, args.seed)?;
+    let stories = mupir_lab::explain_pieces(&plan, &args.demands, args.width, args.seed)?;
 
-    let (memory, load) = (plan.memory(), plan.load());
+    let memory = plan.memory();
+    let load = plan.load();
     let mut text = format!("{}, M = {memory}, load {load}. + is XOR.", show::site(site));
+    if args.width > 1 {
+        text += &format!(" That load is for one piece, and each user wants {}.", args.width);
+    }
     let mut segments = Vec::new();
     for ((part, share), story) in plan.parts().iter().zip(plan.shares()).zip(stories) {
         let packets = show::count(part.point().layout().packets(), "packet");
         let extent = if plan.parts().len() == 1 { String::new() } else { format!("{share} of ") };
         text +=
             &format!("\n\nOn {extent}each message, as {packets}: {}", show::point(part.point()));
-        text += &tell(&story, part, &args.demands);
+        text += &tell(&story, part, &args.demands, args.width);
         let mut value = report::point_json(part.point());
         value["share"] = share.to_string().into();
         report::extend(&mut value, serde_json::to_value(story)?);
@@ -54,14 +61,13 @@ pub(crate) fn run(args: Args) -> Result<()> {
         return show::print(text);
     }
     let mut value = report::site_json(site);
-    let (memory, load) = (memory.to_string(), load.to_string());
-    let more =
-        json!({"memory": memory, "load": load, "demands": args.demands, "segments": segments});
+    let [memory, load] = [memory, load].map(|number| number.to_string());
+    let more = json!({"memory": memory, "load": load, "demands": args.demands, "width": args.width, "segments": segments});
     report::extend(&mut value, more);
     show::json(&value)
 }
 
-fn tell(story: &Story, part: &Part, demands: &[u32]) -> String {
+fn tell(story: &Story, part: &Part, demands: &[u32], width: u32) -> String {
     let mut text = String::new();
     if part.point().code().has_selectors() {
         text += "\n\nThe array has a line for each block: * where a member caches it, or its sum";
@@ -87,7 +93,10 @@ fn tell(story: &Story, part: &Part, demands: &[u32]) -> String {
     }
     for ((user, steps), &wanted) in (1..).zip(&story.decoding).zip(demands) {
         let how = if steps.is_empty() { "has it cached" } else { "decodes what it lacks" };
-        text += &format!("\n\nUser {user} wants {}, and {how}", letter(wanted as usize - 1));
+        let letters: String = (wanted..wanted + width)
+            .map(|message| format!("{}, ", letter(message as usize - 1)))
+            .collect();
+        text += &format!("\n\nUser {user} wants {letters}and {how}");
         text.extend(steps.iter().map(|step| format!("\n  {step}")));
     }
     text
@@ -95,16 +104,11 @@ fn tell(story: &Story, part: &Part, demands: &[u32]) -> String {
 
 /// Names the sum that `answer` belongs to, and the users that it serves.
 fn heading(answer: &Answer, part: &Part) -> Option<String> {
-    let (point, array) = (part.point(), part.point().layout().array());
-    let pairs = point.code().has_selectors().then(|| array.table().pairs(answer.sum_number - 1))?;
-    // With a coded cache, each user needs every sum.
-    let serves =
-        |member: &u32| point.layout().is_coded() || pairs.iter().any(|pair| pair.member == *member);
-    let users = (0..array.members())
-        .filter(serves)
-        .map(|member| (answer.group - 1) * array.members() + member + 1);
-    let users: Vec<String> =
-        users.filter(|&user| user <= point.site().users()).map(|user| user.to_string()).collect();
+    part.point().code().has_selectors().then_some(())?;
+    let users: Vec<String> = answer.users.iter().map(u32::to_string).collect();
+    if users.is_empty() {
+        return Some(format!("\n  sum {}, for no user", answer.sum_number));
+    }
     let noun = if users.len() == 1 { "user" } else { "users" };
     Some(format!("\n  sum {}, for {noun} {}", answer.sum_number, users.join(", ")))
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use mupir_client::internal::{select, starts_with};
-use mupir_client::{Address, Cache, Coordinator, Entry, Manifest};
+use mupir_client::{Address, Cache, Client, Entry, Manifest};
 use mupir_server::{MAGIC, read_manifest};
 use serde::Serialize;
 
@@ -138,12 +138,19 @@ impl Args {
         let cache = self.cache.as_ref().filter(|_| counts("cache"));
         let database = self.databases.first().filter(|_| counts("db"));
         let coordinator = self.coordinator.as_ref().filter(|_| counts("coordinator"));
-        let (_bar, options) = (Bar::bytes("reading the manifest"), self.dial.options());
+        let _bar = Bar::bytes("reading the manifest");
         Ok(match (cache, database, coordinator, &self.library) {
             (Some(path), ..) => Cache::open(path)?.manifest().clone(),
-            (_, Some(address), ..) => mupir_client::list(address, &options).await?,
+            (_, Some(address), ..) => {
+                self.dial.apply(Client::direct([address])).connect_later().await?.manifest().await?
+            }
             (_, _, Some(address), _) => {
-                Coordinator::connect(address, &options).await?.manifest().await?
+                self.dial
+                    .apply(Client::coordinator(address))
+                    .connect_later()
+                    .await?
+                    .manifest()
+                    .await?
             }
             (.., Some(path)) => read_manifest(path)?,
             _ => {

@@ -1,7 +1,7 @@
 //! `mupir plan`.
 
 use anyhow::{Result, ensure};
-use mupir_client::{Memory, Options, Plan, Scheme, Settings};
+use mupir_client::{Memory, Options, Plan, Scheme, Settings, Steady};
 use mupir_core::internal::{ClassSize, parse_size};
 use mupir_lab::{Sample, Sweep};
 use serde_json::Value;
@@ -10,6 +10,7 @@ use crate::library::PackFlag;
 use crate::plans::{self, Described};
 use crate::process::Usage;
 use crate::signals::detached;
+use crate::steady::{self, SteadyFlags};
 use crate::sweep::{self, SweepFlags};
 use crate::{report, show};
 
@@ -32,6 +33,8 @@ pub(crate) struct Args {
     tickets: u32,
     #[command(flatten)]
     sweep: SweepFlags,
+    #[command(flatten)]
+    steady: SteadyFlags,
 }
 
 /// The library to plan for.
@@ -43,23 +46,37 @@ struct Library {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let (typed, mut files) = (args.sweep.sweep(None)?, args.sweep.files()?);
+    let typed = args.sweep.sweep(None)?;
+    let mut files = args.sweep.files()?;
     let advice = "give --databases, the number of independently run databases";
     ensure!(!typed.databases.is_empty(), Usage(advice.to_owned()));
-    let (library, tickets) = (args.library()?, args.tickets);
+    let library = args.library()?;
+    let tickets = args.tickets;
+    let steady = args.steady.steady();
     let mut sweep = typed.clone();
     sweep.schemes.extend(sweep.schemes.is_empty().then_some(Scheme::Best));
     let is_one_site =
         [&sweep.users, &sweep.databases, &sweep.asking].iter().all(|list| list.len() <= 1);
 
-    let Described { text, value } =
-        if is_one_site && sweep.schemes.len() == 1 && sweep.memories.len() <= 1 {
-            let (sweep, library) = (sweep.clone(), library.clone());
-            detached(move || one_site(&sweep, &library, tickets)).await?
-        } else {
-            let samples = library.samples(&sweep).await?;
-            Described { text: sweep::to_table(&samples), value: sweep::to_json(&samples) }
-        };
+    let is_one_plan = is_one_site && sweep.schemes.len() == 1 && sweep.memories.len() <= 1;
+    if steady.is_some() {
+        let advice = "--steady needs one value of each setting, a memory, and a packed library or --message-size";
+        ensure!(
+            is_one_plan
+                && library.is_sized
+                && (sweep.array.is_some() || !sweep.memories.is_empty()),
+            Usage(advice.to_owned())
+        );
+        sweep.schemes[0] = Steady::scheme(sweep.schemes[0]);
+    }
+    let Described { text, value } = if is_one_plan {
+        let sweep = sweep.clone();
+        let library = library.clone();
+        detached(move || one_site(&sweep, &library, tickets, steady)).await?
+    } else {
+        let samples = library.samples(&sweep).await?;
+        Described { text: sweep::to_table(&samples), value: sweep::to_json(&samples) }
+    };
     if files.csv.is_some() {
         files.write_csv(&library.samples(&sweep).await?)?;
     }
@@ -95,7 +112,12 @@ impl Args {
 }
 
 /// The plan of each class, or without a memory the corners of the largest.
-fn one_site(sweep: &Sweep, library: &Library, tickets: u32) -> Result<Described> {
+fn one_site(
+    sweep: &Sweep,
+    library: &Library,
+    tickets: u32,
+    steady: Option<Steady>,
+) -> Result<Described> {
     let memory = sweep.memories.first().cloned().or(sweep.array.as_ref().map(|_| Memory::OF_ARRAY));
     let mut settings = Settings::new(sweep.users[0], memory.clone().unwrap_or_default());
     (settings.scheme, settings.asking) = (sweep.schemes[0], sweep.asking.first().copied());
@@ -131,5 +153,9 @@ fn one_site(sweep: &Sweep, library: &Library, tickets: u32) -> Result<Described>
     if values.len() > 1 {
         value["classes"] = values.into();
     }
-    Ok(Described { text: texts.join("\n\n"), value })
+    let mut described = Described { text: texts.join("\n\n"), value };
+    if let Some(steady) = steady {
+        described.add(steady::describe(steady, &plans)?);
+    }
+    Ok(described)
 }

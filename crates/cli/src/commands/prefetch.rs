@@ -3,21 +3,20 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, ensure};
 use clap::ArgGroup;
-use mupir_client::{
-    Address, Cache, Coordinator, Databases, Memory, Options, Reception, Scheme, Traffic,
-};
+use mupir_client::internal::expected_library;
+use mupir_client::{Address, Cache, Client, Memory, Options, Scheme};
 use serde_json::json;
 
+use crate::environment::was_typed;
+use crate::failure::{Advised, with_flag};
 use crate::flags::{ASKING_HELP, Dial, MEMORY_HELP, NO_BROADCAST_HELP, SCHEME_HELP};
 use crate::process::Usage;
 use crate::progress::Bar;
 use crate::site::ArrayFlag;
+use crate::source::{ClientFlags, Source};
 use crate::{report, show};
-
-/// Fewer digits of an id would let a database find another library that has them.
-const LEAST_ID_DIGITS: usize = 32;
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("size").args(["memory", "array"]).multiple(true)))]
@@ -32,7 +31,7 @@ pub(crate) struct Args {
     )]
     databases: Vec<Address>,
     /// The site's coordinator, which has the plan
-    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "users", "memory", "scheme", "asking", "array"])]
+    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "users", "memory", "asking", "array"])]
     coordinator: Option<Address>,
     /// Users of the site
     #[arg(long, value_name = "KU", requires_all = ["user", "size"])]
@@ -42,7 +41,7 @@ pub(crate) struct Args {
     user: Option<u32>,
     #[arg(long, value_name = "M", help = MEMORY_HELP, allow_hyphen_values = true, requires = "site")]
     memory: Option<Memory>,
-    #[arg(long, value_name = "S", help = format!("{SCHEME_HELP} [default: best]"), requires = "site")]
+    #[arg(long, value_name = "S", help = format!("{SCHEME_HELP} [default: best]; through a coordinator or in an update, sealed refuses any other"))]
     scheme: Option<Scheme>,
     #[arg(long, value_name = "P", help = ASKING_HELP, requires = "site")]
     asking: Option<u32>,
@@ -69,30 +68,34 @@ pub(crate) struct Args {
     dial: Dial,
 }
 
-/// A cache, and the bytes that it took.
-struct Filled {
-    cache: Cache,
-    databases: Vec<Traffic>,
-    local: Option<Traffic>,
-    heard: Option<Reception>,
-}
-
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let (started, bar, mut options) = (
-        Instant::now(),
-        Bar::bytes("prefetching").after("waiting for the first bytes"),
-        args.dial.options(),
-    );
-    (options.overwrite, options.progress) = (args.force, bar.callback());
-    (options.broadcast, options.tickets) = (!args.no_broadcast, args.tickets);
-    options.expect_library = args.expect_library.clone();
-    let Filled { cache, databases, local, heard } = match &args.coordinator {
-        Some(address) => through(address, &args, &options).await?,
-        None => direct(&args, &options).await?,
+    let started = Instant::now();
+    let bar = Bar::bytes("prefetching").after("waiting for the first bytes");
+    let source = Source {
+        databases: &args.databases,
+        coordinator: args.coordinator.as_ref(),
+        dial: &args.dial,
     };
+    let Args { no_broadcast, force, scheme, tickets, .. } = args;
+    let expect_library = args.expect_library.as_deref();
+    let flags = ClientFlags {
+        no_broadcast,
+        force,
+        scheme,
+        tickets,
+        expect_library,
+        bar: Some(&bar),
+        ..ClientFlags::default()
+    };
+    let client = source.client(&flags).await?;
+    let cache = fill(&client, &args).await?;
     drop(bar);
 
-    let (plan, file_bytes) = (cache.plan(), args.cache.metadata()?.len());
+    let mut databases = client.traffic();
+    let local = args.coordinator.as_ref().and_then(|_| databases.pop());
+    let heard = client.reception();
+    let plan = cache.plan();
+    let file_bytes = args.cache.metadata()?.len();
     if args.json {
         let mut value = json!({
             "user": cache.user(),
@@ -130,47 +133,28 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         show::fraction(&plan.load()),
         if has_classes { " in the largest class" } else { "" },
         show::size(file_bytes),
-        tickets(&cache).unwrap_or_default(),
+        describe_tickets(&cache).unwrap_or_default(),
         report::links(&databases, local.as_ref(), heard.as_ref()),
         args.dial.flags(&args.databases, args.coordinator.as_ref()),
     ))
 }
 
-async fn through(address: &Address, args: &Args, options: &Options) -> Result<Filled> {
-    let connect = || Coordinator::connect(address, options);
-    let (cache, coordinator);
-    if let Some(user) = args.user {
-        coordinator = connect().await?;
-        cache = coordinator.prefetch(user, &args.cache).await?;
-    } else {
-        let old = to_update(args, "--user")?;
-        coordinator = connect().await?;
-        cache = coordinator.refresh(&old).await?;
-    }
-    Ok(Filled {
-        cache,
-        databases: Vec::new(),
-        local: Some(coordinator.traffic()),
-        heard: coordinator.reception(),
-    })
-}
-
-async fn direct(args: &Args, options: &Options) -> Result<Filled> {
-    let connect = || Databases::connect(&args.databases, options);
-    let (cache, databases);
+async fn fill(client: &Client, args: &Args) -> Result<Cache> {
     if args.users.is_some() || args.array.is_given() {
         let user =
             args.user.ok_or_else(|| Usage("give --user, this user's number from 1".to_owned()))?;
         let mut settings = args.array.settings(args.users, args.memory.clone())?;
-        (settings.scheme, settings.asking) = (args.scheme.unwrap_or_default(), args.asking);
-        databases = connect().await?;
-        cache = databases.prefetch(&settings, user, &args.cache).await?;
-    } else {
-        let old = to_update(args, "--users, --user and --memory")?;
-        databases = connect().await?;
-        cache = databases.refresh(&old).await?;
+        settings.scheme = args.scheme.unwrap_or_default();
+        settings.asking = args.asking;
+        return Ok(client.fill(&args.cache, user, Some(&settings)).await?);
     }
-    Ok(Filled { cache, databases: databases.traffic(), local: None, heard: None })
+    let advice = "the coordinator or the cache has the scheme, so --scheme can only insist on sealed; to choose one, give --db, --users and --memory";
+    ensure!(!was_typed("scheme") || args.scheme == Some(Scheme::Sealed), Usage(advice.to_owned()));
+    Ok(match (&args.coordinator, args.user) {
+        (Some(_), Some(user)) => client.fill(&args.cache, user, None).await?,
+        (Some(_), None) => client.repair(&to_update(args, "--user")?).await?,
+        (None, _) => client.repair(&to_update(args, "--users, --user and --memory")?).await?,
+    })
 }
 
 /// The cache to bring up to date. `settings` names the flags that would make a new one.
@@ -188,11 +172,14 @@ fn to_update(args: &Args, settings: &str) -> Result<Cache> {
         ))
         .into());
     }
-    Cache::open(path).map_err(|error| anyhow!("{error}\nTo make it anew, give {settings}"))
+    Cache::open(path).map_err(|error| {
+        Advised { text: format!("{}\nTo make it anew, give {settings}", with_flag(&error)), error }
+            .into()
+    })
 }
 
 /// What a sealed cache has beside its file.
-fn tickets(cache: &Cache) -> Option<String> {
+fn describe_tickets(cache: &Cache) -> Option<String> {
     let left = cache.tickets_left()?;
     let mut text = format!(
         "\nIts {} take {} on disk. Each seals one request.\nNever copy them, or restore them from a backup.",
@@ -208,11 +195,8 @@ fn tickets(cache: &Cache) -> Option<String> {
     Some(text)
 }
 
-fn library_id(text: &str) -> Result<String, String> {
-    let digits = text.trim().to_ascii_lowercase();
-    let is_id = (LEAST_ID_DIGITS..=64).contains(&digits.len())
-        && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
-    is_id.then_some(digits).ok_or_else(|| {
-        format!("give the id that `mupir pack` prints: its 64 hexadecimal digits, or the first {LEAST_ID_DIGITS}")
-    })
+pub(super) fn library_id(text: &str) -> Result<String, &'static str> {
+    expected_library(text).map_err(
+        |_| "give the id that `mupir pack` prints: its 64 hexadecimal digits, or the first 32",
+    )
 }

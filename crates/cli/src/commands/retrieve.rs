@@ -3,19 +3,19 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
-use anyhow::{Result, anyhow};
-use mupir_client::{
-    Address, Cache, Coordinator, Databases, Error, Options, OutputError, Report, Target, Want,
-};
+use anyhow::Result;
+use mupir_client::{Address, Cache, Client, Error, OutputError, Report, Scheme, Target, Want};
 use mupir_core::internal::Pattern;
 use mupir_lab::internal::scratch;
 use mupir_wire::internal::blocking;
 
-use crate::flags::{Dial, NO_BROADCAST_HELP, SKIP_ABSENT_HELP};
+use crate::failure::Advised;
+use crate::flags::{Dial, INSIST_HELP, NO_BROADCAST_HELP, SKIP_ABSENT_HELP};
 use crate::process::Usage;
 use crate::progress::Bar;
-use crate::source::Source;
+use crate::source::{ClientFlags, Source};
 use crate::{report, show};
 
 #[derive(clap::Args)]
@@ -69,12 +69,15 @@ struct Common {
     standbys: Vec<Address>,
     #[arg(long, help = SKIP_ABSENT_HELP)]
     skip_absent: bool,
-    /// Ask every size class alike, so that the databases do not learn which has the file
+    /// Ask every size class alike and at the largest width, so that the databases learn nothing of
+    /// the file's size
     #[arg(long)]
     hide_size: bool,
     /// First bring the cache up to date, whatever is asked for
     #[arg(long)]
     refresh: bool,
+    #[arg(long, value_name = "S", help = INSIST_HELP)]
+    scheme: Option<Scheme>,
     /// Replace files that exist
     #[arg(long)]
     force: bool,
@@ -88,24 +91,30 @@ struct Common {
 pub(crate) async fn round(args: RoundArgs) -> Result<()> {
     let RoundArgs { databases, out, common, .. } = &args;
     let source = Source { databases, coordinator: None, dial: &common.dial };
-    let (options, bar) = common.options("connecting");
-    let (mut caches, mut wants) = (Vec::new(), Vec::new());
     let names = by_cache(&args.wants);
-    // Every cache is brought up to date before any name is looked up.
-    let mut opened = Vec::new();
-    for (path, _) in &names {
-        opened.push(source.open(path, common.refresh, &options).await?);
-    }
-    for (cache, (path, names)) in opened.into_iter().zip(names) {
-        let want =
-            Want::matching(&cache, names, Target::Tree(out.join(format!("user-{}", cache.user()))));
-        want.check(&options).map_err(|error| source.remedy(error, path))?;
-        wants.push(want);
+    let bar = Bar::bytes("retrieving").after("connecting");
+    let client = source.client(&common.flags(&bar)).await?;
+    let mut caches: Vec<(u32, &Path)> = Vec::new();
+    let mut wants = Vec::new();
+    // Names are looked up only in the round, after every cache has been brought up to date.
+    for (path, names) in names {
+        let mut cache = Cache::open(path)?;
+        if common.refresh {
+            cache = client.refreshed(&cache).await.map_err(|error| source.remedy(error))?;
+        }
+        wants.push(Want::matching(
+            &cache,
+            names,
+            Target::Tree(out.join(format!("user-{}", cache.user()))),
+        ));
         caches.push((cache.user(), path));
     }
-    let result = Databases::connect(databases, &options).await?.round(&wants).await;
+    let result = last_round(client, &wants).await;
     drop(bar);
-    let report = result.map_err(|error| source.remedy(error, caches[0].1))?;
+    let report = result.map_err(|error| source.remedy(error))?;
+
+    let outdated = caches.iter().filter(|(user, _)| report.outdated.contains(user));
+    outdated.for_each(|(_, path)| note_newer_library(&source, path));
     for (_, path) in caches.iter().filter(|(user, _)| report.refill.contains(user)) {
         show::note(format!(
             "warning: cache {path:?} follows another plan than the others, so the round cost more; \
@@ -120,18 +129,32 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
     let source = Source { databases, coordinator: coordinator.as_ref(), dial: &common.dial };
     // Even a pipe gets no byte before the hash is checked.
     let staging = (args.output.as_deref() == Some(Path::new("-"))).then(scratch).transpose()?;
+    staging.iter().for_each(|_| show::take_output());
     if staging.is_some() && args.names.len() > 1 {
         return Err(Usage("standard output takes one file; give a folder to -o".to_owned()).into());
     }
     let staged = staging.as_ref().map(|folder| folder.path().join("file"));
-    let (mut options, bar) =
-        common.options(if coordinator.is_some() { "waiting for a round" } else { "connecting" });
-    options.broadcast = !args.no_broadcast;
-    let result = fetch(&args, &source, staged, &options).await;
+    let bar = Bar::bytes("retrieving").after(if coordinator.is_some() {
+        "waiting for a round"
+    } else {
+        "connecting"
+    });
+    let flags = ClientFlags {
+        cache: args.cache.as_deref(),
+        no_broadcast: args.no_broadcast,
+        ..common.flags(&bar)
+    };
+    let result = fetch(&args, source.client(&flags).await?, staged).await;
     drop(bar);
+    let mut report = result.map_err(|error| match namesake(&args, &error) {
+        Some(text) => Advised { error, text }.into(),
+        None => source.remedy(error),
+    })?;
+
     let cache = args.cache.clone().unwrap_or_default();
-    let mut report = result
-        .map_err(|error| namesake(&args, &error).unwrap_or_else(|| source.remedy(error, &cache)))?;
+    if !report.outdated.is_empty() {
+        note_newer_library(&source, &cache);
+    }
     if let Some(command) = source.refill(&cache).filter(|_| !report.refill.is_empty()) {
         show::note(format!(
             "warning: this cache follows another plan than the site's, so rounds cost more. \
@@ -149,43 +172,51 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
 }
 
 /// With `staged`, the one name must be a file, which goes there.
-async fn fetch(
-    args: &GetArgs,
-    source: &Source<'_>,
-    staged: Option<PathBuf>,
-    options: &Options,
-) -> Result<Report, Error> {
-    let want = |cache: &Cache| match (staged, args.output.clone().unwrap_or_default()) {
-        (Some(path), _) => Want::new(cache, &args.names[0], Target::File(path)),
-        (None, path) if is_folder(&path) => {
-            Want::matching(cache, &args.names, Target::Folder(path))
-        }
-        (None, path) => Want::matching(cache, &args.names, Target::File(path)),
-    };
-    let Some(path) = &args.cache else {
-        let databases = Databases::connect(&args.databases, options).await?;
-        let want = want(&databases.empty_cache().await?);
-        return databases.round(&[want]).await;
-    };
-    let want = want(&source.open(path, args.common.refresh, options).await?);
-    want.check(options)?;
-    match &args.coordinator {
-        Some(address) => Coordinator::connect(address, options).await?.get(&want).await,
-        None => Databases::connect(&args.databases, options).await?.round(&[want]).await,
+async fn fetch(args: &GetArgs, client: Client, staged: Option<PathBuf>) -> Result<Report, Error> {
+    if args.common.refresh && args.cache.is_some() {
+        client.refresh().await?;
     }
+    let started = Instant::now();
+    let cache = client.cache().await?;
+    let want = match (staged, args.output.clone().unwrap_or_default()) {
+        (Some(path), _) => Want::new(&cache, &args.names[0], Target::File(path)),
+        (None, path) if is_folder(&path) => {
+            Want::matching(&cache, &args.names, Target::Folder(path))
+        }
+        (None, path) => Want::matching(&cache, &args.names, Target::File(path)),
+    };
+    let mut report = last_round(client, &[want]).await?;
+    report.elapsed = started.elapsed();
+    Ok(report)
+}
+
+/// Lets go of `client` first, so that its connections close before the files are checked.
+async fn last_round(client: Client, wants: &[Want]) -> Result<Report, Error> {
+    let round = client.round(wants);
+    drop(client);
+    round.await
+}
+
+/// It comes whatever was asked, so acting on it shows no demand.
+fn note_newer_library(source: &Source<'_>, cache: &Path) {
+    let Some(command) = source.update(cache) else { return };
+    show::note(format!(
+        "notice: the databases hold a newer library than cache {cache:?}, and these files are from the older one. \
+Bring it up to date with:\n  {command}"
+    ));
 }
 
 /// A single file loses its folders, so the one in its way may be another of that name. `--force` would
 /// then be bad advice.
-fn namesake(args: &GetArgs, error: &Error) -> Option<anyhow::Error> {
+fn namesake(args: &GetArgs, error: &Error) -> Option<String> {
     let (Error::Output(path, OutputError::Exists), [name]) = (error, &args.names[..]) else {
         return None;
     };
-    let (folder, name) = (args.output.clone().unwrap_or_default(), Pattern::new(name));
+    let folder = args.output.clone().unwrap_or_default();
+    let name = Pattern::new(name);
     let (_, last) = name.text().rsplit_once('/')?;
     (is_folder(&folder) && *path == folder.join(last)).then(|| {
-        anyhow!(
-            "cannot write {path:?}: it already exists, and may be another file of that name; to keep \
+        format!("cannot write {path:?}: it already exists, and may be another file of that name; to keep \
              both, give -o {}",
             show::quote(folder.join(name.text()).display())
         )
@@ -208,15 +239,17 @@ fn by_cache(wants: &[(PathBuf, String)]) -> Vec<(&Path, Vec<&str>)> {
 }
 
 impl Common {
-    /// The bar says `waiting` until the first bytes come.
-    fn options(&self, waiting: &'static str) -> (Options, Bar) {
-        let (mut options, bar) = (self.dial.options(), Bar::bytes("retrieving").after(waiting));
-        options.standbys = self.standbys.clone();
-        options.overwrite = self.force;
-        options.skip_absent = self.skip_absent;
-        options.hide_size = self.hide_size;
-        options.progress = bar.callback();
-        (options, bar)
+    fn flags<'a>(&'a self, bar: &'a Bar) -> ClientFlags<'a> {
+        let Self { skip_absent, hide_size, force, scheme, .. } = *self;
+        ClientFlags {
+            standbys: &self.standbys,
+            skip_absent,
+            hide_size,
+            force,
+            scheme,
+            bar: Some(bar),
+            ..ClientFlags::default()
+        }
     }
 
     fn render(&self, report: &Report) -> String {

@@ -175,7 +175,7 @@ fn a_user_who_heard_other_bytes_is_sent_its_share_and_holds_up_no_one() {
         .into_inner();
     let want = pb::Want { plan: plan.plan, messages: vec![0], ..Default::default() };
     let wants =
-        pb::Wants { user: 7, library_id: plan.library_id, classes: vec![want], listens: true };
+        pb::Wants { user: 7, library_id: plan.library_id, classes: vec![want], listens: true, ..Default::default() };
     let sent = [user_event::Event::Wants(wants), user_event::Event::Heard(vec![0; 32].into())];
     let call = stream::iter(sent.map(|event| pb::UserEvent { event: Some(event) }));
     let mut events = RUNTIME.block_on(client.retrieve(call)).unwrap().into_inner();

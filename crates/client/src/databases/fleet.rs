@@ -5,18 +5,20 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+use tokio::time::Instant;
 
-use futures_util::future::{join, join_all};
-use mupir_wire::internal::{Dialer, LinkError};
+use futures_util::future::{join, join_all, try_join_all};
+use mupir_core::limits;
+use mupir_wire::internal::{Capabilities, Dialer, LinkError, lock};
 use mupir_wire::{Address, pb};
 use tokio::time::{sleep, timeout};
 
-use crate::databases::library::Library;
+use crate::databases::library::{Holdings, Library};
 use crate::databases::link::{Link, Role, Server};
 use crate::error::{Error, ServerError};
-use crate::options::Options;
+
 use crate::report::Traffic;
 
 /// How long a standby may delay the start. A slower one is checked when it is needed.
@@ -27,10 +29,16 @@ const PAUSE: Duration = Duration::from_millis(100);
 /// Cuts that the download of a manifest or a cache, or a call to a coordinator, outlasts.
 pub(crate) const CUTS: u32 = 8;
 
-pub(crate) struct Fleet {
-    pub(crate) dialer: Dialer,
+/// The addresses of a site's databases and standbys, with the bytes exchanged with each.
+#[derive(Clone)]
+pub struct Servers {
     databases: Vec<Arc<Server>>,
     standbys: Vec<Arc<Server>>,
+}
+
+pub(crate) struct Fleet {
+    pub(crate) dialer: Dialer,
+    pub(crate) servers: Servers,
     state: Mutex<State>,
 }
 
@@ -46,34 +54,62 @@ struct Sighting {
     peer: SocketAddr,
     server_id: bytes::Bytes,
     libraries: Vec<Library>,
+    most_requests: u32,
+}
+
+impl Servers {
+    /// No bytes have been exchanged with these yet.
+    pub fn new(databases: &[Address], standbys: &[Address]) -> Self {
+        let servers = |role: Role, addresses: &[Address]| {
+            addresses.iter().map(|address| Server::new(role, address)).collect()
+        };
+        Self {
+            databases: servers(Role::Database, databases),
+            standbys: servers(Role::Standby, standbys),
+        }
+    }
+
+    pub(crate) fn count(&self) -> u32 {
+        self.databases.len() as u32
+    }
+
+    /// What `read` gives for each database in order, and then for each standby that has answered.
+    pub(crate) fn traffic(&self, read: fn(&Server) -> Traffic) -> Vec<Traffic> {
+        let standbys = self.standbys.iter().map(|server| read(server));
+        let databases = self.databases.iter().map(|server| read(server));
+        databases.chain(standbys.filter(|traffic| traffic.wire_bytes_down > 0)).collect()
+    }
 }
 
 impl Fleet {
+    fn new(servers: Servers, dialer: Dialer, in_use: &[Link]) -> Self {
+        let is_spare =
+            |standby: &&Arc<Server>| !in_use.iter().any(|link| Arc::ptr_eq(&link.server, standby));
+        let spare = servers.standbys.iter().filter(is_spare).cloned().collect();
+        Self { dialer, servers, state: Mutex::new(State { seen: Vec::new(), spare }) }
+    }
+
+    /// The fleet of a later round, on connections that are still open. Each is checked again.
+    pub(crate) async fn renew(&self, links: &[Link]) -> Result<Self, Error> {
+        let fleet = Self::new(self.servers.clone(), self.dialer.clone(), links);
+        for (_, sighting) in try_join_all(links.iter().cloned().map(describe)).await? {
+            fleet.admit(sighting)?;
+        }
+        Ok(fleet)
+    }
+
     /// Connects to every database at once, or to a standby in place of one that is down.
     pub(crate) async fn connect(
-        addresses: &[Address],
-        options: &Options,
+        servers: Servers,
         dialer: Dialer,
     ) -> Result<(Self, Vec<Link>), Error> {
-        let servers = |role: Role, addresses: &[Address]| -> Vec<Arc<Server>> {
-            addresses.iter().map(|address| Server::new(role, address)).collect()
-        };
-        let standbys = servers(Role::Standby, &options.standbys);
-        let fleet = Self {
-            dialer,
-            databases: servers(Role::Database, addresses),
-            state: Mutex::new(State {
-                seen: Vec::new(),
-                spare: standbys.iter().cloned().collect(),
-            }),
-            standbys,
-        };
-        let databases = join_all(fleet.databases.iter().map(|server| fleet.first_link(server)));
-        let probes =
-            fleet.standbys.iter().map(|server| timeout(PROBE_TIME, fleet.describe(server)));
+        let fleet = Self::new(servers, dialer, &[]);
+        let Servers { databases, standbys } = &fleet.servers;
+        let databases = join_all(databases.iter().map(|server| fleet.first_link(server)));
+        let probes = standbys.iter().map(|server| timeout(PROBE_TIME, fleet.describe(server)));
         let (results, probes) = join(databases, join_all(probes)).await;
         // The databases come first, so that a standby with another library is the odd one out.
-        for (server, probe) in fleet.standbys.iter().zip(probes) {
+        for (server, probe) in standbys.iter().zip(probes) {
             match probe.map(|probe| fleet.admit(probe?.1)) {
                 Ok(Err(error @ Error::Server(ServerError::SameServer(..)))) => return Err(error),
                 Ok(Err(error)) => {
@@ -103,15 +139,7 @@ impl Fleet {
     }
 
     async fn describe(&self, server: &Arc<Server>) -> Result<(Link, Sighting), Error> {
-        let mut link = server.dial(&self.dialer).await?;
-        let description = link.call(link.database().describe(pb::DescribeRequest {})).await?;
-        link.revision = description.revision;
-        let libraries =
-            Library::all(&description).ok_or_else(|| link.broke("a malformed library id"))?;
-        let (mut peer, server_id) = (link.connection.peer, description.server_id);
-        // An IPv4 address can be spelled as an IPv6 one.
-        peer.set_ip(peer.ip().to_canonical());
-        Ok((link, Sighting { server: server.clone(), peer, server_id, libraries }))
+        describe(server.dial(&self.dialer).await?).await
     }
 
     fn admit(&self, new: Sighting) -> Result<(), Error> {
@@ -136,21 +164,16 @@ impl Fleet {
         Ok(())
     }
 
-    /// The libraries that all of `links` hold, the newest first.
-    pub(crate) fn libraries(&self, links: &[Link]) -> Result<Vec<Library>, Error> {
+    /// What `links` hold, and the most requests that all of them take in one query.
+    pub(crate) fn offer(&self, links: &[Link]) -> Result<(Holdings, u32), Error> {
         let state = self.state();
-        let held = |link: &Link| {
-            let is_its = |seen: &&Sighting| Arc::ptr_eq(&seen.server, &link.server);
-            state.seen.iter().rfind(is_its).map_or(&[][..], |seen| &seen.libraries)
-        };
-        let held: Vec<&[Library]> = links.iter().map(held).collect();
-        let common = Library::common(held[0], &held[1..]);
+        let latest =
+            |link: &Link| state.seen.iter().rfind(|seen| Arc::ptr_eq(&seen.server, &link.server));
+        let seen: Vec<&Sighting> = links.iter().filter_map(latest).collect();
         let [first, last] = [0, links.len() - 1].map(|index| links[index].server.address.clone());
-        if common.is_empty() {
-            Err(ServerError::DifferentLibraries(first, last).into())
-        } else {
-            Ok(common)
-        }
+        let holdings = Holdings::new(seen.iter().map(|seen| seen.libraries.clone()).collect());
+        let most_requests = seen.iter().map(|seen| seen.most_requests).fold(u32::MAX, u32::min);
+        Ok((holdings.ok_or(ServerError::DifferentLibraries(first, last))?, most_requests))
     }
 
     /// Runs `work`, which shows no demand, again on new connections after each of a few cuts.
@@ -187,19 +210,34 @@ impl Fleet {
         Ok(standby)
     }
 
-    pub(crate) fn traffic(&self) -> Vec<Traffic> {
-        let standbys = self.standbys.iter().map(|server| server.traffic());
-        let databases = self.databases.iter().map(|server| server.traffic());
-        databases.chain(standbys.filter(|traffic| traffic.wire_bytes_down > 0)).collect()
-    }
-
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 }
 
+/// Asks who is at the other end of `link`.
+async fn describe(mut link: Link) -> Result<(Link, Sighting), Error> {
+    let description = link.call(link.database().describe(pb::DescribeRequest {})).await?;
+    link.capabilities = Capabilities::new(description.revision, &description.version);
+    let libraries =
+        Library::all(&description).ok_or_else(|| link.broke("a malformed library id"))?;
+    let mut peer = link.connection.peer;
+    // An IPv4 address can be spelled as an IPv6 one.
+    peer.set_ip(peer.ip().to_canonical());
+    let most_requests =
+        if description.max_requests == 0 { limits::USERS as u32 } else { description.max_requests };
+    let sighting = Sighting {
+        server: link.server.clone(),
+        peer,
+        server_id: description.server_id,
+        libraries,
+        most_requests,
+    };
+    Ok((link, sighting))
+}
+
 /// Repeats an `attempt` to connect for up to `patience`.
-pub(crate) async fn persist<T, F>(patience: Duration, attempt: impl Fn() -> F) -> Result<T, Error>
+pub async fn persist<T, F>(patience: Duration, attempt: impl Fn() -> F) -> Result<T, Error>
 where
     F: Future<Output = Result<T, Error>>,
 {
@@ -220,6 +258,6 @@ pub(crate) fn is_cut(error: &Error) -> bool {
 }
 
 /// Whether the same request might work later. A failed check never is.
-pub(crate) fn is_transient(error: &Error) -> bool {
+pub fn is_transient(error: &Error) -> bool {
     error.link().is_some_and(|cause| cause.is_transient())
 }

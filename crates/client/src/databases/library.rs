@@ -1,14 +1,70 @@
-//! What a database says that it holds.
+//! What the databases say that they hold, and which library a cache may move to.
 
 use mupir_core::internal::ClassSize;
 use mupir_core::{LibraryId, limits};
 use mupir_wire::pb;
 
+/// A database holds only a few libraries. Comparing a long list would cost much.
+const MOST_LISTED: usize = 64;
+
+/// One version of a library.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Library {
-    pub(crate) id: LibraryId,
-    /// At least one.
-    pub(crate) classes: Vec<ClassSize>,
+pub struct Library {
+    /// The hash of its manifest.
+    pub id: LibraryId,
+    /// Its size classes, of which there is at least one.
+    pub classes: Vec<ClassSize>,
+}
+
+/// The libraries of all the databases.
+#[derive(Clone)]
+pub struct Holdings {
+    /// What each database lists, the newest first.
+    lists: Vec<Vec<Library>>,
+    /// Those that all hold. One that is newer at more databases comes earlier. There is at least one.
+    common: Vec<Library>,
+}
+
+impl Holdings {
+    /// `None` if no library is in all of `lists`.
+    pub(crate) fn new(lists: Vec<Vec<Library>>) -> Option<Self> {
+        let age = |library: &Library| -> Option<usize> {
+            lists.iter().map(|list| list.iter().position(|other| other == library)).sum()
+        };
+        let mut common: Vec<Library> =
+            lists[0].iter().filter(|library| age(library).is_some()).cloned().collect();
+        common.sort_by_key(age);
+        (!common.is_empty()).then_some(Self { lists, common })
+    }
+
+    /// The library that a new cache is filled from.
+    pub fn newest(&self) -> &Library {
+        &self.common[0]
+    }
+
+    /// The library with `id`, if all hold it.
+    pub fn held(&self, id: &[u8]) -> Option<&Library> {
+        self.common.iter().find(|library| library.id.0 == id)
+    }
+
+    /// The library that a cache of `current` should have: the newest that no database lists as older
+    /// than `current`. So one honest database is enough to keep a cache from going back.
+    pub fn after(&self, current: &[u8]) -> Option<&Library> {
+        let is_older = |library: &Library, list: &[Library]| {
+            list.iter()
+                .skip_while(|other| other.id.0 != current)
+                .skip(1)
+                .any(|other| other.id == library.id)
+        };
+        self.common.iter().find(|library| {
+            library.id.0 == current || !self.lists.iter().any(|list| is_older(library, list))
+        })
+    }
+
+    /// Whether a refresh would move a cache of `current` to another library.
+    pub fn outdates(&self, current: LibraryId) -> bool {
+        self.after(&current.0).is_some_and(|library| library.id != current)
+    }
 }
 
 impl Library {
@@ -19,19 +75,11 @@ impl Library {
             let only = pb::Class { messages: *messages, message_bytes: *message_bytes };
             return Some(vec![Self::new(library_id, &[only])?]);
         }
-        libraries.iter().map(|library| Self::new(&library.library_id, &library.classes)).collect()
-    }
-
-    /// Those of `first` that every list in `others` has too. One that is newer at more databases
-    /// comes earlier.
-    pub(crate) fn common(first: &[Self], others: &[&[Self]]) -> Vec<Self> {
-        let age = |(age, library): (usize, &Self)| {
-            let ages = others.iter().map(|other| other.iter().position(|theirs| theirs == library));
-            Some((age + ages.sum::<Option<usize>>()?, library.clone()))
-        };
-        let mut common: Vec<(usize, Self)> = first.iter().enumerate().filter_map(age).collect();
-        common.sort_by_key(|(age, _)| *age);
-        common.into_iter().map(|(_, library)| library).collect()
+        libraries
+            .iter()
+            .take(MOST_LISTED)
+            .map(|library| Self::new(&library.library_id, &library.classes))
+            .collect()
     }
 
     fn new(id: &[u8], classes: &[pb::Class]) -> Option<Self> {

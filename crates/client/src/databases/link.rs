@@ -1,14 +1,16 @@
 //! One connection to a database or a coordinator, and the byte streams that it carries.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+use tokio::time::Instant;
 
 use bytes::Bytes;
 use mupir_core::internal::{Bitmap, ClassId};
 use mupir_core::{LibraryId, Manifest, limits};
 use mupir_wire::internal::{
-    CHUNK_BYTES, Channel, Connection, Counters, Dialer, LinkError, blocking,
+    CHUNK_BYTES, Capabilities, Channel, Connection, Counters, Dialer, Feature, LinkError, blocking,
+    lock,
 };
 use mupir_wire::pb::coordinator_client::CoordinatorClient;
 use mupir_wire::pb::database_client::DatabaseClient;
@@ -30,6 +32,8 @@ pub(crate) struct Server {
     pub(crate) address: Address,
     wire: Arc<Counters>,
     payload: AtomicU64,
+    /// The three counts, as they were last reported.
+    reported: Mutex<[u64; 3]>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,26 +45,26 @@ pub(crate) enum Role {
 
 /// An open connection to a server.
 #[derive(Clone)]
-pub(crate) struct Link {
+pub struct Link {
     pub(crate) server: Arc<Server>,
     pub(crate) connection: Connection,
-    /// What a database has said that it knows.
-    pub(crate) revision: u32,
+    /// What the server has said that it can do.
+    pub(crate) capabilities: Capabilities,
 }
 
 /// A stream of chunks.
-pub(crate) struct Chunks {
+pub struct Chunks {
     link: Link,
     stream: Streaming<pb::Chunk>,
     /// When the present run of empty chunks began.
     idle_since: Option<Instant>,
 }
 
-/// Cuts a stream's chunks into pieces of given sizes.
+/// Cuts a stream's chunks into parts of given sizes.
 #[derive(Default)]
-pub(crate) struct Pieces {
+pub struct ChunkBuffer {
     /// Received and not yet taken. The next chunk goes here once [`Self::take`] has emptied it.
-    pub(crate) pending: Bytes,
+    pub pending: Bytes,
     piece: Vec<u8>,
 }
 
@@ -73,26 +77,44 @@ pub fn dialer(options: &Options) -> Result<Dialer, Error> {
 
 impl Server {
     pub(crate) fn new(role: Role, address: &Address) -> Arc<Self> {
-        Arc::new(Self { role, address: address.clone(), wire: Arc::default(), payload: 0.into() })
+        Arc::new(Self {
+            role,
+            address: address.clone(),
+            wire: Arc::default(),
+            payload: 0.into(),
+            reported: Mutex::default(),
+        })
     }
 
     pub(crate) async fn dial(self: &Arc<Self>, dialer: &Dialer) -> Result<Link, Error> {
         let connection = dialer.dial(&self.address, &self.wire).await;
         let connection = connection.map_err(|error| self.fault(error))?;
-        Ok(Link { server: self.clone(), connection, revision: 0 })
+        Ok(Link { server: self.clone(), connection, capabilities: Capabilities::default() })
     }
 
     pub(crate) fn count_payload(&self, bytes: &[u8]) {
         self.payload.fetch_add(bytes.len() as u64, Relaxed);
     }
 
+    /// All the bytes so far.
     pub(crate) fn traffic(&self) -> Traffic {
-        Traffic {
-            address: self.address.to_string(),
-            payload_bytes: self.payload.load(Relaxed),
-            wire_bytes_down: self.wire.received(),
-            wire_bytes_up: self.wire.sent(),
-        }
+        self.describe(self.counts())
+    }
+
+    /// The bytes since this was last called.
+    pub(crate) fn new_traffic(&self) -> Traffic {
+        let mut reported = lock(&self.reported);
+        let now = self.counts();
+        let before = std::mem::replace(&mut *reported, now);
+        self.describe(std::array::from_fn(|index| now[index] - before[index]))
+    }
+
+    fn counts(&self) -> [u64; 3] {
+        [self.payload.load(Relaxed), self.wire.received(), self.wire.sent()]
+    }
+
+    fn describe(&self, [payload_bytes, wire_bytes_down, wire_bytes_up]: [u64; 3]) -> Traffic {
+        Traffic { address: self.address.to_string(), payload_bytes, wire_bytes_down, wire_bytes_up }
     }
 
     pub(crate) fn fault(&self, cause: LinkError) -> Error {
@@ -102,16 +124,6 @@ impl Server {
             Role::Coordinator => "coordinator",
         };
         ServerError::Link { role, address: self.address.clone(), cause: cause.into() }.into()
-    }
-}
-
-impl Error {
-    /// What went wrong on a link, if that is the fault.
-    pub(crate) fn link(&self) -> Option<&LinkError> {
-        match self {
-            Self::Server(ServerError::Link { cause, .. }) => cause.downcast_ref(),
-            _ => None,
-        }
     }
 }
 
@@ -146,14 +158,18 @@ impl Link {
         Chunks { link: self.clone(), stream, idle_since: None }
     }
 
-    /// The whole manifest of `library`, checked against its id.
-    pub(crate) async fn manifest(&self, library: LibraryId) -> Result<Manifest, Error> {
+    /// The bytes of the manifest of `library`, unchecked.
+    pub async fn manifest_chunks(&self, library: LibraryId) -> Result<Chunks, Error> {
         let request = pb::ManifestRequest { library_id: library.0.to_vec().into() };
-        let stream = match self.server.role {
+        Ok(self.chunks(match self.server.role {
             Role::Coordinator => self.relayed(self.coordinator().get_manifest(request)).await?,
             _ => self.call(self.database().get_manifest(request)).await?,
-        };
-        let bytes = self.chunks(stream).collect(limits::MANIFEST_BYTES).await?;
+        }))
+    }
+
+    /// The whole manifest of `library`, checked against its id.
+    pub(crate) async fn manifest(&self, library: LibraryId) -> Result<Manifest, Error> {
+        let bytes = self.manifest_chunks(library).await?.collect(limits::MANIFEST_BYTES).await?;
         let (hash, bytes) = blocking(move || (blake3::hash(&bytes), bytes)).await;
         if hash != library.0 {
             return Err(self.broke("a manifest that does not match the library's id"));
@@ -161,7 +177,8 @@ impl Link {
         Ok(Manifest::open(bytes.into()).map_err(ServerError::Manifest)?)
     }
 
-    pub(crate) async fn prefetch(&self, request: pb::PrefetchRequest) -> Result<Chunks, Error> {
+    /// The packets that a user caches, or their hash.
+    pub async fn prefetch(&self, request: pb::PrefetchRequest) -> Result<Chunks, Error> {
         Ok(self.chunks(match self.server.role {
             Role::Coordinator => self.relayed(self.coordinator().prefetch(request)).await?,
             _ => self.call(self.database().prefetch(request)).await?,
@@ -169,7 +186,7 @@ impl Link {
     }
 
     /// Every byte of `messages`, which is what a user would prefetch who cached everything.
-    pub(crate) async fn whole_messages(
+    pub async fn whole_messages(
         &self,
         class: ClassId,
         message_bytes: u64,
@@ -187,12 +204,14 @@ impl Link {
         .await
     }
 
-    pub(crate) fn check_revision(&self, needed: u32) -> Result<(), Error> {
-        if self.revision >= needed {
-            return Ok(());
-        }
-        let need = "this round, which skips absent users or has a newer kind of plan";
-        Err(self.server.fault(mupir_wire::internal::Capabilities::default().too_old(need)))
+    /// Whether the server has `feature`.
+    pub fn has(&self, feature: Feature) -> bool {
+        self.capabilities.has(feature)
+    }
+
+    /// Names the server as too old for `purpose`, unless it has `feature`.
+    pub fn require(&self, feature: Feature, purpose: &'static str) -> Result<(), Error> {
+        self.capabilities.require(feature, purpose).map_err(|error| self.server.fault(error))
     }
 
     pub(crate) fn library_id(&self, bytes: &[u8]) -> Result<LibraryId, Error> {
@@ -206,7 +225,7 @@ impl Link {
 
 impl Chunks {
     /// The next chunk, which is empty for a heartbeat.
-    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
         let chunk = self.link.connection.wait(self.stream.message()).await;
         let Some(pb::Chunk { data }) = chunk.map_err(|error| self.link.server.fault(error))? else {
             return Ok(None);
@@ -216,6 +235,11 @@ impl Chunks {
             return Err(self.link.broke("endless empty chunks"));
         }
         Ok(Some(data))
+    }
+
+    /// The next chunk, which counts as payload.
+    pub async fn payload(&mut self) -> Result<Option<Bytes>, Error> {
+        Ok(self.next().await?.inspect(|data| self.link.server.count_payload(data)))
     }
 
     /// The whole stream, of at most `limit` bytes.
@@ -231,9 +255,9 @@ impl Chunks {
     }
 }
 
-impl Pieces {
+impl ChunkBuffer {
     /// The next `size` bytes, or `None` until enough chunks have come.
-    pub(crate) fn take(&mut self, size: usize) -> Option<Bytes> {
+    pub fn take(&mut self, size: usize) -> Option<Bytes> {
         if self.piece.is_empty() && self.pending.len() >= size {
             return Some(self.pending.split_to(size));
         }

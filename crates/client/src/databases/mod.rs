@@ -2,6 +2,7 @@
 //! demand or a decoded byte, so nothing that a database observes can depend on one.
 
 pub(crate) mod answers;
+pub(crate) mod connections;
 pub(crate) mod fleet;
 pub(crate) mod library;
 pub(crate) mod link;

@@ -1,25 +1,29 @@
-//! Checked connections to all N databases, for one round or one prefetch.
+//! Checked connections to all N databases, and what they last said of themselves.
 
 use std::sync::Arc;
 
-use mupir_core::internal::{Arrays, Batch, ClassId, Demand, Query, Round, Schedule, Search};
-use mupir_core::{Plan, Scheme, Site};
-use mupir_wire::Address;
-use mupir_wire::internal::{Dialer, LinkError, blocking};
+use mupir_core::internal::{Arrays, Batch, ClassId, Demand, Lanes, Query, Round, Schedule, Search};
+use mupir_core::{LibraryId, Manifest, Plan, Scheme, Site};
+use mupir_wire::internal::{Dialer, Feature, blocking};
 
-use crate::databases::answers::Answers;
-use crate::databases::fleet::Fleet;
-use crate::databases::library::Library;
-use crate::databases::link::Link;
+use crate::databases::answers::{Answers, Reading};
+use crate::databases::fleet::{Fleet, Servers};
+use crate::databases::library::{Holdings, Library};
+use crate::databases::link::{Link, Server};
 use crate::error::{Error, RequestError};
-use crate::options::{Options, Settings};
+use crate::options::Settings;
+use crate::report::Traffic;
 
 /// N databases that hold a library in common, and that are N different servers.
-pub(crate) struct Session {
+#[derive(Clone)]
+pub struct Session {
     pub(crate) fleet: Arc<Fleet>,
-    /// Those that all of them hold, the newest first. There is at least one.
-    pub(crate) libraries: Vec<Library>,
-    pub(crate) links: Vec<Link>,
+    /// One for each database, in order.
+    pub links: Vec<Link>,
+    /// What they hold.
+    pub holdings: Holdings,
+    /// The most requests that all of them take in one query.
+    pub(crate) most_requests: u32,
 }
 
 /// A round that is drawn, with each database's queries.
@@ -29,41 +33,51 @@ pub(crate) struct Drawn {
 }
 
 impl Session {
-    /// Connects to all `addresses` at once.
-    pub(crate) async fn connect(
-        addresses: &[Address],
-        options: &Options,
-        dialer: Dialer,
-    ) -> Result<Self, Error> {
-        Site::allowing_one_database(1, 1, addresses.len() as u32)?;
-        let (fleet, links) = Fleet::connect(addresses, options, dialer).await?;
-        Ok(Self { libraries: fleet.libraries(&links)?, fleet: fleet.into(), links })
+    /// Connects to all `servers` at once.
+    pub async fn connect(servers: Servers, dialer: Dialer) -> Result<Self, Error> {
+        Site::allowing_one_database(1, 1, servers.count())?;
+        let (fleet, links) = Fleet::connect(servers, dialer).await?;
+        Self::new(fleet, links)
     }
 
-    pub(crate) fn newest(&self) -> &Library {
-        &self.libraries[0]
+    /// The same connections, with what the databases say now.
+    pub(crate) async fn renew(&self) -> Result<Self, Error> {
+        Self::new(self.fleet.renew(&self.links).await?, self.links.clone())
     }
 
-    pub(crate) fn library(&self, id: &[u8]) -> Option<&Library> {
-        self.libraries.iter().find(|library| library.id.0 == id)
+    fn new(fleet: Fleet, links: Vec<Link>) -> Result<Self, Error> {
+        let (holdings, most_requests) = fleet.offer(&links)?;
+        Ok(Self { fleet: fleet.into(), links, holdings, most_requests })
     }
 
-    /// A database of the first release, if there is one.
-    pub(crate) fn oldest(&self) -> Option<&Link> {
-        self.links.iter().find(|link| link.revision == 0)
+    /// Whether every database has `feature`.
+    pub fn has(&self, feature: Feature) -> bool {
+        self.links.iter().all(|link| link.has(feature))
+    }
+
+    /// Names a database that lacks `feature` as too old for `purpose`.
+    pub fn require(&self, feature: Feature, purpose: &'static str) -> Result<(), Error> {
+        self.links.iter().try_for_each(|link| link.require(feature, purpose))
+    }
+
+    /// The whole manifest of `library`, from the first database.
+    pub(crate) async fn manifest(&self, library: LibraryId) -> Result<Manifest, Error> {
+        let fetch = move |[link]: [Link; 1]| async move { link.manifest(library).await };
+        self.fleet.resuming([&self.links[0]], fetch).await
     }
 
     /// For each class of `library`, the best plan on `arrays` that all the databases can answer.
-    pub(crate) async fn plans(
+    pub async fn plans(
         &self,
         library: &Library,
         settings: &Settings,
         arrays: Arrays,
     ) -> Result<Vec<Plan>, Error> {
         let search = settings.search(self.links.len() as u32)?;
-        let plan_with = async |search: Search| {
-            let (classes, memory) = (library.classes.clone(), settings.memory.clone());
-            blocking(move || search.plans(&classes, &memory)).await
+        let plan_with = |search: Search| {
+            let classes = library.classes.clone();
+            let memory = settings.memory.clone();
+            blocking(move || search.plans(&classes, &memory))
         };
         let as_before = Search { arrays: Arrays::FirstRelease, ..search.clone() };
         let has_old_form =
@@ -72,28 +86,37 @@ impl Session {
             return Ok(plan_with(as_before).await?);
         }
         let best = plan_with(search).await?;
-        let Some(old) = self.oldest().filter(|_| best[0].version() > 1) else { return Ok(best) };
-        if !has_old_form {
-            return Err(old.server.fault(
-                mupir_wire::internal::Capabilities::default().too_old("this scheme or array"),
-            ));
+        match self.require(Feature::AnyPlan, "this scheme or array") {
+            Err(error) if best[0].version() > 1 && !has_old_form => Err(error),
+            Err(_) if best[0].version() > 1 => {
+                let old = self.links.iter().find(|link| !link.has(Feature::AnyPlan));
+                let database = old.map(|link| link.server.address.to_string());
+                tracing::warn!(
+                    database,
+                    "a database is too old for the best plan, so rounds cost more"
+                );
+                Ok(plan_with(as_before).await?)
+            }
+            _ => Ok(best),
         }
-        let database = &old.server.address;
-        tracing::warn!(%database, "a database is too old for the best plan, so rounds cost more");
-        Ok(plan_with(as_before).await?)
     }
 
     /// Where the packets of a cache and their hash come from. Users spread over the databases.
-    pub(crate) fn sources(&self, user: u32) -> [&Link; 2] {
+    pub fn sources(&self, user: u32) -> [&Link; 2] {
         [0, 1].map(|next| &self.links[(user as usize + next) % self.links.len()])
+    }
+
+    /// The bytes exchanged with each server since this was last called.
+    pub fn new_traffic(&self) -> Vec<Traffic> {
+        self.fleet.servers.traffic(Server::new_traffic)
     }
 
     /// Names a database that is too old for `schedule`, before any is sent a query.
     pub(crate) fn check(&self, schedule: &Schedule) -> Result<(), Error> {
-        self.links.iter().try_for_each(|link| link.check_revision(revision(schedule)))
+        needs(schedule).map_or(Ok(()), |(feature, purpose)| self.require(feature, purpose))
     }
 
-    /// Draws a round for `demands`, which has one for each request of `schedule`.
+    /// Draws a round for `demands`, which has one for each piece of `schedule`.
     pub(crate) async fn draw(
         &self,
         schedule: Schedule,
@@ -110,14 +133,19 @@ impl Session {
         .await
     }
 
-    /// Sends each database its queries. This uses the connections up.
-    pub(crate) fn ask(self, drawn: Drawn) -> Answers {
-        let revision = revision(drawn.round.schedule());
-        Answers::start(&self.fleet, revision, self.links.into_iter().zip(drawn.queries))
+    /// Sends each database its queries.
+    pub(crate) fn ask(&self, drawn: Drawn, reading: Reading) -> Answers {
+        let requests = self.links.iter().cloned().zip(drawn.queries);
+        Answers::start(&self.fleet, needs(drawn.round.schedule()), reading, requests)
     }
 }
 
-/// The revision that a database needs for `schedule`.
-fn revision(schedule: &Schedule) -> u32 {
-    u32::from(!schedule.batches().iter().all(Batch::suits_first_release))
+/// The newest feature that a database needs for `schedule`, and what for.
+fn needs(schedule: &Schedule) -> Option<(Feature, &'static str)> {
+    let batches = schedule.batches();
+    if batches.iter().any(|batch| batch.code().has_lanes() && batch.lanes() != Lanes::ONE) {
+        return Some((Feature::Lanes, "a round of several pieces for each request"));
+    }
+    let purpose = "this round, which skips absent users or has a newer kind of plan";
+    (!batches.iter().all(Batch::suits_first_release)).then_some((Feature::AnyPlan, purpose))
 }

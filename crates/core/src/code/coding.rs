@@ -32,12 +32,14 @@ pub enum Code {
     Sealed = 7,
 }
 
-/// A code for a number of messages and databases.
+/// A code for a number of messages and databases, in some lanes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Coding {
     pub(crate) code: Code,
     pub(crate) messages: u32,
     pub(crate) databases: u32,
+    /// Only a code with lanes, and messages that are sent whole, have others than the one of width 1.
+    pub(crate) lanes: Lanes,
 }
 
 impl Code {
@@ -45,9 +47,20 @@ impl Code {
     pub fn has_selectors(self) -> bool {
         !matches!(self, Self::Broadcast | Self::Cached)
     }
+
+    /// Whether one request can bring a message in each of several lanes. The other codes make a
+    /// request for each piece.
+    pub fn has_lanes(self) -> bool {
+        self == Self::Compact
+    }
 }
 
 impl Coding {
+    /// The code at width 1.
+    pub(crate) fn new(code: Code, messages: u32, databases: u32) -> Self {
+        Self { code, messages, databases, lanes: Lanes::ONE }
+    }
+
     /// Its layout on `array`. The codes without selectors have one layout each, and ignore it.
     pub(crate) fn layout(self, array: Array) -> Result<Layout, QueryError> {
         match self.code {
@@ -71,13 +84,16 @@ impl Coding {
 
     /// The rows of the query to `database`.
     pub(crate) fn rows(self, database: u32) -> Rows {
-        let Self { messages, databases, .. } = self;
+        let Self { messages, databases, lanes, .. } = self;
         match self.code {
             Code::Broadcast => {
-                Rows::Apart(messages * database / databases..messages * (database + 1) / databases)
+                let start = |database: u32| {
+                    lanes.range().start + lanes.columns(messages) * database / databases
+                };
+                Rows::Apart(start(database)..start(database + 1))
             }
             Code::Aligned | Code::Cia if database == databases - 1 => Rows::Apart(0..messages),
-            Code::Aligned | Code::Cia | Code::Compact => Rows::Together(0..messages, Lanes::ONE),
+            Code::Aligned | Code::Cia | Code::Compact => Rows::Together(0..messages, lanes),
             Code::Product => Rows::Listed(product::rows(messages, databases)),
             Code::NoPrivacy | Code::Sealed if database == 0 => {
                 Rows::Together(0..messages, Lanes::ONE)
@@ -86,7 +102,7 @@ impl Coding {
         }
     }
 
-    /// The rows of all databases, counted without listing them.
+    /// The rows of all databases for one lane, counted without listing them.
     pub(crate) fn total_rows(self, layout: &Layout) -> u64 {
         let (messages, databases) = (u64::from(self.messages), u64::from(self.databases));
         match self.code {

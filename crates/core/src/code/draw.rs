@@ -10,7 +10,7 @@ use crate::query::shape::Shape;
 use crate::xor::fold::Seat;
 use crate::xor::recipe::{Equation, Recipe, RowRun, Term};
 
-/// What one request is for. It has no `Debug`, so it cannot reach a log.
+/// What one piece is for. It has no `Debug`, so it cannot reach a log.
 #[derive(Clone)]
 pub struct Demand {
     /// A coordinator does not know it for a sealed request, and has no use for it.
@@ -20,11 +20,19 @@ pub struct Demand {
     pub sealed: Option<Bitmap>,
 }
 
+/// What the requests of a batch are for. It has no `Debug`, so it cannot reach a log.
+pub(crate) struct Demands {
+    coding: Coding,
+    /// For each request of the roster, the wanted message in each lane.
+    messages: Vec<u32>,
+    /// For each request, the selectors that its ticket gave.
+    sealed: Vec<Option<Bitmap>>,
+}
+
 /// The demands of a batch, and a draw for each. It has no `Debug`, so it cannot reach a log.
 pub(crate) struct Draws {
     coding: Coding,
-    /// For each request of the roster.
-    demands: Vec<u32>,
+    demands: Demands,
     secrets: Secrets,
 }
 
@@ -37,9 +45,10 @@ enum Secrets {
 }
 
 struct Draw {
-    /// The selector of the wanted message at each database.
-    permutation: Vec<u32>,
-    /// The selector of each other message, the same at every database.
+    /// For each lane, the selector of its wanted message at each database. One permutation for all
+    /// lanes would show the demands.
+    permutations: Vec<u32>,
+    /// For each column, the selector of a message that is not wanted, the same at every database.
     others: Selectors,
 }
 
@@ -49,56 +58,105 @@ impl From<u32> for Demand {
     }
 }
 
+impl Demands {
+    /// `requests` dummies. Each wants the first message of each lane, which no selector shows.
+    pub(crate) fn dummies(coding: Coding, requests: usize) -> Self {
+        let messages = (0..requests).flat_map(|_| coding.lanes.range()).collect();
+        Self { coding, messages, sealed: vec![None; requests] }
+    }
+
+    /// Makes `request` want `demand` in the lane of its message.
+    pub(crate) fn set(&mut self, request: usize, demand: &Demand) {
+        let index = self.index(request, demand.message);
+        self.messages[index] = demand.message;
+        self.sealed[request] = demand.sealed.clone();
+    }
+
+    /// What `request` wants in the lane of `message`.
+    fn in_lane_of(&self, request: usize, message: u32) -> u32 {
+        self.messages[self.index(request, message)]
+    }
+
+    fn index(&self, request: usize, message: u32) -> usize {
+        request * self.coding.lanes.count() as usize + self.row(message) as usize
+    }
+
+    /// The place of the lane of `message` among the batch's lanes.
+    fn row(&self, message: u32) -> u32 {
+        message % self.coding.lanes.width() - self.coding.lanes.range().start
+    }
+
+    /// The messages in the lane of `message`.
+    fn lane_of(&self, message: u32) -> impl Iterator<Item = u32> + use<> {
+        let width = self.coding.lanes.width();
+        (message % width..self.coding.messages).step_by(width as usize)
+    }
+
+    /// For each request, its wanted message in each lane.
+    fn requests(&self) -> impl Iterator<Item = &[u32]> {
+        self.messages.chunks(self.coding.lanes.count() as usize)
+    }
+}
+
 impl Draws {
     /// Every random choice, a number below the argument, comes from `choose`.
-    pub(crate) fn new(
-        coding: Coding,
-        slots: u32,
-        requests: Vec<Demand>,
-        choose: &mut impl FnMut(u32) -> u32,
-    ) -> Self {
-        let Coding { code, messages, databases } = coding;
-        let demands: Vec<u32> = requests.iter().map(|request| request.message).collect();
+    pub(crate) fn new(slots: u32, demands: Demands, choose: &mut impl FnMut(u32) -> u32) -> Self {
+        let coding = demands.coding;
+        let Coding { code, messages, databases, .. } = coding;
         let secrets = match code {
             Code::Aligned | Code::Cia | Code::Compact => {
-                let draw = |&wanted: &u32| {
-                    let permutation = permutation(databases, choose);
-                    let other = |k: u32| if k == wanted { 0 } else { choose(databases) };
-                    Draw { permutation, others: Selectors::pack(slots, (0..messages).map(other)) }
+                let draw = |wanted: &[u32]| {
+                    let permutations =
+                        wanted.iter().flat_map(|_| permutation(databases, choose)).collect();
+                    let columns = wanted
+                        .iter()
+                        .flat_map(|&wanted| demands.lane_of(wanted).map(move |k| k == wanted));
+                    let others =
+                        columns.map(|is_wanted| if is_wanted { 0 } else { choose(databases) });
+                    Draw { permutations, others: Selectors::pack(slots, others) }
                 };
-                Secrets::Selectors(demands.iter().map(draw).collect())
+                Secrets::Selectors(demands.requests().map(draw).collect())
             }
             Code::Product => {
                 let draw = |&wanted: &u32| {
                     let orders = (0..messages).map(|_| permutation(slots, choose)).collect();
                     Sums::new(databases, wanted, orders)
                 };
-                Secrets::Product(demands.iter().map(draw).collect())
+                Secrets::Product(demands.messages.iter().map(draw).collect())
             }
             Code::Sealed => {
-                let selectors = |request: Demand| {
-                    request.sealed.unwrap_or_else(|| Bitmap::new(messages, |_| choose(2) == 1))
+                let selectors = |sealed: &Option<Bitmap>| {
+                    sealed.clone().unwrap_or_else(|| Bitmap::new(messages, |_| choose(2) == 1))
                 };
-                Secrets::Sealed(requests.into_iter().map(selectors).collect())
+                Secrets::Sealed(demands.sealed.iter().map(selectors).collect())
             }
             Code::Broadcast | Code::Cached | Code::NoPrivacy => Secrets::None,
         };
         Self { coding, demands, secrets }
     }
 
-    pub(crate) fn query(&self, shape: &Shape, database: u32) -> Query {
+    pub(crate) fn query<'a>(&'a self, shape: &Shape, database: u32) -> Query {
         let slots = shape.segment().layout().slots();
         let selectors = match &self.secrets {
             Secrets::Product(sums) => {
                 let terms = sums.iter().flat_map(|sums| &sums.terms[database as usize]).flatten();
                 Selectors::pack(slots, terms.map(|term| term.slot))
             }
+
+            _ if !self.coding.code.has_selectors() => Selectors::pack(slots, std::iter::empty()),
             _ => {
-                let columns = 0..shape.rows().columns() as u32;
-                let of_request = |request: usize| {
-                    columns.clone().map(move |message| self.selector(request, database, message))
+                let of_request = |(request, wanted): (usize, &'a [u32])| {
+                    let columns = wanted
+                        .iter()
+                        .flat_map(|&wanted| self.demands.lane_of(wanted).map(move |k| (k, wanted)));
+                    columns.enumerate().map(move |(column, (message, wanted))| {
+                        match message == wanted {
+                            true => self.selector_of_wanted(request, database, wanted),
+                            false => self.selector_of_other(request, column),
+                        }
+                    })
                 };
-                Selectors::pack(slots, (0..self.demands.len()).flat_map(of_request))
+                Selectors::pack(slots, self.demands.requests().enumerate().flat_map(of_request))
             }
         };
         Query { shape: shape.clone(), selectors }
@@ -109,11 +167,10 @@ impl Draws {
         let request = seat.request();
         let slots = match &self.secrets {
             Secrets::Sealed(selectors) => return sealed_recipe(seat, selectors),
-            Secrets::Selectors(draws) if self.coding.code == Code::Cia => {
-                [self.differences(seat, &draws[request].permutation), self.own_block(seat, draws)]
-                    .concat()
+            Secrets::Selectors(_) if self.coding.code == Code::Cia => {
+                [self.differences(seat, request, wanted), self.own_block(seat, wanted)].concat()
             }
-            Secrets::Selectors(draws) => self.differences(seat, &draws[request].permutation),
+            Secrets::Selectors(_) => self.differences(seat, request, wanted),
             Secrets::Product(sums) => {
                 let terms_at = |other: usize, run: &RowRun| {
                     &sums[other].terms[run.database as usize][run.first as usize]
@@ -127,7 +184,9 @@ impl Draws {
             }
             Secrets::None if self.coding.code == Code::NoPrivacy => {
                 let only_row = RowRun { database: 0, first: 0, count: 1 };
-                let term = |other: usize| vec![Term { message: self.demands[other], slot: 1 }];
+                let term = |other: usize| {
+                    vec![Term { message: self.demands.in_lane_of(other, wanted), slot: 1 }]
+                };
                 vec![equation(seat, vec![only_row], term)]
             }
             Secrets::None => Recipe::plain(seat.shapes[0].segment().layout()).slots,
@@ -140,39 +199,41 @@ impl Draws {
         }
     }
 
-    /// Slot b is the difference between the database where the request's selector was b and the one
-    /// where it was 0. Two databases differ only in wanted messages, so all else cancels.
-    fn differences(&self, seat: &Seat, permutation: &[u32]) -> Vec<Equation> {
-        let mut holders = vec![0; permutation.len()];
-        for (database, &slot) in (0..).zip(permutation) {
-            holders[slot as usize] = database;
+    /// Slot b is the difference between the database where the selector of `request` was b and the one
+    /// where it was 0, in the lane of `wanted`. Two databases differ only in wanted messages, so all
+    /// else cancels.
+    fn differences(&self, seat: &Seat, request: usize, wanted: u32) -> Vec<Equation> {
+        let mut holders = vec![0; self.coding.databases as usize];
+        for database in 0..self.coding.databases {
+            holders[self.selector_of_wanted(request, database, wanted) as usize] = database;
         }
-        let all_rows = |database: u32| {
-            let count = seat.shapes[database as usize].rows().count() as u32;
-            RowRun { database, first: 0, count }
+        let rows_of_lane = |database: u32| {
+            let count =
+                seat.shapes[database as usize].rows().count() as u32 / self.coding.lanes.count();
+            RowRun { database, first: self.demands.row(wanted) * count, count }
         };
         let term = |other: usize, database: u32| {
-            let message = self.demands[other];
-            Term { message, slot: self.selector(other, database, message) }
+            let message = self.demands.in_lane_of(other, wanted);
+            Term { message, slot: self.selector_of_wanted(other, database, message) }
         };
         let difference = |pair: [u32; 2]| {
             let terms = |other: usize| pair.map(|database| term(other, database)).into();
-            equation(seat, pair.map(all_rows).into(), terms)
+            equation(seat, pair.map(rows_of_lane).into(), terms)
         };
         holders[1..].iter().map(|&holder| difference([holder, holders[0]])).collect()
     }
 
     /// Under `cia`, the differences that serve the other user give its message's packets of the block
     /// that this user caches. If the two want different messages, the cached sum turns them into ours.
-    fn own_block(&self, seat: &Seat, draws: &[Draw]) -> Vec<Equation> {
+    fn own_block(&self, seat: &Seat, wanted: u32) -> Vec<Equation> {
         // Both members of each group have a request.
-        let (ours, theirs) = (seat.request(), seat.request() ^ 1);
-        let differ = self.demands[ours] != self.demands[theirs];
+        let other = seat.request() ^ 1;
+        let differ = wanted != self.demands.in_lane_of(other, wanted);
         let with_cache = |(slot, equation): (u32, Equation)| {
             let cached_sum = Term { message: 0, slot: if differ { slot } else { 0 } };
             Equation { terms: vec![cached_sum; 2], ..equation }
         };
-        (1..).zip(self.differences(seat, &draws[theirs].permutation)).map(with_cache).collect()
+        (1..).zip(self.differences(seat, other, wanted)).map(with_cache).collect()
     }
 
     /// The row that names the wanted message alone holds its extras.
@@ -181,19 +242,32 @@ impl Draws {
             shape.rows().alone(wanted).map(|first| RowRun { database, first, count: 1 })
         };
         let row = (0..).zip(&*seat.shapes).find_map(row_at).expect("a row for each message");
-        equation(seat, vec![row], |other| {
-            vec![Term { message: wanted, slot: self.selector(other, row.database, wanted) }]
-        })
+        // A code with extras has one lane, so a message's column is its number.
+        let slot = |other: usize| match self.demands.in_lane_of(other, wanted) == wanted {
+            true => self.selector_of_wanted(other, row.database, wanted),
+            false => self.selector_of_other(other, wanted as usize),
+        };
+        equation(seat, vec![row], |other| vec![Term { message: wanted, slot: slot(other) }])
     }
 
-    /// The selector of `request` for `message` at `database`, in a code that names a message once.
-    fn selector(&self, request: usize, database: u32, message: u32) -> u32 {
-        let wanted = message == self.demands[request];
+    /// The selector at `database` for the message that `request` wants in the lane of `message`.
+    fn selector_of_wanted(&self, request: usize, database: u32, message: u32) -> u32 {
         match &self.secrets {
-            Secrets::Selectors(draws) if wanted => draws[request].permutation[database as usize],
-            Secrets::Selectors(draws) => draws[request].others.get(message as usize),
+            Secrets::Selectors(draws) => {
+                draws[request].permutations
+                    [(self.demands.row(message) * self.coding.databases + database) as usize]
+            }
             Secrets::Sealed(selectors) => selectors[request].has(message).into(),
-            _ => u32::from(wanted && self.coding.code == Code::NoPrivacy),
+            _ => u32::from(self.coding.code == Code::NoPrivacy),
+        }
+    }
+
+    /// The selector of `request` for a `column` that it does not want.
+    fn selector_of_other(&self, request: usize, column: usize) -> u32 {
+        match &self.secrets {
+            Secrets::Selectors(draws) => draws[request].others.get(column),
+            Secrets::Sealed(selectors) => selectors[request].has(column as u32).into(),
+            _ => 0,
         }
     }
 }

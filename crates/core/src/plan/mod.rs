@@ -1,7 +1,7 @@
-//! From a site to its plan, and from requests to a round.
+//! From a site to its plan.
 
 pub(crate) mod asking;
-pub(crate) mod batch;
+
 pub(crate) mod candidates;
 pub(crate) mod classes;
 pub(crate) mod envelope;
@@ -11,8 +11,7 @@ pub(crate) mod memory;
 pub(crate) mod part;
 pub(crate) mod planner;
 pub(crate) mod point;
-pub(crate) mod round;
-pub(crate) mod schedule;
+
 pub(crate) mod scheme;
 pub(crate) mod site;
 pub(crate) mod site_plan;

@@ -23,7 +23,7 @@ pub struct Point {
 impl Point {
     /// `code` on `array`. The codes without selectors have one layout each, and ignore the array.
     pub fn new(site: Site, code: Code, array: Array) -> Result<Self, QueryError> {
-        let coding = Coding { code, messages: site.messages, databases: site.databases };
+        let coding = Coding::new(code, site.messages, site.databases);
         let layout = coding.layout(array)?;
         let (array, rows) = (layout.array(), coding.total_rows(&layout));
         if layout.extras() && array.members() > site.users {
@@ -101,6 +101,6 @@ impl Point {
     }
 
     pub(crate) fn coding(&self) -> Coding {
-        Coding { code: self.code, messages: self.site.messages, databases: self.site.databases }
+        Coding::new(self.code, self.site.messages, self.site.databases)
     }
 }

@@ -18,7 +18,8 @@ pub struct Decoder {
     recipe: Recipe,
     feed: Feed,
     /// Under `sealed`, the messages that each member selects.
-    selected: Vec<Vec<u32>>,
+    selected: Vec<Bitmap>,
+    messages: usize,
     /// The ticket's packets, laid out as a share is. Without a ticket there are none.
     key: Bytes,
 }
@@ -69,10 +70,8 @@ impl Decoder {
             Feed::Messages => (0, true),
         };
         let term_fits = |term: &Term| term.message < messages && term.slot <= layout.slots();
-        let read = |bytes: &Bytes| {
-            Bitmap::from_bytes(bytes.clone(), messages).map(|bits| bits.iter().collect())
-        };
-        let selected: Vec<Vec<u32>> = recipe.selectors.iter().map_while(read).collect();
+        let read = |bytes: &Bytes| Bitmap::from_bytes(bytes.clone(), messages);
+        let selected: Vec<Bitmap> = recipe.selectors.iter().map_while(read).collect();
         let selectors_fit = recipe.selectors.is_empty()
             || (layout.slots() == 1
                 && !layout.extras()
@@ -92,6 +91,7 @@ impl Decoder {
             recipe,
             feed,
             selected,
+            messages: messages as usize,
             key: Bytes::new(),
         })
     }
@@ -169,11 +169,16 @@ impl Decoder {
                 self.selected.get(pair.member as usize).filter(|_| pair.member != self.member)
             {
                 let packet = pair.block as usize;
-                sources.extend(
-                    selected
-                        .iter()
-                        .map(|&message| Source::Cached { message: message as usize, packet }),
-                );
+                for (byte, &bits) in selected.bytes().iter().enumerate() {
+                    let mut bits = bits;
+                    while bits != 0 {
+                        let message = 8 * byte + bits.trailing_zeros() as usize;
+                        sources.extend(
+                            (message < self.messages).then_some(Source::Cached { message, packet }),
+                        );
+                        bits &= bits - 1;
+                    }
+                }
             }
             let terms = &lack.equation.terms[pair.member as usize * each..][..each];
             for term in terms.iter().filter(|term| term.slot != 0) {

@@ -2,6 +2,7 @@
 //!
 //! The result is the request's *share*: for each stripe, one packet for each that the user lacks.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::array::table::Cell;
@@ -30,13 +31,22 @@ impl Seat {
         self.shapes[0].groups()[self.group].request(self.member).expect("a seat's member asks")
     }
 
-    /// Appends the share of one stripe to `share`, from each database's answer for that stripe.
-    pub fn fold(&self, recipe: &Recipe, stripe: Stripe, answers: &[&[u8]], share: &mut Vec<u8>) {
-        let (layout, size) = (self.shapes[0].segment().layout(), stripe.packet_bytes);
+    /// Appends some `packets` of the share of one stripe to `share`, from each database's answer for that
+    /// stripe.
+    pub(crate) fn fold(
+        &self,
+        recipe: &Recipe,
+        stripe: Stripe,
+        answers: &[&[u8]],
+        packets: Range<usize>,
+        share: &mut Vec<u8>,
+    ) {
+        let layout = self.shapes[0].segment().layout();
+        let size = stripe.packet_bytes;
         let start = share.len();
-        share.resize(start + layout.lacking_packets() as usize * size, 0);
+        share.resize(start + packets.len() * size, 0);
         let targets = share[start..].chunks_exact_mut(size);
-        for (lack, target) in recipe.lacks(layout, self.member).zip(targets) {
+        for (lack, target) in recipe.lacks(layout, self.member).skip(packets.start).zip(targets) {
             let packets = self.packets(lack.sum, lack.equation);
             kernel::sum(target, packets.map(|(database, at)| tail(answers[database], at * size)));
         }

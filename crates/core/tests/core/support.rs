@@ -1,8 +1,8 @@
 //! Whole rounds in memory.
 
 use mupir_core::internal::{
-    Absent, Array, ClassId, Code, Decoder, Family, Feed, Grid, Job, Keep, Path, Placement, Point,
-    Program, Query, Recipe, Request, Round, Schedule, Segment, Subsets, Work, add, cut,
+    Absent, Array, Booking, Code, Decoder, Family, Feed, Folding, Grid, Job, Path, Placement,
+    Point, Program, Query, Recipe, Request, Round, Schedule, Segment, Subsets, Work, add,
 };
 use mupir_core::{Manifest, Plan, Site};
 use rand::{Rng, RngExt, rngs::StdRng};
@@ -32,7 +32,7 @@ pub(crate) fn plan_on(
 }
 
 pub(crate) fn requests(plan: &Plan, users: impl IntoIterator<Item = u32>) -> Vec<Request<'_>> {
-    users.into_iter().map(|user| Request { class: ClassId::NONE, plan, user }).collect()
+    users.into_iter().map(|user| Request::single(plan, user)).collect()
 }
 
 /// One request for each user.
@@ -46,7 +46,14 @@ pub(crate) fn check_round(requests: &[Request<'_>], schedule: Schedule, rng: &mu
     let (site, size) = (requests[0].plan.site(), requests[0].plan.message_bytes() as usize);
     let mut library = vec![vec![0; size]; site.messages() as usize];
     library.iter_mut().for_each(|message| rng.fill_bytes(message));
-    let demands: Vec<_> = requests.iter().map(|_| rng.random_range(0..site.messages())).collect();
+    let pieces = Vec::from_iter(
+        requests.iter().flat_map(|request| request.lanes.range().map(move |lane| (request, lane))),
+    );
+    let in_lane = |&(request, lane): &(&Request<'_>, u32)| {
+        let width = request.lanes.width();
+        lane + width * rng.random_range(0..(site.messages() - lane).div_ceil(width))
+    };
+    let demands: Vec<_> = pieces.iter().map(in_lane).collect();
     let round = Round::with_choices(schedule, &demands, |below| rng.random_range(0..below));
     let batches = round.schedule().batches();
 
@@ -66,9 +73,9 @@ pub(crate) fn check_round(requests: &[Request<'_>], schedule: Schedule, rng: &mu
     }
     assert_eq!(answers.concat().concat().concat().len() as u64, round.schedule().answer_bytes());
 
-    for (index, (request, &wanted)) in requests.iter().zip(&demands).enumerate() {
+    for (index, ((request, _), &wanted)) in pieces.iter().zip(&demands).enumerate() {
         let (mut direct, mut from_shares) = (Vec::<u8>::new(), Vec::<u8>::new());
-        let bookings = round.schedule().bookings()[index].iter().zip(round.recipes(index));
+        let bookings = round.schedule().bookings(index..index + 1).zip(round.recipes(index));
         for (part, (booking, recipe)) in request.plan.parts().iter().zip(bookings) {
             let (ours, theirs) = (part.segment(), batches[booking.batch].segment());
             let (cache, member) =
@@ -79,19 +86,20 @@ pub(crate) fn check_round(requests: &[Request<'_>], schedule: Schedule, rng: &mu
             };
 
             let (mut share, mut output) = (Vec::new(), vec![7; 3]);
+            let mut folding = Folding::new(Booking::clone(booking), recipe.clone());
             let whole_answers =
                 decoder(theirs, recipe.clone(), Feed::Answers(booking.seat.clone()));
             for (stripe, answers) in theirs.stripes().zip(&answers[booking.batch]) {
                 let answers: Vec<&[u8]> = answers.iter().map(Vec::as_slice).collect();
                 whole_answers.decode(stripe, &answers, &cache, &mut output);
                 direct.extend(&output);
-                match booking.whole {
-                    true => cut(ours, member, Keep::Lacking, stripe.offset, &output, &mut share),
-                    false => booking.seat.fold(&recipe, stripe, &answers, &mut share),
+                share.extend(folding.next(stripe, &answers));
+                while folding.is_within_stripe() {
+                    share.extend(folding.next(stripe, &answers));
                 }
             }
 
-            assert!(share.len() as u64 == ours.lacking_bytes() || booking.whole);
+            assert_eq!(share.len() as u64, ours.lacking_bytes());
             let recipe = if booking.whole { Recipe::plain(ours.layout()) } else { recipe };
             let folded = decoder(ours, recipe, Feed::Share { member });
             for stripe in ours.stripes() {

@@ -10,6 +10,8 @@ pub struct Case {
     pub plan: Plan,
     /// The user of each request, from 1. A user may come several times.
     pub requests: Vec<u32>,
+    /// How many consecutive messages each request wants. The default is 1.
+    pub width: u32,
     /// Whether absent users are skipped. If not, the audit also checks that who asked stays hidden.
     pub skip_absent: bool,
     /// Whether to compare what all other parties see together: the databases, the coordinator and the
@@ -23,6 +25,6 @@ impl Case {
     /// One request for each user.
     pub fn new(plan: Plan) -> Self {
         let requests = (1..=plan.site().users()).collect();
-        Self { joint: plan.is_sealed(), plan, requests, skip_absent: false, draws: None }
+        Self { joint: plan.is_sealed(), plan, requests, width: 1, skip_absent: false, draws: None }
     }
 }

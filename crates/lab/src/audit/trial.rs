@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 
-use mupir_core::internal::{Absent, Bitmap, ClassId, Demand, Request, Round, Schedule};
+use mupir_core::internal::{Absent, Bitmap, Demand, Lanes, Request, Round, Run, Schedule};
 use mupir_core::{Plan, Site};
 use mupir_wire::pb;
 use prost::Message;
@@ -19,6 +19,7 @@ pub(super) struct Trial {
     pub(super) site: Site,
     pub(super) joint: bool,
     is_sealed: bool,
+    width: u32,
     /// The case's requests.
     pub(super) schedule: Schedule,
     /// Other users' requests that the case's must not be told from, each with some demands.
@@ -34,9 +35,15 @@ impl Trial {
             let users = site.users();
             return Err(Error::Case(format!("each request needs a user from 1 to {users}")));
         }
+        if !(1..=site.messages()).contains(&case.width) {
+            return Err(Error::Case(format!("the width must be from 1 to {}", site.messages())));
+        }
         let absent = if case.skip_absent { Absent::Skipped } else { Absent::Filled };
         let schedule = |users: &[u32]| {
-            let request = |&user: &u32| Request { class: ClassId::NONE, plan, user: user - 1 };
+            let request = |&user: &u32| Request {
+                lanes: Lanes::all(case.width),
+                ..Request::single(plan, user - 1)
+            };
             let requests: Vec<Request<'_>> = users.iter().map(request).collect();
             let schedule = if capped { Schedule::new } else { Schedule::uncapped };
             schedule(&requests, absent).map_err(|error| Error::Case(error.to_string()))
@@ -56,13 +63,14 @@ impl Trial {
             site,
             joint: case.joint,
             is_sealed: plan.is_sealed(),
+            width: case.width,
             schedule: schedule(&case.requests)?,
             stand_ins,
         })
     }
 
     pub(super) fn requests(&self) -> u32 {
-        self.schedule.bookings().len() as u32
+        self.schedule.pieces() as u32 / self.width
     }
 
     pub(super) fn view_count(&self) -> usize {
@@ -105,16 +113,23 @@ impl Trial {
         demands: &[u32],
         mut ticket: impl FnMut() -> Result<Bitmap, E>,
     ) -> Result<Vec<Demand>, E> {
-        let send = |&message: &u32| match self.is_sealed {
+        let send = |message: u32| match self.is_sealed {
             true => Ok(Demand { message: 0, sealed: Some(ticket()?.flipped(message)) }),
             false => Ok(message.into()),
         };
-        demands.iter().map(send).collect()
+        let run = |&first: &u32| Run::around(first..first + 1, self.width, self.site.messages());
+        demands
+            .iter()
+            .map(run)
+            .flat_map(|run| (0..run.width).map(move |lane| run.message(lane)))
+            .map(send)
+            .collect()
     }
 
     fn views(&self, round: &Round, sent: &[Demand]) -> Vec<Vec<u8>> {
         let of_database = |database: u32| {
-            let (queries, mut bytes) = (round.queries(database), Vec::new());
+            let queries = round.queries(database);
+            let mut bytes = Vec::new();
             let mut rest = &queries[..];
             while let Some(request) = pb::AnswerRequest::first(rest) {
                 bytes.extend(request.encode_to_vec());

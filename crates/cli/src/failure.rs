@@ -1,0 +1,113 @@
+//! How a failure is reported: its text with the flag to try, its JSON, and the exit status.
+
+use std::process::ExitCode;
+
+use mupir_client::{CacheError, Error, ErrorKind, OutputError, RequestError, ServerError};
+use mupir_core::PlanError;
+use serde_json::json;
+
+use crate::environment::Places;
+use crate::process::Usage;
+use crate::show;
+
+/// A client's error, with a text that knows the command's own flags.
+#[derive(Debug, thiserror::Error)]
+#[error("{text}")]
+pub(crate) struct Advised {
+    pub(crate) error: Error,
+    pub(crate) text: String,
+}
+
+/// Prints `error`, and gives the exit status.
+pub(crate) fn report(error: &anyhow::Error, is_json: bool, places: &Places) -> ExitCode {
+    // The reader has all that it wanted.
+    if error.is::<show::ClosedPipe>() {
+        return ExitCode::SUCCESS;
+    }
+    let text = match client_error(error) {
+        Some(cause) if !error.is::<Advised>() => with_flag(cause),
+        _ => error.to_string(),
+    };
+    let lines: Vec<String> = text.lines().map(show::escape).chain(places.notes(&text)).collect();
+    if is_json {
+        print_json(error, &lines.join("\n"));
+    }
+    show::note(format!("error: {}", lines.join("\n")));
+    ExitCode::from(if is_usage(error) { 2 } else { 1 })
+}
+
+/// Prints the failure as one JSON object, unless standard output has something else.
+pub(crate) fn print_json(error: &anyhow::Error, message: &str) {
+    let cause = client_error(error);
+    let kind = match cause.map(Error::kind) {
+        _ if is_usage(error) => "usage",
+        Some(ErrorKind::Outage) => "outage",
+        Some(ErrorKind::FailedCheck) => "failed_check",
+        Some(ErrorKind::Refused) => "refused",
+        Some(ErrorKind::Stale) => "stale",
+        Some(ErrorKind::NotFound) => "not_found",
+        Some(ErrorKind::Cache) => "cache",
+        Some(ErrorKind::Output) => "output",
+        Some(ErrorKind::Usage) => "usage",
+        _ => "other",
+    };
+    let retry_safe = cause.is_some_and(Error::is_retry_safe);
+    let value = json!({"error": {"kind": kind, "retry_safe": retry_safe, "message": message}});
+    match show::is_output_taken() {
+        true => show::note(value),
+        false => drop(show::json(&value)),
+    }
+}
+
+/// The text of `error`, and the flag or the command that applies its remedy.
+pub(crate) fn with_flag(error: &Error) -> String {
+    let advice = match error {
+        Error::Request(RequestError::NotSealed) => {
+            "; leave out --tickets, or plan with --scheme sealed"
+        }
+        Error::Request(RequestError::Unsealed(_)) => " by --scheme sealed; use a site that has it",
+        Error::Request(RequestError::UnknownName { near, .. }) if near.is_empty() => {
+            ", as `mupir list` with no pattern shows"
+        }
+        Error::Server(ServerError::LibraryChanged(_)) => " with `mupir prefetch`",
+        Error::Cache(_, CacheError::Read(_) | CacheError::Damaged(_)) => " with `mupir prefetch`",
+        Error::Cache(_, CacheError::Foreign) => ", as with `mupir prefetch`",
+        Error::Cache(_, CacheError::Sealed) => "; pass --force for that",
+        Error::Cache(_, CacheError::Pinned(_)) => {
+            ": give it to `mupir prefetch` as --expect-library"
+        }
+        Error::Output(_, OutputError::Exists) => ", or pass --force to replace it",
+        _ => "",
+    };
+    format!("{error}{advice}")
+}
+
+fn client_error(error: &anyhow::Error) -> Option<&Error> {
+    match (error.downcast_ref(), error.downcast_ref()) {
+        (Some(Advised { error, .. }), _) | (_, Some(mupir_lab::Error::Client(error))) => {
+            Some(error)
+        }
+        _ => error.downcast_ref(),
+    }
+}
+
+fn is_usage(error: &anyhow::Error) -> bool {
+    let of_client = |error: &Error| {
+        matches!(
+            error,
+            Error::Plan(_)
+                | Error::Request(
+                    RequestError::User { .. }
+                        | RequestError::Steady(_)
+                        | RequestError::Unsupported(_)
+                )
+        )
+    };
+    client_error(error).is_some_and(of_client)
+        || matches!(
+            error.downcast_ref(),
+            Some(mupir_lab::Error::Plan(_) | mupir_lab::Error::Case(_))
+        )
+        || error.is::<PlanError>()
+        || error.is::<Usage>()
+}

@@ -1,0 +1,179 @@
+//! A user's cache file. `docs/formats.md` describes the bytes.
+
+use std::fmt;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use mupir_core::internal::{Part, Reader};
+use mupir_core::{LibraryId, Manifest, Plan};
+use mupir_wire::internal::map;
+
+use crate::cache::header::Header;
+use crate::cache::names::{self, Found};
+use crate::cache::tickets::Tickets;
+use crate::error::{CacheError, Error, ServerError};
+
+/// One user's cache: its site's plan, the manifest, and its packets. It is mapped, not read, so
+/// opening and cloning cost the same at any size.
+#[derive(Clone)]
+pub struct Cache {
+    pub(crate) path: PathBuf,
+    pub(crate) header: Header,
+    pub(crate) manifest: Manifest,
+    /// For each class, and each part of its plan.
+    pub(crate) packets: Vec<Vec<Packets>>,
+}
+
+/// What is cached of one segment.
+#[derive(Clone)]
+pub(crate) struct Packets {
+    pub(crate) bytes: Bytes,
+    hash: Bytes,
+}
+
+impl Cache {
+    /// Opens a file made by a prefetch, and checks its header and length.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref();
+        let open = || {
+            // Opening a pipe would wait for a writer.
+            if !fs::metadata(path).map_err(CacheError::Read)?.is_file() {
+                return Err(CacheError::Foreign);
+            }
+            let bytes = File::open(path).and_then(|file| map(&file)).map_err(CacheError::Read)?;
+            Self::parse(path, bytes)
+        };
+        open().map_err(|fault| Error::Cache(path.into(), fault))
+    }
+
+    /// The library that it was filled from.
+    pub fn library(&self) -> LibraryId {
+        self.header.library
+    }
+
+    /// Its user, from 1.
+    pub fn user(&self) -> u32 {
+        self.header.user + 1
+    }
+
+    /// Its site's plan. With size classes, that is the plan of the largest.
+    pub fn plan(&self) -> &Plan {
+        &self.header.plans[0]
+    }
+
+    /// The manifest of the library that it was filled from.
+    pub fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
+    /// How many more requests a sealed cache can make, in the size class that has the fewest tickets.
+    /// Other caches need none. It blocks.
+    pub fn tickets_left(&self) -> Option<u32> {
+        let tickets = self.tickets()?;
+        (0..self.header.plans.len()).map(|class| tickets.left(class)).min()
+    }
+
+    /// Whether it was filled with [`Options::expect_library`](crate::Options::expect_library).
+    pub fn is_pinned(&self) -> bool {
+        self.header.is_pinned
+    }
+
+    /// The bytes on disk of a ticket for each size class, without their headers.
+    pub fn ticket_bytes(&self) -> u64 {
+        self.header.plans.iter().map(Plan::ticket_bytes).sum()
+    }
+
+    /// Reads the whole file, and checks it against its hashes. A round does this only after a
+    /// failure, to find who is at fault.
+    pub fn verify(&self) -> Result<(), Error> {
+        if self.manifest.id() != self.header.library {
+            return Err(self.fault(CacheError::Damaged("its manifest does not match its id")));
+        }
+        if self
+            .packets
+            .iter()
+            .flatten()
+            .any(|packets| blake3::hash(&packets.bytes) != *packets.hash)
+        {
+            return Err(self.fault(CacheError::Damaged("its packets do not match their checksum")));
+        }
+        Ok(())
+    }
+
+    /// Reads the stored form.
+    #[doc(hidden)]
+    pub fn parse(path: &Path, bytes: Bytes) -> Result<Self, CacheError> {
+        let mut reader = Reader(&bytes);
+        let (header, length) = Header::read(&mut reader)?;
+        let manifest = reader.take(length).ok_or(CacheError::Damaged("it is cut short"))?;
+        let manifest = Manifest::open(bytes.slice_ref(manifest)).ok().filter(|m| header.fits(m));
+        let manifest = manifest.ok_or(CacheError::Damaged("its manifest does not fit its plan"))?;
+        Self::assemble(path, header, manifest, bytes.slice_ref(reader.0))
+    }
+
+    /// `rest` is all that follows the manifest.
+    pub(crate) fn assemble(
+        path: &Path,
+        header: Header,
+        manifest: Manifest,
+        mut rest: Bytes,
+    ) -> Result<Self, CacheError> {
+        let packet_bytes = header.packet_bytes();
+        let hash_bytes = blake3::OUT_LEN * header.parts().count();
+        if rest.len().checked_sub(hash_bytes).is_none_or(|length| length as u64 != packet_bytes) {
+            return Err(CacheError::Damaged("it has the wrong length"));
+        }
+        let mut hashes = rest.split_off(packet_bytes as usize);
+        let mut next = |part: &Part| Packets {
+            bytes: rest.split_to(part.cache_bytes() as usize),
+            hash: hashes.split_to(blake3::OUT_LEN),
+        };
+        let packets = header.plans.iter().map(|plan| plan.parts().iter().map(&mut next).collect());
+        Ok(Self { path: path.into(), packets: packets.collect(), header, manifest })
+    }
+
+    /// The cache of plans with M = 0, which needs no file.
+    pub(crate) fn empty(header: Header, manifest: Manifest) -> Self {
+        let hashes = blake3::hash(&[]).as_bytes().repeat(header.parts().count());
+        Self::assemble(Path::new(""), header, manifest, hashes.into()).expect("it has no packets")
+    }
+
+    /// What a user means by `name`. A miss may be the work of damage, so it checks for that.
+    pub(crate) fn find(&self, name: &str, expand: bool) -> Result<Found, Error> {
+        let found = names::find(&self.manifest, name, expand);
+        if !matches!(found, Ok(Found::File(_))) && self.manifest.id() != self.header.library {
+            self.verify()?;
+        }
+        Ok(found.map_err(ServerError::Manifest)?)
+    }
+
+    /// Whether it has a file, which the cache of a lone user with M = 0 needs not.
+    pub(crate) fn has_file(&self) -> bool {
+        !self.path.as_os_str().is_empty()
+    }
+
+    /// A plan fits only the number of databases that it was made for.
+    pub(crate) fn check_databases(&self, given: u32) -> Result<(), Error> {
+        let planned = self.plan().site().databases();
+        if planned == given {
+            Ok(())
+        } else {
+            Err(self.fault(CacheError::Databases { planned, given }))
+        }
+    }
+
+    pub(crate) fn tickets(&self) -> Option<Tickets> {
+        self.header.is_sealed().then(|| Tickets::new(&self.path, &self.header))
+    }
+
+    pub(crate) fn fault(&self, fault: CacheError) -> Error {
+        Error::Cache(self.path.clone(), fault)
+    }
+}
+
+impl fmt::Debug for Cache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache").field("path", &self.path).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,269 @@
+//! The tickets of a sealed cache: one file each, in the folder `CACHE.tickets`.
+//!
+//! Two requests on one ticket would show both demands. So a ticket is spent by removing its file,
+//! which only one process can do, and that is on the disk before the ticket can be used.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Read, Write};
+use std::ops::RangeInclusive;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
+
+use bytes::Bytes;
+use mupir_core::Plan;
+use mupir_core::internal::{Bitmap, Part, Reader};
+use mupir_wire::internal::map;
+
+use crate::cache::header::Header;
+use crate::cache::output::{beside, failed, nameless};
+use crate::error::{CacheError, Error};
+
+const MAGIC: &[u8; 8] = b"MUPIRTIC";
+/// Version 2 ends with the hash of the segment that is sent whole, and is used only where there is one.
+const VERSIONS: RangeInclusive<u32> = 1..=2;
+/// The magic, the version, the file's stamp, and the hash of its owner and its contents.
+const HEADER_BYTES: usize = 76;
+/// Hexadecimal digits of the owner that start a ticket's name.
+const OWNER_DIGITS: usize = 16;
+const MACHINE_ID: &str = "/etc/machine-id";
+
+/// The tickets for one cache.
+#[derive(Clone)]
+pub(crate) struct Tickets {
+    cache: PathBuf,
+    folder: PathBuf,
+    header: Header,
+}
+
+/// A ticket whose file is gone. It cannot be cloned, and sealing a request uses it up.
+pub(crate) struct Ticket {
+    bits: Bitmap,
+    /// For each part of the plan, the sums of the blocks that the user lacks.
+    keys: Vec<Bytes>,
+    whole_hash: Option<blake3::Hash>,
+}
+
+/// A request that may be shown to anyone, and what decodes its answer.
+pub(crate) struct Sealed {
+    pub(crate) selectors: Bitmap,
+    pub(crate) keys: Vec<Bytes>,
+    /// If the plan sends a segment whole: the hash of the hashes of that segment of each message.
+    pub(crate) whole_hash: Option<blake3::Hash>,
+}
+
+impl Ticket {
+    pub(crate) fn seal(self, message: u32) -> Sealed {
+        Sealed {
+            selectors: self.bits.flipped(message),
+            keys: self.keys,
+            whole_hash: self.whole_hash,
+        }
+    }
+}
+
+impl Tickets {
+    pub(crate) fn new(cache: &Path, header: &Header) -> Self {
+        let folder = beside(cache, ".tickets");
+        Self { cache: cache.into(), folder, header: header.clone() }
+    }
+
+    /// How many can be used in `class`. It blocks.
+    pub(crate) fn left(&self, class: usize) -> u32 {
+        self.of_class(class).iter().filter(|path| is_original(path)).count() as u32
+    }
+
+    /// Fails unless `count` can be used in `class`.
+    pub(crate) fn check(&self, class: usize, count: usize) -> Result<(), Error> {
+        let left = self.left(class);
+        let all = self.of_class(class).len();
+        match left as usize {
+            usable if usable >= count => Ok(()),
+            _ if self.check_file_system().is_err_and(|error| matches!(error, Error::Cache(..))) => {
+                Err(self.fault(CacheError::NoTimeOfBirth))
+            }
+            usable if usable < all => Err(self.fault(CacheError::CopiedTickets)),
+            _ => Err(self.fault(CacheError::NoTickets { needed: count as u32, left })),
+        }
+    }
+
+    /// Fails where a restored ticket could pass for the one that was made. It blocks.
+    pub(crate) fn check_file_system(&self) -> Result<(), Error> {
+        let trial =
+            nameless(&self.folder.join("ticket")).map_err(|error| failed(&self.folder, error))?;
+        stamp(&trial).map(drop).map_err(|_| self.fault(CacheError::NoTimeOfBirth))
+    }
+
+    /// Spends `count` tickets of `class`, durably. It blocks.
+    pub(crate) fn spend(&self, class: usize, count: usize) -> Result<Vec<Ticket>, Error> {
+        let mut tickets = Vec::new();
+        for path in self.of_class(class).iter().filter(|path| is_original(path)) {
+            if tickets.len() == count {
+                break;
+            }
+            match claim(path) {
+                // Another process was first.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                claimed => {
+                    tickets.extend(self.read(class, claimed.map_err(|error| failed(path, error))?))
+                }
+            }
+        }
+        self.sync()?;
+        if tickets.len() < count {
+            return Err(self.fault(CacheError::NoTickets {
+                needed: count as u32,
+                left: tickets.len() as u32,
+            }));
+        }
+        Ok(tickets)
+    }
+
+    /// Stores a new ticket of `class`. [`Self::tidy`] makes it last.
+    pub(crate) fn add(
+        &self,
+        class: usize,
+        bits: &Bitmap,
+        keys: &[u8],
+        whole_hash: Option<blake3::Hash>,
+    ) -> Result<(), Error> {
+        let version = if whole_hash.is_some() { VERSIONS.end() } else { VERSIONS.start() };
+        let whole_hash = whole_hash.as_ref().map_or(&[][..], |hash| hash.as_bytes());
+        let add = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
+            let mut file = tempfile::Builder::new().prefix(".").tempfile_in(&self.folder)?;
+            let stamp = stamp(file.as_file())?;
+            let hash = self.hash(class, &[bits.bytes(), keys, whole_hash]);
+            for field in [
+                &MAGIC[..],
+                &version.to_le_bytes(),
+                stamp.as_bytes(),
+                hash.as_bytes(),
+                bits.bytes(),
+                keys,
+                whole_hash,
+            ] {
+                file.write_all(field)?;
+            }
+            file.as_file().sync_all()?;
+            let unique = file.path().file_name().unwrap_or_default().to_string_lossy().into_owned();
+            file.persist_noclobber(self.folder.join(self.prefix(class) + &unique))?;
+            Ok(())
+        };
+        add().map_err(|error: io::Error| failed(&self.folder, error))
+    }
+
+    /// Removes the tickets that cannot be used: copies, and those of another library or plan.
+    pub(crate) fn tidy(&self) -> Result<(), Error> {
+        let ours: Vec<PathBuf> =
+            (0..self.header.plans.len()).flat_map(|class| self.of_class(class)).collect();
+        for path in self.files() {
+            if start_of(&path).is_some() && !(ours.contains(&path) && is_original(&path)) {
+                fs::remove_file(&path).map_err(|error| failed(&path, error))?;
+            }
+        }
+        self.sync()
+    }
+
+    /// The bytes of keys in one ticket of `plan`.
+    pub(crate) fn key_bytes(plan: &Plan) -> u64 {
+        plan.parts().iter().map(Part::key_bytes).sum()
+    }
+
+    /// A damaged ticket gives nothing, since its bits might no longer be random.
+    fn read(&self, class: usize, bytes: Bytes) -> Option<Ticket> {
+        let plan = &self.header.plans[class];
+        let mut reader = Reader(bytes.get(HEADER_BYTES - blake3::OUT_LEN..)?);
+        (reader.array()? == *self.hash(class, &[reader.0]).as_bytes()).then_some(())?;
+        let mut take = |length: u64| reader.take(length).map(|field| bytes.slice_ref(field));
+        let messages = plan.site().messages();
+        let bits = Bitmap::from_bytes(take(messages.div_ceil(8).into())?, messages)?;
+        let keys = plan.parts().iter().map(|part| take(part.key_bytes())).collect::<Option<_>>()?;
+        Some(Ticket { bits, keys, whole_hash: reader.array().map(blake3::Hash::from_bytes) })
+    }
+
+    /// Over all that a ticket of `class` is made for, and then over `contents`.
+    fn hash(&self, class: usize, contents: &[&[u8]]) -> blake3::Hash {
+        let Header { library, plans, user, .. } = &self.header;
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&library.0).update(&user.to_le_bytes()).update(&plans[class].to_bytes());
+        for bytes in contents {
+            hasher.update(bytes);
+        }
+        hasher.finalize()
+    }
+
+    fn prefix(&self, class: usize) -> String {
+        self.hash(class, &[]).to_hex()[..OWNER_DIGITS].to_owned()
+    }
+
+    fn of_class(&self, class: usize) -> Vec<PathBuf> {
+        let prefix = self.prefix(class);
+        let is_ours = |path: &PathBuf| {
+            path.file_name()
+                .is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
+        };
+        self.files().filter(is_ours).collect()
+    }
+
+    fn files(&self) -> impl Iterator<Item = PathBuf> + use<> {
+        fs::read_dir(&self.folder).into_iter().flatten().flatten().map(|entry| entry.path())
+    }
+
+    fn sync(&self) -> Result<(), Error> {
+        match File::open(&self.folder) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            folder => folder
+                .and_then(|folder| folder.sync_all())
+                .map_err(|error| failed(&self.folder, error)),
+        }
+    }
+
+    fn fault(&self, fault: CacheError) -> Error {
+        Error::Cache(self.cache.clone(), fault)
+    }
+}
+
+/// Removes a ticket's file, and gives its bytes.
+fn claim(path: &Path) -> io::Result<Bytes> {
+    let file = File::options().read(true).write(true).open(path)?;
+    fs::remove_file(path)?;
+    // If a hard link to it turns up later, that is no ticket either.
+    file.write_all_at(&[0; MAGIC.len()], 0)?;
+    file.sync_data()?;
+    map(&file)
+}
+
+/// Whether the ticket at `path` is the very file that was made, under one name, on this machine.
+fn is_original(path: &Path) -> bool {
+    let check = || {
+        let (file, start) = start_of(path)?;
+        let mut reader = Reader(&start[MAGIC.len()..]);
+        let is_same =
+            VERSIONS.contains(&reader.u32()?) && stamp(&file).ok()? == reader.array::<32>()?;
+        Some(is_same && file.metadata().ok()?.nlink() == 1)
+    };
+    check().unwrap_or(false)
+}
+
+/// The open file and its header, if it is a ticket.
+fn start_of(path: &Path) -> Option<(File, [u8; HEADER_BYTES])> {
+    let (mut file, mut start) =
+        (path.is_file().then(|| File::open(path))?.ok()?, [0; HEADER_BYTES]);
+    file.read_exact(&mut start).ok()?;
+    start.starts_with(MAGIC).then_some((file, start))
+}
+
+/// What a copy or a restored backup cannot keep: the file's inode and time of birth, and its machine.
+fn stamp(file: &File) -> io::Result<blake3::Hash> {
+    let metadata = file.metadata()?;
+    // An inode's number is used again, so without a time of birth nothing tells a restored file apart.
+    let birth =
+        metadata.created()?.duration_since(UNIX_EPOCH).ok().filter(|birth| !birth.is_zero());
+    let birth = birth.ok_or(io::ErrorKind::Unsupported)?;
+    Ok(blake3::Hasher::new()
+        .update(&metadata.ino().to_le_bytes())
+        .update(&birth.as_nanos().to_le_bytes())
+        .update(&fs::read(MACHINE_ID).unwrap_or_default())
+        .finalize())
+}

@@ -1,0 +1,243 @@
+//! The settings of a client. Each route offers only those that apply to it.
+
+use std::marker::PhantomData;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use mupir_wire::Address;
+use mupir_wire::internal::Dialer;
+
+use crate::cache::file::Cache;
+use crate::client::handle::Client;
+use crate::client::route::Route;
+use crate::databases::connections::Connections;
+use crate::databases::fleet::Servers;
+use crate::databases::link::dialer;
+use crate::error::{Error, RequestError};
+use crate::fill::start::expected_library;
+use crate::options::{Options, Pace, Steady};
+use crate::remote::connection::Remote;
+use crate::retrieve::direct::Direct;
+use crate::rounds::runner::Timing;
+
+/// Calls that are made together reach the queue within this time.
+const USUAL_WINDOW: Duration = Duration::from_millis(10);
+
+/// The settings of a [`Client`] on the route `R`. [`Client::direct`] and [`Client::coordinator`] make one.
+#[must_use]
+pub struct Builder<R> {
+    /// The databases, or the one coordinator.
+    addresses: Vec<String>,
+    standbys: Vec<String>,
+    /// A client with a coordinator has none.
+    window: Option<Duration>,
+    steady: Option<Steady>,
+    cache: Option<PathBuf>,
+    options: Options,
+    dialer: Option<Dialer>,
+    route: PhantomData<R>,
+}
+
+/// The route of a client that asks the databases itself.
+pub enum ToDatabases {}
+
+/// The route of a client that joins the rounds of its site's coordinator.
+pub enum ToCoordinator {}
+
+impl Client {
+    /// Starts to set up a client that asks `databases` itself. Each must have its own operator. An
+    /// address is an [`Address`], or a text such as `db.example.org:7000`.
+    pub fn direct(databases: impl IntoIterator<Item = impl ToString>) -> Builder<ToDatabases> {
+        Builder::new(texts(databases), Some(USUAL_WINDOW))
+    }
+
+    /// Starts to set up a client that joins the rounds of the coordinator at `address`, which learns
+    /// its demands unless its cache is sealed.
+    pub fn coordinator(address: impl ToString) -> Builder<ToCoordinator> {
+        Builder::new(texts([address]), None)
+    }
+}
+
+impl<R> Builder<R> {
+    fn new(addresses: Vec<String>, window: Option<Duration>) -> Self {
+        let options = Options::default();
+        Self {
+            addresses,
+            standbys: Vec::new(),
+            window,
+            steady: None,
+            cache: None,
+            options,
+            dialer: None,
+            route: PhantomData,
+        }
+    }
+
+    /// Uses the cache at `path`, which [`Client::fill`] has made. Without one, a direct client is a lone
+    /// user who caches nothing.
+    pub fn cache(self, path: impl Into<PathBuf>) -> Self {
+        Self { cache: Some(path.into()), ..self }
+    }
+
+    /// Trusts the CAs in this PEM file in place of the system's. It turns TLS on for loopback too.
+    pub fn ca(self, path: impl Into<PathBuf>) -> Self {
+        self.set(|options| options.ca = Some(path.into()))
+    }
+
+    /// Presents the client certificate in these PEM files.
+    pub fn identity(self, certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
+        self.set(|options| options.identity = Some((certificate.into(), key.into())))
+    }
+
+    /// Allows plain text off loopback. Whoever reads all the links then learns the demands.
+    pub fn insecure(self, is_allowed: bool) -> Self {
+        self.set(|options| options.insecure = is_allowed)
+    }
+
+    /// Sets how long a server may stay silent or down. The default is 10 seconds.
+    pub fn timeout(self, time: Duration) -> Self {
+        self.set(|options| options.timeout = time)
+    }
+
+    /// Replaces files that exist, and makes [`Client::fill`] keep nothing of an earlier cache.
+    pub fn overwrite(self, replaces: bool) -> Self {
+        self.set(|options| options.overwrite = replaces)
+    }
+
+    /// Asks every size class alike and at the largest width, so that a request shows nothing of a
+    /// file's size. Steady rounds need no such thing.
+    pub fn hide_size(self, hides: bool) -> Self {
+        self.set(|options| options.hide_size = hides)
+    }
+
+    /// Refuses to fill or use a cache of any scheme but `sealed`.
+    pub fn require_sealed(self, requires: bool) -> Self {
+        self.set(|options| options.require_sealed = requires)
+    }
+
+    /// Makes each fill or repair leave a sealed cache with at least this many tickets.
+    pub fn tickets(self, count: u32) -> Self {
+        self.set(|options| options.tickets = Some(count))
+    }
+
+    /// Refuses any library but the one with this id, of which at least 32 digits are needed. A cache
+    /// remembers that.
+    pub fn expect_library(self, id: impl ToString) -> Self {
+        self.set(|options| options.expect_library = Some(id.to_string()))
+    }
+
+    /// Tells `tell` the bytes done and the bytes in all, during long work.
+    pub fn progress(self, tell: impl Fn(u64, u64) + Send + Sync + 'static) -> Self {
+        self.set(|options| options.progress = Arc::new(tell))
+    }
+
+    /// Connects, and checks the servers.
+    ///
+    /// # Errors
+    ///
+    /// It fails if a setting or the cache cannot be used, or if the servers cannot be reached or trusted.
+    pub async fn connect(self) -> Result<Client, Error> {
+        let client = self.connect_later().await?;
+        if let Route::Direct(direct) = &client.inner.route {
+            let session = direct.session(false).await?;
+            if let Pace::Steady(steady) = client.pace().await? {
+                let cache = client.cache().await?;
+                cache.check_databases(session.links.len() as u32)?;
+                steady.shape(&cache.header.plans)?;
+            }
+        }
+        client.pace().await.map(|_| client)
+    }
+
+    /// Makes a client that connects when a call first needs it. A program that makes one call then shows
+    /// the servers nothing at all of a mistyped name. The clock of steady rounds starts at once.
+    ///
+    /// # Errors
+    ///
+    /// It fails if a setting or the cache cannot be used.
+    pub async fn connect_later(self) -> Result<Client, Error> {
+        let Self { window, steady, mut options, .. } = self;
+        let addresses = parse(self.addresses)?;
+        options.standbys.extend(parse(self.standbys)?);
+        options.expect_library.as_deref().map(expected_library).transpose()?;
+        let dialer = self.dialer.map_or_else(|| dialer(&options), Ok)?;
+        let cache = Arc::new(Mutex::new(self.cache.map(Cache::open).transpose()?));
+        steady.map_or(Ok(()), |steady| steady.check())?;
+
+        let route = match window {
+            Some(window) => {
+                let connections =
+                    Connections::new(Servers::new(&addresses, &options.standbys), dialer);
+                let timing = Timing {
+                    steady,
+                    window,
+                    users: None,
+                    absent: options.absent(),
+                    timeout: options.timeout,
+                };
+                Route::Direct(Direct::start(connections, cache.clone(), timing))
+            }
+            None => Route::Remote(Remote::new(&addresses[0], dialer)),
+        };
+        Ok(Client::new(route, cache, options))
+    }
+
+    /// Reaches the servers through `dialer`.
+    #[doc(hidden)]
+    pub fn dialer(self, dialer: Dialer) -> Self {
+        Self { dialer: Some(dialer), ..self }
+    }
+
+    /// Takes all that `options` sets.
+    pub(crate) fn options(self, options: &Options) -> Self {
+        Self { options: options.clone(), ..self }
+    }
+
+    fn set(mut self, change: impl FnOnce(&mut Options)) -> Self {
+        change(&mut self.options);
+        self
+    }
+}
+
+impl Builder<ToDatabases> {
+    /// Adds spare databases, each run independently of all the others. One takes over from a database
+    /// that stays down.
+    pub fn standbys(self, standbys: impl IntoIterator<Item = impl ToString>) -> Self {
+        Self { standbys: texts(standbys), ..self }
+    }
+
+    /// Makes no dummy requests for the users who do not ask. A round then costs only what was asked, and
+    /// the databases learn which members of the plan's array asked.
+    pub fn skip_absent(self, skips: bool) -> Self {
+        self.set(|options| options.skip_absent = skips)
+    }
+
+    /// Sets how long a round on demand waits for more calls to share it. The default is 10 milliseconds.
+    pub fn window(self, time: Duration) -> Self {
+        Self { window: Some(time), ..self }
+    }
+
+    /// Runs steady rounds for as long as the client lives, so that the databases see nothing of its calls.
+    pub fn steady(self, steady: Steady) -> Self {
+        Self { steady: Some(steady), ..self }
+    }
+}
+
+impl Builder<ToCoordinator> {
+    /// Sets whether to listen when the coordinator broadcasts. The default is to do so.
+    pub fn broadcast(self, listens: bool) -> Self {
+        self.set(|options| options.broadcast = listens)
+    }
+}
+
+fn texts(addresses: impl IntoIterator<Item = impl ToString>) -> Vec<String> {
+    addresses.into_iter().map(|address| address.to_string()).collect()
+}
+
+fn parse(texts: Vec<String>) -> Result<Vec<Address>, RequestError> {
+    texts
+        .into_iter()
+        .map(|text| text.parse().map_err(|error| RequestError::Address(text, error)))
+        .collect()
+}

@@ -1,0 +1,199 @@
+//! A client's cache: filling it, following the library, and doing without one.
+
+use std::path::Path;
+
+use mupir_core::{LibraryId, Manifest};
+use mupir_wire::internal::lock;
+
+use crate::cache::file::Cache;
+use crate::cache::header::Header;
+use crate::client::handle::Client;
+use crate::client::route::{Offer, Route};
+use crate::databases::link::Server;
+use crate::error::Error;
+use crate::fill::start::{Start, check_pin};
+use crate::options::{Settings, Steady};
+
+/// The manifest that was fetched last.
+type Fetched = Option<(LibraryId, Manifest)>;
+
+impl Client {
+    /// The cache that it looks names up in. A direct client that was given none makes that of a lone user
+    /// who caches nothing, which needs no file.
+    ///
+    /// # Errors
+    ///
+    /// It fails if the manifest cannot be fetched, or if a coordinator's user has no cache.
+    pub async fn cache(&self) -> Result<Cache, Error> {
+        if let Some(cache) = self.own_cache() {
+            return Ok(cache);
+        }
+        let mut fetched = self.inner.manifest.lock().await;
+        match self.own_cache() {
+            Some(cache) => Ok(cache),
+            None => Ok(self.adopt(
+                self.empty_cache(&self.inner.route.offer(None, None, false).await?, &mut fetched)
+                    .await?,
+            )),
+        }
+    }
+
+    /// The table of contents: that of its cache, or else that of the newest library that all databases
+    /// hold. It is fetched whole, so no server learns what is looked up.
+    ///
+    /// # Errors
+    ///
+    /// It fails if the manifest cannot be fetched.
+    pub async fn manifest(&self) -> Result<Manifest, Error> {
+        match self.own_cache() {
+            Some(cache) => Ok(cache.manifest),
+            None => self.newest_manifest().await,
+        }
+    }
+
+    /// Fills the cache of `user`, from 1, at `path`, and uses it from then on. It goes on with a fill that
+    /// was cut short, and keeps what it can of a cache that is there.
+    ///
+    /// A direct client needs the site's `settings`. A coordinator has its own, and takes `None`.
+    ///
+    /// # Errors
+    ///
+    /// It fails if the settings allow no plan, if the file cannot be written, if two databases disagree,
+    /// or if the cache that is there would go back to an older library or lose its pin or its seal.
+    pub async fn fill(
+        &self,
+        path: impl AsRef<Path>,
+        user: u32,
+        settings: Option<&Settings>,
+    ) -> Result<Cache, Error> {
+        let path = path.as_ref();
+        let mut fetched = self.inner.manifest.lock().await;
+        let old = Cache::open(path).ok().filter(|_| !self.inner.options.overwrite);
+        let offer = self.inner.route.offer(old.as_ref(), user.checked_sub(1), true).await?;
+        let header = offer.header(settings, user).await?;
+        Ok(self.adopt(self.write_cache(&offer, header, old, path, &mut fetched).await?))
+    }
+
+    /// Moves its own cache to the newest library that all databases hold, and says whether that was
+    /// another. Only the messages that differ are fetched.
+    ///
+    /// Call it on a timer, or before every retrieval. A refresh that follows a missing name shows the
+    /// databases that a new file is wanted.
+    ///
+    /// # Errors
+    ///
+    /// It fails as [`Self::refreshed`] does.
+    pub async fn refresh(&self) -> Result<bool, Error> {
+        let old = self.cache().await?;
+        let new = self.refreshed(&old).await?;
+        Ok(new.header != old.header)
+    }
+
+    /// [`Self::refresh`] for any `cache`, which it gives back as it is if nothing has changed.
+    ///
+    /// # Errors
+    ///
+    /// It fails as [`Self::fill`] does. A cache never moves to a library that any database lists as older.
+    pub async fn refreshed(&self, cache: &Cache) -> Result<Cache, Error> {
+        self.update(cache, false).await
+    }
+
+    /// As [`Self::refreshed`], but it also reads the whole cache, mends any damage, and makes the tickets
+    /// that a sealed one lacks.
+    ///
+    /// # Errors
+    ///
+    /// It fails as [`Self::refreshed`] does.
+    pub async fn repair(&self, cache: &Cache) -> Result<Cache, Error> {
+        self.update(cache, true).await
+    }
+
+    pub(crate) async fn newest_manifest(&self) -> Result<Manifest, Error> {
+        let mut fetched = self.inner.manifest.lock().await;
+        manifest_of(&self.inner.route.offer(None, None, false).await?, &mut fetched).await
+    }
+
+    /// The cache of a lone user with M = 0, for the newest library.
+    pub(crate) async fn newest_empty_cache(&self) -> Result<Cache, Error> {
+        let mut fetched = self.inner.manifest.lock().await;
+        self.empty_cache(&self.inner.route.offer(None, None, false).await?, &mut fetched).await
+    }
+
+    async fn update(&self, old: &Cache, repairs: bool) -> Result<Cache, Error> {
+        self.check_scheme(old)?;
+        let mut fetched = self.inner.manifest.lock().await;
+        let offer = self.inner.route.offer(Some(old), Some(old.header.user), true).await?;
+        let new = if offer.matches(old) && !(repairs && old.has_file()) {
+            old.clone()
+        } else if old.has_file() {
+            self.write_cache(
+                &offer,
+                offer.carry(old).await?,
+                Some(old.clone()),
+                &old.path,
+                &mut fetched,
+            )
+            .await?
+        } else {
+            self.empty_cache(&offer, &mut fetched).await?
+        };
+        let is_own =
+            self.own_cache().is_some_and(|own| own.path == old.path && own.header == old.header);
+        Ok(if is_own { self.adopt(new) } else { new })
+    }
+
+    /// Makes the cache at `path`, which is now `old`, have `header`.
+    async fn write_cache(
+        &self,
+        offer: &Offer<'_>,
+        header: Header,
+        old: Option<Cache>,
+        path: &Path,
+        fetched: &mut Fetched,
+    ) -> Result<Cache, Error> {
+        let start = Start::new(header, old, path, &self.inner.options).await?;
+        if let Some(cache) = start.finished() {
+            return Ok(cache);
+        }
+        let manifest = match start.known_manifest() {
+            Some(manifest) => manifest,
+            None => manifest_of(offer, fetched).await?,
+        };
+        let (source, can_select) = offer.source(start.header.user);
+        let fill = start.fill(source, manifest, can_select).await?;
+        let cache = offer.fetch(&fill, &self.inner.options).await;
+        // These bytes are no part of the next round's report.
+        self.inner.route.traffic(Server::new_traffic);
+        cache
+    }
+
+    async fn empty_cache(&self, offer: &Offer<'_>, fetched: &mut Fetched) -> Result<Cache, Error> {
+        let mut settings = Settings::new(1, Default::default());
+        if matches!(&self.inner.route, Route::Direct(direct) if direct.timing.steady.is_some()) {
+            settings.scheme = Steady::scheme(settings.scheme);
+        }
+        let header = offer.header(Some(&settings), 1).await?;
+        check_pin(header.library, None, &self.inner.options)?;
+        let manifest = manifest_of(offer, fetched).await?;
+        if !header.fits(&manifest) {
+            return Err(offer.source(0).0.broke("a manifest that does not fit its description"));
+        }
+        Ok(Cache::empty(header, manifest))
+    }
+
+    fn own_cache(&self) -> Option<Cache> {
+        lock(&self.inner.cache).clone()
+    }
+
+    fn adopt(&self, cache: Cache) -> Cache {
+        lock(&self.inner.cache).insert(cache).clone()
+    }
+}
+
+async fn manifest_of(offer: &Offer<'_>, fetched: &mut Fetched) -> Result<Manifest, Error> {
+    let manifest = match fetched.take() {
+        Some((library, manifest)) if library == offer.library() => manifest,
+        _ => offer.manifest().await?,
+    };
+    Ok(fetched.insert((offer.library(), manifest)).1.clone())
+}

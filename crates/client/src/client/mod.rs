@@ -1,0 +1,9 @@
+//! One client over both routes, and the two earlier handles that wrap it.
+
+pub(crate) mod builder;
+pub(crate) mod file;
+pub(crate) mod filling;
+pub(crate) mod handle;
+pub(crate) mod recent;
+pub(crate) mod route;
+pub(crate) mod wrappers;

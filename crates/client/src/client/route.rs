@@ -1,0 +1,217 @@
+//! The two ways to the databases, and the few steps in which they differ.
+
+use std::sync::Arc;
+
+use mupir_core::internal::{Absent, Arrays};
+use mupir_core::{LibraryId, Manifest, Plan};
+use mupir_wire::internal::{Feature, blocking};
+
+use crate::cache::file::Cache;
+use crate::cache::header::{Header, user_index};
+use crate::databases::library::Library;
+use crate::databases::link::{Link, Server};
+use crate::databases::session::Session;
+use crate::error::{CacheError, Error, RequestError};
+use crate::fill::needs::Fill;
+use crate::fill::packets;
+use crate::options::{Options, Pace, Settings};
+use crate::remote::connection::{Remote, SiteOffer};
+use crate::report::{Summary, Traffic};
+use crate::retrieve::delivery::{Delivery, Job};
+use crate::retrieve::direct::Direct;
+
+pub(crate) enum Route {
+    Direct(Direct),
+    Remote(Remote),
+}
+
+/// The library that a route offers a cache.
+pub(crate) enum Offer<'a> {
+    Direct(Session, Library),
+    Remote(&'a Remote, Box<SiteOffer>),
+}
+
+impl Route {
+    /// When its rounds leave. A coordinator is asked once.
+    pub(crate) async fn pace(&self) -> Result<Pace, Error> {
+        Ok(match self {
+            Self::Direct(Direct { timing, .. }) => timing.steady.map_or(
+                Pace::OnDemand { skips_absent: timing.absent == Absent::Skipped },
+                Pace::Steady,
+            ),
+            Self::Remote(remote) => remote.terms().await?.pace,
+        })
+    }
+
+    /// Whether the orders of `cache` are for steady rounds. Without pieces an order is nearly the same
+    /// either way, so a coordinator is not asked for that alone.
+    pub(crate) async fn is_steady(&self, cache: &Cache) -> Result<bool, Error> {
+        let pace = match self {
+            Self::Remote(remote) if !cache.manifest.has_pieces() || cache.header.is_sealed() => {
+                remote.known_pace()
+            }
+            _ => Some(self.pace().await?),
+        };
+        Ok(matches!(pace, Some(Pace::Steady(_))))
+    }
+
+    /// The library for a cache of `user`, from 0, that is now `old`. Without `is_renewed`, what the
+    /// databases last said will do.
+    pub(crate) async fn offer(
+        &self,
+        old: Option<&Cache>,
+        user: Option<u32>,
+        is_renewed: bool,
+    ) -> Result<Offer<'_>, Error> {
+        let session = match self {
+            Self::Direct(direct) => direct.session(is_renewed).await?,
+            Self::Remote(remote) => {
+                return Ok(Offer::Remote(remote, remote.offer(old, user).await?.into()));
+            }
+        };
+        let library = match old {
+            Some(old) => session
+                .holdings
+                .after(&old.header.library.0)
+                .ok_or_else(|| old.fault(CacheError::Newer))?,
+            None => session.holdings.newest(),
+        };
+        Ok(Offer::Direct(session.clone(), library.clone()))
+    }
+
+    /// Gets the pieces of `jobs`, which are not yet checked.
+    pub(crate) async fn download(
+        &self,
+        jobs: Vec<Job>,
+        options: &Options,
+    ) -> Result<Vec<(Arc<Delivery>, Summary)>, Error> {
+        match (self, &jobs[..]) {
+            (Self::Direct(direct), _) => direct.download(jobs).await,
+            (Self::Remote(remote), [job]) => Ok(vec![remote.download(job, options).await?]),
+            _ => {
+                Err(RequestError::Unsupported("through a coordinator, a call has one want").into())
+            }
+        }
+    }
+
+    /// What `read` gives for each server that the client talks to.
+    pub(crate) fn traffic(&self, read: fn(&Server) -> Traffic) -> Vec<Traffic> {
+        match self {
+            Self::Direct(direct) => direct.host.connections.servers.traffic(read),
+            Self::Remote(remote) => vec![read(&remote.server)],
+        }
+    }
+}
+
+impl Offer<'_> {
+    pub(crate) fn library(&self) -> LibraryId {
+        match self {
+            Self::Direct(_, library) => library.id,
+            Self::Remote(_, site) => site.library,
+        }
+    }
+
+    /// Whether `cache` is what a refresh would leave.
+    pub(crate) fn matches(&self, cache: &Cache) -> bool {
+        cache.header.library == self.library()
+            && self.steady_plans().is_none_or(|plans| follows(&cache.header, plans))
+    }
+
+    /// The header of a new cache of `user`, from 1. A coordinator has its own settings.
+    pub(crate) async fn header(
+        &self,
+        settings: Option<&Settings>,
+        user: u32,
+    ) -> Result<Header, Error> {
+        let (plans, memory, scheme) = match (self, settings) {
+            (Self::Direct(session, library), Some(settings)) => {
+                let plans = session.plans(library, settings, Arrays::All).await?;
+                (plans, settings.memory.to_string(), settings.scheme.to_string())
+            }
+            (Self::Remote(_, site), None) => {
+                (site.plans.clone(), site.sent.memory.clone(), site.sent.scheme.clone())
+            }
+            (Self::Direct(..), None) => {
+                return Err(RequestError::Unsupported(
+                    "without a coordinator, a new cache needs the site's settings",
+                )
+                .into());
+            }
+            (Self::Remote(..), Some(_)) => {
+                return Err(RequestError::Unsupported(
+                    "a coordinator's user needs a cache of that site's own settings",
+                )
+                .into());
+            }
+        };
+        Ok(Header {
+            library: self.library(),
+            user: user_index(user, &plans[0])?,
+            plans,
+            memory,
+            scheme,
+            is_pinned: false,
+        })
+    }
+
+    /// The header that keeps as much as it can of `old`. Steady rounds serve only the site's own plan.
+    pub(crate) async fn carry(&self, old: &Cache) -> Result<Header, Error> {
+        let (classes, has_any_plan) = match self {
+            Self::Direct(session, library) => {
+                old.check_databases(session.links.len() as u32)?;
+                (library.classes.clone(), session.has(Feature::AnyPlan))
+            }
+            Self::Remote(_, site) => (
+                site.plans.iter().map(Plan::size).collect(),
+                site.terms.capabilities.has(Feature::AnyPlan),
+            ),
+        };
+        let arrays = if has_any_plan { Arrays::All } else { Arrays::FirstRelease };
+        let header = old.header.clone();
+        let library = self.library();
+        let carried = blocking(move || header.carried_to(library, &classes, arrays)).await?;
+        match self.steady_plans() {
+            Some(plans) if !follows(&carried, plans) => self.header(None, old.user()).await,
+            _ => Ok(carried),
+        }
+    }
+
+    pub(crate) async fn manifest(&self) -> Result<Manifest, Error> {
+        match self {
+            Self::Direct(session, library) => session.manifest(library.id).await,
+            Self::Remote(remote, site) => remote.manifest(site.library).await,
+        }
+    }
+
+    /// The server that sends the packets of `user`, and whether it can send only some messages.
+    pub(crate) fn source(&self, user: u32) -> (&Link, bool) {
+        match self {
+            Self::Direct(session, _) => {
+                (session.sources(user)[0], session.sources(user)[0].has(Feature::Updates))
+            }
+            Self::Remote(_, site) => (&site.link, site.terms.capabilities.has(Feature::Updates)),
+        }
+    }
+
+    pub(crate) async fn fetch(&self, fill: &Arc<Fill>, options: &Options) -> Result<Cache, Error> {
+        match self {
+            Self::Direct(session, _) => {
+                let fetch = move |links: [Link; 2]| async move {
+                    packets::alone(links.each_ref(), fill, options).await
+                };
+                session.fleet.resuming(session.sources(fill.header.user), fetch).await
+            }
+            Self::Remote(remote, site) => remote.fetch(fill, site.sent.broadcasts, options).await,
+        }
+    }
+
+    fn steady_plans(&self) -> Option<&[Plan]> {
+        let Self::Remote(_, site) = self else { return None };
+        matches!(site.terms.pace, Pace::Steady(_)).then_some(&site.plans)
+    }
+}
+
+fn follows(header: &Header, plans: &[Plan]) -> bool {
+    header.plans.len() == plans.len()
+        && header.plans.iter().zip(plans).all(|(ours, theirs)| ours.joins(theirs))
+}

@@ -1,0 +1,51 @@
+//! Connections to the databases that stay open from one round to the next.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use mupir_wire::internal::Dialer;
+use tokio::sync::Mutex;
+
+use crate::databases::fleet::Servers;
+use crate::databases::session::Session;
+use crate::error::Error;
+
+/// A site's databases, which are dialled when they are first needed and after a connection breaks.
+pub struct Connections {
+    pub(crate) servers: Servers,
+    dialer: Dialer,
+    kept: Mutex<Option<Session>>,
+    /// Whether the databases must be asked again what they hold.
+    is_expired: AtomicBool,
+}
+
+impl Connections {
+    /// Nothing is dialled yet.
+    pub fn new(servers: Servers, dialer: Dialer) -> Self {
+        Self { servers, dialer, kept: Mutex::default(), is_expired: false.into() }
+    }
+
+    /// The databases as they last described themselves, unless that has expired.
+    pub(crate) async fn session(&self) -> Result<Session, Error> {
+        let mut kept = self.kept.lock().await;
+        let is_expired = self.is_expired.swap(false, Relaxed);
+        let renewed = match kept.take() {
+            Some(session) if is_expired => session.renew().await.ok(),
+            session => session,
+        };
+        let session = match renewed {
+            Some(session) => session,
+            None => Session::connect(self.servers.clone(), self.dialer.clone()).await?,
+        };
+        Ok(kept.insert(session).clone())
+    }
+
+    /// The databases as they describe themselves now.
+    pub async fn current(&self) -> Result<Session, Error> {
+        self.expire();
+        self.session().await
+    }
+
+    pub(crate) fn expire(&self) {
+        self.is_expired.store(true, Relaxed);
+    }
+}

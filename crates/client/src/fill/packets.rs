@@ -1,0 +1,160 @@
+//! Filling a cache with the user's own packets, which a database cuts out for it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use mupir_wire::internal::blocking;
+use mupir_wire::pb;
+
+use crate::cache::file::Cache;
+use crate::databases::link::Link;
+use crate::error::{Error, ServerError};
+use crate::fill::messages;
+use crate::fill::needs::{Fill, Section};
+use crate::fill::partial::Partial;
+use crate::options::Options;
+
+/// One section, as it is put together from fetched packets and kept ones.
+struct Assembly {
+    fill: Arc<Fill>,
+    section: usize,
+    partial: Arc<Partial>,
+    /// Over all of the section that is written.
+    hasher: blake3::Hasher,
+}
+
+/// Fills a cache with no other user, from the first of `sources`. The second vouches for packets.
+pub(crate) async fn alone(
+    sources: [&Link; 2],
+    fill: &Arc<Fill>,
+    options: &Options,
+) -> Result<Cache, Error> {
+    match fill.takes_messages() {
+        true => messages::from_server(sources[0], fill, options).await,
+        false => by_packets(sources, fill, options).await,
+    }
+}
+
+async fn by_packets(
+    sources: [&Link; 2],
+    fill: &Arc<Fill>,
+    options: &Options,
+) -> Result<Cache, Error> {
+    let partial = fill.open().await?;
+    let is_resumed = partial.length()? > 0;
+    let mut hashes = download(sources, fill, &partial, options).await?;
+    if hashes.is_none() && is_resumed {
+        // What an earlier prefetch left may be the bad part.
+        partial.set_length(0)?;
+        hashes = download(sources, fill, &partial, options).await?;
+    }
+    let Some(hashes) = hashes else {
+        partial.discard();
+        return Err(ServerError::WrongPackets.into());
+    };
+    fill.commit(partial, hashes).await
+}
+
+/// The hash of each section, or `None` if one fails its check.
+async fn download(
+    [data, check]: [&Link; 2],
+    fill: &Arc<Fill>,
+    partial: &Arc<Partial>,
+    options: &Options,
+) -> Result<Option<Vec<blake3::Hash>>, Error> {
+    let mut hashes = Vec::new();
+    for (index, Section { class, part, .. }) in fill.sections.iter().enumerate() {
+        if part.cache_bytes() == 0 {
+            hashes.push(blake3::hash(&[]));
+            continue;
+        }
+        let request = pb::PrefetchRequest {
+            library_id: fill.header.library.0.to_vec().into(),
+            class: *class as u32,
+            segment: Some(part.segment().into()),
+            member: part.segment().layout().member(fill.header.user),
+            ..Default::default()
+        };
+        // The hash is of every message, so it covers the kept packets too.
+        let hash_only = pb::PrefetchRequest { hash_only: true, ..request.clone() };
+        let theirs =
+            async { check.prefetch(hash_only).await?.collect(blake3::OUT_LEN as u64).await };
+        let ours = async {
+            let (fill, partial) = (fill.clone(), partial.clone());
+            let assembly = blocking(move || Assembly::resume(fill, index, partial)).await?;
+            assembly.fetch(data, request, options).await
+        };
+        let (ours, theirs) = tokio::try_join!(ours, theirs)?;
+        if ours != theirs[..] {
+            return Ok(None);
+        }
+        hashes.push(ours);
+    }
+    Ok(Some(hashes))
+}
+
+impl Assembly {
+    /// Goes on from what `partial` has. It blocks.
+    fn resume(fill: Arc<Fill>, section: usize, partial: Arc<Partial>) -> Result<Box<Self>, Error> {
+        let Section { start, part, .. } = &fill.sections[section];
+        let written = partial.length()?.saturating_sub(*start).min(part.cache_bytes());
+        let hasher = partial.hash(*start, written)?;
+        let mut assembly = Box::new(Self { fill, section, partial, hasher });
+        assembly.append(Bytes::new())?;
+        Ok(assembly)
+    }
+
+    async fn fetch(
+        mut self: Box<Self>,
+        link: &Link,
+        request: pb::PrefetchRequest,
+        options: &Options,
+    ) -> Result<blake3::Hash, Error> {
+        let fill = self.fill.clone();
+        let section = &fill.sections[self.section];
+        let (needs, each) = (&fill.needs[section.class], section.each());
+        let written = self.hasher.count();
+        let earlier =
+            needs.iter().take_while(|&message| u64::from(message) < written / each).count();
+        let skip = earlier as u64 * each + written % each;
+        let mut missing = needs.count() * each - skip;
+        if missing == 0 {
+            return Ok(self.hasher.finalize());
+        }
+
+        let messages = needs.selection();
+        let mut chunks = link.prefetch(pb::PrefetchRequest { skip, messages, ..request }).await?;
+        while let Some(data) = chunks.payload().await? {
+            missing = missing
+                .checked_sub(data.len() as u64)
+                .ok_or_else(|| link.broke("too many packets"))?;
+            self = blocking(move || self.append(data).map(|()| self)).await?;
+            (options.progress)(section.start + self.hasher.count(), fill.header.packet_bytes());
+        }
+        if missing > 0 {
+            return Err(link.broke("too few packets"));
+        }
+        Ok(self.hasher.finalize())
+    }
+
+    /// Writes `fetched`, with the kept messages that come before, within and right after it.
+    fn append(&mut self, mut fetched: Bytes) -> Result<(), Error> {
+        let section = &self.fill.sections[self.section];
+        let each = section.each();
+        loop {
+            let written = self.hasher.count();
+            let piece = match section.kept(written / each) {
+                Some(kept) => &kept[(written % each) as usize..],
+                None if fetched.is_empty() => return Ok(()),
+                None => {
+                    let end = written + fetched.len() as u64;
+                    let next_kept =
+                        (written / each..end.div_ceil(each)).find(|&k| section.kept(k).is_some());
+                    &fetched.split_to((next_kept.map_or(end, |k| k * each) - written) as usize)
+                }
+            };
+            self.partial.write(section.start + written, piece)?;
+            self.hasher.update(piece);
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! What a prefetch has to do, as far as that can be known without a manifest.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use mupir_core::limits::{self, within};
+use mupir_core::{LibraryId, Manifest, PlanError};
+use mupir_wire::internal::blocking;
+
+use crate::cache::file::Cache;
+use crate::cache::header::Header;
+use crate::cache::tickets::Tickets;
+use crate::databases::link::Link;
+use crate::error::{CacheError, Error, RequestError, ServerError};
+use crate::fill::needs::Fill;
+use crate::fill::partial::Partial;
+use crate::options::Options;
+
+/// Fewer digits of an id would let a database find another library that has them.
+const LEAST_ID_DIGITS: usize = 32;
+
+pub(crate) struct Start {
+    pub(crate) header: Header,
+    /// The cache that is there, if it is whole. Only then can anything be kept of it.
+    old: Option<Cache>,
+    /// For each class, how many tickets to make.
+    tickets: Vec<u32>,
+    path: PathBuf,
+    overwrite: bool,
+}
+
+impl Start {
+    /// The cache at `path` is to have `header`, and is now `old`.
+    pub(crate) async fn new(
+        mut header: Header,
+        old: Option<Cache>,
+        path: &Path,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        header.is_pinned = check_pin(header.library, old.as_ref(), options)?;
+        if !header.is_sealed() && options.require_sealed {
+            return Err(RequestError::Unsealed("site's plan").into());
+        }
+        if !header.is_sealed() && options.tickets.is_some() {
+            return Err(RequestError::NotSealed.into());
+        }
+        if let Some(old) = old.as_ref().filter(|old| old.header.is_sealed() && !header.is_sealed())
+        {
+            return Err(old.fault(CacheError::Sealed));
+        }
+        within("the number of tickets", options.tickets.unwrap_or(0).into(), limits::TICKETS)
+            .map_err(PlanError::from)?;
+
+        let path = path.to_owned();
+        let Options { overwrite, tickets: wanted, .. } = *options;
+        blocking(move || {
+            if header.is_sealed() {
+                Tickets::new(&path, &header).check_file_system()?;
+            }
+            let old = old.filter(|old| old.verify().is_ok());
+            let tickets = missing_tickets(&header, &path, wanted);
+            let mut earlier =
+                old.iter().map(|old| old.header.clone()).chain(Partial::header(&path));
+            let header = earlier.find(|other| other.means(&header)).unwrap_or(header);
+            Ok(Self { header, old, tickets, path, overwrite })
+        })
+        .await
+    }
+
+    /// The cache, if there is nothing to do.
+    pub(crate) fn finished(&self) -> Option<Cache> {
+        let has_tickets = self.tickets.iter().all(|&count| count == 0);
+        self.old.clone().filter(|old| old.header == self.header && has_tickets)
+    }
+
+    /// The manifest, if the old cache has it.
+    pub(crate) fn known_manifest(&self) -> Option<Manifest> {
+        let same = self.old.as_ref().filter(|old| old.header.library == self.header.library);
+        same.map(|old| old.manifest.clone())
+    }
+
+    /// `manifest` is that of `source`. Unless it `can_select` messages, nothing old is kept.
+    pub(crate) async fn fill(
+        self,
+        source: &Link,
+        manifest: Manifest,
+        can_select: bool,
+    ) -> Result<Arc<Fill>, Error> {
+        let Self { header, old, tickets, path, overwrite } = self;
+        if !header.fits(&manifest) {
+            return Err(source.broke("a manifest that does not fit its description"));
+        }
+        let old = old.filter(|_| can_select);
+        Ok(blocking(move || Fill::new(header, manifest, old.as_ref(), tickets, path, overwrite))
+            .await
+            .into())
+    }
+}
+
+/// The digits of a library's id, as a caller gave them.
+pub fn expected_library(text: &str) -> Result<String, RequestError> {
+    let digits = text.trim().to_ascii_lowercase();
+    let is_id = (LEAST_ID_DIGITS..=2 * blake3::OUT_LEN).contains(&digits.len())
+        && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+    is_id.then_some(digits).ok_or_else(|| RequestError::LibraryId(text.to_owned()))
+}
+
+/// Whether the cache is to be pinned to `found`. The caller's pin replaces that of the `old` cache.
+pub(crate) fn check_pin(
+    found: LibraryId,
+    old: Option<&Cache>,
+    options: &Options,
+) -> Result<bool, Error> {
+    let expected = options.expect_library.as_deref().map(expected_library).transpose()?;
+    match (expected, old.filter(|old| old.is_pinned())) {
+        (Some(expected), _) if !found.to_string().starts_with(&expected) => {
+            Err(ServerError::UnexpectedLibrary { expected, found }.into())
+        }
+        (None, Some(old)) if old.header.library != found => {
+            Err(old.fault(CacheError::Pinned(found)))
+        }
+        (expected, old) => Ok(expected.is_some() || old.is_some()),
+    }
+}
+
+fn missing_tickets(header: &Header, cache: &Path, wanted: Option<u32>) -> Vec<u32> {
+    let tickets = Tickets::new(cache, header);
+    let missing = |class: usize| match (header.is_sealed().then(|| tickets.left(class)), wanted) {
+        (Some(left), Some(wanted)) => wanted.saturating_sub(left),
+        (Some(0), None) => Options::USUAL_TICKETS,
+        _ => 0,
+    };
+    (0..header.plans.len()).map(missing).collect()
+}

@@ -1,0 +1,109 @@
+//! A user's side of the rounds that serve one call.
+
+use std::sync::Arc;
+
+use mupir_core::internal::Share;
+use mupir_wire::internal::LinkError;
+use mupir_wire::pb::user_event;
+
+use crate::databases::link::Link;
+use crate::error::Error;
+use crate::options::Options;
+use crate::remote::events::Events;
+use crate::remote::first_release;
+use crate::remote::receive::receive;
+use crate::remote::received::{Expected, Received};
+use crate::report::Summary;
+use crate::retrieve::decode::{Task, decode};
+use crate::retrieve::delivery::Delivery;
+use crate::rounds::call::Call;
+
+/// How one share is decoded.
+struct Instruction {
+    share: Share,
+    task: Task,
+    is_broadcast: bool,
+}
+
+/// Makes `call`, and decodes what each of its rounds brings into `delivery`.
+pub(super) async fn retrieve(
+    link: &Link,
+    call: &Call,
+    delivery: &Arc<Delivery>,
+    options: &Options,
+) -> Result<Summary, Error> {
+    let wants = user_event::Event::Wants(call.to_wants(options.broadcast));
+    let mut events = match Events::call(link, wants).await {
+        Err(error) if matches!(error.link(), Some(LinkError::UnknownService)) => {
+            return first_release::join(link, delivery).await;
+        }
+        events => events?,
+    };
+    let mut total: Option<Summary> = None;
+    let mut served = 0;
+    loop {
+        let pieces = events.turn(call.pieces()).await?;
+        let summary = take_turn(&mut events, &pieces, delivery, options).await?.after(total);
+        served += pieces.len();
+        if served >= call.pieces() {
+            return Ok(summary);
+        }
+        total = Some(summary);
+    }
+}
+
+async fn take_turn(
+    events: &mut Events,
+    pieces: &[usize],
+    delivery: &Arc<Delivery>,
+    options: &Options,
+) -> Result<Summary, Error> {
+    let (instructions, expected) = read_recipes(events, pieces, delivery).await?;
+    let mut received = None;
+    let mut reception = None;
+    if !expected.is_empty() {
+        let start = expected.start(delivery.job.store.path())?;
+        let (confirmed, counts) = receive(events, options, start, Received::take).await?;
+        received = confirmed;
+        reception = Some(counts);
+    }
+    for Instruction { share, task, is_broadcast } in instructions {
+        let counts = [share.packets().into()];
+        match received.as_mut().filter(|_| is_broadcast) {
+            Some(received) => decode(share.segment(), &counts, vec![task], received).await?,
+            None => decode(share.segment(), &counts, vec![task], events).await?,
+        }
+    }
+    let summary = events.end().await?;
+    Ok(Summary { reception, ..events.read_summary(summary)? })
+}
+
+/// The shares are listed in the order in which unicast brings them.
+async fn read_recipes(
+    events: &mut Events,
+    pieces: &[usize],
+    delivery: &Arc<Delivery>,
+) -> Result<(Vec<Instruction>, Expected), Error> {
+    let header = &delivery.job.cache.header;
+    let mut instructions = Vec::new();
+    let mut expected = Expected::default();
+    for &piece in pieces {
+        let plan = &header.plans[delivery.job.order.runs.piece(piece).class as usize];
+        let recipes = events.recipes(plan.parts().len()).await?;
+        for (index, (part, recipe)) in plan.parts().iter().zip(recipes).enumerate() {
+            let share = Share::new(plan, part, header.user);
+            let is_broadcast = recipe.place.is_some();
+            if is_broadcast {
+                expected.add(part, &share, header.user, &recipe).ok_or_else(|| events.unfit())?;
+            }
+            let recipe = recipe.for_share(share.segment().layout());
+            let task = Task::new(delivery, piece, index, share.segment(), recipe, share.feed());
+            instructions.push(Instruction {
+                task: task.map_err(|_| events.unfit())?,
+                share,
+                is_broadcast,
+            });
+        }
+    }
+    Ok((instructions, expected))
+}

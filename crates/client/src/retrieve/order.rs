@@ -1,0 +1,151 @@
+//! From the messages that a user needs to the requests that it makes.
+//!
+//! On demand, the number and the widths of the requests follow from the number of names and their
+//! rounded widths alone, and never from whether files share a message.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use mupir_core::internal::Run;
+use mupir_core::{Entry, Manifest, limits};
+
+use crate::cache::file::Cache;
+use crate::error::{Error, RequestError};
+use crate::rounds::call::Runs;
+
+/// Consecutive messages that a user needs.
+#[derive(Clone)]
+pub(crate) struct Span {
+    pub(crate) class: u32,
+    pub(crate) messages: Range<u32>,
+}
+
+/// What the requests must hide.
+#[derive(Clone, Copy)]
+pub(crate) struct Rounding {
+    /// The spans come from a folder or a pattern, so their count is rounded up to a power of two.
+    pub(crate) is_expanded: bool,
+    /// Each span is asked of every class, at the largest width.
+    pub(crate) hides_size: bool,
+    /// Steady rounds show no request, so nothing is rounded up.
+    pub(crate) is_steady: bool,
+}
+
+/// The requests for some spans, and where their messages go in a store.
+#[derive(Default)]
+pub(crate) struct Order {
+    pub(crate) runs: Arc<Runs>,
+    /// Where each run starts. The runs lie end to end, each in the order of its messages.
+    pub(crate) run_starts: Vec<u64>,
+    /// Where each span starts.
+    pub(crate) span_starts: Vec<u64>,
+    /// The size of all runs.
+    pub(crate) bytes: u64,
+    /// How many requests the spans make.
+    pub(crate) requests: u32,
+}
+
+/// A run, and the spans that it brings, by their numbers.
+type Planned = (Run, Vec<usize>);
+
+impl Span {
+    pub(crate) fn of(manifest: &Manifest, entry: &Entry) -> Self {
+        Self { class: entry.class, messages: manifest.pieces(entry) }
+    }
+}
+
+impl Order {
+    /// It also checks that a sealed cache has the tickets. It blocks.
+    pub(crate) fn new(cache: &Cache, spans: &[Span], rounding: Rounding) -> Result<Self, Error> {
+        let mut order = Self { span_starts: vec![0; spans.len()], ..Self::default() };
+        let mut runs = Runs::default();
+        let mut pieces_by_class: Vec<usize> = Vec::new();
+        for (class, plan) in (0..).zip(&cache.header.plans) {
+            let planned = plan_class(cache, class, spans, rounding);
+            order.requests += planned.len() as u32;
+            let before = runs.pieces();
+            for (run, brought) in or_every_message(cache, class, planned, rounding) {
+                for span in brought {
+                    order.span_starts[span] = order.bytes
+                        + u64::from(spans[span].messages.start - run.first) * plan.message_bytes();
+                }
+                // A ticket seals one message, and an earlier release's servers know no wider request.
+                let width =
+                    if cache.manifest.has_pieces() && !plan.is_sealed() { run.width } else { 1 };
+                for first in (run.first..run.first + run.width).step_by(width as usize) {
+                    runs.push(class, Run { first, width });
+                    order.run_starts.push(order.bytes);
+                    order.bytes += u64::from(width) * plan.message_bytes();
+                }
+            }
+            pieces_by_class.push(runs.pieces() - before);
+        }
+        match runs.iter().len() as u64 {
+            0 => return Err(RequestError::NoWants.into()),
+            1..=limits::REQUESTS => {}
+            requests => {
+                return Err(RequestError::TooMany { requests, limit: limits::REQUESTS }.into());
+            }
+        }
+        if let Some(tickets) = cache.tickets() {
+            let mut classes = pieces_by_class.into_iter().enumerate();
+            classes.try_for_each(|(class, pieces)| tickets.check(class, pieces))?;
+        }
+        Ok(Self { runs: runs.into(), ..order })
+    }
+}
+
+/// The requests in one class, by rising width.
+fn plan_class(cache: &Cache, class: u32, spans: &[Span], rounding: Rounding) -> Vec<Planned> {
+    let manifest = &cache.manifest;
+    let messages = manifest.classes()[class as usize].size().messages;
+    let is_ours = |&span: &usize| spans[span].class == class;
+    let around = |span: usize, width: u32| {
+        (Run::around(spans[span].messages.clone(), width, messages), vec![span])
+    };
+    if rounding.is_steady {
+        return (0..spans.len())
+            .filter(is_ours)
+            .map(|span| around(span, spans[span].messages.len() as u32))
+            .collect();
+    }
+
+    let widest = manifest.widths().last().copied().unwrap_or(1);
+    let width_of = |span: &Span| {
+        if rounding.hides_size { widest } else { manifest.width_for(span.messages.len() as u32) }
+    };
+    let mut planned: Vec<Planned> = Vec::new();
+    for &width in manifest.widths() {
+        let alike = (0..spans.len()).filter(|&span| width_of(&spans[span]) == width);
+        let count = alike.clone().filter(|span| rounding.hides_size || is_ours(span)).count();
+        let count =
+            if rounding.is_expanded && count > 0 { count.next_power_of_two() } else { count };
+        let dummies = std::iter::repeat((Run::around(0..1, width, messages), Vec::new()));
+        planned.extend(
+            alike.filter(is_ours).map(|span| around(span, width)).chain(dummies).take(count),
+        );
+    }
+    planned
+}
+
+/// Requests for as many pieces as the class has messages ask for each message once instead. So do those
+/// that need several rounds, which together would download more than the class.
+fn or_every_message(
+    cache: &Cache,
+    class: u32,
+    planned: Vec<Planned>,
+    rounding: Rounding,
+) -> Vec<Planned> {
+    let plan = &cache.header.plans[class as usize];
+    let messages = plan.site().messages();
+    let pieces: u64 = planned.iter().map(|(run, _)| u64::from(run.width)).sum();
+    let is_long = cache.manifest.has_pieces() && pieces > limits::REQUESTS;
+    let load = if is_long { plan.expected_load().max(1.0) } else { 1.0 };
+    if rounding.is_steady || (pieces as f64) * load < f64::from(messages) {
+        return planned;
+    }
+    vec![(
+        Run { first: 0, width: messages },
+        planned.into_iter().flat_map(|(_, spans)| spans).collect(),
+    )]
+}

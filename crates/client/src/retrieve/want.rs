@@ -1,0 +1,125 @@
+//! From names to the files that they stand for.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use mupir_core::Entry;
+
+use crate::cache::file::Cache;
+use crate::cache::names::Found;
+use crate::cache::output::{self, Target};
+use crate::error::{Error, RequestError};
+use crate::options::Options;
+use crate::retrieve::order::{Order, Rounding, Span};
+
+/// What one user asks for. It has no `Debug`, so a demand cannot reach a log.
+#[derive(Clone)]
+pub struct Want {
+    pub(crate) cache: Cache,
+    names: Vec<String>,
+    /// Whether a name may be a folder or a pattern.
+    expand: bool,
+    target: Target,
+    /// Found once. The time that it takes grows with the files, and no server should see that.
+    files: OnceLock<Arc<Files>>,
+}
+
+/// The files of a want.
+pub(crate) struct Files {
+    /// One for each time that a file is named.
+    pub(crate) entries: Vec<Entry>,
+    /// Each file once, as its place among the entries and where it goes.
+    pub(crate) paths: Vec<(usize, PathBuf)>,
+    /// Whether a name was a folder or a pattern.
+    is_expanded: bool,
+}
+
+impl Want {
+    /// The user of `cache` wants the file `name`.
+    ///
+    /// If no file has exactly that name, `./`, backslashes and the composition of accents are
+    /// forgiven.
+    pub fn new(cache: &Cache, name: &str, target: Target) -> Self {
+        Self { expand: false, ..Self::matching(cache, [name], target) }
+    }
+
+    /// The user of `cache` wants each of `names`: a file, a folder, or a pattern such as `**/*.h`.
+    ///
+    /// One name that is a file goes to `target`. Otherwise the target's path is a folder, below
+    /// which the files keep their whole names.
+    ///
+    /// Each file is one request, and rounds on demand show the databases how many there are of each
+    /// width. With a folder or a
+    /// pattern, that count is rounded up to a power of two.
+    pub fn matching(
+        cache: &Cache,
+        names: impl IntoIterator<Item = impl AsRef<str>>,
+        target: Target,
+    ) -> Self {
+        let names = names.into_iter().map(|name| name.as_ref().to_owned()).collect();
+        Self { cache: cache.clone(), names, expand: true, target, files: OnceLock::new() }
+    }
+
+    /// Checks the names, the target and the tickets. Done before [`Databases::connect`](crate::Databases::connect),
+    /// it keeps a mistake from showing as a connection with no query. A [`Client`](crate::Client) needs no such step.
+    pub fn check(&self, options: &Options) -> Result<(), Error> {
+        let files = self.find(options)?;
+        files.order(&self.cache, options, false)?;
+        self.files.get_or_init(|| files);
+        Ok(())
+    }
+
+    /// It blocks, unless [`Self::check`] has run.
+    pub(crate) fn files(&self, options: &Options) -> Result<Arc<Files>, Error> {
+        self.files.get().cloned().map_or_else(|| self.find(options), Ok)
+    }
+
+    fn find(&self, options: &Options) -> Result<Arc<Files>, Error> {
+        let mut entries: Vec<Entry> = Vec::new();
+        let mut is_expanded = false;
+        for name in &self.names {
+            match self.cache.find(name, self.expand)? {
+                Found::File(entry) => entries.push(entry),
+                Found::Matches(matches) => {
+                    entries.extend(matches);
+                    is_expanded = true;
+                }
+                Found::Near(near) => {
+                    return Err(RequestError::UnknownName { name: name.clone(), near }.into());
+                }
+            }
+        }
+
+        let is_single = entries.len() == 1 && !is_expanded;
+        let target = if is_single { self.target.clone() } else { self.target.tree() };
+        let mut seen: HashSet<&str> = HashSet::new();
+        let mut paths = Vec::new();
+        for (index, entry) in
+            entries.iter().enumerate().filter(|(_, entry)| seen.insert(&entry.name))
+        {
+            let path = target.path(&entry.name);
+            output::check(&path, options.overwrite)?;
+            paths.push((index, path));
+        }
+        Ok(Arc::new(Files { entries, paths, is_expanded }))
+    }
+}
+
+impl Files {
+    /// The requests that fetch them, with a span for each entry. It blocks.
+    pub(crate) fn order(
+        &self,
+        cache: &Cache,
+        options: &Options,
+        is_steady: bool,
+    ) -> Result<Order, Error> {
+        let spans: Vec<Span> =
+            self.entries.iter().map(|entry| Span::of(&cache.manifest, entry)).collect();
+        Order::new(
+            cache,
+            &spans,
+            Rounding { is_expanded: self.is_expanded, hides_size: options.hide_size, is_steady },
+        )
+    }
+}

@@ -1,0 +1,26 @@
+//! A mupir coordinator: it joins the requests of a site's users into rounds, downloads each answer once,
+//! and sends each user only what it lacks.
+//!
+//! This crate serves the `mupir` binary and has no supported API: run one with `mupir coordinate`.
+
+// Each module depends only on those above it.
+mod metrics;
+mod spool;
+mod state;
+
+mod download;
+
+mod broadcast;
+
+mod fill;
+mod readiness;
+mod round;
+
+mod relay;
+
+mod first_release;
+
+mod service;
+
+#[doc(hidden)]
+pub use {readiness::StartError, service::Service, state::CoordinatorSettings};

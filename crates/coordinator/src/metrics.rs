@@ -1,0 +1,61 @@
+//! What a coordinator counts. None of it depends on a demand.
+
+use std::fmt;
+
+use mupir_wire::broadcast::Broadcaster;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::DescriptorEncoder;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::registry::Registry;
+
+#[derive(Default)]
+pub(crate) struct Metrics {
+    pub(crate) requests: Counter,
+    pub(crate) rounds: Counter,
+    pub(crate) failed_rounds: Counter,
+    pub(crate) payload: Counter,
+    pub(crate) fill_requests: Counter,
+    pub(crate) fill_bytes: Counter,
+}
+
+/// A broadcaster's totals, as metrics.
+struct Broadcasts(Broadcaster);
+
+impl Metrics {
+    pub(crate) fn registry(&self, broadcaster: Option<Broadcaster>) -> Registry {
+        let mut registry = Registry::with_prefix("mupir");
+        for (name, help, counter) in [
+            ("requests", "Calls to join a round", &self.requests),
+            ("rounds", "Rounds downloaded whole", &self.rounds),
+            ("failed_rounds", "Rounds that failed", &self.failed_rounds),
+            ("payload_bytes", "Answer packets from databases", &self.payload),
+            ("fill_requests", "Calls to share a fill", &self.fill_requests),
+            ("fill_bytes", "Messages from databases for shared fills", &self.fill_bytes),
+        ] {
+            registry.register(name, help, counter.clone());
+        }
+        if let Some(broadcaster) = broadcaster {
+            registry.register_collector(Box::new(Broadcasts(broadcaster)));
+        }
+        registry
+    }
+}
+
+impl Collector for Broadcasts {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let totals = self.0.totals();
+        let counts = [
+            ("broadcast_datagrams", "Datagrams sent.", totals.datagrams),
+            ("broadcast_repairs", "Datagrams that made up for a loss.", totals.repairs),
+            ("broadcast_bytes", "Bytes of datagrams, with their headers.", totals.bytes),
+            ("broadcast_fallbacks", "Recipients that fell back to unicast.", totals.fallbacks),
+        ];
+        mupir_wire::internal::encode_counts(&mut encoder, &counts)
+    }
+}
+
+impl fmt::Debug for Broadcasts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Broadcasts").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,82 @@
+//! Trying a coordinator's settings against its databases, and waiting for those that are down.
+
+use std::time::Duration;
+
+use mupir_client::internal::is_transient;
+use mupir_client::{Error, Plan};
+use mupir_core::internal::{Arrays, Code};
+use mupir_wire::internal::{Feature, ListenError};
+use tokio::time::sleep;
+
+use crate::state::State;
+
+/// How often databases that cannot be used are tried again.
+const PAUSE: Duration = Duration::from_secs(1);
+
+/// Why a coordinator cannot run.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    /// The settings or the databases would fail every round.
+    #[error(transparent)]
+    Site(#[from] Error),
+    /// The spool would.
+    #[error("{0}")]
+    Spool(String),
+    /// Its own server has failed.
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+}
+
+/// Fails if the databases, the plan or the spool would fail every round. It gives `false` if it cannot
+/// tell yet, since a database is down.
+pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
+    let try_spool = |bytes: u64| {
+        state
+            .spools
+            .create(bytes)
+            .map(drop)
+            .map_err(|status| StartError::Spool(status.message().to_owned()))
+    };
+    let settings = &state.settings;
+    settings.site.search(settings.databases.len() as u32).map_err(Error::from)?;
+    settings.steady.map_or(Ok(()), |steady| steady.check())?;
+    try_spool(0)?;
+    let session = match state.connect(Duration::ZERO).await {
+        Err(error) if is_transient(&error) => return Ok(false),
+        session => session?,
+    };
+    if settings.options.skip_absent {
+        session.require(Feature::AnyPlan, "--skip-absent")?;
+    }
+    let plans = state.plans(&session, session.holdings.newest(), Arrays::All).await?;
+    if let Some(steady) = settings.steady {
+        session.require(Feature::Lanes, "steady rounds")?;
+        return try_spool(steady.shape(&plans)?.answer_bytes).map(|()| true);
+    }
+    let sends_all =
+        plans.iter().flat_map(Plan::parts).any(|part| part.point().code() == Code::Broadcast);
+    if sends_all && settings.options.skip_absent && settings.site.asking.is_none() {
+        tracing::warn!("this plan sends part of every message however few ask; see --asking");
+    }
+    try_spool(plans.iter().map(Plan::answer_bytes).sum()).map(|()| true)
+}
+
+/// Makes up for a [`check`] that could not tell, and ends only if that fails. From then on it looks for
+/// databases that are lost, since a coordinator that is not ready may get no call that would.
+pub(crate) async fn watch(state: &State, mut is_checked: bool) -> StartError {
+    while !is_checked {
+        sleep(PAUSE).await;
+        is_checked = match check(state).await {
+            Ok(is_checked) => is_checked,
+            Err(failure) => return failure,
+        };
+    }
+    // The clock of steady rounds looks for them anyway.
+    while state.settings.steady.is_none() {
+        state.health.until_databases_are_lost().await;
+        sleep(PAUSE).await;
+        // The result goes to the site's health.
+        let _ = state.connect(Duration::ZERO).await;
+    }
+    std::future::pending().await
+}

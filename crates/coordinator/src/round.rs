@@ -1,0 +1,160 @@
+//! What a coordinator does with a round: it spools the answers, and gives each user its place.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use mupir_client::internal::{Asked, Call, Failure, Host, Room, Session, Turn, may_refill};
+use mupir_client::{Error, Plan};
+use mupir_core::LibraryId;
+use mupir_core::internal::Arrays;
+use mupir_wire::internal::blocking;
+use mupir_wire::pb;
+
+use crate::broadcast::contents::Contents;
+use crate::broadcast::send::{self, Recipient};
+use crate::download::Download;
+use crate::state::{State, status};
+
+/// Plans for each size class in one round.
+const PLANS: usize = 8;
+/// A round's draws may take this much memory, and that of so many rounds of all users.
+const DRAW_BYTES: u64 = 32 << 20;
+const FULL_ROUNDS: u64 = 16;
+/// A refill costs a whole cache, so a saving of under a tenth is not worth advising.
+const WORTHWHILE_SAVING: f64 = 1.1;
+
+/// One user's part in a round that has started.
+pub(crate) struct Served {
+    pub(crate) download: Arc<Download>,
+    pub(crate) call: Call,
+    /// The numbers of its pieces in the call, and in the round.
+    pub(crate) pieces: Vec<usize>,
+    pub(crate) in_round: Range<usize>,
+    /// What its summary advises.
+    pub(crate) refill: bool,
+    pub(crate) outdated: bool,
+    /// Set if some of its answers are broadcast, and it listens.
+    pub(crate) broadcast: Option<(Arc<Contents>, Recipient)>,
+}
+
+impl Host for State {
+    /// Whether the user can hear a broadcast.
+    type Caller = bool;
+    type Served = Served;
+
+    async fn session(&self) -> Result<Session, Error> {
+        match self.settings.steady {
+            Some(_) => self.describe().await,
+            None => self.connect(self.settings.options.timeout).await,
+        }
+    }
+
+    async fn site_plans(
+        &self,
+        session: &Session,
+    ) -> Result<Option<(LibraryId, Arc<[Plan]>)>, Error> {
+        let library = session.holdings.newest();
+        Ok(Some((library.id, self.plans(session, library, Arrays::All).await?)))
+    }
+
+    async fn room(&self, session: &Session) -> Room {
+        let plans =
+            self.plans(session, session.holdings.newest(), Arrays::All).await.unwrap_or_default();
+        let selectors: u64 =
+            plans.iter().flat_map(Plan::parts).map(|part| part.point().selector_bytes()).sum();
+        let draw_bytes = DRAW_BYTES + FULL_ROUNDS * selectors * session.links.len() as u64;
+        Room { plans: PLANS, draw_bytes, answer_bytes: self.settings.spool_limit }
+    }
+
+    async fn deliver(
+        &self,
+        Asked { session, round, answers }: Asked,
+        turns: &[Turn<Self>],
+    ) -> Result<(), Failure> {
+        let spools = self.spools.clone();
+        let download = Arc::new(blocking(move || Download::new(round, &spools)).await?);
+        let serving = async {
+            for (turn, broadcast) in turns.iter().zip(self.start_broadcast(&download, turns)) {
+                turn.serve(Served {
+                    download: download.clone(),
+                    call: turn.call.clone(),
+                    pieces: turn.pieces.clone(),
+                    in_round: turn.in_round.clone(),
+                    refill: self.advises_refill(&session, &turn.call, turns).await,
+                    outdated: session.holdings.outdates(turn.call.library),
+                    broadcast,
+                });
+            }
+        };
+        let (result, ()) = tokio::join!(download.run(answers), serving);
+
+        let traffic: Vec<pb::Traffic> = session.new_traffic().into_iter().map(Into::into).collect();
+        let payload_bytes: u64 = traffic.iter().map(|database| database.payload_bytes).sum();
+        self.metrics.payload.inc_by(payload_bytes);
+        if result.is_ok() {
+            self.metrics.rounds.inc();
+            self.health.set_round(true);
+            if self.settings.steady.is_none() {
+                tracing::info!(users = turns.len(), payload_bytes, "round done");
+            }
+        }
+        download.end(result.clone().map(|()| traffic).map_err(status));
+        result
+    }
+
+    fn failed(&self, failure: &Failure) {
+        self.metrics.failed_rounds.inc();
+        // Lost databases are reported on their own, and only until they are back.
+        if self.health.has_databases() {
+            self.health.set_round(false);
+        }
+        tracing::warn!(reason = status(failure.clone()).message(), "a round failed");
+    }
+}
+
+impl State {
+    /// Starts the round's broadcast, if one pays. It gives each of `turns` its part in that.
+    fn start_broadcast(
+        &self,
+        download: &Arc<Download>,
+        turns: &[Turn<Self>],
+    ) -> Vec<Option<(Arc<Contents>, Recipient)>> {
+        let schedule = download.round.schedule();
+        let heard = |turn: &Turn<Self>| {
+            schedule.bookings(if turn.caller { turn.in_round.clone() } else { 0..0 })
+        };
+        let contents = Arc::new(Contents::new(schedule, turns.iter().flat_map(heard)));
+        let listens = |turn: &&Turn<Self>| heard(turn).any(|booking| contents.has(booking));
+        let count = turns.iter().filter(listens).count();
+
+        let broadcaster = self.settings.broadcaster.as_ref().filter(|_| count > 0);
+        let start = |broadcaster| {
+            send::start(broadcaster, contents.length, count, contents.bytes(download.clone()))
+        };
+        let mut recipients = broadcaster.map(start).unwrap_or_default().into_iter();
+        let part = |turn: &Turn<Self>| {
+            Some((contents.clone(), listens(&turn).then(|| recipients.next())??))
+        };
+        turns.iter().map(part).collect()
+    }
+
+    /// Whether a plan of `call` is worth changing for the site's: it splits the round, or it costs more.
+    async fn advises_refill(&self, session: &Session, call: &Call, turns: &[Turn<Self>]) -> bool {
+        let Some(library) = session.holdings.held(&call.library.0) else { return false };
+        let Ok(site_plans) = self.plans(session, library, Arrays::All).await else { return false };
+        call.plans.iter().any(|(class, plan)| {
+            let site = &site_plans[*class as usize];
+            let splits_round = || {
+                turns
+                    .iter()
+                    .filter_map(|turn| turn.call.plans.get(class))
+                    .any(|other| !other.joins(plan))
+            };
+            let costs_more = || {
+                plan.site().asking() != site.site().asking()
+                    || plan.expected_load() > WORTHWHILE_SAVING * site.expected_load()
+            };
+            may_refill(plan, site) && (splits_round() || costs_more())
+        })
+    }
+}

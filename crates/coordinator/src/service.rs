@@ -1,0 +1,211 @@
+//! The `Coordinator` gRPC service.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mupir_client::internal::{Call, Chunks, Misfit, Queue, Runner, Timing, Turns, held};
+use mupir_core::internal::Arrays;
+use mupir_core::limits;
+use mupir_wire::internal::{
+    Caller, Capabilities, Feature, Listener, REVISION, Served, Stream, VERSION, respond,
+};
+use mupir_wire::pb::coordinator_server::{Coordinator, CoordinatorServer, SERVICE_NAME};
+use mupir_wire::pb::{self, round_event::Event, user_event};
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
+use tonic::service::Routes;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::fill::{Filler, Fills, SharedFill};
+use crate::first_release;
+use crate::readiness::{self, StartError};
+use crate::relay::Relay;
+use crate::state::{CoordinatorSettings, State, status};
+
+/// A site's coordinator.
+#[derive(Clone)]
+pub struct Service {
+    state: Arc<State>,
+    rounds: Arc<Runner<State>>,
+    fills: Arc<Fills>,
+    /// Whether its settings have been tried against its databases.
+    is_checked: bool,
+}
+
+impl Service {
+    /// Fails now if every round would. A database that is down is waited for while it serves.
+    pub async fn new(settings: CoordinatorSettings) -> Result<Self, StartError> {
+        let CoordinatorSettings { steady, window, ref options, .. } = settings;
+        let users = Some(settings.site.users);
+        let timing =
+            Timing { steady, window, users, absent: options.absent(), timeout: options.timeout };
+        let state = Arc::new(State::new(settings));
+        let is_checked = readiness::check(&state).await?;
+        let rounds = Runner::start(state.clone(), timing).into();
+        let fills = Arc::new(Fills { state: state.clone(), queue: Queue::new(users) });
+        Ok(Self { state, rounds, fills, is_checked })
+    }
+
+    /// Serves until `stop`, then drains.
+    pub async fn serve(
+        self,
+        listener: Listener,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), StartError> {
+        let mut fills = JoinSet::new();
+        fills.spawn(self.fills.clone().run());
+        let server = CoordinatorServer::new(self.clone())
+            .max_decoding_message_size(limits::CALL_BYTES as usize);
+        let served = Served {
+            name: SERVICE_NAME,
+            routes: Routes::new(server),
+            registry: self.state.metrics.registry(self.state.settings.broadcaster.clone()),
+            health: self.state.health.clone(),
+            databases: Some(self.state.settings.dialer.totals()),
+        };
+        tokio::select! {
+            result = listener.serve(served, stop) => Ok(result?),
+            failure = readiness::watch(&self.state, self.is_checked) => Err(failure),
+        }
+    }
+
+    fn enter(&self, caller: &Caller, call: Call, listens: bool) -> Result<Turns<State>, Status> {
+        caller.check(call.user)?;
+        // A user of an earlier release could not find its packets among the lanes of a steady round.
+        let can_listen = self.state.settings.broadcaster.is_some()
+            && (call.takes_turns || self.state.settings.steady.is_none());
+        let turns = self.rounds.enter(vec![(call, listens && can_listen)])?.swap_remove(0);
+        self.state.metrics.requests.inc();
+        Ok(turns)
+    }
+
+    /// What it can say of itself without its databases.
+    fn terms(&self) -> pb::SitePlan {
+        let settings = &self.state.settings;
+        pb::SitePlan {
+            revision: REVISION,
+            version: VERSION.to_owned(),
+            databases: settings.databases.len() as u32,
+            broadcasts: settings.broadcaster.is_some(),
+            steady: settings.steady.map(Into::into),
+            skips_absent: settings.options.skip_absent,
+            is_waiting: !self.state.health.has_databases(),
+            ..Default::default()
+        }
+    }
+}
+
+type Streamed<T> = Result<Response<Stream<T>>, Status>;
+
+#[tonic::async_trait]
+impl Coordinator for Service {
+    type GetManifestStream = Stream<pb::Chunk>;
+    type PrefetchStream = Stream<pb::Chunk>;
+    type RetrieveStream = Stream<pb::RoundEvent>;
+    type FillStream = Stream<pb::RoundEvent>;
+    type JoinStream = Stream<pb::RoundEvent>;
+
+    async fn get_plan(
+        &self,
+        request: Request<pb::PlanRequest>,
+    ) -> Result<Response<pb::SitePlan>, Status> {
+        request.get_ref().user.map_or(Ok(()), |user| Caller::of(&request).check(user))?;
+        let pb::PlanRequest { revision, check_only, library_id, .. } = request.into_inner();
+        let user = Capabilities::new(revision, "");
+        if check_only {
+            return match self.terms() {
+                terms if terms.is_waiting && !user.has(Feature::Turns) => {
+                    Err(Status::unavailable("it is waiting for its databases; try again later"))
+                }
+                terms => Ok(Response::new(terms)),
+            };
+        }
+        let session = match self.rounds.described().await {
+            Some(described) => described.map_err(status)?,
+            None => self.state.connect(Duration::ZERO).await.map_err(status)?,
+        };
+        let library = session.holdings.after(&library_id).ok_or_else(|| status(Misfit::Newer))?;
+        let arrays = if user.has(Feature::AnyPlan) { Arrays::All } else { Arrays::FirstRelease };
+        let plans = self.state.plans(&session, library, arrays).await.map_err(status)?;
+        Ok(Response::new(pb::SitePlan {
+            library_id: library.id.0.to_vec().into(),
+            plan: plans[0].to_bytes().into(),
+            more_plans: plans[1..].iter().map(|plan| plan.to_bytes().into()).collect(),
+            memory: self.state.settings.site.memory.to_string(),
+            scheme: self.state.settings.site.scheme.to_string(),
+            ..self.terms()
+        }))
+    }
+
+    async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> Streamed<pb::Chunk> {
+        let id = &request.get_ref().library_id;
+        let session = self.state.connect(Duration::ZERO).await.map_err(status)?;
+        let library = held(&session.holdings, id).map_err(status)?;
+        Ok(pass_on(session.links[0].manifest_chunks(library.id).await.map_err(status)?))
+    }
+
+    async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Streamed<pb::Chunk> {
+        let request = request.into_inner();
+        let session = self.state.connect(Duration::ZERO).await.map_err(status)?;
+        held(&session.holdings, &request.library_id).map_err(status)?;
+        let link = session.sources(request.member)[usize::from(request.hash_only)];
+        if !request.messages.is_empty() {
+            link.require(Feature::Updates, "an update; prefetch with --force").map_err(status)?;
+        }
+        Ok(pass_on(link.prefetch(request).await.map_err(status)?))
+    }
+
+    async fn retrieve(
+        &self,
+        request: Request<Streaming<pb::UserEvent>>,
+    ) -> Streamed<pb::RoundEvent> {
+        let caller = Caller::of(&request);
+        let mut from = request.into_inner();
+        let Some(user_event::Event::Wants(wants)) =
+            from.message().await?.and_then(|first| first.event)
+        else {
+            return Err(Status::invalid_argument("the first event must be the wants"));
+        };
+        let listens = wants.listens;
+        let turns = self.enter(&caller, wants.try_into()?, listens)?;
+        Ok(Response::new(respond(|to| Relay { turns, to }.run(from))))
+    }
+
+    async fn fill(&self, request: Request<Streaming<pb::UserEvent>>) -> Streamed<pb::RoundEvent> {
+        let caller = Caller::of(&request);
+        let mut from = request.into_inner();
+        let Some(user_event::Event::Needs(needs)) =
+            from.message().await?.and_then(|first| first.event)
+        else {
+            return Err(Status::invalid_argument("the first event must be the needs"));
+        };
+        caller.check(needs.user)?;
+        if self.state.settings.broadcaster.is_none() || u64::from(needs.user) >= limits::USERS {
+            return Ok(Response::new(respond(|_| async { Ok(()) })));
+        }
+        let (reply, shared) = oneshot::channel();
+        self.fills.queue.enter(vec![Filler { needs, reply }])?;
+        self.state.metrics.fill_requests.inc();
+        Ok(Response::new(respond(|to| async move {
+            let shared = to.with_heartbeats(async { Ok(shared.await.ok()) }).await?;
+            let Some(SharedFill { sent, recipient }) = shared else { return Ok(()) };
+            to.send(Event::Needs(sent).into()).await?;
+            recipient.attend(&mut from, &to).await.map(drop)
+        })))
+    }
+
+    async fn join(&self, request: Request<pb::JoinRequest>) -> Streamed<pb::RoundEvent> {
+        let turns =
+            self.enter(&Caller::of(&request), first_release::call(request.into_inner())?, false)?;
+        Ok(Response::new(respond(|to| first_release::relay(Relay { turns, to }))))
+    }
+}
+
+fn pass_on(mut chunks: Chunks) -> Response<Stream<pb::Chunk>> {
+    Response::new(respond(|to| async move {
+        while let Some(data) = chunks.next().await.map_err(status)? {
+            to.send(pb::Chunk { data }).await?;
+        }
+        Ok(())
+    }))
+}

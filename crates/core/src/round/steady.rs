@@ -1,0 +1,145 @@
+//! The shape of steady rounds: how wide they are, and how often they leave.
+
+use std::time::Duration;
+
+use crate::library::id::ClassId;
+use crate::limits;
+use crate::plan::part::Part;
+use crate::plan::site_plan::Plan;
+use crate::round::schedule::Schedule;
+
+/// The share of the rate that answers may take. The rest is for the framing of HTTP/2 and TLS.
+const PAYLOAD_SHARE: f64 = 0.98;
+/// If rounds would use less than this share of that, they leave more often than the window asks.
+const LEAST_USE: f64 = 0.9;
+/// A steady round is held in memory until all of it has arrived.
+const MOST_ANSWER_BYTES: u64 = 256 << 20;
+
+/// What every steady round of a plan is like. It follows from the plan, the rate and the window alone.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct SteadyShape {
+    /// The lanes that each member has.
+    pub width: u32,
+    /// The time from one round to the next.
+    pub period: Duration,
+    /// Bytes in the answers of all databases to one round.
+    pub answer_bytes: u64,
+    /// Bytes of selectors that one round sends to each database.
+    pub selector_bytes: u64,
+}
+
+/// Why a library or a plan cannot have steady rounds.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum SteadyError {
+    #[error(
+        "steady rounds need a library of one size class, and this has {0}; publish it with \
+         `mupir pack DIR --message-size auto --compress`"
+    )]
+    Classes(usize),
+    #[error(
+        "steady rounds need a code with lanes, and this plan has the {0} code; plan it with \
+         --scheme compact"
+    )]
+    Code(String),
+    #[error(
+        "steady rounds need small messages, and the narrowest round of these takes {0} bytes; publish the library with `mupir pack DIR --message-size auto --compress`"
+    )]
+    TooLarge(u64),
+}
+
+impl SteadyShape {
+    /// The widest rounds that keep the answers within `bits_per_second`. `plans` has one plan for each
+    /// size class.
+    ///
+    /// They leave every `window`, unless width 1 is too much or a whole width leaves much of the
+    /// rate unused. The period is then the one that fits the rate.
+    pub fn new(
+        plans: &[Plan],
+        bits_per_second: u64,
+        window: Duration,
+    ) -> Result<Self, SteadyError> {
+        let [plan] = plans else { return Err(SteadyError::Classes(plans.len())) };
+        let codes = plan.parts().iter().map(|part| part.point.code);
+        let mut unfit = codes.filter(|code| code.has_selectors() && !code.has_lanes());
+        if let Some(code) = unfit
+            .next()
+            .map(|code| code.to_string())
+            .or(plan.is_sealed().then(|| "sealed".to_owned()))
+        {
+            return Err(SteadyError::Code(code));
+        }
+
+        let idle = |width: u32| {
+            let schedule = Schedule::steady(ClassId::NONE, plan, width, limits::USERS as u32, &[]);
+            schedule.expect("a plan's group fits a query")
+        };
+        let narrowest = idle(1);
+        let with_lanes = narrowest.batches().iter().filter(|batch| batch.code().has_lanes());
+        let lane_bytes: u64 = with_lanes.map(|batch| batch.answer_bytes()).sum();
+        let other_bytes = narrowest.answer_bytes() - lane_bytes;
+        let width_for = |bytes: u64| {
+            bytes.saturating_sub(other_bytes).checked_div(lane_bytes).unwrap_or(u64::MAX)
+        };
+
+        let bytes_per_second = PAYLOAD_SHARE * bits_per_second as f64 / 8.0;
+        let by_rate = width_for((bytes_per_second * window.as_secs_f64()) as u64);
+        let widest = widest(plan).min(width_for(MOST_ANSWER_BYTES));
+        if widest == 0 || other_bytes > MOST_ANSWER_BYTES {
+            return Err(SteadyError::TooLarge(narrowest.answer_bytes()));
+        }
+        let width = by_rate.clamp(1, widest);
+        let answer_bytes = other_bytes + width * lane_bytes;
+        let at_rate = Duration::from_secs_f64(answer_bytes as f64 / bytes_per_second);
+        let keeps_window =
+            at_rate <= window && (by_rate >= widest || at_rate >= window.mul_f64(LEAST_USE));
+        Ok(Self {
+            width: width as u32,
+            period: if keeps_window { window } else { at_rate },
+            answer_bytes,
+            selector_bytes: narrowest
+                .batches()
+                .iter()
+                .map(|batch| batch.shapes()[0].selector_bytes())
+                .sum(),
+        })
+    }
+
+    /// Bytes of messages that a user gets in a second, if no other user of its member asks.
+    pub fn lone_rate(&self, plan: &Plan) -> f64 {
+        f64::from(self.width) * plan.message_bytes() as f64 / self.period.as_secs_f64()
+    }
+
+    /// The mean of what each user gets, when `asking` users who are picked at random all ask at once.
+    /// The users of one member share its lanes.
+    pub fn shared_rate(&self, plan: &Plan, asking: u32) -> f64 {
+        let users = plan.site().users();
+        let with_lanes = plan.parts().iter().filter(|part| part.point.code.has_lanes());
+        let members = with_lanes.map(members).min().unwrap_or(users).min(users);
+        let is_idle = |member: u32| -> f64 {
+            let others = users - users / members - u32::from(member < users % members);
+            (0..asking)
+                .map(|picked| f64::from(others.saturating_sub(picked)) / f64::from(users - picked))
+                .product()
+        };
+        let busy_members: f64 = (0..members).map(|member| 1.0 - is_idle(member)).sum();
+        self.lone_rate(plan) * busy_members / f64::from(asking)
+    }
+}
+
+/// No round downloads more of a segment than the library has, or carries too many pieces.
+fn widest(plan: &Plan) -> u64 {
+    let messages = u64::from(plan.site().messages());
+    let of_part = |part: &Part| {
+        let layout = &part.point.layout;
+        let answers = part.point.coding().total_rows(layout) * u64::from(layout.array().sums());
+        let by_library = messages * u64::from(layout.packets()) / answers;
+        by_library.min(limits::ROUND_PIECES / u64::from(members(part)))
+    };
+    let with_lanes = plan.parts().iter().filter(|part| part.point.code.has_lanes());
+    with_lanes.map(of_part).fold(messages.min(limits::REQUESTS), u64::min).max(1)
+}
+
+fn members(part: &Part) -> u32 {
+    part.segment.layout().array().members()
+}
