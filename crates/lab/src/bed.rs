@@ -9,7 +9,7 @@ use mupir_client::{
     Address, Databases, Entry, Options, Plan, Report, Saved, Scheme, Settings, Target, Want,
 };
 use mupir_core::Site;
-use mupir_server::{Library, ServedLibraries};
+use mupir_server::{Library, MessageSize, Omit, PackError, Packing, ServedLibraries, Skipped};
 use mupir_wire::internal::{Listener, ServerSettings, blocking};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -54,6 +54,23 @@ impl Bed {
         Self::at(Vec::new(), Options::default())?.serve(library, databases).await
     }
 
+    /// As [`Self::start`], but a folder is packed in compressed pieces, which suit steady rounds.
+    pub async fn start_in_pieces(library: &Path, databases: u32) -> Result<Self, Error> {
+        if !library.is_dir() {
+            return Self::start(library, databases).await;
+        }
+        Site::allowing_one_database(1, 1, databases)?;
+        let bed = Self::at(Vec::new(), Options::default())?;
+        let pack = bed.scratch.path().join("library.pack");
+        let output = File::create_new(&pack).map_err(Error::Scratch)?;
+        let folder = library.to_owned();
+        match blocking(move || pack_in_pieces(&folder, &output)).await {
+            Ok(()) => bed.serve(&pack, databases).await,
+            Err(PackError::Write(error)) => Err(Error::Scratch(error)),
+            Err(error) => Err(Error::Library(error.into())),
+        }
+    }
+
     /// Starts `databases` databases on `messages` files of noise, each of `message_bytes`.
     pub async fn sample(messages: u32, message_bytes: u64, databases: u32) -> Result<Self, Error> {
         Site::allowing_one_database(messages, 1, databases)?;
@@ -72,6 +89,11 @@ impl Bed {
             servers: JoinSet::new(),
             scratch: scratch()?,
         })
+    }
+
+    /// Where its databases are.
+    pub fn addresses(&self) -> &[Address] {
+        &self.addresses
     }
 
     /// Connects to its databases.
@@ -138,7 +160,6 @@ impl Bed {
         Site::allowing_one_database(1, 1, databases)?;
         self.originals = path.is_dir().then(|| path.to_owned());
         let path = path.to_owned();
-        let warn = |skipped: &mupir_server::Skipped| tracing::warn!("{skipped}");
         let library = blocking(move || Library::load(&path, &warn, &|_, _| ())).await;
         let library = library.map_err(|error| Error::Library(error.into()))?;
         for _ in 0..databases {
@@ -160,6 +181,18 @@ impl Bed {
 pub fn scratch() -> Result<TempDir, Error> {
     let private = Permissions::from_mode(0o700);
     tempfile::Builder::new().prefix("mupir-").permissions(private).tempdir().map_err(Error::Scratch)
+}
+
+/// It blocks.
+fn pack_in_pieces(root: &Path, output: &File) -> Result<(), PackError> {
+    let folder = mupir_server::scan(root, &Omit::default())?;
+    folder.skipped.iter().for_each(warn);
+    let packing = Packing::Fresh { message_size: MessageSize::Auto, compress: true };
+    mupir_server::pack(&folder, packing, output, &std::env::temp_dir(), &|_, _| ()).map(drop)
+}
+
+fn warn(skipped: &Skipped) {
+    tracing::warn!("{skipped}");
 }
 
 /// The users who ask, from 1.

@@ -7,6 +7,7 @@ use mupir_core::internal::ideal_load;
 use mupir_lab::Trial;
 use serde_json::json;
 
+use super::browse;
 use crate::bed::{LibraryFlags, USUAL_DATABASES, USUAL_USERS};
 use crate::flags::{MEMORY_HELP, SCHEME_HELP};
 use crate::progress::Bar;
@@ -36,12 +37,20 @@ pub(crate) struct Args {
     memory: Option<Memory>,
     #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
     scheme: Scheme,
+    /// Pack the library in compressed pieces, and serve it to a browser through steady rounds, until
+    /// Ctrl-C
+    #[arg(long, requires = "library")]
+    #[arg(conflicts_with_all = ["users", "asking", "array", "memory", "scheme", "json"])]
+    pub(super) browse: bool,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
+    if let Some(library) = args.library.library.as_ref().filter(|_| args.browse) {
+        return browse::run(library, args.databases).await;
+    }
     let usual: Memory = if args.library.library.is_some() { "25%" } else { "1/3" }.parse()?;
     let is_usual = !args.array.is_given();
     let (users, memory) =

@@ -1,10 +1,12 @@
 //! One module for each command.
 
 mod audit;
+mod browse;
 mod certs;
 mod coordinate;
 mod demo;
 mod explain;
+mod gateway;
 mod list;
 mod measure;
 mod pack;
@@ -39,6 +41,8 @@ pub(crate) enum Command {
     Get(retrieve::GetArgs),
     /// Run a site's coordinator, which joins its users' requests into rounds
     Coordinate(Box<coordinate::Args>),
+    /// Serve a library to a browser, apt or pip on this machine, by private retrieval
+    Gateway(Box<gateway::Args>),
     /// Show the load that a site would have, and the lower bound
     Plan(plan::Args),
     /// Sweep memory and schemes against real databases
@@ -62,12 +66,13 @@ pub(crate) enum Command {
 
 impl Command {
     pub(crate) fn is_server(&self) -> bool {
-        matches!(self, Self::Serve(_) | Self::Coordinate(_))
+        matches!(self, Self::Serve(_) | Self::Coordinate(_) | Self::Gateway(_))
     }
 
-    /// A server handles its own signals. They interrupt any other command.
+    /// A command that runs until it is stopped handles its own signals. They interrupt any other.
     pub(crate) async fn run(self) -> Result<()> {
-        if self.is_server() { self.work().await } else { interruptible(self.work()).await }
+        let is_endless = self.is_server() || matches!(&self, Self::Demo(args) if args.browse);
+        if is_endless { self.work().await } else { interruptible(self.work()).await }
     }
 
     async fn work(self) -> Result<()> {
@@ -80,6 +85,7 @@ impl Command {
             Self::Round(args) => retrieve::round(args).await,
             Self::Get(args) => retrieve::get(args).await,
             Self::Coordinate(args) => coordinate::run(*args).await,
+            Self::Gateway(args) => gateway::run(*args).await,
             Self::Plan(args) => plan::run(args).await,
             Self::Measure(args) => measure::run(args).await,
             Self::Explain(args) => detached(|| explain::run(args)).await,

@@ -1,0 +1,214 @@
+//! `mupir gateway`.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use mupir_client::internal::dialer;
+use mupir_client::{
+    Address, Builder, Cache, CacheError, Client, Error, Pace, RequestError, ServerError,
+};
+use mupir_gateway::{Gateway, Settings};
+use mupir_wire::internal::Dialer;
+use tokio::net::{TcpListener, lookup_host};
+
+use super::prefetch::library_id;
+use super::serve::log_reload;
+use crate::failure::Advised;
+use crate::flags::{Dial, NO_BROADCAST_HELP};
+use crate::process::Usage;
+use crate::show;
+use crate::signals::Signals;
+use crate::source::Source;
+use crate::steady::ClockFlags;
+
+/// How long a round on demand waits for the other files of a page.
+const ON_DEMAND_WINDOW: Duration = Duration::from_millis(20);
+
+const CHOICE: &str = "choose what the databases may see:
+  --steady RATE       Rounds run all the time at this rate, as in 8Mbit. The
+                      databases learn nothing of what is read, or when.
+  --on-demand         Nothing is fetched until it is read. The databases see when
+                      and how much, and that can name a page or a package.
+  --coordinator ADDR  In place of --db, follow the rounds of your site.";
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Where to serve HTTP; port 0 picks a free one, and any address off loopback needs --insecure
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
+    listen: Address,
+    /// A database; repeat it for each, in order
+    #[arg(
+        long = "db",
+        value_name = "ADDR",
+        value_delimiter = ',',
+        required_unless_present = "coordinator"
+    )]
+    databases: Vec<Address>,
+    /// The site's coordinator, whose rounds it follows
+    #[arg(long, value_name = "ADDR", requires = "cache")]
+    #[arg(conflicts_with_all = ["databases", "standbys", "steady", "window", "linger", "on_demand"])]
+    coordinator: Option<Address>,
+    /// This user's cache, which it keeps up to date; without one, M = 0
+    #[arg(long, value_name = "FILE")]
+    cache: Option<PathBuf>,
+    #[command(flatten)]
+    clock: ClockFlags,
+    /// Run a round only when a file is read; the databases then see when and how much is read
+    #[arg(long, conflicts_with_all = ["steady", "linger"])]
+    on_demand: bool,
+    /// A spare database, which takes over from one that stays down
+    #[arg(long = "standby", value_name = "ADDR", value_delimiter = ',')]
+    standbys: Vec<Address>,
+    /// Serve no library but that with this id, which `mupir pack` prints
+    #[arg(long, value_name = "ID", value_parser = library_id)]
+    expect_library: Option<String>,
+    /// Answer to this host name too, beside localhost and its own addresses; it may repeat
+    #[arg(long = "allow-host", value_name = "NAME", value_delimiter = ',', value_parser = host)]
+    hosts: Vec<String>,
+    #[arg(long, help = NO_BROADCAST_HELP)]
+    no_broadcast: bool,
+    #[command(flatten)]
+    dial: Dial,
+}
+
+pub(crate) async fn run(args: Args) -> Result<()> {
+    let has_pace = args.coordinator.is_some() || args.on_demand || args.clock.steady().is_some();
+    ensure!(has_pace, Usage(CHOICE.to_owned()));
+    let mut signals = Signals::catch()?;
+    let listener = bind(&args.listen, args.dial.insecure).await?;
+    let dialer = dialer(&args.dial.options())?;
+    let Some(gateway) = signals.starting(args.start(&dialer)).await? else { return Ok(()) };
+
+    let Signals { stop, mut hangups } = signals;
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            log_reload("for servers", dialer.reload());
+        }
+    });
+    let address = listener.local_addr()?;
+    tracing::info!(
+        "the library is at http://{address}/, and the status at http://{address}/?status"
+    );
+    // A server goes on whether or not anyone reads this.
+    let _ = show::print(format!("listening on {address}"));
+    tokio::select! {
+        () = gateway.serve(listener) => {}
+        () = stop => {}
+    }
+    Ok(())
+}
+
+impl Args {
+    async fn start(&self, dialer: &Dialer) -> Result<Gateway> {
+        let client = self.connect(dialer).await.map_err(|error| self.remedy(error))?;
+        match client.refresh().await {
+            // The databases may still hold the library that it is pinned to.
+            Err(
+                Error::Cache(_, CacheError::Pinned(_))
+                | Error::Server(ServerError::UnexpectedLibrary { .. }),
+            ) if self.cache.is_some() => {}
+            refreshed => _ = refreshed.map_err(|error| self.remedy(error))?,
+        }
+        let library = client.cache().await?.library();
+        if let Some(expected) = &self.expect_library {
+            ensure!(
+                library.to_string().starts_with(expected),
+                "the library is {library}, and not the expected {expected}; check the id and the servers"
+            );
+        }
+
+        let mut settings = Settings::default();
+        settings.timeout = self.dial.timeout;
+        settings.hosts = self.hosts.clone();
+        settings.has_coordinator = self.coordinator.is_some();
+        let pace = client.pace().await?;
+        let gateway = Gateway::new(client, settings).await?;
+        match pace {
+            Pace::Steady(_) => tracing::info!("{}", gateway.disclosure()),
+            _ => tracing::warn!("{}", gateway.disclosure()),
+        }
+        Ok(gateway)
+    }
+
+    async fn connect(&self, dialer: &Dialer) -> Result<Client, Error> {
+        if let Some(address) = &self.coordinator {
+            let builder = Client::coordinator(address).broadcast(!self.no_broadcast);
+            return self.apply(builder, dialer).connect().await;
+        }
+        let builder = Client::direct(&self.databases).standbys(&self.standbys);
+        let builder = match self.clock.steady() {
+            Some(steady) => builder.steady(steady),
+            None => builder.window(self.clock.rate.window.unwrap_or(ON_DEMAND_WINDOW)),
+        };
+        self.apply(builder, dialer).connect().await
+    }
+
+    /// Sets what both routes have.
+    fn apply<R>(&self, builder: Builder<R>, dialer: &Dialer) -> Builder<R> {
+        let builder = self.dial.apply(builder).dialer(dialer.clone());
+        let builder = self.cache.iter().fold(builder, Builder::cache);
+        self.expect_library.iter().fold(builder, Builder::expect_library)
+    }
+
+    /// Adds a command to an error that it could cure.
+    fn remedy(&self, error: Error) -> anyhow::Error {
+        let is_unsteady = matches!(error, Error::Request(RequestError::Steady(_)));
+        let command =
+            self.cache.as_deref().filter(|_| is_unsteady).and_then(|path| self.refill(path));
+        if let Some(command) = command {
+            return Advised { text: format!("{error}\nFill it again with:\n  {command}"), error }
+                .into();
+        }
+        let Self { databases, coordinator, dial, .. } = self;
+        Source { databases, coordinator: coordinator.as_ref(), dial }.remedy(error)
+    }
+
+    /// The command that gives the cache at `path` a code with lanes, unless its library is at fault.
+    fn refill(&self, path: &Path) -> Option<String> {
+        let cache = Cache::open(path).ok()?;
+        let plan = cache.plan();
+        let is_code_at_fault = cache.manifest().classes().len() == 1
+            && plan.parts().iter().any(|part| !part.point().code().has_lanes());
+        (is_code_at_fault || plan.is_sealed()).then(|| {
+            format!(
+                "mupir prefetch {} --users {} --user {} --memory {} --scheme compact --cache {}{}",
+                self.dial.flags(&self.databases, None),
+                plan.site().users(),
+                cache.user(),
+                plan.memory(),
+                show::quote(path.display()),
+                if plan.is_sealed() { " --force" } else { "" },
+            )
+        })
+    }
+}
+
+async fn bind(address: &Address, insecure: bool) -> Result<TcpListener> {
+    let text = address.to_string();
+    let advice =
+        "the gateway serves plain HTTP; give --listen a host and a port, as in 127.0.0.1:8080";
+    ensure!(!text.starts_with("https://"), Usage(advice.to_owned()));
+    let failed =
+        |error| anyhow!("cannot listen on {address}: {error}; choose another with --listen");
+    let found: Vec<SocketAddr> = match address.literal().map_err(failed)? {
+        Some(literal) => vec![literal],
+        None => lookup_host(text.trim_start_matches("http://")).await.map_err(failed)?.collect(),
+    };
+    ensure!(
+        insecure || found.iter().all(|address| address.ip().is_loopback()),
+        Usage(format!(
+            "on {address}, other hosts could use the gateway and watch what is read; listen on \
+             127.0.0.1, or pass --insecure"
+        ))
+    );
+    TcpListener::bind(&found[..]).await.map_err(failed)
+}
+
+fn host(text: &str) -> Result<String, &'static str> {
+    let is_host = format!("{text}:80").parse::<Address>().is_ok() && !text.contains('/');
+    is_host
+        .then(|| text.trim().to_owned())
+        .ok_or("write a host name with no port, as in docs.example.org")
+}

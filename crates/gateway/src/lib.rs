@@ -1,0 +1,42 @@
+//! A web server on the user's own machine, whose files come by private retrieval.
+//!
+//! A [`Gateway`] lets a browser, `apt`, `pip` or `curl` read a library through a
+//! [`Client`](mupir_client::Client). `docs/serving.md` describes its behaviour.
+//!
+//! ```no_run
+//! use mupir_client::{Client, Steady};
+//! use mupir_gateway::{Gateway, Settings};
+//!
+//! # async fn browse() -> Result<(), Box<dyn std::error::Error>> {
+//! let databases = ["db.example.org:7000", "db.example.net:7000"];
+//! let client = Client::direct(databases).steady(Steady::new(8_000_000)).connect().await?;
+//! let gateway = Gateway::new(client, Settings::default()).await?;
+//! gateway.serve(tokio::net::TcpListener::bind("127.0.0.1:8080").await?).await;
+//! # Ok(())
+//! # }
+//! ```
+
+// Each module depends only on those above it.
+mod settings;
+
+mod path;
+
+mod response;
+
+mod conditions;
+mod guard;
+mod index;
+mod slots;
+
+mod reader;
+mod socket;
+mod updates;
+
+mod pages;
+
+mod service;
+
+mod server;
+
+pub use server::Gateway;
+pub use settings::Settings;

@@ -1,0 +1,151 @@
+//! From a request to its response.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use hyper::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LOCATION};
+use hyper::http::request::Parts as Request;
+use hyper::{Method, StatusCode};
+use mupir_client::{Client, ErrorKind};
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
+
+use crate::conditions::{self, Wanted};
+use crate::pages::{self, STATUS_QUERY, Status};
+use crate::reader::Reader;
+use crate::response::{Failure, PLAIN_TEXT, Response, empty, set, streamed, whole};
+use crate::settings::Settings;
+use crate::slots::Slots;
+use crate::updates::Current;
+use crate::{guard, path};
+
+/// A folder that has this file shows it in place of a listing.
+const FOLDER_PAGE: &str = "index.html";
+
+/// What all connections share.
+pub(crate) struct Service {
+    pub(crate) client: Client,
+    pub(crate) settings: Settings,
+    pub(crate) is_steady: bool,
+    pub(crate) disclosure: String,
+    pub(crate) current: watch::Sender<Current>,
+    pub(crate) slots: Arc<Slots>,
+    pub(crate) reader: Reader,
+}
+
+impl Service {
+    /// Answers a `request` that came in at the address `local`.
+    pub(crate) async fn respond(&self, request: &Request, local: IpAddr) -> Response {
+        let result = match guard::admit(request, local, &self.settings.hosts) {
+            Ok(()) => self.route_past_updates(request).await,
+            Err(failure) => Err(failure),
+        };
+        let mut response = result.unwrap_or_else(|failure| failure.response());
+        guard::protect(&mut response);
+        response
+    }
+
+    /// Under steady rounds, a request that finds the library changed waits for the timer to follow,
+    /// and starts again. The client itself waits out an outage.
+    async fn route_past_updates(&self, request: &Request) -> Result<Response, Failure> {
+        let mut deadline = None;
+        loop {
+            let mut looks = self.current.subscribe();
+            let result = self.route(request).await;
+            let is_stale =
+                matches!(&result, Err(Failure::Client(error)) if error.kind() == ErrorKind::Stale);
+            if !(is_stale && self.is_steady) {
+                return result;
+            }
+            let deadline = *deadline.get_or_insert(Instant::now() + self.settings.timeout);
+            if Instant::now() >= deadline || timeout_at(deadline, looks.changed()).await.is_err() {
+                return result;
+            }
+        }
+    }
+
+    async fn route(&self, request: &Request) -> Result<Response, Failure> {
+        if ![Method::GET, Method::HEAD].contains(&request.method) {
+            return Err(Failure::Method);
+        }
+        if request.uri.path() == "/" && request.uri.query() == Some(STATUS_QUERY) {
+            return self.status().await;
+        }
+        let index = self.current.borrow().index.clone();
+        let name = path::decode(request.uri.path()).ok_or(Failure::NotFound)?;
+        if !request.uri.path().ends_with('/') {
+            return match (index.file(&name), index.folder(&name)) {
+                (Some(name), _) => self.file(request, &name).await,
+                (None, Some(prefix)) => Ok(redirect(&prefix, request.uri.query())),
+                (None, None) => Err(Failure::NotFound),
+            };
+        }
+        let prefix = index.folder(&name).ok_or(Failure::NotFound)?;
+        match index.file(&format!("{prefix}{FOLDER_PAGE}")) {
+            Some(name) => self.file(request, &name).await,
+            None => Ok(pages::listing(index, prefix)),
+        }
+    }
+
+    /// The headers and the bytes all come from the one library in which the file is opened.
+    async fn file(&self, request: &Request, name: &str) -> Result<Response, Failure> {
+        let file = self.client.open(name).await?;
+        let length = file.entry().length;
+        let tag = conditions::tag(file.library());
+        let (status, range) = match conditions::wanted(&request.headers, &tag, length)? {
+            Wanted::Nothing => {
+                let mut response = empty(StatusCode::NOT_MODIFIED);
+                set(&mut response, ETAG, tag);
+                return Ok(response);
+            }
+            Wanted::Whole => (StatusCode::OK, 0..length),
+            Wanted::Part(range) => (StatusCode::PARTIAL_CONTENT, range),
+        };
+
+        let mut response = if request.method == Method::HEAD {
+            empty(status)
+        } else {
+            let read_from = if file.entry().is_compressed { 0 } else { range.start };
+            let slot = self.slots.for_read(range.end - read_from).await;
+            streamed(status, self.reader.read(&file, range.clone(), slot).await?)
+        };
+        set(&mut response, ETAG, tag);
+        set(&mut response, ACCEPT_RANGES, "bytes");
+        set(&mut response, CONTENT_TYPE, media_type(name));
+        set(&mut response, CONTENT_LENGTH, range.end - range.start);
+        if status == StatusCode::PARTIAL_CONTENT {
+            let last = range.end - 1;
+            set(&mut response, CONTENT_RANGE, format!("bytes {}-{last}/{length}", range.start));
+        }
+        Ok(response)
+    }
+
+    async fn status(&self) -> Result<Response, Failure> {
+        let cache = self.client.cache().await?;
+        let status = Status {
+            disclosure: &self.disclosure,
+            is_halted: self.reader.is_halted(),
+            current: self.current.borrow().clone(),
+            cache,
+            traffic: self.client.traffic(),
+        };
+        Ok(status.page())
+    }
+}
+
+/// Sends a reader to the folder of `prefix`, where relative links work.
+fn redirect(prefix: &str, query: Option<&str>) -> Response {
+    let query = query.map(|query| format!("?{query}")).unwrap_or_default();
+    let mut response = whole(StatusCode::MOVED_PERMANENTLY, PLAIN_TEXT, String::new());
+    set(&mut response, LOCATION, format!("/{}{query}", path::encode(prefix)));
+    response
+}
+
+/// Plain text cannot name its own encoding, as pages and style sheets do.
+fn media_type(name: &str) -> &'static str {
+    match mime_guess::from_path(name).first_raw() {
+        Some("text/plain") => PLAIN_TEXT,
+        Some(known) => known,
+        None => "application/octet-stream",
+    }
+}
