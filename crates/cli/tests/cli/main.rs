@@ -10,6 +10,7 @@ mod downgrades;
 mod failures;
 mod faults;
 mod formats;
+mod gateway;
 mod hosts;
 mod input;
 mod instruments;

@@ -1,0 +1,117 @@
+"""Read Python's manual through a gateway in Chromium, and check that pages stay on their sites.
+
+Usage: PYTHONPATH=docs python .ci/gateway_browser.py GATEWAY_URL FOLDER_FOR_SCREENSHOTS
+"""
+
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+from page_browser import Tab, new_tab
+
+GATEWAY = sys.argv[1]
+SCREENSHOTS = Path(sys.argv[2])
+SEARCH_IS_DONE = "document.querySelector('.search-summary')?.innerText.includes('finished')"
+
+
+class OtherSite(BaseHTTPRequestHandler):
+    """A site on another port, which embeds an image of the gateway and links to a page of it."""
+
+    requests: list[tuple[str, str]] = []
+
+    def do_GET(self) -> None:
+        self.requests.append((self.path, self.headers.get("Referer", "")))
+        self.send_response(200)
+        self.send_header("Content-Type", "text/html")
+        self.end_headers()
+        page = (
+            f'<link rel="icon" href="data:,"><img src="{GATEWAY}/python/_static/py.png">'
+            f'<a href="{GATEWAY}/python/about.html">about</a>'
+        )
+        self.wfile.write(page.encode())
+
+    def log_message(self, format: str, *args: object) -> None:
+        pass
+
+
+def read_the_manual(tab: Tab) -> None:
+    tab.open(f"{GATEWAY}/python/library/json.html")
+    assert tab.evaluate("document.title").startswith("json")
+    assert tab.evaluate("document.querySelectorAll('.copybutton').length"), "no script ran"
+    tab.screenshot(SCREENSHOTS / "page.png")
+    tab.click("a[accesskey=N]")
+    assert tab.evaluate("document.title").startswith("mailbox")
+
+    tab.evaluate("document.querySelector('.inline-search input[name=q]').value = 'JSONDecodeError'")
+    tab.click(".inline-search input[type=submit]")
+    tab.wait_for(SEARCH_IS_DONE)
+    # Each result that is a page fetches that page for a summary.
+    tab.wait_for("document.querySelector('ul.search p.context')?.innerText")
+    wait_for_requests(tab)
+    tab.screenshot(SCREENSHOTS / "search.png")
+    tab.click("ul.search a")
+    assert tab.evaluate("location.hash") == "#json.JSONDecodeError"
+    wait_for_requests(tab)
+
+
+def read_its_own_pages(tab: Tab) -> None:
+    tab.open(f"{GATEWAY}/odd")
+    tab.screenshot(SCREENSHOTS / "listing.png")
+    tab.click("a[href$='.txt']")
+    assert tab.evaluate("document.body.innerText").strip() == "caf\u00e9"
+    tab.open(f"{GATEWAY}/?status")
+    assert "Rounds are steady" in tab.evaluate("document.body.innerText")
+    tab.screenshot(SCREENSHOTS / "status.png")
+
+
+def wait_for_requests(tab: Tab) -> None:
+    """Leaving a page would cancel the requests that it has open."""
+
+    def ids(event: str) -> set[str]:
+        return {params["requestId"] for params in tab.seen(f"Network.{event}")}
+
+    while ids("requestWillBeSent") - ids("loadingFinished") - ids("loadingFailed"):
+        tab.receive()
+
+
+def check_requests(tab: Tab) -> None:
+    urls = [sent["request"]["url"] for sent in tab.seen("Network.requestWillBeSent")]
+    responses = [received["response"] for received in tab.seen("Network.responseReceived")]
+    logged = [added["entry"] for added in tab.seen("Log.entryAdded")]
+    problems = [
+        *(url for url in urls if not url.startswith((f"{GATEWAY}/", "data:"))),
+        *(response["url"] for response in responses if response["status"] >= 400),
+        *(entry for entry in logged if entry["level"] == "error"),
+        *tab.seen("Network.loadingFailed"),
+        *tab.seen("Runtime.exceptionThrown"),
+    ]
+    assert urls and not problems, problems
+    print(f"Chromium made {len(urls)} requests, and none failed or left the gateway")
+
+
+def keep_sites_apart(tab: Tab) -> None:
+    server = ThreadingHTTPServer(("127.0.0.1", 0), OtherSite)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    other = f"http://127.0.0.1:{server.server_port}"
+    tab.open(f"{GATEWAY}/python/about.html")
+    embed = f"<img src='{other}/image' onerror='window.wasBlocked = true'><a id=out href='{other}'>"
+    tab.evaluate(f'document.body.insertAdjacentHTML("beforeend", "{embed}")')
+    tab.wait_for("window.wasBlocked")
+    tab.click("#out")
+    assert OtherSite.requests == [("/", "")], OtherSite.requests
+    assert tab.evaluate("document.images[0].naturalWidth") == 0
+    tab.click("a")
+    assert tab.evaluate("document.title").startswith("About")
+
+
+def main() -> None:
+    with new_tab() as tab:
+        read_the_manual(tab)
+        check_requests(tab)
+        read_its_own_pages(tab)
+        keep_sites_apart(tab)
+
+
+if __name__ == "__main__":
+    main()
