@@ -1,7 +1,8 @@
 # The paper's example over TLS: two databases, a coordinator and three users, who hear the round
 # in one broadcast on the containers' own network.
 #
-#   docker compose up          each user prints its report
+#   docker compose up          each user prints its report, and a gateway serves the files
+#                              at http://localhost:8080, or at the port in GATEWAY_PORT
 #   docker compose down -v     removes it all
 #
 # This measures bytes but gives no privacy: one host sees every query, and one volume holds every
@@ -46,7 +47,7 @@ x-user: &user
 services:
   certs:
     <<: *mupir
-    command: certs --out tls --force db1 db2 coordinator
+    command: certs --out tls --force db1 db2 db3 db4 coordinator
   library:
     <<: *mupir
     command: sample --out library --force
@@ -89,6 +90,28 @@ services:
   user3:
     <<: *user
     command: get file-2.bin --coordinator coordinator:7000 --cache user-3/cache -o user-3 --force
+
+  # Steady rounds need small pieces, so the gateway has the same files at databases of its own.
+  pieces:
+    <<: *mupir
+    command: pack library -o pieces.pack --message-size auto --compress
+    depends_on: {library: *done}
+  db3:
+    <<: *mupir
+    command: serve pieces.pack --tls-cert tls/db3.pem --tls-key tls/db3.key
+    healthcheck: {<<: *health, test: [CMD, /mupir, health, "db3:7000"]}
+    depends_on: {pieces: *done}
+  db4:
+    <<: *mupir
+    command: serve pieces.pack --tls-cert tls/db4.pem --tls-key tls/db4.key
+    healthcheck: {<<: *health, test: [CMD, /mupir, health, "db4:7000"]}
+    depends_on: {pieces: *done}
+  gateway:
+    <<: *mupir
+    # In a container it must listen off loopback. The port is published on the host's loopback only.
+    command: gateway --db db3:7000 --db db4:7000 --steady 16Mbit --listen 0.0.0.0:8080 --insecure
+    ports: ["127.0.0.1:${GATEWAY_PORT:-8080}:8080"]
+    depends_on: {db3: *healthy, db4: *healthy}
 
 volumes:
   data:
