@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncWriteExt, DuplexStream};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -21,6 +21,12 @@ const PAUSE: Duration = Duration::from_millis(100);
 /// A socket, with the names in its client's certificate.
 pub(crate) type Accepted = Watched<Box<dyn Io>, Names>;
 
+/// Where connections come from.
+pub(crate) enum Incoming {
+Tcp(TcpListener),
+Pipes(mpsc::UnboundedReceiver<DuplexStream>),
+}
+
 impl Observer for Names {
     fn read(&self, _: Result<usize, &io::Error>) {}
 }
@@ -34,13 +40,20 @@ impl Connected for Accepted {
 }
 
 pub(crate) async fn accept(
-    listener: TcpListener,
-    credentials: Credentials,
+    incoming: Incoming, credentials: Credentials,
     counters: Arc<Counters>,
     accepted: mpsc::Sender<Accepted>,
 ) {
-    loop {
-        match listener.accept().await {
+let listener = match incoming {
+Incoming::Tcp(listener) => listener,
+Incoming::Pipes(mut pipes) => {
+while let Some(pipe) = pipes.recv().await {
+let _ = accepted.send(Watched(Box::new(Watched(pipe, counters.clone())), Names::default())).await;
+}
+return;
+}
+};
+loop { match listener.accept().await {
             Ok((tcp, _)) => {
                 let ready =
                     handshake(tcp, credentials.acceptor(), counters.clone(), accepted.clone());

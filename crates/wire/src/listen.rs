@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use prometheus_client::registry::Registry;
+use tokio::io::DuplexStream;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -16,7 +17,7 @@ use tonic::transport::Server;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use crate::accept::accept;
+use crate::accept::{Incoming, accept};
 use crate::address::Address;
 use crate::health::{Condition, Health};
 use crate::socket::Counters;
@@ -49,7 +50,7 @@ pub struct ServerSettings {
 
 /// Bound sockets, not yet served.
 pub struct Listener {
-    grpc: TcpListener,
+    grpc: Incoming,
     metrics: Option<TcpListener>,
     credentials: Credentials,
     drain: Duration,
@@ -124,17 +125,27 @@ impl Listener {
             Some(address) => Some(bind(address).await?),
             None => None,
         };
-        Ok(Self { grpc: bind(listen).await?, metrics, credentials, drain: settings.drain })
+        Ok(Self { grpc: Incoming::Tcp(bind(listen).await?), metrics, credentials, drain: settings.drain })
     }
 
-    /// Its TLS files, to reload.
+    /// Takes its connections from `pipes`, in plain text, so that all parties can run in one process on
+/// paused time.
+pub fn on_pipes(pipes: mpsc::UnboundedReceiver<DuplexStream>) -> Result<Self, ListenError> {
+let credentials = Credentials::new(None, None, None)?;
+Ok(Self { grpc: Incoming::Pipes(pipes), metrics: None, credentials, drain: Duration::ZERO })
+}
+
+/// Its TLS files, to reload.
     pub fn credentials(&self) -> Credentials {
         self.credentials.clone()
     }
 
     /// The gRPC address, with the port that the system chose.
     pub fn address(&self) -> io::Result<SocketAddr> {
-        self.grpc.local_addr()
+        match &self.grpc {
+Incoming::Tcp(listener) => listener.local_addr(),
+Incoming::Pipes(_) => Err(io::ErrorKind::Unsupported.into()),
+}
     }
 
     /// The metrics address, likewise.

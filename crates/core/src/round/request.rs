@@ -56,8 +56,4 @@ impl Run {
         self.first + (lane + self.width - self.first % self.width) % self.width
     }
 
-    /// Whether it has all of `messages`.
-    pub fn covers(self, messages: &Range<u32>) -> bool {
-        self.first <= messages.start && messages.end <= self.first + self.width
     }
-}

@@ -8,6 +8,7 @@ mod kernel;
 mod libraries;
 mod listed;
 mod parsing;
+mod pieces;
 mod planning;
 mod reference;
 mod requests;
