@@ -15,6 +15,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     tonic_prost_build::configure()
         .build_transport(false)
+        .build_server(cfg!(feature = "server"))
         .bytes(".")
         .skip_debug(
             ["Query", "JoinRequest", "Want", "Recipe", "Sum", "Offer"]

@@ -2,7 +2,10 @@
 //!
 //! This crate serves the other mupir crates. Its supported API is [`Address`] alone: programs in
 //! Rust use `mupir-client`, and programs in other languages use the `.proto` files.
+//!
+//! What only a database or a coordinator needs is behind the feature `server`.
 
+#[cfg(feature = "server")]
 mod accept;
 mod address;
 #[doc(hidden)]
@@ -12,9 +15,12 @@ mod connection;
 mod convert;
 mod dial;
 mod files;
+#[cfg(feature = "server")]
 mod health;
+#[cfg(feature = "server")]
 mod listen;
 mod map;
+#[cfg(feature = "server")]
 mod metrics;
 #[doc(hidden)]
 #[allow(missing_docs, unreachable_pub, clippy::all)]
@@ -34,11 +40,15 @@ pub mod internal {
     pub use crate::convert::{refusal, stale};
     pub use crate::dial::Dialer;
     pub use crate::files::{UNFINISHED, is_same_file, is_unfinished};
-    pub use crate::health::Health;
-    pub use crate::listen::{ListenError, Listener, Served, ServerSettings};
     pub use crate::map::{Scratch, map, map_scratch};
-    pub use crate::metrics::encode_counts;
     pub use crate::socket::Counters;
     pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, respond};
-    pub use crate::tls::{Caller, Credentials, Identity, TlsError};
+    pub use crate::tls::{Identity, TlsError};
+    #[cfg(feature = "server")]
+    pub use crate::{
+        health::Health,
+        listen::{ListenError, Listener, Served, ServerSettings},
+        metrics::encode_counts,
+        tls::{Caller, Credentials},
+    };
 }

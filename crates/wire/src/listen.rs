@@ -149,7 +149,8 @@ impl Listener {
         stop: impl Future<Output = ()>,
     ) -> Result<(), ListenError> {
         let Served { name, routes, mut registry, health, databases } = served;
-        let (mut tasks, clients) = (JoinSet::new(), Arc::<Counters>::default());
+        let mut tasks = JoinSet::new();
+        let clients = Arc::<Counters>::default();
         let (reporter, health_service) = tonic_health::server::health_reporter();
         let mut condition = health.watch();
         let first = *condition.borrow_and_update();

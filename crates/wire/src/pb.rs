@@ -2,6 +2,7 @@
 
 include!(concat!(env!("OUT_DIR"), "/mupir.v1.rs"));
 
+#[cfg(feature = "server")]
 pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 /// These hold demands, draws or keys, which must not reach a log.

@@ -7,7 +7,8 @@ use std::time::Instant;
 use tokio::sync::{mpsc, oneshot};
 
 use super::protocol::{Cipher, Geometry, KEY_BYTES, Pacer, Rate};
-use super::socket::{self, BroadcastSettings, SocketError};
+use super::send_socket::{BroadcastSettings, sending};
+use super::socket::SocketError;
 use super::subscription::Subscription;
 use super::totals::Totals;
 use super::transfer::{SharedSocket, Transfer, TransferError};
@@ -26,7 +27,7 @@ pub struct Broadcaster {
 impl Broadcaster {
     /// Opens the socket, and sends nothing yet. It must be called within a Tokio runtime.
     pub fn open(settings: BroadcastSettings) -> Result<Self, SocketError> {
-        let socket = socket::sending(&settings)?;
+        let socket = sending(&settings)?;
         let pacer = Pacer::new(settings.rate, settings.address.is_ipv6(), Instant::now());
         let link = SharedSocket { socket, pacer: Mutex::new(pacer), totals: Mutex::default() };
         // An IPv6 scope means nothing on another host.

@@ -8,19 +8,29 @@
 //! Every listener holds the key, so one can forge data for the others. Check what arrives against a
 //! hash.
 
+#[cfg(feature = "server")]
 mod broadcaster;
 mod offload;
 pub mod protocol;
 mod receive;
+#[cfg(feature = "server")]
+mod send_socket;
 mod socket;
+#[cfg(feature = "server")]
 mod subscription;
+#[cfg(feature = "server")]
 mod totals;
+#[cfg(feature = "server")]
 mod transfer;
 
-pub use broadcaster::Broadcaster;
 pub use protocol::{Fallback, Outcome, Rate, RateError};
 pub use receive::{Heard, listen};
-pub use socket::{BroadcastSettings, Interface, SocketError};
-pub use subscription::Subscription;
-pub use totals::Totals;
-pub use transfer::{Transfer, TransferError};
+pub use socket::{Interface, SocketError};
+#[cfg(feature = "server")]
+pub use {
+    broadcaster::Broadcaster,
+    send_socket::BroadcastSettings,
+    subscription::Subscription,
+    totals::Totals,
+    transfer::{Transfer, TransferError},
+};

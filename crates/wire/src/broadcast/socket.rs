@@ -1,4 +1,4 @@
-//! The UDP sockets of a broadcaster and of a listener.
+//! This host's interfaces, and the UDP socket of a listener.
 
 use std::convert::Infallible;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -9,25 +9,11 @@ use if_addrs::IfAddr;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
 use super::offload::GroupSocket;
-use super::protocol::Rate;
 
 /// The receive buffer to ask for: 30 ms at 1 Gbit/s. The system may grant less.
 const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 /// A subnet with a longer prefix has no broadcast address.
 const MAX_BROADCAST_PREFIX: u8 = 30;
-
-/// Where and how fast a broadcaster sends.
-#[derive(Debug, Clone)]
-pub struct BroadcastSettings {
-    /// A multicast group, or the broadcast address of one of this host's subnets.
-    pub address: SocketAddr,
-    /// Where datagrams leave. Without it, the routing table decides.
-    pub interface: Option<Interface>,
-    /// The rate of all transfers together. Without it, one is found.
-    pub rate: Option<Rate>,
-    /// The hop limit. With 1, no router passes a datagram on.
-    pub hops: u8,
-}
 
 /// A network interface of this host.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -61,13 +47,6 @@ pub enum SocketError {
     Listen(SocketAddr, io::Error),
 }
 
-impl BroadcastSettings {
-    /// Sends to `address` on the local network only, and finds the rate.
-    pub fn new(address: SocketAddr) -> Self {
-        Self { address, interface: None, rate: None, hops: 1 }
-    }
-}
-
 impl FromStr for Interface {
     type Err = Infallible;
 
@@ -85,18 +64,6 @@ impl fmt::Display for Interface {
     }
 }
 
-/// Opens a broadcaster's socket.
-pub(super) fn sending(settings: &BroadcastSettings) -> Result<GroupSocket, SocketError> {
-    let address = settings.address;
-    let host = Host::read()?;
-    host.check(address)?;
-    if settings.hops == 0 {
-        return Err(SocketError::Hops);
-    }
-    let exit = settings.interface.as_ref().map(|wanted| host.find(wanted, address)).transpose()?;
-    aim(address, exit, settings.hops.into()).map_err(|error| SocketError::Send(address, error))
-}
-
 /// Opens a listener's socket on the interface that has `local_ip`.
 pub(super) fn listening(address: SocketAddr, local_ip: IpAddr) -> Result<GroupSocket, SocketError> {
     let host = Host::read()?;
@@ -106,40 +73,6 @@ pub(super) fn listening(address: SocketAddr, local_ip: IpAddr) -> Result<GroupSo
         index = host.find(&Interface::Ip(local_ip), address)?.index.unwrap_or(0);
     }
     join(address, index).map_err(|error| SocketError::Listen(address, error))
-}
-
-fn aim(
-    mut address: SocketAddr,
-    exit: Option<&if_addrs::Interface>,
-    hops: u32,
-) -> io::Result<GroupSocket> {
-    if let (SocketAddr::V6(group), Some(index)) = (&mut address, exit.and_then(|exit| exit.index)) {
-        group.set_scope_id(index);
-    }
-    // Connecting a spare socket sends nothing, and shows a missing route at once.
-    configure(address, exit, hops)?.connect(&address.into())?;
-    GroupSocket::new(configure(address, exit, hops)?, address)
-}
-
-fn configure(
-    address: SocketAddr,
-    exit: Option<&if_addrs::Interface>,
-    hops: u32,
-) -> io::Result<Socket> {
-    let socket = open(address)?;
-    if let SocketAddr::V6(group) = address {
-        socket.set_multicast_hops_v6(hops)?;
-        socket.set_multicast_if_v6(group.scope_id())?;
-    } else {
-        socket.set_multicast_ttl_v4(hops)?;
-        socket.set_ttl_v4(hops)?;
-        socket.set_broadcast(true)?;
-        if let Some(IpAddr::V4(source)) = exit.map(if_addrs::Interface::ip) {
-            socket.set_multicast_if_v4(&source)?;
-            socket.bind(&SocketAddr::from((source, 0)).into())?;
-        }
-    }
-    Ok(socket)
 }
 
 fn join(mut address: SocketAddr, index: u32) -> io::Result<GroupSocket> {
@@ -159,22 +92,22 @@ fn join(mut address: SocketAddr, index: u32) -> io::Result<GroupSocket> {
     }
     // Bound to the group itself, the socket gets nothing else that is sent to this port.
     socket.bind(&address.into())?;
-    GroupSocket::new(socket, address)
+    GroupSocket::new(socket)
 }
 
-fn open(address: SocketAddr) -> io::Result<Socket> {
+pub(super) fn open(address: SocketAddr) -> io::Result<Socket> {
     Socket::new(Domain::for_address(address), Type::DGRAM, None)
 }
 
 /// The addresses of this host, each with its interface.
-struct Host(Vec<if_addrs::Interface>);
+pub(super) struct Host(Vec<if_addrs::Interface>);
 
 impl Host {
-    fn read() -> Result<Self, SocketError> {
+    pub(super) fn read() -> Result<Self, SocketError> {
         if_addrs::get_if_addrs().map(Self).map_err(SocketError::List)
     }
 
-    fn check(&self, address: SocketAddr) -> Result<(), SocketError> {
+    pub(super) fn check(&self, address: SocketAddr) -> Result<(), SocketError> {
         let broadcast = matches!(address.ip(), IpAddr::V4(ip) if self.is_broadcast(ip));
         if !broadcast && !address.ip().is_multicast() {
             return Err(SocketError::Unicast(address.ip()));
@@ -194,7 +127,7 @@ impl Host {
     }
 
     /// Finds an address of the wanted interface that is of the same family as `target`.
-    fn find(
+    pub(super) fn find(
         &self,
         wanted: &Interface,
         target: SocketAddr,

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use tokio::sync::{mpsc, oneshot};
 
-use super::offload::GroupSocket;
 use super::protocol::{Cipher, Geometry, Outcome, Pacer, Sender, Verdict};
+use super::send_socket::SendSocket;
 use super::subscription::Report;
 use super::totals::Totals;
 
@@ -40,7 +40,7 @@ pub enum TransferError {
 
 /// What the transfers of a broadcaster share.
 pub(super) struct SharedSocket {
-    pub(super) socket: GroupSocket,
+    pub(super) socket: SendSocket,
     pub(super) pacer: Mutex<Pacer>,
     pub(super) totals: Mutex<Totals>,
 }

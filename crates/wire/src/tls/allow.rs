@@ -61,7 +61,8 @@ impl Caller {
             return Ok(());
         }
         let own: Vec<String> = self.0.iter().flatten().map(|user| (user + 1).to_string()).collect();
-        let (own, user) = (own.join(" or "), u64::from(user) + 1);
+        let own = own.join(" or ");
+        let user = u64::from(user) + 1;
         Err(Status::permission_denied(format!(
             "our certificate is for user {own}, and not for user {user}; prefetch with --user {own}"
         )))

@@ -1,8 +1,10 @@
 //! What a certificate says of its holder. Whether to believe it is for rustls to check.
 
 use std::net::IpAddr;
+use std::path::Path;
 use std::sync::Arc;
 
+use rustls::sign::CertifiedKey;
 use x509_parser::certificate::X509Certificate;
 use x509_parser::extensions::GeneralName;
 use x509_parser::parse_x509_certificate;
@@ -39,8 +41,15 @@ pub(super) fn canonical(name: &str) -> String {
     }
 }
 
+/// A flaw that clients in other languages may forgive is only a warning.
+pub(super) fn warn_of_flaw(key: &CertifiedKey, path: &Path, role: Role) {
+    if let Some(flaw) = flaw(&key.cert[0], role) {
+        tracing::warn!("mupir's peers will refuse the certificate {path:?}: it {flaw}");
+    }
+}
+
 /// Why peers would refuse a certificate that its own holder can load.
-pub(super) fn flaw(der: &[u8], role: Role) -> Option<&'static str> {
+fn flaw(der: &[u8], role: Role) -> Option<&'static str> {
     let (_, certificate) = parse_x509_certificate(der).ok()?;
     if certificate.is_ca() {
         return Some(IS_CA);

@@ -51,6 +51,7 @@ pub(crate) fn explain(error: &io::Error) -> Option<String> {
 }
 
 /// The same, for a server's log.
+#[cfg(feature = "server")]
 pub(crate) fn explain_to_server(error: &io::Error) -> String {
     match of_tls(error) {
         Some(InvalidCertificate(bad)) => format!("its certificate {}", fault(bad, "--client-ca")),

@@ -8,12 +8,12 @@ use rustls::client::Resumption;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::WebPkiClientVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::TLS13;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, RootCertStore};
 
-use super::certificate::{Role, flaw};
+#[cfg(feature = "server")]
+use super::certificate::{Role, warn_of_flaw};
 use super::explain::{self, USABLE_KEYS};
 
 /// The PEM files of a certificate chain and its private key.
@@ -58,7 +58,12 @@ pub(crate) fn client(
         .with_protocol_versions(&[&TLS13])?
         .with_root_certificates(ca.map_or_else(system_roots, roots)?);
     let mut config = match identity {
-        Some(identity) => builder.with_client_cert_resolver(signer(identity, Role::Client)?),
+        Some(identity) => {
+            let key = certified_key(identity)?;
+            #[cfg(feature = "server")]
+            warn_of_flaw(&key, &identity.0, Role::Client);
+            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(key)))
+        }
         None => builder.with_no_client_auth(),
     };
     config.alpn_protocols = vec![b"h2".to_vec()];
@@ -67,33 +72,8 @@ pub(crate) fn client(
     Ok(Arc::new(config))
 }
 
-/// With `client_ca`, only clients with a certificate from it are admitted.
-pub(super) fn server(
-    identity: &Identity,
-    client_ca: Option<&Path>,
-) -> Result<Arc<ServerConfig>, TlsError> {
-    let provider = Arc::new(default_provider());
-    let verifier = match client_ca {
-        Some(path) => {
-            WebPkiClientVerifier::builder_with_provider(roots(path)?.into(), provider.clone())
-                .build()
-                .map_err(|_| TlsError::Pem(path.into(), "CA certificate"))?
-        }
-        None => WebPkiClientVerifier::no_client_auth(),
-    };
-    let mut config = ServerConfig::builder_with_provider(provider)
-        .with_protocol_versions(&[&TLS13])?
-        .with_client_cert_verifier(verifier)
-        .with_cert_resolver(signer(identity, Role::Server)?);
-    config.alpn_protocols = vec![b"h2".to_vec()];
-    Ok(Arc::new(config))
-}
-
-/// A flaw that clients in other languages may forgive is only a warning.
-fn signer(
-    (chain_path, key_path): &Identity,
-    role: Role,
-) -> Result<Arc<SingleCertAndKey>, TlsError> {
+/// Reads a certificate chain and its key, and checks that they go together.
+pub(super) fn certified_key((chain_path, key_path): &Identity) -> Result<CertifiedKey, TlsError> {
     let chain = certificates(chain_path)?;
     let key = default_provider().key_provider.load_private_key(key(key_path)?);
     let pair = CertifiedKey::new(chain, key.map_err(|_| TlsError::KeyKind(key_path.clone()))?);
@@ -103,10 +83,7 @@ fn signer(
         }
         _ => TlsError::Mismatch(chain_path.clone(), key_path.clone()),
     })?;
-    if let Some(flaw) = flaw(&pair.cert[0], role) {
-        tracing::warn!("mupir's peers will refuse the certificate {chain_path:?}: it {flaw}");
-    }
-    Ok(Arc::new(pair.into()))
+    Ok(pair)
 }
 
 fn system_roots() -> Result<RootCertStore, TlsError> {
@@ -115,7 +92,7 @@ fn system_roots() -> Result<RootCertStore, TlsError> {
     if roots.is_empty() { Err(TlsError::NoRoots) } else { Ok(roots) }
 }
 
-fn roots(path: &Path) -> Result<RootCertStore, TlsError> {
+pub(super) fn roots(path: &Path) -> Result<RootCertStore, TlsError> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates(path)?);
     if roots.is_empty() { Err(TlsError::Pem(path.into(), "CA certificate")) } else { Ok(roots) }

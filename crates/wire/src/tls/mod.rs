@@ -1,14 +1,18 @@
 //! TLS 1.3: its files, who is admitted, and what a failed handshake means.
 
+#[cfg(feature = "server")]
 mod allow;
+#[cfg(feature = "server")]
 mod certificate;
+#[cfg(feature = "server")]
 mod credentials;
 mod explain;
 mod files;
 
-pub use allow::Caller;
-pub(crate) use certificate::Names;
-pub use credentials::Credentials;
-pub(crate) use explain::{explain, explain_to_server};
+pub(crate) use explain::explain;
 pub(crate) use files::client;
 pub use files::{Identity, TlsError};
+#[cfg(feature = "server")]
+pub use {allow::Caller, credentials::Credentials};
+#[cfg(feature = "server")]
+pub(crate) use {certificate::Names, explain::explain_to_server};

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::geometry::BlockShape;
 
 /// A block at the sender.
+#[cfg(feature = "server")]
 pub(super) struct Coded {
     shape: BlockShape,
     data: Vec<u8>,
@@ -20,6 +21,7 @@ pub struct Gathered {
     shards: BTreeMap<usize, Vec<u8>>,
 }
 
+#[cfg(feature = "server")]
 impl Coded {
     pub(super) fn new(shape: BlockShape, mut data: Vec<u8>) -> Self {
         data.resize(shape.shards * shape.shard_bytes, 0);

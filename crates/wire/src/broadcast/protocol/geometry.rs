@@ -79,6 +79,7 @@ impl Geometry {
     }
 
     /// How many data shards come before `block`.
+    #[cfg(feature = "server")]
     pub(super) fn shards_before(self, block: u32) -> u64 {
         self.offset(block).div_ceil(self.shard_bytes.into())
     }

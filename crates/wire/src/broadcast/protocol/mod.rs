@@ -6,22 +6,30 @@
 
 mod block;
 mod datagram;
+#[cfg(feature = "server")]
 mod gauge;
 mod geometry;
+#[cfg(feature = "server")]
 mod listeners;
 mod outcome;
+#[cfg(feature = "server")]
 mod pacer;
 mod rate;
 mod receiver;
+#[cfg(feature = "server")]
 mod sender;
+#[cfg(feature = "server")]
 mod window;
 
 pub use block::Gathered;
 pub use datagram::{Cipher, Content, Datagram, KEY_BYTES, MAX_DATAGRAM_BYTES};
 pub use geometry::Geometry;
-pub use listeners::Verdict;
 pub use outcome::{Fallback, Outcome};
-pub use pacer::Pacer;
 pub use rate::{Rate, RateError};
 pub use receiver::{Counts, Receiver};
-pub use sender::{Encrypted, Sender};
+#[cfg(feature = "server")]
+pub use {
+    listeners::Verdict,
+    pacer::Pacer,
+    sender::{Encrypted, Sender},
+};
