@@ -34,7 +34,12 @@ fn with_lanes(bytes: &[u8]) -> Option<pb::Query> {
     let bits = users * lanes.columns(messages) * (slots + 1u32).ilog2();
     let layout = Some(pb::Layout { group, copies: copies % group, slots, ..Default::default() });
     Some(pb::Query {
-        segment: Some(pb::Segment { layout, offset: 0, length: MESSAGE_BYTES as u64, packet_bytes }),
+        segment: Some(pb::Segment {
+            layout,
+            offset: 0,
+            length: MESSAGE_BYTES as u64,
+            packet_bytes,
+        }),
         users,
         rows: Some(pb::query::Rows::Together(pb::MessageRange { start: 0, end: messages })),
         lanes: pb::Lanes::new(lanes),
@@ -50,7 +55,8 @@ fn compare_paths(query: &Query) {
         (0..MESSAGES as usize * MESSAGE_BYTES).map(|i| (i % 251) as u8).collect();
     let gathering = Program::on_path(query.clone(), Work::Least, Path::Gather);
     for stripe in shape.segment().stripes() {
-        let job = |columns| Job { library: &library, message_bytes: MESSAGE_BYTES, stripe, columns };
+        let job =
+            |columns| Job { library: &library, message_bytes: MESSAGE_BYTES, stripe, columns };
         let expected = gathering.answer(&job(0..columns)).packets;
         assert_eq!(expected.len(), shape.answer_packets() as usize * stripe.packet_bytes);
         for path in [Path::Gather, Path::Runs, Path::Tables] {

@@ -71,6 +71,7 @@ impl ServedLibraries {
 }
 
 fn announce(library: &Library) {
-    let (files, messages) = (library.manifest.files(), library.manifest.messages());
+    let files = library.manifest.files();
+    let messages = library.manifest.messages();
     tracing::info!(library = %library.id, files, messages, "serving");
 }

@@ -3,7 +3,8 @@
 use std::hint::black_box;
 
 use mupir_core::internal::{
-    Absent, ClassId, Decoder, Feed, Job, Point, Program, Request, Round, Schedule, Work,
+    Absent, ClassId, Decoder, Feed, Job, Lanes, Part, Point, Program, Query, Request, Roster,
+    Round, Rows, Schedule, Shape, Work,
 };
 use mupir_core::{Plan, Scheme, Site};
 
@@ -11,6 +12,9 @@ use crate::support::noise;
 use crate::{MIB, figure, race, seconds};
 
 const LIBRARY_BYTES: usize = 1024 * MIB;
+const WIDTH: u32 = 128;
+/// A database works evenly where a lane has at most this many messages.
+const EVEN_WORK_MESSAGES: u32 = 256;
 
 pub(crate) fn plan(messages: usize, users: u32, memory: &str, size: usize) -> Plan {
     let site = Site::new(messages as u32, users, 2).unwrap();
@@ -26,7 +30,7 @@ pub(crate) fn full_round(plan: &Plan) -> Round {
     Round::draw(schedule.unwrap(), &demands).unwrap()
 }
 
-/// One database's answer to a full round, in plain reads of the library.
+/// One database's answer to a full round, in plain reads of the library. Then the cost of lanes.
 pub(crate) fn answer() {
     let bytes = noise("library", LIBRARY_BYTES + 4096);
     // Messages start on a page, as in a packed file.
@@ -45,7 +49,8 @@ pub(crate) fn answer() {
         let answer = |work: Work| {
             seconds(|| {
                 for (_, query) in &queries {
-                    let (shape, program) = (query.shape(), Program::new(query.clone(), work));
+                    let shape = query.shape();
+                    let program = Program::new(query.clone(), work);
                     for stripe in shape.segment().stripes() {
                         let columns = 0..shape.rows().columns() as usize;
                         black_box(program.answer(&Job { library, message_bytes, stripe, columns }));
@@ -59,11 +64,53 @@ pub(crate) fn answer() {
             format!("{:.1} with even work; {least:.3} s, and a read {read:.3} s", even / read);
         figure(&format!("{kib} KiB messages, {users} users, M = {memory}"), least / read, detail);
     }
+    for (messages, kib) in [(750, 16), (16_384, 16), (65_536, 16), (32_768, 32)] {
+        for (askers, planned) in [(1, 1), (1, 30), (30, 30)] {
+            lanes(library, messages, kib << 10, askers, planned);
+        }
+    }
+}
+
+/// The time for a wide query over that for one of width 1, when `askers` of 30 users ask. Their
+/// caches of 25% are planned for rounds in which `planned` ask.
+fn lanes(library: &[u8], messages: u32, message_bytes: usize, askers: u32, planned: u32) {
+    let site = Site::new(messages, 30, 2).unwrap().with_asking(planned).unwrap();
+    let plan = Plan::new(site, Scheme::Compact, "25%".parse().unwrap(), Some(message_bytes as u64));
+    let plan = plan.unwrap();
+    let answer = |width: u32| {
+        let work = if messages / width <= EVEN_WORK_MESSAGES { Work::Even } else { Work::Least };
+        let time = |part: &Part| {
+            let roster = Roster::of_users(part.segment().layout().array(), askers);
+            let rows = Rows::Together(0..messages, Lanes::all(width));
+            let shape = Shape::new(part.segment().clone(), roster, rows, false).unwrap();
+            let selectors = noise("selectors", shape.selector_bytes() as usize);
+            let program = Program::new(Query::new(shape, selectors.into()).unwrap(), work);
+            let shares = program.shares(2) as usize;
+            seconds(|| {
+                for stripe in part.segment().stripes() {
+                    let mut total = Vec::new();
+                    for share in 0..shares {
+                        let [start, end] =
+                            [share, share + 1].map(|i| messages as usize * i / shares);
+                        let job = Job { library, message_bytes, stripe, columns: start..end };
+                        program.answer_share(&job).add_to(&mut total);
+                    }
+                    black_box(total);
+                }
+            })
+        };
+        plan.parts().iter().map(time).sum()
+    };
+    let [narrow, wide] = race(7, [&mut || answer(1), &mut || answer(WIDTH)]);
+    let case =
+        format!("K = {messages} of {} KiB, {askers} ask, {planned} planned", message_bytes >> 10);
+    figure(&case, wide / narrow, format!("width {WIDTH} over width 1, which takes {narrow:.4} s"));
 }
 
 /// GB/s of one user's decoding with its hash check, on the arrays that the planner picks.
 pub(crate) fn decode() {
-    let (share, cache) = (noise("share", 32 * MIB), noise("cache", LIBRARY_BYTES));
+    let share = noise("share", 32 * MIB);
+    let cache = noise("cache", LIBRARY_BYTES);
     for (users, memory, mib) in
         [(3, "1/3", 64), (200, "25%", 1), (1000, "50%", 1), (200, "25%", 64), (4096, "50%", 64)]
     {
@@ -71,14 +118,17 @@ pub(crate) fn decode() {
         let size = mib * MIB;
         let large = plan(100_000, users, if users == 3 { "100000/3" } else { memory }, size);
         let part = large.parts().iter().max_by_key(|part| part.segment().length()).unwrap();
-        let (array, messages) = (part.segment().layout().array(), (LIBRARY_BYTES / size) as u32);
+        let array = part.segment().layout().array();
+        let messages = (LIBRARY_BYTES / size) as u32;
         let site = Site::new(messages, users.min(array.members()), 2).unwrap();
         let point = Point::new(site, part.point().code(), array.clone()).unwrap();
         let plan = Plan::of_point(point, size as u64, part.segment().packet_bytes()).unwrap();
 
-        let (segment, recipe) = (plan.parts()[0].segment(), full_round(&plan).recipes(0).remove(0));
+        let segment = plan.parts()[0].segment();
+        let recipe = full_round(&plan).recipes(0).remove(0);
         let decoder = Decoder::new(segment.clone(), messages, 0, recipe, Feed::Share { member: 0 });
-        let (decoder, mut output) = (decoder.unwrap(), Vec::new());
+        let decoder = decoder.unwrap();
+        let mut output = Vec::new();
         let mut decode = || {
             seconds(|| {
                 let mut hasher = blake3::Hasher::new();

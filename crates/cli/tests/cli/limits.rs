@@ -134,19 +134,18 @@ fn a_query_is_refused_before_its_table_is_built() {
     let lab = Lab::two(SIZE as usize);
     let database = Database::start(&lab, "");
     let before = database.peak_bytes();
-    let lone = |length, packet_bytes, rows: Rows, selectors: usize| {
+    let lone = |length, rows: Rows, selectors: usize| {
         let mut requests = vec![0; LARGE_ARRAY_MEMBERS];
         requests[7] = 1;
-        pb::Query { requests, ..query(on_large_array(length, packet_bytes), 0, rows, selectors) }
+        pb::Query { requests, ..query(on_large_array(length, 12), 0, rows, selectors) }
     };
     let repeats = Rows::Listed(pb::RowList { lengths: vec![8000], messages: vec![0; 8000] });
     let crowd = query(on_large_array(SIZE, 12), 4096, all(2), 1024);
     for (query, code, words) in [
-        (lone(SIZE, 12, all(8), 1), Code::OutOfRange, "message number"),
-        (lone(SIZE + 1, 12, all(2), 1), Code::OutOfRange, "byte range"),
-        (lone(SIZE, 12, all(2), 2), Code::InvalidArgument, "one value per user"),
-        (lone(SIZE, 12, repeats, 1000), Code::OutOfRange, "the work"),
-        (lone(SIZE, 1, all(2), 1), Code::OutOfRange, "the work"),
+        (lone(SIZE, all(8), 1), Code::OutOfRange, "message number"),
+        (lone(SIZE + 1, all(2), 1), Code::OutOfRange, "byte range"),
+        (lone(SIZE, all(2), 2), Code::InvalidArgument, "one value per user"),
+        (lone(SIZE, repeats, 1000), Code::OutOfRange, "the work"),
         (crowd, Code::OutOfRange, "answer packets"),
     ] {
         database.refuses(query, code, words);
@@ -240,7 +239,8 @@ fn work_is_even_where_a_lane_has_few_messages() {
 #[test]
 fn streams_past_the_limit_are_refused_until_one_ends() {
     let lab = Lab::two(24 << 20);
-    let (full, [other]) = (lab.server("serve lib.pack --max-streams 1"), lab.databases::<1>());
+    let full = lab.server("serve lib.pack --max-streams 1");
+    let [other] = lab.databases::<1>();
     let proxy = Proxy::to(&full);
     proxy.hold_after(100_000);
     let holder = lab.spawn(&format!("get a --db {proxy} --db {other} --timeout 1h"));

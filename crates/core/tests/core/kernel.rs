@@ -1,7 +1,7 @@
 //! A database's answers to queries of any lanes, whatever code they are for.
 
 use mupir_core::internal::{
-    Job, Lanes, Layout, Program, Query, QueryError, Roster, Rows, Segment, Shape, Work,
+    Job, Lanes, Layout, Program, Query, Roster, Rows, Segment, Shape, Work,
 };
 use mupir_core::{Plan, Scheme, Site, limits};
 use rand::{Rng, RngExt, SeedableRng, rngs::StdRng};
@@ -109,7 +109,7 @@ fn lanes_of_a_planned_site_are_never_refused_for_their_work() {
                 let library_packets = u64::from(messages) * u64::from(segment.layout().packets());
                 let fits = packets <= library_packets.min(limits::ANSWER_PACKETS)
                     && packets * packet_bytes <= limits::STRIPE_BYTES;
-                let result: Result<(), QueryError> = shape.check(messages, message_bytes);
+                let result = shape.check(messages, message_bytes);
                 assert_eq!(result.is_ok(), fits, "{result:?} {:?} {plan:?}", shape.rows());
                 accepted += u32::from(fits);
             }
