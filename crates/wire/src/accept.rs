@@ -23,8 +23,8 @@ pub(crate) type Accepted = Watched<Box<dyn Io>, Names>;
 
 /// Where connections come from.
 pub(crate) enum Incoming {
-Tcp(TcpListener),
-Pipes(mpsc::UnboundedReceiver<DuplexStream>),
+    Tcp(TcpListener),
+    Pipes(mpsc::UnboundedReceiver<DuplexStream>),
 }
 
 impl Observer for Names {
@@ -40,20 +40,24 @@ impl Connected for Accepted {
 }
 
 pub(crate) async fn accept(
-    incoming: Incoming, credentials: Credentials,
+    incoming: Incoming,
+    credentials: Credentials,
     counters: Arc<Counters>,
     accepted: mpsc::Sender<Accepted>,
 ) {
-let listener = match incoming {
-Incoming::Tcp(listener) => listener,
-Incoming::Pipes(mut pipes) => {
-while let Some(pipe) = pipes.recv().await {
-let _ = accepted.send(Watched(Box::new(Watched(pipe, counters.clone())), Names::default())).await;
-}
-return;
-}
-};
-loop { match listener.accept().await {
+    let listener = match incoming {
+        Incoming::Tcp(listener) => listener,
+        Incoming::Pipes(mut pipes) => {
+            while let Some(pipe) = pipes.recv().await {
+                let _ = accepted
+                    .send(Watched(Box::new(Watched(pipe, counters.clone())), Names::default()))
+                    .await;
+            }
+            return;
+        }
+    };
+    loop {
+        match listener.accept().await {
             Ok((tcp, _)) => {
                 let ready =
                     handshake(tcp, credentials.acceptor(), counters.clone(), accepted.clone());

@@ -125,17 +125,22 @@ impl Listener {
             Some(address) => Some(bind(address).await?),
             None => None,
         };
-        Ok(Self { grpc: Incoming::Tcp(bind(listen).await?), metrics, credentials, drain: settings.drain })
+        Ok(Self {
+            grpc: Incoming::Tcp(bind(listen).await?),
+            metrics,
+            credentials,
+            drain: settings.drain,
+        })
     }
 
     /// Takes its connections from `pipes`, in plain text, so that all parties can run in one process on
-/// paused time.
-pub fn on_pipes(pipes: mpsc::UnboundedReceiver<DuplexStream>) -> Result<Self, ListenError> {
-let credentials = Credentials::new(None, None, None)?;
-Ok(Self { grpc: Incoming::Pipes(pipes), metrics: None, credentials, drain: Duration::ZERO })
-}
+    /// paused time.
+    pub fn on_pipes(pipes: mpsc::UnboundedReceiver<DuplexStream>) -> Result<Self, ListenError> {
+        let credentials = Credentials::new(None, None, None)?;
+        Ok(Self { grpc: Incoming::Pipes(pipes), metrics: None, credentials, drain: Duration::ZERO })
+    }
 
-/// Its TLS files, to reload.
+    /// Its TLS files, to reload.
     pub fn credentials(&self) -> Credentials {
         self.credentials.clone()
     }
@@ -143,9 +148,9 @@ Ok(Self { grpc: Incoming::Pipes(pipes), metrics: None, credentials, drain: Durat
     /// The gRPC address, with the port that the system chose.
     pub fn address(&self) -> io::Result<SocketAddr> {
         match &self.grpc {
-Incoming::Tcp(listener) => listener.local_addr(),
-Incoming::Pipes(_) => Err(io::ErrorKind::Unsupported.into()),
-}
+            Incoming::Tcp(listener) => listener.local_addr(),
+            Incoming::Pipes(_) => Err(io::ErrorKind::Unsupported.into()),
+        }
     }
 
     /// The metrics address, likewise.

@@ -4,7 +4,9 @@ use mupir_wire::pb::coordinator_client::CoordinatorClient;
 use mupir_wire::pb::{self, round_event::Event};
 use serde_json::{Value, json};
 
+use crate::support::proxy::Proxy;
 use crate::support::spy::{Fault, RUNTIME, Spy, channel};
+use crate::support::until;
 use crate::support::{Lab, dbs, number};
 
 /// Every array of these tests cuts it evenly.
@@ -115,15 +117,21 @@ fn many_names_never_cost_more_than_the_library() {
 }
 
 #[test]
-fn one_spoiled_file_costs_no_other() {
-    let lab = Lab::sample(20, 1000);
+fn a_file_that_cannot_be_saved_costs_no_other() {
+    let lab = Lab::with(&[("a/1", 500), ("b/2", 500), ("c/3", 500)]);
     let servers = lab.databases::<2>();
-    let spies = servers.each_ref().map(Spy::on);
-    spies[0].state().fault = Some((1500, Fault::Flip));
-    lab.run(&format!("get file-1.bin file-2.bin file-3.bin {} -o out", dbs(&spies)))
-        .fails(1, &["wrong answer", "Not saved: \"file-2.bin\"\n"]);
-    assert_eq!(lab.names("out"), ["file-1.bin", "file-3.bin"]);
-    lab.assert_is("out/file-3.bin", "file-3.bin");
+    let proxy = Proxy::to(&servers[0]);
+    lab.prefetch(&dbs(&servers), 1, "--memory 0");
+    proxy.hold_after(0);
+    let get = lab.spawn(&format!(
+        "get a/1 b/2 c/3 --db {proxy} --db {} --cache c1 -o out --timeout 1h",
+        servers[1]
+    ));
+    until("a connection", || (proxy.bytes()[1] > 0).then_some(()));
+    lab.write("out/b/2", b"in the way");
+    proxy.release();
+    get.wait().fails(1, &["already exists", "Not saved: \"b/2\"\n"]);
+    lab.assert_is("out/c/3", "c/3");
 }
 
 #[test]

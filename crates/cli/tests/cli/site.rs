@@ -52,17 +52,23 @@ fn three_users_share_one_download_of_three_halves() {
         );
         site.lab.assert_is(&format!("{user}{name}"), name);
     }
-    assert_eq!(site.sent(), 900_000);
+    assert_eq!((site.coordinator.metric("rounds_total"), site.sent()), (1, 900_000));
 }
 
 #[test]
 fn an_absent_user_changes_nothing_that_the_databases_send() {
-    let site = Site::new(600_000, "--window 3s");
-    for process in [1, 3].map(|user| site.get(user, "b", &site.coordinator)) {
+    let site = Site::new(600_000, "--window 0");
+    // This coordinator waits for two users, so the third of their plan is surely absent.
+    let coordinator = site
+        .lab
+        .server(&format!("coordinate {} --users 2 --memory 1/3 --window 1h", dbs(&site.databases)));
+    for process in [1, 2].map(|user| site.get(user, "b", &coordinator)) {
         process.wait().ok();
     }
-    site.lab.assert_is("3b", "b");
-    assert_eq!(site.sent(), 900_000 * site.coordinator.metric("rounds_total"));
+    site.lab.assert_is("2b", "b");
+    assert_eq!((coordinator.metric("rounds_total"), site.sent()), (1, 900_000));
+    site.get(3, "a", &site.coordinator).wait().ok();
+    assert_eq!(site.sent(), 2 * 900_000);
 }
 
 #[test]

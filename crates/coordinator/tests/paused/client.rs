@@ -21,7 +21,10 @@ async fn calls_that_wait_together_share_a_round_on_connections_that_stay() {
     join_all(names.map(|name| site.fetch(&client, name))).await;
     for seen in site.seen() {
         // One description, and one query for all four.
-        assert_eq!((total(&seen, |moment| moment.opened), total(&seen, |moment| moment.calls)), (0, 2));
+        assert_eq!(
+            (total(&seen, |moment| moment.opened), total(&seen, |moment| moment.calls)),
+            (0, 2)
+        );
         assert_eq!(total(&seen, |moment| moment.bytes_down) as usize / PIECE, names.len());
     }
 }
@@ -35,12 +38,15 @@ async fn a_call_that_is_dropped_looks_like_one_that_is_not() {
             false => site.coordinate(1, Duration::ZERO, None).await.remove(0),
         };
         site.fetch(&client, "small-0").await;
-        DATABASES.iter().for_each(|address| site.network.set_round_trip(address, Duration::from_millis(100)));
+        DATABASES
+            .iter()
+            .for_each(|address| site.network.set_round_trip(address, Duration::from_millis(100)));
         let mut seen = Vec::new();
         for patience in [5000, 5, 150] {
             sleep(Duration::from_secs(5)).await;
             site.seen();
-            let result = timeout(Duration::from_millis(patience), client.get_bytes("large-1")).await;
+            let result =
+                timeout(Duration::from_millis(patience), client.get_bytes("large-1")).await;
             assert_eq!(result.is_ok(), patience == 5000);
             sleep(Duration::from_secs(5)).await;
             seen.push(site.seen());
@@ -70,10 +76,20 @@ async fn any_range_of_a_file_is_right_and_a_short_one_costs_little() {
         let file = client.open(name).await.unwrap();
         let parts: Vec<_> = file.read(start as u64..end as u64).try_collect().await.unwrap();
         let whole = site.file(name);
-        assert!(parts.concat() == whole[start.min(whole.len())..end.min(whole.len())], "{name} {start}..{end}");
+        assert!(
+            parts.concat() == whole[start.min(whole.len())..end.min(whole.len())],
+            "{name} {start}..{end}"
+        );
     };
     for name in ["large-2", "text"] {
-        for (start, end) in [(0, 0), (0, 1), (PIECE - 1, PIECE + 1), (5, 300_000), (300_000, 1 << 30), (1 << 29, 1 << 30)] {
+        for (start, end) in [
+            (0, 0),
+            (0, 1),
+            (PIECE - 1, PIECE + 1),
+            (5, 300_000),
+            (300_000, 1 << 30),
+            (1 << 29, 1 << 30),
+        ] {
             read(&client, name, start, end).await;
         }
     }

@@ -51,7 +51,8 @@ impl Network {
     /// Whatever listened at `address` before loses its connections.
     pub(crate) fn listen(&self, address: &str) -> Listener {
         let (server, pipes) = mpsc::unbounded_channel();
-        let seen = Seen { started: Instant::now(), delay: Duration::ZERO, recording: Recording::new() };
+        let seen =
+            Seen { started: Instant::now(), delay: Duration::ZERO, recording: Recording::new() };
         let port = Port { server, seen: Arc::new(seen.into()), pumps: JoinSet::new() };
         self.0.lock().unwrap().insert(address.parse().unwrap(), port);
         Listener::on_pipes(pipes).unwrap()
@@ -75,7 +76,9 @@ impl Network {
 
     pub(crate) fn dialer(&self) -> Dialer {
         let network = self.clone();
-        Dialer::new(None, None, false, TIMEOUT).unwrap().through(Arc::new(move |address| network.connect(address)))
+        Dialer::new(None, None, false, TIMEOUT)
+            .unwrap()
+            .through(Arc::new(move |address| network.connect(address)))
     }
 
     fn with_seen<T>(&self, address: &str, work: impl FnOnce(&mut Seen) -> T) -> T {
@@ -109,7 +112,12 @@ pub(crate) fn total<T: std::iter::Sum>(recording: &Recording, count: fn(&Moment)
 }
 
 /// Carries one direction, frame by frame.
-async fn pump(mut from: ReadHalf<DuplexStream>, mut to: WriteHalf<DuplexStream>, is_up: bool, seen: Arc<Mutex<Seen>>) {
+async fn pump(
+    mut from: ReadHalf<DuplexStream>,
+    mut to: WriteHalf<DuplexStream>,
+    is_up: bool,
+    seen: Arc<Mutex<Seen>>,
+) {
     let (sender, mut on_the_way) = mpsc::unbounded_channel::<(Instant, Vec<u8>)>();
     let reading = async move {
         let mut preface = vec![0; if is_up { PREFACE_BYTES } else { 0 }];
@@ -117,7 +125,8 @@ async fn pump(mut from: ReadHalf<DuplexStream>, mut to: WriteHalf<DuplexStream>,
         let _ = from.read_exact(&mut preface).await;
         let _ = sender.send((Instant::now(), preface));
         while from.read_exact(&mut header).await.is_ok() {
-            let mut payload = vec![0; u32::from_be_bytes([0, header[0], header[1], header[2]]) as usize];
+            let mut payload =
+                vec![0; u32::from_be_bytes([0, header[0], header[1], header[2]]) as usize];
             let _ = from.read_exact(&mut payload).await;
             let mut seen = seen.lock().unwrap();
             match (header[3], is_up) {

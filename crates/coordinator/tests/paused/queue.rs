@@ -29,7 +29,8 @@ async fn a_round_waits_for_its_window_unless_all_have_asked() {
     assert_eq!(rounds(&site), 1);
 
     let names = ["small-1", "large-0", "text"];
-    let times = join_all(clients.iter().zip(names).map(|(client, name)| site.fetch(client, name))).await;
+    let times =
+        join_all(clients.iter().zip(names).map(|(client, name)| site.fetch(client, name))).await;
     assert_eq!((times, rounds(&site)), (vec![Duration::ZERO; 3], 1));
 }
 
@@ -37,13 +38,15 @@ async fn a_round_waits_for_its_window_unless_all_have_asked() {
 async fn one_clients_calls_share_a_round_and_another_client_of_that_user_takes_the_next() {
     let site = Site::start();
     let client = site.coordinate(2, WINDOW, None).await.remove(0);
-    let other = Client::coordinator(COORDINATOR).dialer(site.network.dialer()).cache(site.cache_path(1));
+    let other =
+        Client::coordinator(COORDINATOR).dialer(site.network.dialer()).cache(site.cache_path(1));
     let other = other.connect().await.unwrap();
     site.seen();
     let second = async {
         sleep(Duration::from_secs(1)).await;
         site.fetch(&other, "small-2").await + Duration::from_secs(1)
     };
-    let times = tokio::join!(site.fetch(&client, "small-0"), site.fetch(&client, "small-1"), second);
+    let times =
+        tokio::join!(site.fetch(&client, "small-0"), site.fetch(&client, "small-1"), second);
     assert_eq!((times, rounds(&site)), ((WINDOW, WINDOW, 2 * WINDOW), 2));
 }

@@ -47,7 +47,12 @@ impl Site {
 
     pub(crate) fn start_database(&self, database: usize) {
         let listener = self.network.listen(DATABASES[database]);
-        tokio::spawn(mupir_server::serve(self.libraries[database].clone(), Default::default(), listener, pending()));
+        tokio::spawn(mupir_server::serve(
+            self.libraries[database].clone(),
+            Default::default(),
+            listener,
+            pending(),
+        ));
     }
 
     /// Both databases get a library with one more file, and drop the old one.
@@ -66,7 +71,12 @@ impl Site {
     }
 
     /// Starts a coordinator, and gives a client with a 25% cache for each of `users`.
-    pub(crate) async fn coordinate(&self, users: u32, window: Duration, steady: Option<Steady>) -> Vec<Client> {
+    pub(crate) async fn coordinate(
+        &self,
+        users: u32,
+        window: Duration,
+        steady: Option<Steady>,
+    ) -> Vec<Client> {
         let mut site = Settings::new(users, "25%".parse().unwrap());
         site.asking = steady.map(|_| 1);
         let settings = CoordinatorSettings {
@@ -85,7 +95,11 @@ impl Site {
 
         let mut clients = Vec::new();
         for user in 1..=users {
-            let client = Client::coordinator(COORDINATOR).dialer(self.network.dialer()).connect().await.unwrap();
+            let client = Client::coordinator(COORDINATOR)
+                .dialer(self.network.dialer())
+                .connect()
+                .await
+                .unwrap();
             client.fill(self.cache_path(user), user, None).await.unwrap();
             clients.push(client);
         }

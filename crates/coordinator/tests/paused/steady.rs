@@ -38,8 +38,11 @@ impl Activity {
                 }
             }
             Self::AllOnLargeFiles => {
-                let names: Vec<String> = (0..clients.len()).map(|user| format!("large-{}", user % LARGE_FILES)).collect();
-                join_all(clients.iter().zip(&names).map(|(client, name)| site.fetch(client, name))).await;
+                let names: Vec<String> = (0..clients.len())
+                    .map(|user| format!("large-{}", user % LARGE_FILES))
+                    .collect();
+                join_all(clients.iter().zip(&names).map(|(client, name)| site.fetch(client, name)))
+                    .await;
             }
             Self::Restless => {
                 for client in clients {
@@ -82,17 +85,21 @@ async fn rule_7_a_database_sees_the_same_whatever_users_do_but_not_on_demand() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_links_carry_the_rate_and_a_lone_user_gets_what_is_planned_also_over_a_long_round_trip() {
+async fn the_links_carry_the_rate_and_a_lone_user_gets_what_is_planned_also_over_a_long_round_trip()
+{
     for (bits, round_trip) in [(500_000, 0), (700_000, 600), (100_000, 600)] {
         let site = Site::start();
         let steady = Steady::new(bits);
         let client = site.coordinate(USERS, WINDOW, Some(steady)).await.remove(0);
-        DATABASES.iter().for_each(|address| site.network.set_round_trip(address, Duration::from_millis(round_trip)));
+        DATABASES.iter().for_each(|address| {
+            site.network.set_round_trip(address, Duration::from_millis(round_trip))
+        });
         sleep(Duration::from_secs(2)).await;
         site.seen();
         let seconds = site.fetch(&client, "large-0").await.as_secs_f64();
 
-        let carried: u64 = site.seen().iter().map(|seen| total(seen, |moment| moment.bytes_down)).sum();
+        let carried: u64 =
+            site.seen().iter().map(|seen| total(seen, |moment| moment.bytes_down)).sum();
         let share = 8.0 * carried as f64 / seconds / bits as f64;
         assert!((0.85..=1.0).contains(&share), "{bits}: {share}");
         let plan = client.cache().await.unwrap().plan().clone();

@@ -25,28 +25,28 @@ pub struct Round {
 
 /// Uniform choices. A round makes one for each selector, so none of the generator's bits is wasted.
 struct Choices {
-generator: StdRng,
-word: u64,
-/// How many of the word's bits are unused.
-bits: u32,
+    generator: StdRng,
+    word: u64,
+    /// How many of the word's bits are unused.
+    bits: u32,
 }
 
 impl Choices {
-#[inline]
-fn below(&mut self, bound: u32) -> u32 {
-if !bound.is_power_of_two() {
-return self.generator.random_range(0..bound);
-}
-let needed = bound.ilog2();
-if self.bits < needed {
-self.word = self.generator.random();
-self.bits = u64::BITS;
-}
-let choice = self.word as u32 & (bound - 1);
-self.word >>= needed;
-self.bits -= needed;
-choice
-}
+    #[inline]
+    fn below(&mut self, bound: u32) -> u32 {
+        if !bound.is_power_of_two() {
+            return self.generator.random_range(0..bound);
+        }
+        let needed = bound.ilog2();
+        if self.bits < needed {
+            self.word = self.generator.random();
+            self.bits = u64::BITS;
+        }
+        let choice = self.word as u32 & (bound - 1);
+        self.word >>= needed;
+        self.bits -= needed;
+        choice
+    }
 }
 
 impl Round {
@@ -58,15 +58,16 @@ impl Round {
         demands: &[impl Into<Demand> + Clone],
     ) -> Result<Self, SysError> {
         Self::draw_for(schedule, demands.iter().cloned().map(Into::into).collect())
-}
+    }
 
-/// It is not generic, so it is compiled here, where even a debug build is optimised.
-fn draw_for(schedule: Schedule, demands: Vec<Demand>) -> Result<Self, SysError> {
-let mut choices = Choices { generator: StdRng::try_from_rng(&mut SysRng)?, word: 0, bits: 0 };
-Ok(Self::with_choices(schedule, &demands, |below| choices.below(below)))
-}
+    /// It is not generic, so it is compiled here, where even a debug build is optimised.
+    fn draw_for(schedule: Schedule, demands: Vec<Demand>) -> Result<Self, SysError> {
+        let mut choices =
+            Choices { generator: StdRng::try_from_rng(&mut SysRng)?, word: 0, bits: 0 };
+        Ok(Self::with_choices(schedule, &demands, |below| choices.below(below)))
+    }
 
-/// A round whose every random choice, a number below the argument, comes from `choose`. It is
+    /// A round whose every random choice, a number below the argument, comes from `choose`. It is
     /// for explaining and auditing: a retrieval uses [`Round::draw`].
     pub fn with_choices(
         schedule: Schedule,

@@ -55,5 +55,4 @@ impl Run {
     pub fn message(self, lane: u32) -> u32 {
         self.first + (lane + self.width - self.first % self.width) % self.width
     }
-
-    }
+}

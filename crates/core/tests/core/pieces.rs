@@ -21,7 +21,8 @@ fn quarter(messages: u32, users: u32, bytes: u64) -> Plan {
 fn any_lanes_decode_with_any_code_under_any_limit_and_never_cost_more_than_the_library() {
     let mut rng = StdRng::seed_from_u64(21);
     for turn in 0..160 {
-        let array = [subsets(1, 0, 1), subsets(4, 1, 1), subsets(4, 1, 2), grid(2, 3)][turn % 4].clone();
+        let array =
+            [subsets(1, 0, 1), subsets(4, 1, 1), subsets(4, 1, 2), grid(2, 3)][turn % 4].clone();
         let code = [Code::Compact, Code::Compact, Code::Aligned][turn % 3];
         let messages = rng.random_range(1..70);
         let users = array.members() + rng.random_range(0..4);
@@ -63,21 +64,28 @@ fn a_run_has_one_message_in_each_lane_and_stays_inside_its_class() {
         assert!((0..).zip(&messages).all(|(lane, message)| message % run.width == lane));
         messages.sort_unstable();
         assert!(messages.iter().copied().eq(run.first..run.first + width.min(10)));
-        assert!(wanted.into_iter().all(|message| messages.contains(&message)) && messages.last() < Some(&10));
+        assert!(
+            wanted.into_iter().all(|message| messages.contains(&message))
+                && messages.last() < Some(&10)
+        );
     }
 }
 
 #[test]
 fn a_steady_round_has_one_shape_whatever_it_carries() {
     let plan = quarter(1000, 30, 16 << 10);
-    let shape = SteadyShape::new(std::slice::from_ref(&plan), 8_000_000, Duration::from_millis(250)).unwrap();
+    let shape =
+        SteadyShape::new(std::slice::from_ref(&plan), 8_000_000, Duration::from_millis(250))
+            .unwrap();
     let seen = [&[][..], &[(0, 5)], &[(1, 999), (2, 0), (29, 17)]].map(|pieces| {
         let class = Request::single(&plan, 0).class;
         let schedule = Schedule::steady(class, &plan, shape.width, 4096, pieces).unwrap();
         assert_eq!(schedule.answer_bytes(), shape.answer_bytes);
         let demands = Vec::from_iter(pieces.iter().map(|piece| piece.1));
         let queries = Round::draw(schedule, &demands).unwrap().queries(0);
-        let describe = |(_, query): &(_, mupir_core::internal::Query)| (query.shape().roster().clone(), query.shape().rows().clone(), query.selectors().len());
+        let describe = |(_, query): &(_, mupir_core::internal::Query)| {
+            (query.shape().roster().clone(), query.shape().rows().clone(), query.selectors().len())
+        };
         Vec::from_iter(queries.iter().map(describe))
     });
     assert!(seen.iter().all(|other| *other == seen[0]));
@@ -90,8 +98,16 @@ fn steady_rounds_use_most_of_any_rate_and_never_more() {
     for bits in (1..200).map(|step| 100_000 * step * step / 10 + 100_000) {
         let shape = SteadyShape::new(&plans, bits, window).unwrap();
         let used = 8.0 * shape.answer_bytes as f64 / shape.period.as_secs_f64() / bits as f64;
-        assert!((0.88..0.99).contains(&used) && (shape.period <= window || shape.width == 1), "{bits}: {shape:?}");
+        assert!(
+            (0.88..0.99).contains(&used) && (shape.period <= window || shape.width == 1),
+            "{bits}: {shape:?}"
+        );
     }
     let aligned = plan_on([4, 4, 2], Code::Aligned, subsets(4, 1, 1), 1000, 10);
-    assert!(SteadyShape::new(&[aligned], 1 << 20, window).unwrap_err().to_string().contains("--scheme compact"));
+    assert!(
+        SteadyShape::new(&[aligned], 1 << 20, window)
+            .unwrap_err()
+            .to_string()
+            .contains("--scheme compact")
+    );
 }

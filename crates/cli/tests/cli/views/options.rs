@@ -35,6 +35,17 @@ pub(super) const LIBRARIES: &[Library] = &[
         ],
     },
     Library {
+        kinds: &[
+            Kind { name: "long", files: 32, bytes: 4000 },
+            Kind { name: "short", files: 64, bytes: 1000 },
+        ],
+        pack: "--message-size 1024 --compress",
+        plans: &[
+            Plan { scheme: "compact", memory: "40%", segments: 2 },
+            Plan { scheme: "aligned", memory: "25%", segments: 2 },
+        ],
+    },
+    Library {
         kinds: &[Kind { name: "file", files: 3, bytes: 9600 }],
         pack: "",
         plans: &[
