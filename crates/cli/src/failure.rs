@@ -10,6 +10,16 @@ use crate::environment::Places;
 use crate::process::Usage;
 use crate::show;
 
+/// How the remedy for trouble with a link can end, and the flags that apply it.
+const LINK_FLAGS: [(&str, &str); 6] = [
+    ("allow plain text", " with --insecure"),
+    ("raise the timeout", " with --timeout"),
+    ("name the CA", " with --ca"),
+    ("name the CA that signed it", " with --ca"),
+    ("give one and its key", " with --client-cert and --client-key"),
+    ("which a coordinator", ": --db names databases, and --coordinator a coordinator"),
+];
+
 /// A client's error, with a text that knows the command's own flags.
 #[derive(Debug, thiserror::Error)]
 #[error("{text}")]
@@ -26,7 +36,7 @@ pub(crate) fn report(error: &anyhow::Error, is_json: bool, places: &Places) -> E
     }
     let text = match client_error(error) {
         Some(cause) if !error.is::<Advised>() => with_flag(cause),
-        _ => error.to_string(),
+        _ => with_link_flag(error.to_string()),
     };
     let lines: Vec<String> = text.lines().map(show::escape).chain(places.notes(&text)).collect();
     if is_json {
@@ -67,7 +77,7 @@ pub(crate) fn with_flag(error: &Error) -> String {
         }
         Error::Request(RequestError::Unsealed(_)) => " by --scheme sealed; use a site that has it",
         Error::Request(RequestError::UnknownName { near, .. }) if near.is_empty() => {
-            ", as `mupir list` with no pattern shows"
+            ", and `mupir list` with no pattern prints it"
         }
         Error::Server(ServerError::LibraryChanged(_)) => " with `mupir prefetch`",
         Error::Cache(_, CacheError::Read(_) | CacheError::Damaged(_)) => " with `mupir prefetch`",
@@ -77,9 +87,14 @@ pub(crate) fn with_flag(error: &Error) -> String {
             ": give it to `mupir prefetch` as --expect-library"
         }
         Error::Output(_, OutputError::Exists) => ", or pass --force to replace it",
-        _ => "",
+        _ => return with_link_flag(error.to_string()),
     };
     format!("{error}{advice}")
+}
+
+fn with_link_flag(text: String) -> String {
+    let flag = LINK_FLAGS.iter().find(|(ending, _)| text.ends_with(ending));
+    text + flag.map_or("", |(_, flag)| flag)
 }
 
 fn client_error(error: &anyhow::Error) -> Option<&Error> {

@@ -53,13 +53,13 @@ pub struct Connection {
 #[derive(Debug, Clone, thiserror::Error)]
 #[allow(missing_docs)]
 pub enum LinkError {
-    #[error("it is not on loopback, so it needs TLS; drop http://, or pass --insecure")]
+    #[error("it is not on loopback, so it needs TLS; drop http://, or allow plain text")]
     Insecure,
     #[error("it is unreachable ({0}); check the address, and that it is running")]
     Unreachable(Arc<io::Error>),
     #[error("TLS failed: {0}")]
     Tls(String),
-    #[error("it timed out, with nothing sent for {0:?}; check it, or raise --timeout")]
+    #[error("it timed out, with nothing sent for {0:?}; check it, or raise the timeout")]
     Stalled(Duration),
     #[error("the connection was lost ({0}); check that it is running{1}")]
     Lost(String, &'static str),
@@ -72,8 +72,7 @@ pub enum LinkError {
     )]
     TooOld { purpose: &'static str, release: String },
     #[error(
-        "it broke the protocol, with an unknown service; check that --db names databases, and \
-         --coordinator a coordinator"
+        "it broke the protocol, with an unknown service; check which servers are databases and which a coordinator"
     )]
     UnknownService,
 }
@@ -119,7 +118,10 @@ impl Connection {
             _ if self.alert.is_none()
                 && self.counters.received() < self.received_before + ALERT_BYTES =>
             {
-                LinkError::Lost(root_cause(&status), ", and give --ca or https:// if it uses TLS")
+                LinkError::Lost(
+                    root_cause(&status),
+                    ", and if it uses TLS, write https:// or name the CA",
+                )
             }
             _ => LinkError::Lost(root_cause(&status), ""),
         }

@@ -93,7 +93,7 @@ impl Dialer {
             return Err(LinkError::Insecure);
         }
         if !secure && !to.is_loopback() {
-            tracing::warn!(address = %to, "connecting without TLS, as --insecure allows");
+            tracing::warn!(address = %to, "connecting without TLS, since plain text is allowed");
         }
         let connect = self.connect(to, secure, counters.clone());
         timeout(self.timeout, connect).await.map_err(|_| LinkError::Stalled(self.timeout))?
@@ -139,7 +139,7 @@ impl Dialer {
         let connector = self.connector().map_err(|error| failed(&error))?;
         let name = ServerName::try_from(to.host.clone()).map_err(|error| failed(&error))?;
         connector.connect(name, socket).await.map_err(|error| {
-            let hint = ", and that it has a certificate (or pass --insecure)";
+            let hint = ", and that it has a certificate, or allow plain text";
             tls::explain(&error).map_or(LinkError::Lost(error.to_string(), hint), LinkError::Tls)
         })
     }

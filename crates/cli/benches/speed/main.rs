@@ -5,10 +5,12 @@
 
 mod growth;
 mod kernel;
+mod pieces;
 mod plain;
 mod publishing;
 mod rounds;
 mod site;
+mod steady;
 #[allow(dead_code)]
 #[path = "../../tests/cli/support/mod.rs"]
 mod support;
@@ -27,7 +29,7 @@ fn main() {
     }
     let cores = std::thread::available_parallelism().unwrap();
     println!("{cores} cores, {} kernel", mupir_core::internal::kernel_name());
-    let benchmarks: [(&str, fn()); 11] = [
+    let benchmarks: [(&str, fn()); 15] = [
         ("answer", kernel::answer),
         ("decode", kernel::decode),
         ("plan", kernel::planning),
@@ -39,6 +41,10 @@ fn main() {
         ("growth", growth::tenfold),
         ("publish", publishing::tenfold),
         ("cores", growth::cores),
+        ("folders", pieces::folders),
+        ("overhead", pieces::overhead),
+        ("steady", steady::rates),
+        ("departures", steady::departures),
     ];
     for (name, run) in benchmarks {
         if names.is_empty() || names.iter().any(|wanted| wanted == name) {

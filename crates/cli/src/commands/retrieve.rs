@@ -94,16 +94,16 @@ pub(crate) async fn round(args: RoundArgs) -> Result<()> {
     let names = by_cache(&args.wants);
     let bar = Bar::bytes("retrieving").after("connecting");
     let client = source.client(&common.flags(&bar)).await?;
+    let mut opened: Vec<Cache> =
+        names.iter().map(|(path, _)| Cache::open(path)).collect::<Result<_, _>>()?;
+    if common.refresh {
+        opened = client.refreshed(&opened).await.map_err(|error| source.remedy(error))?;
+    }
     let mut caches: Vec<(u32, &Path)> = Vec::new();
     let mut wants = Vec::new();
-    // Names are looked up only in the round, after every cache has been brought up to date.
-    for (path, names) in names {
-        let mut cache = Cache::open(path)?;
-        if common.refresh {
-            cache = client.refreshed(&cache).await.map_err(|error| source.remedy(error))?;
-        }
+    for (cache, (path, names)) in opened.iter().zip(names) {
         wants.push(Want::matching(
-            &cache,
+            cache,
             names,
             Target::Tree(out.join(format!("user-{}", cache.user()))),
         ));

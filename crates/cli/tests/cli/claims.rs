@@ -104,9 +104,15 @@ fn a_name_never_leaves_its_user_and_two_files_of_a_message_make_the_same_call() 
         lab.run(&format!("get {name} --coordinator {proxy} --cache c")).ok();
         let [_, sent] = proxy.recordings();
         assert!(contains(&sent, id.as_bytes()) && !contains(&sent, b"secret"));
-        messages_in(&sent)
+        // Each client has a random number, after the five bytes that start a gRPC message.
+        let event = <mupir_wire::pb::UserEvent as prost::Message>::decode(&messages_in(&sent)[5..])
+            .unwrap();
+        let Some(mupir_wire::pb::user_event::Event::Wants(wants)) = event.event else {
+            panic!("no wants")
+        };
+        mupir_wire::pb::Wants { client: 0, ..wants }
     });
-    assert!(!one.is_empty() && one == two);
+    assert!(!one.classes.is_empty() && one == two);
 }
 
 /// The contents of the DATA frames that an HTTP/2 client sent on one connection.

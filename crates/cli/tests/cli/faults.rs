@@ -189,8 +189,8 @@ fn a_changed_library_is_followed_and_the_printed_command_cures_a_stale_cache() {
     for flags in
         [format!("{} --cache c1", dbs(&proxies)), format!("--coordinator {site} --cache c2")]
     {
-        lab.run(&format!("get a {flags}")).fails(1, &["stale"]);
-        let outcome = lab.run(&format!("get new {flags}"));
+        lab.run(&format!("get new {flags}")).fails(1, &["no file named"]);
+        let outcome = lab.run(&format!("get a {flags}"));
         outcome.fails(1, &["stale"]);
         lab.run(outcome.stderr.split("  mupir ").nth(1).unwrap()).ok();
         lab.run(&format!("get new {flags} --force")).ok();

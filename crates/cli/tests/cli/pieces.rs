@@ -16,8 +16,7 @@ pub(crate) fn library() -> Lab {
             lab.write(&name, &noise(&name, pieces * PIECE - index));
         }
     }
-    let text: String = (0..9000).map(|line| format!("line {line}\n")).collect();
-    lab.write("lib/text", text.as_bytes());
+    lab.write("lib/text", &noise("text", 3 * PIECE).repeat(10));
     lab.write("lib/empty", b"");
     lab.run("pack lib -o lib.pack --message-size 4KiB --compress").ok();
     lab
@@ -87,7 +86,7 @@ fn different_widths_share_a_round_by_broadcast_and_none_downloads_more_than_the_
     let mut gets = site.start(1..=5, "get wide/{} -o {}/");
     gets.extend(site.start(6..=8, "get widest/{} -o {}/"));
     for (user, get) in (1..).zip(gets) {
-        assert_eq!(get.wait().json()["load"], 4.0 * (4.0 + 16.0));
+        assert_eq!(get.wait().json()["planned_load"], (4 * (4 + 16)).to_string());
         site.lab.assert_is(
             &format!("{user}/{user}"),
             &format!("{}/{user}", if user <= 5 { "wide" } else { "widest" }),

@@ -5,7 +5,7 @@ use mupir_wire::pb::{self, round_event::Event};
 use serde_json::{Value, json};
 
 use crate::support::proxy::Proxy;
-use crate::support::spy::{Fault, RUNTIME, Spy, channel};
+use crate::support::spy::{RUNTIME, Spy, channel};
 use crate::support::until;
 use crate::support::{Lab, dbs, number};
 

@@ -85,27 +85,32 @@ impl Client {
     /// It fails as [`Self::refreshed`] does.
     pub async fn refresh(&self) -> Result<bool, Error> {
         let old = self.cache().await?;
-        let new = self.refreshed(&old).await?;
+        let new = self.update(&old, false, true).await?;
         Ok(new.header != old.header)
     }
 
-    /// [`Self::refresh`] for any `cache`, which it gives back as it is if nothing has changed.
+    /// [`Self::refresh`] for any `caches`, each of which it gives back as it is if nothing has changed.
+    /// Databases are asked once what they hold, so they cannot count the caches that are current.
     ///
     /// # Errors
     ///
     /// It fails as [`Self::fill`] does. A cache never moves to a library that any database lists as older.
-    pub async fn refreshed(&self, cache: &Cache) -> Result<Cache, Error> {
-        self.update(cache, false).await
+    pub async fn refreshed(&self, caches: &[Cache]) -> Result<Vec<Cache>, Error> {
+        let mut refreshed = Vec::new();
+        for cache in caches {
+            refreshed.push(self.update(cache, false, refreshed.is_empty()).await?);
+        }
+        Ok(refreshed)
     }
 
-    /// As [`Self::refreshed`], but it also reads the whole cache, mends any damage, and makes the tickets
+    /// As [`Self::refreshed`] for one `cache`, but it also reads the whole cache, mends any damage, and makes the tickets
     /// that a sealed one lacks.
     ///
     /// # Errors
     ///
     /// It fails as [`Self::refreshed`] does.
     pub async fn repair(&self, cache: &Cache) -> Result<Cache, Error> {
-        self.update(cache, true).await
+        self.update(cache, true, true).await
     }
 
     pub(crate) async fn newest_manifest(&self) -> Result<Manifest, Error> {
@@ -119,10 +124,11 @@ impl Client {
         self.empty_cache(&self.inner.route.offer(None, None, false).await?, &mut fetched).await
     }
 
-    async fn update(&self, old: &Cache, repairs: bool) -> Result<Cache, Error> {
+    /// Without `is_renewed`, what the databases last said will do.
+    async fn update(&self, old: &Cache, repairs: bool, is_renewed: bool) -> Result<Cache, Error> {
         self.check_scheme(old)?;
         let mut fetched = self.inner.manifest.lock().await;
-        let offer = self.inner.route.offer(Some(old), Some(old.header.user), true).await?;
+        let offer = self.inner.route.offer(Some(old), Some(old.header.user), is_renewed).await?;
         let new = if offer.matches(old) && !(repairs && old.has_file()) {
             old.clone()
         } else if old.has_file() {

@@ -66,7 +66,7 @@ pub(super) async fn receive<S: Send + 'static>(
                 .to_owned(),
         };
         tracing::warn!(
-            "using unicast, since the broadcast failed: {reason}. --no-broadcast skips it"
+            "using unicast, since the broadcast failed: {reason}. Turning broadcasts off skips it"
         );
     }
     let counts = heard.counts;

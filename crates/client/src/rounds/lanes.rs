@@ -1,5 +1,6 @@
 //! Sharing the lanes of a steady round among the waiting calls. No database can see any of it.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::ops::Range;
 
@@ -9,6 +10,8 @@ use crate::rounds::call::Call;
 
 /// A call's next pieces are looked for among this many widths of them.
 const WIDTHS_AHEAD: usize = 2;
+/// A user that has had no lane for this many rounds goes before all others.
+const LONGEST_WAIT: u32 = 32;
 
 /// The pieces of a call that no round has served.
 pub(crate) struct Unserved {
@@ -22,15 +25,12 @@ pub(crate) struct Unserved {
 }
 
 /// The lanes of one round.
-struct Table<'a> {
+struct Table {
     /// How many members each part with lanes has. A piece needs its lane in each.
     members: Vec<u32>,
     width: u32,
     /// By part, member and lane, the message that it carries.
     taken: HashMap<(usize, u32, u32), u32>,
-    calls: Vec<(&'a Call, &'a mut Unserved)>,
-    /// For each call.
-    served: Vec<Vec<usize>>,
 }
 
 impl Unserved {
@@ -51,51 +51,43 @@ impl Unserved {
     }
 
     pub(crate) fn is_done(&self) -> bool {
-        self.waiting() + self.in_flight == 0
-    }
-
-    fn waiting(&self) -> usize {
-        self.passed_over.len() + self.untried.len()
+        self.passed_over.is_empty() && self.untried.is_empty() && self.in_flight == 0
     }
 }
 
 /// For each of `calls`, the pieces that the next round of `plan` carries at `width`.
 ///
-/// The calls with the least left go first, so a short file does not wait for a long one. Each round
-/// that a call misses halves what counts as left, so none waits for ever.
+/// Shorter calls go first, so a short file does not wait for a long one. Among calls of about one length,
+/// users take turns, and each user's calls keep their order.
 pub(crate) fn assign(
     plan: &Plan,
     width: u32,
-    calls: Vec<(&Call, &mut Unserved)>,
+    mut calls: Vec<(&Call, &mut Unserved)>,
 ) -> Vec<Vec<usize>> {
-    let with_lanes = plan.parts().iter().filter(|part| part.point().code().has_lanes());
-    let members = with_lanes.map(|part| part.segment().layout().array().members()).collect();
+    let mut waits: HashMap<u32, u32> = HashMap::new();
+    for (call, unserved) in &calls {
+        let wait = waits.entry(call.user).or_insert(u32::MAX);
+        *wait = unserved.rounds_without.min(*wait);
+    }
     let mut order: Vec<usize> = (0..calls.len()).collect();
     order.sort_by_key(|&index| {
-        let unserved = &calls[index].1;
-        unserved.waiting().checked_shr(unserved.rounds_without).unwrap_or(0)
+        let call = calls[index].0;
+        (
+            waits[&call.user] < LONGEST_WAIT,
+            call.pieces().next_power_of_two(),
+            Reverse(waits[&call.user]),
+        )
     });
-    let mut table = Table {
-        members,
-        width,
-        taken: HashMap::new(),
-        served: vec![Vec::new(); calls.len()],
-        calls,
-    };
 
-    // Each user first gets its equal part of its member's lanes, and then whatever is left.
-    let mut allowances = table.equal_parts();
-    for &index in &order {
-        let allowance = allowances.entry(table.calls[index].0.user).or_default();
-        *allowance = allowance.saturating_sub(table.serve(index, *allowance));
+    let with_lanes = plan.parts().iter().filter(|part| part.point().code().has_lanes());
+    let members = with_lanes.map(|part| part.segment().layout().array().members()).collect();
+    let mut table = Table { members, width, taken: HashMap::new() };
+    let mut served = vec![Vec::new(); calls.len()];
+    for index in order {
+        let (call, unserved) = &mut calls[index];
+        served[index] = table.serve(call, unserved);
     }
-    for &index in &order {
-        table.serve(index, width as usize - table.served[index].len().min(width as usize));
-        let unserved = &mut table.calls[index].1;
-        unserved.rounds_without =
-            if table.served[index].is_empty() { unserved.rounds_without + 1 } else { 0 };
-    }
-    table.served
+    served
 }
 
 /// Whether one round of `width` can carry all pieces of `call`.
@@ -105,73 +97,42 @@ pub(crate) fn fits_one_round(call: &Call, width: u32) -> bool {
     messages.all(|message| *lanes.entry(message % width).or_insert(message) == message)
 }
 
-impl Table<'_> {
-    /// For each user that waits, the width over the users that share a member with it.
-    fn equal_parts(&self) -> HashMap<u32, usize> {
-        let waiting = self.calls.iter().filter(|(_, unserved)| unserved.waiting() > 0);
-        let mut parts: HashMap<u32, usize> = waiting.map(|(call, _)| (call.user, 0)).collect();
-        let mut sharing: HashMap<(usize, u32), u32> = HashMap::new();
-        for seat in parts.keys().flat_map(|&user| self.seats(user)) {
-            *sharing.entry(seat).or_default() += 1;
-        }
-        for (&user, part) in &mut parts {
-            let users = self.seats(user).map(|seat| sharing[&seat]).max().unwrap_or(1);
-            *part = self.width.div_ceil(users) as usize;
-        }
-        parts
-    }
-
-    /// Gives the call at `index` up to `most` more pieces, and says how many it got. A call that takes no
-    /// turns gets all or none.
-    fn serve(&mut self, index: usize, most: usize) -> usize {
-        let (call, unserved) = &mut self.calls[index];
-        let call: &Call = call;
+impl Table {
+    /// Gives `call` the lanes that are free for its next pieces. One that takes no turns gets all or none.
+    fn serve(&mut self, call: &Call, unserved: &mut Unserved) -> Vec<usize> {
         let ahead = if call.takes_turns { WIDTHS_AHEAD * self.width as usize } else { usize::MAX };
         let more = ahead.saturating_sub(unserved.passed_over.len());
         unserved.passed_over.extend(unserved.untried.by_ref().take(more));
-        let mut candidates = std::mem::take(&mut unserved.passed_over);
 
         let message = |piece: usize| call.runs.piece(piece).message;
-        let most = match call.takes_turns {
-            true => most,
-            false if candidates.iter().all(|&piece| self.is_free(call.user, message(piece))) => {
-                usize::MAX
-            }
-            false => 0,
-        };
-        let mut count = 0;
-        candidates.retain(|&piece| {
-            let is_served = count < most && self.is_free(call.user, message(piece));
-            if is_served {
-                self.take(call.user, message(piece));
-                self.served[index].push(piece);
-                count += 1;
-            }
-            !is_served
-        });
-        let unserved = &mut self.calls[index].1;
-        unserved.passed_over = candidates;
-        unserved.in_flight += count;
-        count
+        let may_go = call.takes_turns
+            || unserved.passed_over.iter().all(|&piece| self.is_free(call.user, message(piece)));
+        let is_served = |piece: &mut usize| may_go && self.take(call.user, message(*piece));
+        let served: Vec<usize> = unserved.passed_over.extract_if(.., is_served).collect();
+        unserved.in_flight += served.len();
+        unserved.rounds_without = if served.is_empty() { unserved.rounds_without + 1 } else { 0 };
+        served
     }
 
     /// Whether the lane of `message` is free for `user`, or carries that message already.
     fn is_free(&self, user: u32, message: u32) -> bool {
-        self.seats(user).all(|(part, member)| {
-            self.taken
-                .get(&(part, member, message % self.width))
-                .is_none_or(|&other| other == message)
-        })
+        self.lanes(user, message)
+            .all(|lane| self.taken.get(&lane).is_none_or(|&other| other == message))
     }
 
-    fn take(&mut self, user: u32, message: u32) {
-        for (part, members) in self.members.iter().enumerate() {
-            self.taken.insert((part, user % members, message % self.width), message);
-        }
+    /// Takes that lane, and says whether it could.
+    fn take(&mut self, user: u32, message: u32) -> bool {
+        let is_free = self.is_free(user, message);
+        let lanes: Vec<_> = self.lanes(user, message).filter(|_| is_free).collect();
+        self.taken.extend(lanes.into_iter().map(|lane| (lane, message)));
+        is_free
     }
 
-    /// Each part with lanes, and the member that `user` is there.
-    fn seats(&self, user: u32) -> impl Iterator<Item = (usize, u32)> {
-        self.members.iter().map(move |members| user % members).enumerate()
+    /// The lane of `message` at the member that `user` is, in each part.
+    fn lanes(&self, user: u32, message: u32) -> impl Iterator<Item = (usize, u32, u32)> {
+        self.members
+            .iter()
+            .enumerate()
+            .map(move |(part, members)| (part, user % members, message % self.width))
     }
 }

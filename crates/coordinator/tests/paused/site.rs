@@ -14,7 +14,7 @@ use crate::network::{Network, Recording};
 pub(crate) const DATABASES: [&str; 2] = ["127.0.0.1:1", "127.0.0.1:2"];
 pub(crate) const COORDINATOR: &str = "127.0.0.1:3";
 pub(crate) const PIECE: usize = 4096;
-/// Enough of each for a width of its own.
+
 pub(crate) const SMALL_FILES: usize = 64;
 pub(crate) const LARGE_FILES: usize = 4;
 pub(crate) const LARGE_BYTES: usize = 100 * PIECE + 5;
@@ -32,7 +32,9 @@ impl Site {
         fs::create_dir(folder.path().join("files")).unwrap();
         let small = (0..SMALL_FILES).map(|index| (format!("small-{index}"), PIECE - index));
         let large = (0..LARGE_FILES).map(|index| (format!("large-{index}"), LARGE_BYTES));
-        for (name, size) in small.chain(large) {
+        // With so many files above them, the small ones have a width of their own.
+        let middling = (0..32).map(|index| (format!("middling-{index}"), 2 * PIECE));
+        for (name, size) in small.chain(middling).chain(large) {
             fs::write(folder.path().join("files").join(&name), noise(&name, size)).unwrap();
         }
         let text: String = (0..30_000).map(|line| format!("line {line}\n")).collect();

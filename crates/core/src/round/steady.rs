@@ -8,10 +8,12 @@ use crate::plan::part::Part;
 use crate::plan::site_plan::Plan;
 use crate::round::schedule::Schedule;
 
-/// The share of the rate that answers may take. The rest is for the framing of HTTP/2 and TLS.
+/// The share of the rate that answers may take, less so many bytes a second for each database. The rest
+/// is for the framing of HTTP/2 and TLS, and for the databases' descriptions.
 const PAYLOAD_SHARE: f64 = 0.98;
-/// If rounds would use less than this share of that, they leave more often than the window asks.
-const LEAST_USE: f64 = 0.9;
+const DESCRIPTION_BYTES: f64 = 400.0;
+/// If answers would use less than this share of the rate, rounds leave more often than the window asks.
+const LEAST_USE: f64 = 0.885;
 /// A steady round is held in memory until all of it has arrived.
 const MOST_ANSWER_BYTES: u64 = 256 << 20;
 
@@ -82,7 +84,9 @@ impl SteadyShape {
             bytes.saturating_sub(other_bytes).checked_div(lane_bytes).unwrap_or(u64::MAX)
         };
 
-        let bytes_per_second = PAYLOAD_SHARE * bits_per_second as f64 / 8.0;
+        let rate = bits_per_second as f64 / 8.0;
+        let descriptions = DESCRIPTION_BYTES * f64::from(plan.site().databases());
+        let bytes_per_second = PAYLOAD_SHARE * rate - descriptions.min(rate / 2.0);
         let by_rate = width_for((bytes_per_second * window.as_secs_f64()) as u64);
         let widest = widest(plan).min(width_for(MOST_ANSWER_BYTES));
         if widest == 0 || other_bytes > MOST_ANSWER_BYTES {
@@ -91,8 +95,8 @@ impl SteadyShape {
         let width = by_rate.clamp(1, widest);
         let answer_bytes = other_bytes + width * lane_bytes;
         let at_rate = Duration::from_secs_f64(answer_bytes as f64 / bytes_per_second);
-        let keeps_window =
-            at_rate <= window && (by_rate >= widest || at_rate >= window.mul_f64(LEAST_USE));
+        let uses_rate = answer_bytes as f64 >= LEAST_USE * rate * window.as_secs_f64();
+        let keeps_window = at_rate <= window && (by_rate >= widest || uses_rate);
         Ok(Self {
             width: width as u32,
             period: if keeps_window { window } else { at_rate },

@@ -21,9 +21,9 @@ const LATEST_SECOND: u64 = 253_402_300_799;
 /// The cause and the remedy, as a client sees them, if `error` came from TLS.
 pub(crate) fn explain(error: &io::Error) -> Option<String> {
     let text = match of_tls(error)? {
-        InvalidCertificate(bad) => return Some(format!("its certificate {}", fault(bad, "--ca"))),
+        InvalidCertificate(bad) => return Some(format!("its certificate {}", fault(bad, ""))),
         AlertReceived(Alert::CertificateRequired) => {
-            "it requires a client certificate; give --client-cert and --client-key"
+            "it requires a client certificate; give one and its key"
         }
         AlertReceived(Alert::CertificateExpired) => {
             "our client certificate has expired or is not valid yet, by the server's clock; get a \
@@ -54,18 +54,20 @@ pub(crate) fn explain(error: &io::Error) -> Option<String> {
 #[cfg(feature = "server")]
 pub(crate) fn explain_to_server(error: &io::Error) -> String {
     match of_tls(error) {
-        Some(InvalidCertificate(bad)) => format!("its certificate {}", fault(bad, "--client-ca")),
+        Some(InvalidCertificate(bad)) => {
+            format!("its certificate {}", fault(bad, " with --client-ca"))
+        }
         _ => error.to_string(),
     }
 }
 
-/// Ends a sentence about a certificate. `ca_flag` names the CAs that it was checked against.
+/// Ends a sentence about a certificate. `ca_flag` ends the advice to name its CA.
 pub(super) fn fault(bad: &Bad, ca_flag: &str) -> String {
     // rustls passes these on from its verifier, with no variants of its own.
     let is = |name: &str| format!("{bad:?}").contains(name);
     match bad {
         Bad::UnknownIssuer | Bad::BadSignature => {
-            format!("is from an unknown issuer; name the CA that signed it with {ca_flag}")
+            format!("is from an unknown issuer; name the CA that signed it{ca_flag}")
         }
         Bad::NotValidForNameContext { presented, .. } if presented.is_empty() => HAS_NO_NAME.into(),
         Bad::NotValidForNameContext { presented, .. } => format!(

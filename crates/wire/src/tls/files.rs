@@ -39,8 +39,7 @@ pub enum TlsError {
     #[error("the certificate {0:?} {1}")]
     Certificate(PathBuf, String),
     #[error(
-        "this system has no root certificates; name the CA with --ca, or check SSL_CERT_FILE and \
-         SSL_CERT_DIR"
+        "this system has no root certificates; check SSL_CERT_FILE and SSL_CERT_DIR, or name the CA"
     )]
     NoRoots,
     #[error("{0:?}, line {1}: {2}")]
@@ -79,7 +78,7 @@ pub(super) fn certified_key((chain_path, key_path): &Identity) -> Result<Certifi
     let pair = CertifiedKey::new(chain, key.map_err(|_| TlsError::KeyKind(key_path.clone()))?);
     pair.keys_match().map_err(|error| match error {
         rustls::Error::InvalidCertificate(fault) => {
-            TlsError::Certificate(chain_path.clone(), explain::fault(&fault, "--ca"))
+            TlsError::Certificate(chain_path.clone(), explain::fault(&fault, ""))
         }
         _ => TlsError::Mismatch(chain_path.clone(), key_path.clone()),
     })?;

@@ -36,6 +36,8 @@ pub(crate) struct State {
     /// Where each call came from, which tells its connection.
     pub(crate) callers: Vec<SocketAddr>,
     pub(crate) answers: Vec<pb::AnswerRequest>,
+    /// When each of those arrived.
+    pub(crate) arrivals: Vec<std::time::Instant>,
     pub(crate) prefetches: Vec<pb::PrefetchRequest>,
     /// Happens at this byte of each stream of answers or packets.
     pub(crate) fault: Option<(usize, Fault)>,
@@ -192,6 +194,7 @@ impl Database for Spy {
 
     async fn answer(&self, request: Request<pb::AnswerRequest>) -> Chunks {
         let request = self.record("Answer", request);
+        self.state().arrivals.push(std::time::Instant::now());
         self.state().answers.push(request.clone());
         if let Some(refusal) = self.state().refusals.pop() {
             return Err(refusal);
