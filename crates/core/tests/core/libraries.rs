@@ -56,7 +56,7 @@ fn check(manifest: &Manifest, files: &Files) -> Vec<Entry> {
     let start = |entry: &Entry| manifest.classes()[entry.class as usize].size().start_of(entry);
     let mut places = Vec::from_iter(entries.iter().filter(|entry| entry.length > 0));
     places.sort_by_key(|entry| entry.place());
-    for (a, b) in places.iter().zip(&places[1..]) {
+    for (a, b) in places.iter().zip(places.iter().skip(1)) {
         assert!(a.class != b.class || start(a) + a.length <= start(b));
     }
     for entry in &entries {
