@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use prometheus_client::registry::Registry;
+use tokio::io::DuplexStream;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -16,7 +17,7 @@ use tonic::transport::Server;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use crate::accept::accept;
+use crate::accept::{Incoming, accept};
 use crate::address::Address;
 use crate::health::{Condition, Health};
 use crate::socket::Counters;
@@ -49,7 +50,7 @@ pub struct ServerSettings {
 
 /// Bound sockets, not yet served.
 pub struct Listener {
-    grpc: TcpListener,
+    grpc: Incoming,
     metrics: Option<TcpListener>,
     credentials: Credentials,
     drain: Duration,
@@ -124,7 +125,19 @@ impl Listener {
             Some(address) => Some(bind(address).await?),
             None => None,
         };
-        Ok(Self { grpc: bind(listen).await?, metrics, credentials, drain: settings.drain })
+        Ok(Self {
+            grpc: Incoming::Tcp(bind(listen).await?),
+            metrics,
+            credentials,
+            drain: settings.drain,
+        })
+    }
+
+    /// Takes its connections from `pipes`, in plain text, so that all parties can run in one process on
+    /// paused time.
+    pub fn on_pipes(pipes: mpsc::UnboundedReceiver<DuplexStream>) -> Result<Self, ListenError> {
+        let credentials = Credentials::new(None, None, None)?;
+        Ok(Self { grpc: Incoming::Pipes(pipes), metrics: None, credentials, drain: Duration::ZERO })
     }
 
     /// Its TLS files, to reload.
@@ -134,7 +147,10 @@ impl Listener {
 
     /// The gRPC address, with the port that the system chose.
     pub fn address(&self) -> io::Result<SocketAddr> {
-        self.grpc.local_addr()
+        match &self.grpc {
+            Incoming::Tcp(listener) => listener.local_addr(),
+            Incoming::Pipes(_) => Err(io::ErrorKind::Unsupported.into()),
+        }
     }
 
     /// The metrics address, likewise.
@@ -149,7 +165,8 @@ impl Listener {
         stop: impl Future<Output = ()>,
     ) -> Result<(), ListenError> {
         let Served { name, routes, mut registry, health, databases } = served;
-        let (mut tasks, clients) = (JoinSet::new(), Arc::<Counters>::default());
+        let mut tasks = JoinSet::new();
+        let clients = Arc::<Counters>::default();
         let (reporter, health_service) = tonic_health::server::health_reporter();
         let mut condition = health.watch();
         let first = *condition.borrow_and_update();
