@@ -46,9 +46,11 @@ impl Settings {
             text += " It also sees which members of the site ask.";
         }
         text += " Databases that pool their queries learn what is read.";
-        if self.has_coordinator {
-            text += " The site's coordinator learns it too, unless the cache is sealed.";
-        }
+        text += match pace {
+            _ if !self.has_coordinator => "",
+            Pace::Steady(_) => " The site's coordinator learns it too.",
+            _ => " The site's coordinator learns it too, unless the cache is sealed.",
+        };
         text
     }
 }
