@@ -19,8 +19,8 @@ impl Places {
             Vec::from_iter(std::env::var_os("TMPDIR").map(|_| (scratch, "TMPDIR".to_owned())));
         let Some((name, flags)) = flags.subcommand() else { return Self(places) };
         for flag in parser.find_subcommand(name).into_iter().flat_map(Command::get_arguments) {
-            let (id, value_names) =
-                (flag.get_id().as_str(), flag.get_value_names().unwrap_or_default());
+            let id = flag.get_id().as_str();
+            let value_names = flag.get_value_names().unwrap_or_default();
             let is_place = value_names.iter().any(|name| PLACES.contains(&name.as_str()));
             if is_place && flags.value_source(id) == Some(ValueSource::EnvVariable) {
                 let variable = flag.get_env().unwrap_or_default().to_string_lossy();

@@ -24,9 +24,12 @@ pub(crate) fn describe(
     is_sized: bool,
     tickets: u32,
 ) -> Result<Described> {
-    let (site, memory, load, bound) = (plan.site(), plan.memory(), plan.load(), plan.lower_bound());
-    let (formula, optimum) =
-        (ideal_load(site, scheme, &memory), optimum_without_privacy(site, &memory));
+    let site = plan.site();
+    let memory = plan.memory();
+    let load = plan.load();
+    let bound = plan.lower_bound();
+    let formula = ideal_load(site, scheme, &memory);
+    let optimum = optimum_without_privacy(site, &memory);
     let parts = || plan.parts().iter().map(|part| part.point()).zip(plan.shares());
     let rows = parts().map(|(point, share)| {
         let [share, memory, load] =
@@ -47,7 +50,8 @@ pub(crate) fn describe(
         both(&optimum),
     );
     if site.asking() < site.users() {
-        let (expected, asking) = (plan.expected_load(), site.asking());
+        let expected = plan.expected_load();
+        let asking = site.asking();
         text +=
             &format!("\nexpected     {expected:.4} with --skip-absent, if {asking} ask on average");
     }
@@ -78,7 +82,8 @@ pub(crate) fn describe(
 
 /// The corners of the scheme's formula, which is exact at any size, and those that can be run.
 pub(crate) fn corners(search: &Search) -> Result<Described> {
-    let (site, points) = (search.site, search.corners()?);
+    let site = search.site;
+    let points = search.corners()?;
     let runnable: Vec<(Fraction, Fraction)> =
         points.iter().map(|point| (point.memory(), point.load())).collect();
     let formula = ideal_corners(site, search.scheme);
@@ -93,7 +98,8 @@ pub(crate) fn corners(search: &Search) -> Result<Described> {
     );
 
     let loads = |(memory, load): &(Fraction, Fraction)| {
-        let (bound, optimum) = (lower_bound(site, memory), optimum_without_privacy(site, memory));
+        let bound = lower_bound(site, memory);
+        let optimum = optimum_without_privacy(site, memory);
         [memory.clone(), load.clone(), load_between(&runnable, memory), bound, optimum]
     };
     let loads: Vec<[Fraction; 5]> = formula.iter().map(loads).collect();

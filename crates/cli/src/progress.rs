@@ -34,7 +34,8 @@ impl Bar {
 
     /// Takes the amounts done and in all.
     pub(crate) fn callback(&self) -> Arc<dyn Fn(u64, u64) + Send + Sync> {
-        let (bar, template) = (self.bar.clone(), self.template);
+        let bar = self.bar.clone();
+        let template = self.template;
         Arc::new(move |done, total| {
             if bar.length() != Some(total) {
                 bar.set_length(total);

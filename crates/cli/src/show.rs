@@ -106,7 +106,8 @@ pub(crate) fn site(site: Site) -> String {
 
 /// A code with its array and its groups. The paper's array goes by its t.
 pub(crate) fn point(point: &Point) -> String {
-    let (code, array) = (point.code(), point.layout().array());
+    let code = point.code();
+    let array = point.layout().array();
     let name = if array.is_plain() { format!("t = {}", array.copies()) } else { array.to_string() };
     match point.groups() {
         _ if !code.has_selectors() => code.to_string(),

@@ -180,7 +180,8 @@ pub(crate) fn to_table(samples: &[Sample]) -> String {
     });
     let row = |sample: &Sample| {
         let Sample { settings, plan, trial, .. } = sample;
-        let (site, memory) = (plan.site(), plan.memory());
+        let site = plan.site();
+        let memory = plan.memory();
         // The formulas are for a round in which all ask.
         let theory =
             |load: &Fraction| if all_ask(sample) { show::fraction(load) } else { "-".to_owned() };
@@ -225,7 +226,8 @@ pub(crate) fn to_table(samples: &[Sample]) -> String {
 /// It has all its settings, so that the points of several runs can be joined.
 fn point(sample: &Sample, number: fn(Fraction) -> Value) -> Value {
     let Sample { settings, plan, trial, .. } = sample;
-    let (site, memory) = (plan.site(), plan.memory());
+    let site = plan.site();
+    let memory = plan.memory();
     let mut value = json!({
         "scheme": settings.scheme.to_string(),
         "memory": number(memory.clone()),
@@ -287,8 +289,9 @@ fn counts(text: &str) -> Result<Counts, String> {
             .or(range.split_once(".."))
             .or(range.split_once('-'))
             .unwrap_or((range, range));
-        let (first, last, step) =
-            (number(first)?, number(last)?, number(step).filter(|&step| step > 0)?);
+        let first = number(first)?;
+        let last = number(last)?;
+        let step = number(step).filter(|&step| step > 0)?;
         (last.checked_sub(first)? / step < MOST_VALUES)
             .then(|| (first..=last).step_by(step as usize).collect())
     };

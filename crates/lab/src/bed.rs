@@ -137,7 +137,8 @@ impl Bed {
         let entries: Result<Vec<Entry>, _> = databases.manifest().await?.entries().collect();
         let mut entries = entries.map_err(|error| Error::Library(error.into()))?;
         entries.retain(|entry| entry.class == 0);
-        let (mut wants, mut plan) = (Vec::new(), None);
+        let mut wants = Vec::new();
+        let mut plan = None;
         for (index, &user) in askers.iter().enumerate() {
             progress(index as u64, askers.len() as u64);
             let path = folder.path().join(format!("user-{user}"));
@@ -167,7 +168,8 @@ impl Bed {
             let listener = listener.map_err(|error| Error::Library(error.into()))?;
             let address = listener.address().map_err(|error| Error::Library(error.into()))?;
             self.addresses.push(address.into());
-            let (library, stop) = (ServedLibraries::new(library.clone()), std::future::pending());
+            let library = ServedLibraries::new(library.clone());
+            let stop = std::future::pending();
             self.servers.spawn(async move {
                 let served = mupir_server::serve(library, Default::default(), listener, stop).await;
                 served.unwrap_or_else(|error| tracing::error!(%error, "a database stopped"));

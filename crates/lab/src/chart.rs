@@ -67,8 +67,8 @@ impl Chart {
             .iter_mut()
             .for_each(|(_, group)| group.sort_by(|a, b| x.value(a).total_cmp(&x.value(b))));
 
-        let (first, kind) =
-            (&samples[0], if samples[0].trial.is_some() { "Counted" } else { "Runnable" });
+        let first = &samples[0];
+        let kind = if samples[0].trial.is_some() { "Counted" } else { "Runnable" };
         let all_ask =
             samples.iter().all(|sample| sample.plan.site().asking() == sample.plan.site().users());
         let fixed =

@@ -71,7 +71,8 @@ impl Chart {
 
     fn draw_axes(&self, area: &Area<'_>) -> Drawn {
         let xs = || self.curves.iter().flat_map(Curve::points).map(|point| point.0);
-        let (left, right) = (xs().fold(f64::INFINITY, f64::min), xs().fold(0.0, f64::max));
+        let left = xs().fold(f64::INFINITY, f64::min);
+        let right = xs().fold(0.0, f64::max);
         let top = self.top();
         let mut axes = ChartBuilder::on(area)
             .margin(20)
@@ -114,8 +115,8 @@ impl Chart {
     }
 
     fn draw_legend(&self, area: &Area<'_>) -> Drawn {
-        let (key_end, mut rows) =
-            (KEY_WIDTH as i32 / 2, (LEGEND_TOP..).step_by(LEGEND_ROW as usize));
+        let key_end = KEY_WIDTH as i32 / 2;
+        let mut rows = (LEGEND_TOP..).step_by(LEGEND_ROW as usize);
         let label = |text: &str, y: i32| {
             area.draw(&Text::new(text.to_owned(), (key_end + 10, y - 7), FONT))
         };

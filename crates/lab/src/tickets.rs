@@ -25,20 +25,25 @@ pub struct TicketCost {
 impl TicketCost {
     /// `plan` is sealed, and `is_sized` if it was made for a message size.
     pub fn new(plan: &Plan, is_sized: bool, tickets: u32) -> Result<Self, PlanError> {
-        let (site, size) = (plan.site(), is_sized.then(|| plan.message_bytes()));
+        let site = plan.site();
+        let size = is_sized.then(|| plan.message_bytes());
         let rival_databases = site.databases().max(2);
         let load = |scheme: Scheme, users: u32| -> Result<f64, PlanError> {
             let site = Site::new(site.messages(), users, rival_databases)?;
             Ok(Plan::new(site, scheme, plan.memory().into(), size)?.load().to_f64())
         };
-        let (ours, rival_load) = (plan.load().to_f64(), load(Scheme::Best, site.users())?);
+        let sealed_load = plan.load().to_f64();
+        let rival_load = load(Scheme::Best, site.users())?;
         let pass = f64::from(site.messages()) / f64::from(tickets);
-        let saving = Some(rival_load - ours).filter(|&saving| saving > 0.0);
-        let pays = |users: u32| matches!((load(Scheme::Sealed, users), load(Scheme::Best, users)), (Ok(ours), Ok(rival)) if ours + pass < rival);
+        let saving = Some(rival_load - sealed_load).filter(|&saving| saving > 0.0);
+        let pays = |users: u32| match (load(Scheme::Sealed, users), load(Scheme::Best, users)) {
+            (Ok(sealed), Ok(rival)) => sealed + pass < rival,
+            _ => false,
+        };
         Ok(Self {
             tickets,
-            load_with_pass: ours + pass,
-            load_with_own_passes: ours + pass * f64::from(site.users()),
+            load_with_pass: sealed_load + pass,
+            load_with_own_passes: sealed_load + pass * f64::from(site.users()),
             rival_load,
             rival_databases,
             pays_from_tickets: saving

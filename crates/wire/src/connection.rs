@@ -85,7 +85,8 @@ impl Connection {
     ) -> Result<T, LinkError> {
         let moved = || self.counters.received() + self.counters.sent();
         let mut call = pin!(call);
-        let (mut before, mut since) = (moved(), Instant::now());
+        let mut before = moved();
+        let mut since = Instant::now();
         while since.elapsed() < self.timeout {
             if let Ok(result) = timeout(self.timeout / LOOKS, &mut call).await {
                 return result.map_err(|status| self.classify(status));

@@ -189,7 +189,8 @@ impl From<&Query> for pb::Query {
             selectors: query.selectors().clone(),
             ..Self::default()
         };
-        let (roster, every_sum) = (shape.roster(), shape.every_sum());
+        let roster = shape.roster();
+        let every_sum = shape.every_sum();
         match roster.is_of_users() && every_sum == shape.segment().layout().extras() {
             true => Self { users: roster.requests() as u32, ..bare },
             false => Self { requests: roster.counts().to_vec(), every_sum, ..bare },

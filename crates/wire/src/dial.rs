@@ -108,7 +108,8 @@ impl Dialer {
         let opened = self.open(to).await;
         let (peer, local, io) = opened.map_err(|error| LinkError::Unreachable(error.into()))?;
         let socket = Watched(Watched(io, self.totals()), counters.clone());
-        let (received_before, alert) = (counters.received(), secure.then(Alert::default));
+        let received_before = counters.received();
+        let alert = secure.then(Alert::default);
         let io: Box<dyn Io> = match &alert {
             None => Box::new(socket),
             Some(alert) => Box::new(Watched(self.handshake(to, socket).await?, alert.clone())),

@@ -15,7 +15,8 @@ const HEAD_START: Duration = Duration::from_millis(250);
 /// a byte is sent.
 pub(crate) async fn connect(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
     let mut waiting = by_turns(addresses).into_iter();
-    let (mut attempts, mut failure) = (FuturesUnordered::new(), None);
+    let mut attempts = FuturesUnordered::new();
+    let mut failure = None;
     loop {
         attempts.extend(waiting.next().map(TcpStream::connect));
         match timeout(HEAD_START, attempts.next()).await {

@@ -97,8 +97,8 @@ fn to_json(finding: &Finding) -> Result<serde_json::Value> {
 }
 
 fn to_text(finding: &Finding) -> String {
-    let (vectors, draws) =
-        (show::count(finding.demand_vectors, "demand vector"), show::count(finding.draws, "draw"));
+    let vectors = show::count(finding.demand_vectors, "demand vector");
+    let draws = show::count(finding.draws, "draw");
     let view = if finding.joint { "the joint view" } else { "each database's request" };
     let (method, measure, pass) = match finding.method {
         Method::Exact => (

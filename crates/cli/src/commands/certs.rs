@@ -69,7 +69,8 @@ pub(crate) fn run(Args { out, hosts, mut clients, days, force, json }: Args) -> 
             !taken,
             Usage(format!("two certificates would be named {name}; give each its own name"))
         );
-        let (mut leaf, key) = (params(name, days), KeyPair::generate()?);
+        let mut leaf = params(name, days);
+        let key = KeyPair::generate()?;
         leaf.subject_alt_names = CertificateParams::new([name.clone()])?.subject_alt_names;
         leaf.use_authority_key_identifier_extension = true;
         leaf.key_usages = vec![KeyUsagePurpose::DigitalSignature];

@@ -53,8 +53,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     }
     let usual: Memory = if args.library.library.is_some() { "25%" } else { "1/3" }.parse()?;
     let is_usual = !args.array.is_given();
-    let (users, memory) =
-        (args.users.or(is_usual.then_some(USUAL_USERS)), args.memory.or(is_usual.then_some(usual)));
+    let users = args.users.or(is_usual.then_some(USUAL_USERS));
+    let memory = args.memory.or(is_usual.then_some(usual));
     let mut settings = args.array.settings(users, memory)?;
     (settings.scheme, settings.asking) = (args.scheme, args.asking);
     // Bad settings should cost no packing.
@@ -64,7 +64,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let Trial { plan, report, prefetch_bytes, .. } = bed.trial(&settings, &*bar.callback()).await?;
     drop(bar);
 
-    let (site, memory, size) = (plan.site(), plan.memory(), report.message_bytes);
+    let site = plan.site();
+    let memory = plan.memory();
+    let size = report.message_bytes;
     let alone = Site::new(site.messages(), 1, site.databases().max(2))?;
     let alone = Plan::new(alone, Scheme::Best, memory.clone().into(), Some(size))?;
     let separate = alone.load().to_f64() * f64::from(site.asking());

@@ -29,7 +29,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let (sweep, mut files) = (args.sweep.sweep(Some(USUAL_USERS))?, args.sweep.files()?);
+    let sweep = args.sweep.sweep(Some(USUAL_USERS))?;
+    let mut files = args.sweep.files()?;
     let bed = match args.addresses.is_empty() {
         true => {
             args.library
@@ -47,7 +48,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     if args.sweep.json {
         return show::json(&sweep::to_json(&samples));
     }
-    let (messages, size) = (samples[0].plan.site().messages(), samples[0].plan.message_bytes());
+    let messages = samples[0].plan.site().messages();
+    let size = samples[0].plan.message_bytes();
     let messages = show::count(messages, "message");
     files.print(format!(
         "Loads on {messages} of {}\n{}",

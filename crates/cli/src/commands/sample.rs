@@ -25,6 +25,7 @@ pub(crate) async fn run(Args { out, shape, force }: Args) -> Result<()> {
     let bar = Bar::steps("writing samples");
     write_samples(&out, shape.messages, shape.message_size, force, &*bar.callback()).await?;
     drop(bar);
-    let (files, folder) = (show::count(shape.messages, "file"), show::quote(out.display()));
+    let files = show::count(shape.messages, "file");
+    let folder = show::quote(out.display());
     show::print(format!("wrote {files} of {} to {folder}", show::size(shape.message_size)))
 }

@@ -51,8 +51,15 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
     let listener = args.listen.bind(args.insecure, false).await?;
     let Some(library) = signals.starting(open(&args.library)).await? else { return Ok(()) };
-    let (shelf, credentials) = (ServedLibraries::new(library), listener.credentials());
-    tokio::spawn(reload(signals.hangups, credentials, args.library, shelf.clone(), args.keep_old));
+    let libraries = ServedLibraries::new(library);
+    let credentials = listener.credentials();
+    tokio::spawn(reload(
+        signals.hangups,
+        credentials,
+        args.library,
+        libraries.clone(),
+        args.keep_old,
+    ));
     let threads = args.threads.and_then(|threads| NonZeroUsize::new(threads.into()));
     let usual = Settings::default();
     let threads = threads.unwrap_or(usual.threads);
@@ -61,7 +68,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let operator = operator.map(|name| name.trim().to_lowercase()).filter(|name| !name.is_empty());
     let settings = Settings { operator, max_streams, max_users, threads, even_work_messages };
     announce(&listener)?;
-    Ok(mupir_server::serve(shelf, settings, listener, signals.stop).await?)
+    Ok(mupir_server::serve(libraries, settings, listener, signals.stop).await?)
 }
 
 /// Says where a server listens.
@@ -87,13 +94,13 @@ async fn reload(
     mut hangups: Signal,
     credentials: Credentials,
     path: PathBuf,
-    shelf: ServedLibraries,
+    libraries: ServedLibraries,
     keep_old: Duration,
 ) {
     while hangups.recv().await.is_some() {
         log_reload("for clients", credentials.reload());
         match open(&path).await {
-            Ok(library) => shelf.replace(library, keep_old),
+            Ok(library) => libraries.replace(library, keep_old),
             Err(error) => {
                 tracing::error!(%error, "the library was not reloaded, and the old one stays")
             }
@@ -102,9 +109,10 @@ async fn reload(
 }
 
 async fn open(path: &Path) -> Result<Library> {
-    let (bar, ours) = (Bar::bytes("checking"), path.to_owned());
+    let bar = Bar::bytes("checking");
+    let owned_path = path.to_owned();
     let progress = bar.callback();
-    let library = blocking(move || Library::load(&ours, &pack::warn, &*progress)).await?;
+    let library = blocking(move || Library::load(&owned_path, &pack::warn, &*progress)).await?;
     drop(bar);
     if path.is_dir() {
         warn_of_cost(library.manifest())?;

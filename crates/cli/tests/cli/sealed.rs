@@ -207,5 +207,6 @@ fn only_the_sealed_scheme_passes_an_audit_of_the_joint_view() {
         json!([audit["joint"], audit["method"], audit["private"], audit["control"]["private"]]),
         json!([true, "exact", true, false])
     );
-    lab.run(&format!("{line} --databases 2 --joint --draws 100")).fails(1, &["pool their views", "sealed"]);
+    lab.run(&format!("{line} --databases 2 --joint --draws 100"))
+        .fails(1, &["pool their views", "sealed"]);
 }

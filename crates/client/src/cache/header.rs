@@ -34,9 +34,12 @@ impl Header {
             return Err(CacheError::Version(version));
         }
         let mut read = || {
-            let (library, user) = (LibraryId(reader.array()?), reader.u32()?);
+            let library = LibraryId(reader.array()?);
+            let user = reader.u32()?;
             let manifest_bytes = reader.u64()?;
-            let (plans, memory, scheme) = (field(reader)?, field(reader)?, field(reader)?);
+            let plans = field(reader)?;
+            let memory = field(reader)?;
+            let scheme = field(reader)?;
             let is_pinned = version > 1 && reader.array()? == [1];
             let checksum = blake3::hash(&start[..start.len() - reader.0.len()]);
             (checksum == reader.array::<32>()?).then_some(())?;
@@ -44,7 +47,8 @@ impl Header {
             let text = |bytes: &[u8]| str::from_utf8(bytes).ok().map(str::to_owned);
             let plans = read_plans(plans, version)?;
             let is_users = !plans.is_empty() && plans.iter().all(|plan| user < plan.site().users());
-            let (memory, scheme) = (text(memory)?, text(scheme)?);
+            let memory = text(memory)?;
+            let scheme = text(scheme)?;
             let header = Self { library, plans, user, memory, scheme, is_pinned };
             is_users.then_some((header, manifest_bytes))
         };
@@ -80,7 +84,8 @@ impl Header {
         classes: &[ClassSize],
         arrays: Arrays,
     ) -> Result<Self, PlanError> {
-        let (site, memory) = (self.plans[0].site(), self.plans[0].memory_share());
+        let site = self.plans[0].site();
+        let memory = self.plans[0].memory_share();
         let scheme = if self.is_sealed() { Scheme::Sealed } else { self.scheme.parse()? };
         let arrays = self.plans[0].given_array().cloned().map_or(arrays, Arrays::Given);
         let search = Search { site, scheme, message_bytes: None, arrays };
@@ -132,7 +137,8 @@ fn read_plans(bytes: &[u8], version: u32) -> Option<Vec<Plan>> {
     if version == 1 {
         return Some(vec![Plan::from_bytes(bytes)?]);
     }
-    let (mut reader, mut plans) = (Reader(bytes), Vec::new());
+    let mut reader = Reader(bytes);
+    let mut plans = Vec::new();
     while !reader.0.is_empty() {
         plans.push(Plan::from_bytes(field(&mut reader)?)?);
     }

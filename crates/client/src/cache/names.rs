@@ -37,7 +37,8 @@ pub fn select(manifest: &Manifest, typed: &str) -> Result<Vec<Entry>, Error> {
 /// A file with exactly that name wins. Folders and patterns count only with `expand`.
 pub(crate) fn find(manifest: &Manifest, typed: &str, expand: bool) -> Result<Found, ManifestError> {
     let pattern = Pattern::new(&typed.nfc().collect::<String>());
-    let (tidy, composed) = (Pattern::new(typed), pattern.text());
+    let tidy = Pattern::new(typed);
+    let composed = pattern.text();
     for name in [typed, tidy.text(), composed, &composed.nfd().collect::<String>()] {
         if let Some(entry) = manifest.find(name)? {
             return Ok(Found::File(entry));

@@ -155,10 +155,10 @@ impl Tickets {
 
     /// Removes the tickets that cannot be used: copies, and those of another library or plan.
     pub(crate) fn tidy(&self) -> Result<(), Error> {
-        let ours: Vec<PathBuf> =
+        let current: Vec<PathBuf> =
             (0..self.header.plans.len()).flat_map(|class| self.of_class(class)).collect();
         for path in self.files() {
-            if start_of(&path).is_some() && !(ours.contains(&path) && is_original(&path)) {
+            if start_of(&path).is_some() && !(current.contains(&path) && is_original(&path)) {
                 fs::remove_file(&path).map_err(|error| failed(&path, error))?;
             }
         }
@@ -248,8 +248,8 @@ fn is_original(path: &Path) -> bool {
 
 /// The open file and its header, if it is a ticket.
 fn start_of(path: &Path) -> Option<(File, [u8; HEADER_BYTES])> {
-    let (mut file, mut start) =
-        (path.is_file().then(|| File::open(path))?.ok()?, [0; HEADER_BYTES]);
+    let mut file = path.is_file().then(|| File::open(path))?.ok()?;
+    let mut start = [0; HEADER_BYTES];
     file.read_exact(&mut start).ok()?;
     start.starts_with(MAGIC).then_some((file, start))
 }

@@ -212,6 +212,5 @@ impl Offer<'_> {
 }
 
 fn follows(header: &Header, plans: &[Plan]) -> bool {
-    header.plans.len() == plans.len()
-        && header.plans.iter().zip(plans).all(|(ours, theirs)| ours.joins(theirs))
+    header.plans.len() == plans.len() && header.plans.iter().zip(plans).all(|(a, b)| a.joins(b))
 }

@@ -146,7 +146,8 @@ impl Fleet {
         let mut state = self.state();
         let mut shared = new.libraries.clone();
         for old in &state.seen {
-            let (a, b) = (old.server.address.clone(), new.server.address.clone());
+            let a = old.server.address.clone();
+            let b = new.server.address.clone();
             let itself = Arc::ptr_eq(&old.server, &new.server);
             // Standbys may be at different stages of a rollout, and only the databases must agree.
             if old.server.role == Role::Database {

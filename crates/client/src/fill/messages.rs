@@ -50,20 +50,21 @@ pub(crate) async fn from_server(
     options: &Options,
 ) -> Result<Cache, Error> {
     let partial = fill.open().await?;
-    let (mut pass, mut done) = (MessageFill::start(fill, &partial, fill.needs.clone()).await?, 0);
+    let mut filling = MessageFill::start(fill, &partial, fill.needs.clone()).await?;
+    let mut done = 0;
     let total = fill.message_bytes();
     for (class, (plan, needs)) in fill.header.plans.iter().zip(&fill.needs).enumerate() {
         let mut chunks =
             link.whole_messages(fill.header.class(class), plan.message_bytes(), needs).await?;
         while let Some(data) = chunks.payload().await? {
             done += data.len() as u64;
-            pass = blocking(move || pass.take(&data).map(|()| pass))
+            filling = blocking(move || filling.take(&data).map(|()| filling))
                 .await
                 .inspect_err(|_| partial.discard())?;
             (options.progress)(done, total);
         }
     }
-    let hashes = blocking(move || pass.finish()).await?;
+    let hashes = blocking(move || filling.finish()).await?;
     fill.commit(partial, hashes).await
 }
 
@@ -74,7 +75,8 @@ impl MessageFill {
         partial: &Arc<Partial>,
         sent: Vec<Bitmap>,
     ) -> Result<Box<Self>, Error> {
-        let (fill, partial) = (fill.clone(), partial.clone());
+        let fill = fill.clone();
+        let partial = partial.clone();
         blocking(move || Self::new(fill, partial, sent).map(Box::new)).await
     }
 
@@ -145,14 +147,17 @@ impl MessageFill {
     /// Puts the user's packets in `piece`, which comes next in `message`, into the cache, and the
     /// others into the tickets.
     fn cut(&mut self, message: Message, piece: &[u8]) -> Result<(), Error> {
-        let (offset, mut key_start) = (self.hasher.count(), 0);
+        let offset = self.hasher.count();
+        let mut key_start = 0;
         let sections = self.fill.sections.iter().zip(&mut self.written);
         for (section, written) in sections.filter(|(section, _)| section.class == message.class) {
-            let (segment, layout) = (section.part.segment(), section.part.segment().layout());
+            let segment = section.part.segment();
+            let layout = section.part.segment().layout();
             let within = |position: u64| position.saturating_sub(offset).min(piece.len() as u64);
             let [start, end] = [segment.offset(), segment.offset() + segment.length()].map(within);
             let packets = |keep: Keep| {
-                let (member, mut packets) = (layout.member(self.fill.header.user), Vec::new());
+                let member = layout.member(self.fill.header.user);
+                let mut packets = Vec::new();
                 cut(
                     segment,
                     member,
@@ -164,7 +169,8 @@ impl MessageFill {
                 packets
             };
 
-            let (cached, place) = (packets(Keep::Cached), section.start + written.cached);
+            let cached = packets(Keep::Cached);
+            let place = section.start + written.cached;
             match layout.is_coded() {
                 true => self.partial.add(place, &cached)?,
                 false => self

@@ -50,7 +50,9 @@ impl Fill {
         path: PathBuf,
         overwrite: bool,
     ) -> Self {
-        let (mut needs, mut sections, mut start) = (Vec::new(), Vec::new(), 0);
+        let mut needs = Vec::new();
+        let mut sections = Vec::new();
+        let mut start = 0;
         for (index, (plan, class)) in header.plans.iter().zip(manifest.classes()).enumerate() {
             let twin = old.and_then(|old| Some((old, twin_class(old, plan, header.user)?)));
             let old_places: Arc<[Option<u32>]> =
@@ -97,7 +99,8 @@ impl Fill {
 
     pub(crate) async fn open(&self) -> Result<Arc<Partial>, Error> {
         let preamble = [&self.header.to_bytes(&self.manifest)[..], self.manifest.bytes()].concat();
-        let (path, overwrite) = (self.path.clone(), self.overwrite);
+        let path = self.path.clone();
+        let overwrite = self.overwrite;
         Ok(blocking(move || Partial::open(&path, overwrite, &preamble)).await?.into())
     }
 
@@ -134,10 +137,11 @@ impl Section {
 
 /// The class of `old` that caches the same bytes of a message as `user` does under `plan`.
 fn twin_class(old: &Cache, plan: &Plan, user: u32) -> Option<usize> {
-    let is_twin = |(ours, theirs): (&Part, &Part)| {
-        let (ours, theirs) = (ours.segment(), theirs.segment());
-        let same_member = ours.layout().member(user) == theirs.layout().member(old.header.user);
-        ours.cached_bytes() == 0 || (ours == theirs && same_member && !ours.layout().is_coded())
+    let is_twin = |(new_part, old_part): (&Part, &Part)| {
+        let segment = new_part.segment();
+        let old_member = old_part.segment().layout().member(old.header.user);
+        let is_same = segment == old_part.segment() && segment.layout().member(user) == old_member;
+        segment.cached_bytes() == 0 || (is_same && !segment.layout().is_coded())
     };
     old.header.plans.iter().position(|other| {
         other.message_bytes() == plan.message_bytes()

@@ -77,18 +77,19 @@ async fn download(
         };
         // The hash is of every message, so it covers the kept packets too.
         let hash_only = pb::PrefetchRequest { hash_only: true, ..request.clone() };
-        let theirs =
+        let vouched =
             async { check.prefetch(hash_only).await?.collect(blake3::OUT_LEN as u64).await };
-        let ours = async {
-            let (fill, partial) = (fill.clone(), partial.clone());
+        let computed = async {
+            let fill = fill.clone();
+            let partial = partial.clone();
             let assembly = blocking(move || Assembly::resume(fill, index, partial)).await?;
             assembly.fetch(data, request, options).await
         };
-        let (ours, theirs) = tokio::try_join!(ours, theirs)?;
-        if ours != theirs[..] {
+        let (computed, vouched) = tokio::try_join!(computed, vouched)?;
+        if computed != vouched[..] {
             return Ok(None);
         }
-        hashes.push(ours);
+        hashes.push(computed);
     }
     Ok(Some(hashes))
 }
@@ -112,7 +113,8 @@ impl Assembly {
     ) -> Result<blake3::Hash, Error> {
         let fill = self.fill.clone();
         let section = &fill.sections[self.section];
-        let (needs, each) = (&fill.needs[section.class], section.each());
+        let needs = &fill.needs[section.class];
+        let each = section.each();
         let written = self.hasher.count();
         let earlier =
             needs.iter().take_while(|&message| u64::from(message) < written / each).count();

@@ -46,7 +46,8 @@ impl Partial {
         let is_new = !path.exists();
         let mut options = File::options();
         let file = options.read(true).write(true).create(true).open(&path);
-        let (mut file, mut private) = (file.map_err(|error| failed(&path, error))?, None);
+        let mut file = file.map_err(|error| failed(&path, error))?;
+        let mut private = None;
         match lock(&file) {
             // The holder of the lock may have just renamed the file, which others may have mapped.
             Ok(()) if is_at(&file, &path) => {}

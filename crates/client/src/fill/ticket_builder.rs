@@ -37,7 +37,8 @@ impl TicketBuilder {
         let key_bytes = Tickets::key_bytes(plan);
         let allocate = || {
             // The zeros are written out, so that a full disk shows now and not as a fault later.
-            let (mut file, zeros) = (nameless(cache)?, vec![0; ZEROS_BYTES as usize]);
+            let mut file = nameless(cache)?;
+            let zeros = vec![0; ZEROS_BYTES as usize];
             let total = key_bytes * u64::from(count);
             for start in (0..total).step_by(zeros.len()) {
                 file.write_all(&zeros[..(total - start).min(ZEROS_BYTES) as usize])?;

@@ -61,10 +61,11 @@ impl Expected {
                 entry.insert((batch_at(place, part, recipe.whole)?, Vec::new()))
             }
         };
-        let [sent, ours] =
+        let [sent, expected] =
             [batch.segment(), share.segment()].map(|segment| (segment.offset(), segment.length()));
         let rows = Recipe::from(recipe.clone());
-        let seat = batch.seat(user, place.group).filter(|seat| sent == ours && seat.fits(&rows))?;
+        let seat =
+            batch.seat(user, place.group).filter(|seat| sent == expected && seat.fits(&rows))?;
         let booking = Booking {
             piece: 0,
             part: 0,

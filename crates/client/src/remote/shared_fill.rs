@@ -49,14 +49,14 @@ pub(super) async fn try_shared(
     let Some(event) = events.next_or_end().await? else { return Ok(Tried::default()) };
     let sent = sent(event, fill).ok_or_else(|| link.broke("a fill without the messages needed"))?;
 
-    let pass = MessageFill::start(fill, &partial, sent).await?;
-    let heard = receive(&mut events, options, pass, |pass, bytes| pass.take(&bytes)).await;
-    let Ok((Some(pass), reception)) = heard else {
-        // A pass writes out of order, so nothing can go on from it.
+    let filling = MessageFill::start(fill, &partial, sent).await?;
+    let heard = receive(&mut events, options, filling, |filling, bytes| filling.take(&bytes)).await;
+    let Ok((Some(filling), reception)) = heard else {
+        // A shared fill writes out of order, so nothing can go on from it.
         partial.set_length(0)?;
         return Ok(Tried { cache: None, reception: Some(heard?.1) });
     };
-    let hashes = blocking(move || pass.finish()).await?;
+    let hashes = blocking(move || filling.finish()).await?;
     Ok(Tried { cache: Some(fill.commit(partial, hashes).await?), reception: Some(reception) })
 }
 

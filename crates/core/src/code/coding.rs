@@ -104,7 +104,8 @@ impl Coding {
 
     /// The rows of all databases for one lane, counted without listing them.
     pub(crate) fn total_rows(self, layout: &Layout) -> u64 {
-        let (messages, databases) = (u64::from(self.messages), u64::from(self.databases));
+        let messages = u64::from(self.messages);
+        let databases = u64::from(self.databases);
         match self.code {
             Code::Broadcast => messages,
             Code::Cached => 0,

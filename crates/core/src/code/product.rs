@@ -27,7 +27,8 @@ pub(crate) struct Sums {
 impl Sums {
     /// `orders[k]` is a permutation of the slots of message k, from 0.
     pub(crate) fn new(databases: u32, wanted: u32, orders: Vec<Vec<u32>>) -> Self {
-        let (slots, sets) = (orders[0].len(), rows(orders.len() as u32, databases));
+        let slots = orders[0].len();
+        let sets = rows(orders.len() as u32, databases);
         let mut unused = orders;
         let mut fresh = |message: u32| {
             let slot = unused[message as usize].pop().expect("N^K slots cover every sum");

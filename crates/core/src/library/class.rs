@@ -120,7 +120,8 @@ impl Class {
 
     /// The file with exactly this name.
     pub fn find(&self, name: &str) -> Result<Option<Entry>, ManifestError> {
-        let (mut low, mut high) = (0, self.files);
+        let mut low = 0;
+        let mut high = self.files;
         while low < high {
             let middle = low + (high - low) / 2;
             let entry = self.entry(middle)?;

@@ -7,7 +7,8 @@ use crate::plan::point::Point;
 
 /// The expected answer packets for a stripe, if each user asks with probability `asking` / Ku.
 pub(crate) fn expected_answers(point: &Point) -> f64 {
-    let (site, array) = (point.site, point.layout.array());
+    let site = point.site;
+    let array = point.layout.array();
     if site.asking == site.users || !point.code.has_selectors() || point.code == Code::Cia {
         return point.answers as f64;
     }
@@ -17,7 +18,9 @@ pub(crate) fn expected_answers(point: &Point) -> f64 {
     let with_one_more = f64::from(site.users % array.members()) / f64::from(array.members());
 
     // Group i has a sum unless all of that sum's members have at most i requests.
-    let (mut sum_repeats, mut groups, mut at_most) = (0.0, 0.0, 0.0);
+    let mut sum_repeats = 0.0;
+    let mut groups = 0.0;
+    let mut at_most = 0.0;
     for exactly in binomial_distribution(users, chance) {
         at_most += exactly;
         let idle = at_most - with_one_more * chance * exactly;
@@ -34,7 +37,8 @@ pub(crate) fn expected_answers(point: &Point) -> f64 {
 /// The probability of each number of successes. It is worked outwards from the likeliest, since the
 /// probabilities at the ends can be too small to represent.
 fn binomial_distribution(trials: u32, chance: f64) -> Vec<f64> {
-    let (trials, odds) = (trials as usize, chance / (1.0 - chance));
+    let trials = trials as usize;
+    let odds = chance / (1.0 - chance);
     let step_up_to = |count: usize| odds * (trials + 1 - count) as f64 / count as f64;
     let likeliest = (trials as f64 * chance) as usize;
     let mut weights = vec![1.0; trials + 1];

@@ -90,7 +90,8 @@ impl Search {
         if self.site.databases < 2 && self.scheme != Scheme::Sealed {
             return Err(PlanError::TooFewDatabases(self.site.databases));
         }
-        let (arrays, mut points) = (self.arrays(), Vec::new());
+        let arrays = self.arrays();
+        let mut points = Vec::new();
         for &code in self.scheme.codes() {
             let arrays = if code == Code::Cia { &[Array::crossed()] } else { &arrays[..] };
             let before = points.len();
@@ -143,7 +144,8 @@ impl Candidate {
 
     /// (M / K, R) as `[x, y, w]`, which stands for (x / w, y / w), with y scaled as `answers` is.
     pub(crate) fn coordinates(&self) -> [i128; 3] {
-        let (layout, below) = (&self.point.layout, self.point.packets_per_cached());
+        let layout = &self.point.layout;
+        let below = self.point.packets_per_cached();
         let answers = self.answers * u64::from(below / layout.packets());
         [layout.cached_packets().into(), answers.into(), below.into()]
     }

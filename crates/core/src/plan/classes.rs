@@ -50,7 +50,8 @@ impl Plan {
         let site = self.site().with_messages(class.messages).ok()?;
         let carry = |Part { point: old, segment }: &Part| {
             let point = Point::new(site, old.code, old.layout.array().clone()).ok()?;
-            let (offset, length) = (segment.offset(), segment.length());
+            let offset = segment.offset();
+            let length = segment.length();
             if point.code == Code::Broadcast {
                 // Nothing is cached, so its packets may change with K.
                 return Some(Part::sized(point, offset, length));

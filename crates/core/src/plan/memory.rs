@@ -110,7 +110,8 @@ impl Memory {
 
     /// As a share of a library of `bytes`, whose largest messages have `message_bytes`.
     pub(crate) fn to_share(&self, bytes: u64, message_bytes: u64) -> Result<Self, PlanError> {
-        let (bytes, message_bytes) = (bytes.max(1), message_bytes.max(1));
+        let bytes = bytes.max(1);
+        let message_bytes = message_bytes.max(1);
         let share = match &self.0 {
             Amount::Messages(count) => count * ratio(message_bytes, bytes),
             Amount::Percent(percent) => percent / whole(100),
@@ -209,7 +210,8 @@ impl PartialEq for Size {
 /// Rounded down, so that a limit can be typed back in, to the fewest decimals that show four digits.
 fn in_unit(bytes: u64, (name, scale): Unit) -> String {
     const FOUR_DIGITS: u128 = 1000;
-    let (mut scaled, mut shift) = (u128::from(bytes), 1_u64);
+    let mut scaled = u128::from(bytes);
+    let mut shift = 1_u64;
     while scaled % u128::from(scale) != 0 && scaled / u128::from(scale) < FOUR_DIGITS {
         (scaled, shift) = (10 * scaled, 10 * shift);
     }
@@ -228,7 +230,8 @@ fn split(text: &str) -> Result<(BigRational, &str), ParseError> {
     let numeric = |c: char| c.is_ascii_digit() || c.is_whitespace() || c == '.' || c == '/';
     let (number, unit) = text.split_at(text.find(|c| !numeric(c)).unwrap_or(text.len()));
     let (above, below) = number.split_once('/').unwrap_or((number, "1"));
-    let (above, below) = (decimal(above.trim())?, decimal(below.trim())?);
+    let above = decimal(above.trim())?;
+    let below = decimal(below.trim())?;
     if below.is_zero() {
         return Err(ParseError::ZeroDenominator);
     }

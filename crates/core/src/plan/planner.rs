@@ -202,7 +202,8 @@ impl Search {
 impl<'a> Choice<'a> {
     fn new(candidate: &'a Candidate, index: usize, share: &BigRational) -> Self {
         let Candidate { point, answers } = candidate;
-        let (site, packets) = (point.site, f64::from(point.layout.packets()));
+        let site = point.site;
+        let packets = f64::from(point.layout.packets());
         let selectors = point.selector_bytes() * u64::from(site.asking) / u64::from(site.users);
         Self {
             candidate,

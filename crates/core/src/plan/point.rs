@@ -25,7 +25,8 @@ impl Point {
     pub fn new(site: Site, code: Code, array: Array) -> Result<Self, QueryError> {
         let coding = Coding::new(code, site.messages, site.databases);
         let layout = coding.layout(array)?;
-        let (array, rows) = (layout.array(), coding.total_rows(&layout));
+        let array = layout.array();
+        let rows = coding.total_rows(&layout);
         if layout.extras() && array.members() > site.users {
             return Err(QueryError::Malformed("a code with extras needs a user for each member"));
         }
@@ -40,7 +41,8 @@ impl Point {
             true => array.sums().into(),
             false => array.sums_of_first(users),
         };
-        let (full_groups, rest) = (u64::from(users / array.members()), users % array.members());
+        let full_groups = u64::from(users / array.members());
+        let rest = users % array.members();
         let last_answers = rows * sums_for(rest);
         let group_answers =
             if full_groups > 0 { rows * u64::from(array.sums()) } else { last_answers };

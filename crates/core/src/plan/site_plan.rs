@@ -83,7 +83,8 @@ impl Plan {
 
     /// One point on whole messages, whatever its load.
     pub fn of_point(point: Point, message_bytes: u64, packet_bytes: u32) -> Option<Self> {
-        let (memory, sealed) = (point.memory(), point.code == Code::Sealed);
+        let memory = point.memory();
+        let sealed = point.code == Code::Sealed;
         Some(Self {
             memory,
             sealed,
@@ -110,7 +111,8 @@ impl Plan {
     pub fn shares(&self) -> Vec<Fraction> {
         match &self.parts[..] {
             [low, high] => {
-                let (low, high) = (low.point.memory().0, high.point.memory().0);
+                let low = low.point.memory().0;
+                let high = high.point.memory().0;
                 let share = (&self.memory.0 - &low) / (high - low);
                 vec![Fraction(BigRational::one() - &share), Fraction(share)]
             }
@@ -129,7 +131,7 @@ impl Plan {
     /// Whether its users and those of `other` can share all their answers.
     pub fn joins(&self, other: &Self) -> bool {
         self.parts.len() == other.parts.len()
-            && self.parts.iter().zip(&other.parts).all(|(ours, theirs)| ours.joins(theirs))
+            && self.parts.iter().zip(&other.parts).all(|(a, b)| a.joins(b))
     }
 
     /// The messages that it is for.

@@ -49,7 +49,8 @@ impl Plan {
 
     /// The stored form.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let (site, version) = (self.site(), self.version());
+        let site = self.site();
+        let version = self.version();
         let mut bytes = Vec::new();
         if version > 1 {
             put(&mut bytes, &[VERSIONED, version, site.asking, self.sealed.into()]);
@@ -93,7 +94,8 @@ impl Plan {
             // Any other code would need a sealed request's demand.
             (!code.has_selectors() || sealed == (code == Code::Sealed)).then_some(())?;
             let point = Point::new(site, code, read_array(&mut reader, version)?).ok()?;
-            let (packet_bytes, length) = (reader.u32()?, reader.u64()?);
+            let packet_bytes = reader.u32()?;
+            let length = reader.u64()?;
             let offset = parts.iter().map(|part| part.segment.length()).sum();
             parts.push(Part::new(point, offset, length, packet_bytes)?);
         }
@@ -138,7 +140,8 @@ fn read_array(reader: &mut Reader<'_>, version: u32) -> Option<Array> {
         }),
         GRID => Family::Grid(Grid { values: reader.u32()?, axes: reader.u32()? }),
         LISTED => {
-            let (members, blocks) = (reader.u32()?, reader.u32()?);
+            let members = reader.u32()?;
+            let blocks = reader.u32()?;
             let cells: Option<Vec<u32>> =
                 (0..members.checked_mul(blocks)?).map(|_| reader.u32()).collect();
             Family::Listed(Listed::from_cells(members, &cells?).ok()?.into())

@@ -25,7 +25,8 @@ pub fn lower_bound(site: Site, memory: &Fraction) -> Fraction {
 /// The lowest load of any scheme with uncoded prefetching and no privacy (Yu, Maddah-Ali and
 /// Avestimehr). With fewer messages than users it is below Maddah-Ali and Niesen's.
 pub fn optimum_without_privacy(site: Site, memory: &Fraction) -> Fraction {
-    let (users, distinct) = (site.users, site.users.min(site.messages));
+    let users = site.users;
+    let distinct = site.users.min(site.messages);
     let load = |t: u32| {
         ratio(users - t, t + 1) * (BigRational::one() - chance_to_miss(users, t + 1, distinct))
     };
@@ -92,7 +93,8 @@ fn series(site: Site) -> BigRational {
 
 /// The chance that random subsets of `users` users, of sizes `a` and `b`, do not meet.
 fn chance_to_miss(users: u32, a: u32, b: u32) -> BigRational {
-    let (few, many) = (a.min(b), a.max(b));
+    let few = a.min(b);
+    let many = a.max(b);
     if few + many > users {
         return BigRational::zero();
     }

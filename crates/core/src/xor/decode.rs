@@ -137,7 +137,8 @@ impl Decoder {
     /// Decodes one stripe into `output`, from what its feed brings for that stripe and from the
     /// segment's bytes in the cache. It reads only the cached packets that [`Self::steps`] lists.
     pub fn decode(&self, stripe: Stripe, answers: &[&[u8]], cache: &[u8], output: &mut Vec<u8>) {
-        let (layout, size) = (self.segment.layout(), stripe.packet_bytes);
+        let layout = self.segment.layout();
+        let size = stripe.packet_bytes;
         // A coded cache has one set of packets for all messages.
         let per_message = if layout.is_coded() { 0 } else { self.segment.cached_bytes() as usize };
         let key_start = stripe.packet_offset as usize * layout.lacking_packets() as usize;

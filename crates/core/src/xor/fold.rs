@@ -110,7 +110,8 @@ pub fn cut(
     };
     while !bytes.is_empty() {
         let stripe = segment.stripe_at(offset);
-        let (size, within) = (stripe.packet_bytes, (offset - stripe.offset) as usize);
+        let size = stripe.packet_bytes;
+        let within = (offset - stripe.offset) as usize;
         let (piece, rest) = bytes.split_at(bytes.len().min(size - within % size));
         if is_kept((within / size) as u32) {
             kept.extend(piece);

@@ -78,7 +78,8 @@ impl Recipe {
 
     /// The packets of a stripe that `member` lacks, in order.
     pub(crate) fn lacks(&self, layout: &Layout, member: u32) -> impl Iterator<Item = Lack<'_>> {
-        let (array, slots) = (layout.array(), layout.slots() as usize);
+        let array = layout.array();
+        let slots = layout.slots() as usize;
         let (others, own) = self.slots.split_at(slots.min(self.slots.len()));
         let is_coded = layout.is_coded();
         let source = move |block: u32| match array.table().cell(member, block) {

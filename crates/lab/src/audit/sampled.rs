@@ -49,7 +49,8 @@ pub(super) fn audit(
     };
 
     let first = sample(0)?;
-    let (mut distances, mut features) = (vec![0.0; first.len()], 0);
+    let mut distances = vec![0.0; first.len()];
+    let mut features = 0;
     for index in 1..vectors.len() {
         for ((first, other), distance) in first.iter().zip(sample(index)?).zip(&mut distances) {
             let gap = first.iter().zip(&other).map(|(a, b)| a.abs_diff(*b)).max().unwrap_or(0);
@@ -73,14 +74,15 @@ pub(super) fn audit(
 
 /// All want the first message, all want the last, neighbours differ, and other users ask.
 fn demand_vectors(trial: &Trial) -> Vec<(Schedule, Vec<u32>)> {
-    let (messages, requests) = (trial.site.messages(), trial.requests());
+    let messages = trial.site.messages();
+    let requests = trial.requests();
     let vectors = [
         vec![0; requests as usize],
         vec![messages - 1; requests as usize],
         (1..=requests).map(|request| request % messages).collect(),
     ];
-    let ours = vectors.into_iter().map(|demands| (trial.schedule.clone(), demands));
-    ours.chain(trial.stand_ins.iter().cloned()).collect()
+    let cases = vectors.into_iter().map(|demands| (trial.schedule.clone(), demands));
+    cases.chain(trial.stand_ins.iter().cloned()).collect()
 }
 
 fn add(counts: &mut Vec<u16>, request: &[u8]) {
