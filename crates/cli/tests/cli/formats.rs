@@ -107,8 +107,11 @@ fn version_3_files_open_whole_and_are_the_start_of_an_update() {
     assert!(entry("copy").is_compressed && entry("copy").place() == entry("a.txt").place());
     assert_eq!(manifest.pieces(&entry("noise")).len(), 3);
 
-    let [server] = lab.databases::<1>();
-    assert_eq!(lab.run(&format!("list --db {server} --json")).json()["file_count"], 7);
+    let servers = lab.databases::<2>();
+    lab.run(&format!("get . {} -o out", dbs(&servers))).ok();
+    for entry in manifest.entries().flatten() {
+        lab.assert_is(&format!("out/{}", entry.name), &entry.name);
+    }
     lab.write("lib/withheld.tmp", b"secret");
     lab.run("pack lib -o next.pack --from lib.pack").ok();
     assert!(lab.read("next.pack") == LIBRARY_3);
