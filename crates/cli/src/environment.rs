@@ -5,7 +5,8 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
 /// What picks or replaces a file must be typed.
-const TYPED_ONLY: [&str; 7] = ["force", "from", "out", "output", "want", "csv", "plot"];
+const TYPED_ONLY: [&str; 8] =
+    ["force", "from", "reset-excludes", "out", "output", "want", "csv", "plot"];
 /// What the flags that name a path or a server call their values.
 const PLACES: [&str; 4] = ["FILE", "FILE.pack", "DIR", "ADDR"];
 

@@ -71,7 +71,7 @@ async fn read_round(site: String, plan: pb::SitePlan, user: u32) {
         user,
         library_id: plan.library_id,
         classes: vec![want],
-        listens: false,
+        ..Default::default()
     });
     let call = stream::iter([pb::UserEvent { event: Some(wants) }]);
     let mut events =

@@ -33,7 +33,7 @@ pub(crate) struct Args {
     /// Threads that compute answers [default: one for each core]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..))]
     threads: Option<u8>,
-    /// Read every message for every query, so that timing shows no selector; a size class of up to
+    /// Read every message for every query, so that timing shows no selector; a class or lane of up to
     /// 256 messages is always served so
     #[arg(long)]
     even_work: bool,
