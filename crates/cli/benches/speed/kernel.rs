@@ -3,8 +3,8 @@
 use std::hint::black_box;
 
 use mupir_core::internal::{
-    Absent, ClassId, Decoder, Feed, Job, Lanes, Part, Point, Program, Query, Request, Roster,
-    Round, Rows, Schedule, Shape, Work,
+    Absent, Decoder, Feed, Job, Lanes, Part, Point, Program, Query, Request, Roster, Round, Rows,
+    Schedule, Shape, Work,
 };
 use mupir_core::{Plan, Scheme, Site};
 

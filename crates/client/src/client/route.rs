@@ -20,6 +20,7 @@ use crate::report::{Summary, Traffic};
 use crate::retrieve::delivery::{Delivery, Job};
 use crate::retrieve::direct::Direct;
 
+#[allow(clippy::large_enum_variant, reason = "a client has only one, and never moves it")]
 pub(crate) enum Route {
     Direct(Direct),
     Remote(Remote),

@@ -30,7 +30,7 @@ pub trait Host: Sized + Send + Sync + 'static {
     fn site_plans(
         &self,
         session: &Session,
-    ) -> impl Future<Output = Result<Option<(LibraryId, Arc<[Plan]>)>, Error>> + Send;
+    ) -> impl Future<Output = Result<Option<SitePlans>, Error>> + Send;
 
     /// The most that one round on demand may take.
     fn room(&self, session: &Session) -> impl Future<Output = Room> + Send;
@@ -140,3 +140,6 @@ impl<H: Host> Queued for Waiting<H> {
         self.is_due
     }
 }
+
+/// A library, and the plan for each of its size classes.
+type SitePlans = (LibraryId, Arc<[Plan]>);
