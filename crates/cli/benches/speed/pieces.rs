@@ -15,10 +15,10 @@ pub(crate) const PYTHON_DOCS: &str = "/usr/share/doc/python3.11/html";
 pub(crate) const USERS: u32 = 30;
 
 /// `folder` in pieces, on two databases.
-pub(crate) fn publish(folder: &str) -> (Lab, [Server; 2]) {
+pub(crate) fn publish(folder: &str, message_size: &str) -> (Lab, [Server; 2]) {
     assert!(Path::new(folder).is_dir(), "{folder} is missing; install it");
     let lab = Lab::new();
-    lab.run(&format!("pack {folder} -o lib.pack --message-size auto --compress")).ok();
+    lab.run(&format!("pack {folder} -o lib.pack --message-size {message_size} --compress")).ok();
     let databases = lab.databases();
     (lab, databases)
 }
@@ -41,7 +41,7 @@ pub(crate) async fn entries(client: &Client) -> Vec<Entry> {
 /// Fetches every file of each folder in a round of its own.
 pub(crate) fn folders() {
     for folder in [PYTHON_DOCS, "/usr/include", "/usr/share/doc"] {
-        let (lab, databases) = publish(folder);
+        let (lab, databases) = publish(folder, "auto");
         RUNTIME.block_on(async {
             let client = Client::direct(&databases)
                 .skip_absent(true)
@@ -75,7 +75,7 @@ pub(crate) fn folders() {
 
 /// All that each link carries in both directions beside the payload, when every user asks for a file.
 pub(crate) fn overhead() {
-    let (lab, databases) = publish(PYTHON_DOCS);
+    let (lab, databases) = publish(PYTHON_DOCS, "16KiB");
     let coordinator = lab.server(&format!(
         "coordinate {} --users {USERS} --memory 25% --window 1h",
         dbs(&databases)

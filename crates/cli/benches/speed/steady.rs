@@ -101,7 +101,7 @@ async fn time(client: &Client, name: &str) -> f64 {
 /// A database compares when queries arrive, against the clock, while the site is idle and while all its
 /// users read.
 pub(crate) fn departures() {
-    let (lab, databases) = publish(PYTHON_DOCS);
+    let (lab, databases) = publish(PYTHON_DOCS, "auto");
     let spy = Spy::on(&databases[0]);
     let coordinator =
         lab.server(&format!("coordinate --db {spy} --db {} --users {USERS} {SITE}", databases[1]));
