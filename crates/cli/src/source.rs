@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use mupir_client::{Address, Builder, Cache, CacheError, Client, Error, Options, Scheme, Steady};
+use mupir_client::{Address, Builder, Cache, CacheError, Client, Error, Options, Scheme};
 
 use crate::failure::{Advised, with_flag};
 use crate::flags::Dial;
@@ -23,9 +23,6 @@ pub(crate) struct ClientFlags<'a> {
     pub(crate) cache: Option<&'a Path>,
     pub(crate) standbys: &'a [Address],
     pub(crate) skip_absent: bool,
-    pub(crate) steady: Option<Steady>,
-    /// How long a round waits for more calls. A command that makes only one needs none.
-    pub(crate) window: Duration,
     pub(crate) no_broadcast: bool,
     pub(crate) hide_size: bool,
     pub(crate) force: bool,
@@ -45,11 +42,8 @@ impl Source<'_> {
         }
         let direct =
             Client::direct(self.databases).standbys(flags.standbys).skip_absent(flags.skip_absent);
-        let direct = match flags.steady {
-            Some(steady) => direct.steady(steady),
-            None => direct.window(flags.window),
-        };
-        self.finish(direct, flags).await
+        // A command makes only one call, so its round need not wait for others.
+        self.finish(direct.window(Duration::ZERO), flags).await
     }
 
     async fn finish<R>(

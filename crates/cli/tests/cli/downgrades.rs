@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use mupir_client::{Databases, Options, Settings};
+use mupir_client::{Client, Databases, Options, Settings};
 use serde_json::json;
 
 use crate::support::spy::{Listing, RUNTIME, Spy};
@@ -279,4 +279,15 @@ fn the_library_refuses_a_pin_of_too_few_digits_as_the_binary_does() {
         lab.assert_no("c");
     }
     assert!(prefetch(&id[..32]).unwrap().is_pinned());
+}
+
+#[test]
+fn a_client_that_expects_a_library_reads_nothing_with_the_cache_of_another() {
+    let lab = Lab::sample(8, SIZE);
+    let databases = lab.databases::<2>();
+    lab.prefetch(&dbs(&databases), 1, "--memory 25%");
+    let builder = Client::direct(&databases).cache(lab.path("c1")).expect_library("0".repeat(32));
+    let read = RUNTIME.block_on(async { builder.connect().await?.get_bytes("file-1.bin").await });
+    let error = read.unwrap_err().to_string();
+    assert!(error.contains(&"0".repeat(32)), "{error}");
 }

@@ -55,7 +55,7 @@ impl Client {
     /// It fails if the library has no such file, or as [`Self::cache`] does.
     pub async fn open(&self, name: &str) -> Result<File, Error> {
         let cache = self.cache().await?;
-        self.check_scheme(&cache)?;
+        self.check_cache(&cache)?;
         let client = self.clone();
         let name = name.to_owned();
         blocking(move || match cache.find(&name, false)? {

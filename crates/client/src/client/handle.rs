@@ -15,6 +15,7 @@ use crate::client::recent::Recent;
 use crate::client::route::Route;
 use crate::databases::link::Server;
 use crate::error::{Error, RequestError};
+use crate::fill::start::check_pin;
 use crate::options::{Options, Pace};
 use crate::report::{Reception, Report, Saved, Summary, Traffic};
 use crate::retrieve::delivery::{Delivery, Job, Progress};
@@ -150,7 +151,7 @@ impl Client {
         wants: Vec<Want>,
     ) -> Result<(Vec<Arc<Files>>, Vec<Job>, Vec<Output>), Error> {
         let first = wants.first().ok_or(RequestError::NoWants)?.cache.clone();
-        wants.iter().try_for_each(|want| self.check_scheme(&want.cache))?;
+        wants.iter().try_for_each(|want| self.check_cache(&want.cache))?;
         let options = self.inner.options.clone();
         let find =
             move || wants.into_iter().map(|want| Ok((want.files(&options)?, want.cache))).collect();
@@ -181,6 +182,12 @@ impl Client {
             found.into_iter().zip(orders).map(prepare).collect()
         })
         .await
+    }
+
+    /// Whether the client's settings let it retrieve with `cache`.
+    pub(crate) fn check_cache(&self, cache: &Cache) -> Result<(), Error> {
+        check_pin(cache.library(), None, &self.inner.options)?;
+        self.check_scheme(cache)
     }
 
     pub(crate) fn check_scheme(&self, cache: &Cache) -> Result<(), Error> {
