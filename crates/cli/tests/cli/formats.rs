@@ -1,5 +1,6 @@
 //! Stored files. Those in `samples` were written by a released mupir, and must never change.
 
+use std::ops::Range;
 use std::path::Path;
 
 use bytes::Bytes;
@@ -27,6 +28,16 @@ const CACHES_2: [&[u8]; 2] =
 /// The same files as `LIBRARY_1`, with `noise` and `copy`. It is compressed, has messages of 256 bytes,
 /// and withholds `*.tmp`.
 const LIBRARY_3: &[u8] = include_bytes!("samples/v3.pack");
+
+/// User 2 on two segments, and sealed with a segment that is sent whole.
+const CACHES_3: [&[u8]; 2] =
+    [include_bytes!("samples/v3-compact.cache"), include_bytes!("samples/v3-sealed.cache")];
+
+/// For the small class of the sealed cache of version 2, and for the sealed cache of version 3.
+const TICKET_1: &[u8] = include_bytes!("samples/v1.ticket");
+const TICKET_2: &[u8] = include_bytes!("samples/v2.ticket");
+/// The bytes of a ticket that tie it to its file.
+const STAMP: Range<usize> = 12..44;
 
 fn files() -> [(&'static str, Vec<u8>); 5] {
     let text = |word: &str, count| word.repeat(count).into_bytes();
@@ -115,6 +126,47 @@ fn version_3_files_open_whole_and_are_the_start_of_an_update() {
     lab.write("lib/withheld.tmp", b"secret");
     lab.run("pack lib -o next.pack --from lib.pack").ok();
     assert!(lab.read("next.pack") == LIBRARY_3);
+}
+
+#[test]
+fn caches_of_version_3_open_whole() {
+    let lab = Lab::new();
+    lab.write("lib.pack", LIBRARY_3);
+    let servers = lab.databases::<2>();
+    for cache in CACHES_3 {
+        lab.write("cache", cache);
+        Cache::open(lab.path("cache")).unwrap().verify().unwrap();
+        lab.run(&format!("prefetch {} --cache cache", dbs(&servers))).ok();
+        assert!(lab.read("cache") == cache);
+        lab.run(&format!("get d {} --cache cache --force", dbs(&servers))).ok();
+        assert_eq!(lab.read("d"), "delta".repeat(220).as_bytes());
+    }
+}
+
+/// Each sample takes the place of one of just as many new tickets as the file needs.
+#[test]
+fn tickets_of_each_version_seal_a_request() {
+    for (library, cache, sample, tickets, name, file) in [
+        (LIBRARY_2, CACHES_2[1], TICKET_1, 1, "small/3", vec![3; 43]),
+        (LIBRARY_3, CACHES_3[1], TICKET_2, 4, "d", "delta".repeat(220).into_bytes()),
+    ] {
+        let lab = Lab::new();
+        lab.write("lib.pack", library);
+        lab.write("cache", cache);
+        let servers = lab.databases::<2>();
+        lab.run(&format!("prefetch {} --cache cache --tickets {tickets}", dbs(&servers))).ok();
+
+        let paths =
+            lab.names("cache.tickets").into_iter().map(|one| format!("cache.tickets/{one}"));
+        let path = paths.min_by_key(|path| lab.read(path).len()).unwrap();
+        let mut ticket = sample.to_vec();
+        ticket[STAMP].copy_from_slice(&lab.read(&path)[STAMP]);
+        std::fs::write(lab.path(&path), ticket).unwrap();
+
+        lab.run(&format!("get {name} {} --cache cache -o got", dbs(&servers))).ok();
+        assert_eq!(lab.read("got"), file);
+        lab.assert_no(&path);
+    }
 }
 
 /// Operators on different releases must still reach one library id.
