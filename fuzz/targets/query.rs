@@ -1,8 +1,8 @@
 //! A query that passes the checks is answered in full, and alike on every path, whatever its lanes
-//! and however its columns are shared out.
+//! and however its messages are shared out.
 #![no_main]
 
-use mupir_core::internal::{Job, Lanes, Path, Program, Query, Work};
+use mupir_core::internal::{ClassSize, Job, Lanes, Messages, Path, Program, Query, Work};
 use mupir_wire::pb;
 use prost::Message;
 
@@ -22,17 +22,20 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 /// A query from the first bytes. Few random bytes are a valid message, and most of these are.
 fn with_lanes(bytes: &[u8]) -> Option<pb::Query> {
     let (numbers, noise) = bytes.split_first_chunk()?;
-    let [group, copies, slots, packet_bytes, users, messages, width, start, count] =
+    let [group, copies, slots, packet_bytes, users, messages, width, start, count, field] =
         numbers.map(u32::from);
     let group = 1 + group % 6;
-    let slots = [1, 3, 7][slots as usize % 3];
+    let field_bits = field % 5;
+    let slots = [1, 3, 7][slots as usize % 3] * field_bits.max(1);
     let users = 1 + users % 12;
     let messages = 1 + messages % MESSAGES;
     let width = 1 + width % messages;
     let start = start % width;
     let lanes = Lanes::new(width, start..start + 1 + count % (width - start))?;
-    let bits = users * lanes.columns(messages) * (slots + 1u32).ilog2();
-    let layout = Some(pb::Layout { group, copies: copies % group, slots, ..Default::default() });
+    let bits =
+        users * lanes.columns(messages) * if field_bits > 0 { slots } else { (slots + 1).ilog2() };
+    let layout =
+        Some(pb::Layout { group, copies: copies % group, slots, field_bits, ..Default::default() });
     Some(pb::Query {
         segment: Some(pb::Segment {
             layout,
@@ -50,20 +53,24 @@ fn with_lanes(bytes: &[u8]) -> Option<pb::Query> {
 
 fn compare_paths(query: &Query) {
     let shape = query.shape();
-    let columns = shape.rows().columns() as usize;
+
     let library: Vec<u8> =
         (0..MESSAGES as usize * MESSAGE_BYTES).map(|i| (i % 251) as u8).collect();
+    let library = Messages::new(
+        ClassSize { messages: MESSAGES, message_bytes: MESSAGE_BYTES as u64 },
+        library.into(),
+    );
     let gathering = Program::on_path(query.clone(), Work::Least, Path::Gather);
     for stripe in shape.segment().stripes() {
-        let job =
-            |columns| Job { library: &library, message_bytes: MESSAGE_BYTES, stripe, columns };
-        let expected = gathering.answer(&job(0..columns)).packets;
+        let expected = gathering.answer(&library, &Job::whole(shape, stripe)).packets;
         assert_eq!(expected.len(), shape.answer_packets() as usize * stripe.packet_bytes);
         for path in [Path::Gather, Path::Runs, Path::Tables] {
             let program = Program::on_path(query.clone(), Work::Even, path);
             let mut total = Vec::new();
-            for share in [0..columns / 3, columns / 3..columns] {
-                program.answer_share(&job(share)).add_to(&mut total);
+            for messages in [0..MESSAGES / 3, MESSAGES / 3..MESSAGES] {
+                program
+                    .answer(&library, &Job { messages, ..Job::whole(shape, stripe) })
+                    .add_to(&mut total);
             }
             assert!(total == expected);
         }

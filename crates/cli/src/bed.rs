@@ -7,7 +7,6 @@ use mupir_core::internal::parse_size;
 use mupir_lab::Bed;
 
 pub(crate) const USUAL_USERS: u32 = 3;
-pub(crate) const USUAL_DATABASES: u32 = 2;
 
 /// The library to try.
 #[derive(clap::Args)]

@@ -1,8 +1,12 @@
-//! Lets `MUPIR_SOME_FLAG` set `--some-flag`.
+//! What the environment adds to the flags: `MUPIR_SOME_FLAG` sets `--some-flag`, and `~` is the home folder.
 
-use clap::builder::BoolishValueParser;
+use std::path::Path;
+
+use clap::builder::{BoolishValueParser, PathBufValueParser, TypedValueParser, ValueParser};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
+
+use crate::flags;
 
 /// What picks or replaces a file must be typed.
 const TYPED_ONLY: [&str; 8] =
@@ -15,9 +19,7 @@ pub(crate) struct Places(Vec<(String, String)>);
 
 impl Places {
     pub(crate) fn new(parser: &Command, flags: &ArgMatches) -> Self {
-        let scratch = std::env::temp_dir().display().to_string();
-        let mut places =
-            Vec::from_iter(std::env::var_os("TMPDIR").map(|_| (scratch, "TMPDIR".to_owned())));
+        let mut places = Vec::new();
         let Some((name, flags)) = flags.subcommand() else { return Self(places) };
         for flag in parser.find_subcommand(name).into_iter().flat_map(Command::get_arguments) {
             let id = flag.get_id().as_str();
@@ -40,9 +42,32 @@ impl Places {
         let is_named = |place: &str| {
             error.contains(&format!("\"{place}")) || (place.contains(':') && error.contains(place))
         };
-        let named = self.0.iter().filter(|(place, _)| is_named(place));
-        named.map(|(place, variable)| format!("The variable {variable} chose {place:?}.")).collect()
+        let named = self.0.iter().filter(|(place, _)| is_named(place)).cloned();
+        let scratch = temporary_folder_in(error).map(|folder| (folder, "TMPDIR".to_owned()));
+        named
+            .chain(scratch)
+            .map(|(place, variable)| format!("The variable {variable} chose {place:?}."))
+            .collect()
     }
+}
+
+/// The folder that TMPDIR names, if `error` speaks of it or of something that mupir itself put there.
+fn temporary_folder_in(error: &str) -> Option<String> {
+    let folder = std::env::var("TMPDIR").ok()?;
+    let quoted = error.split('"').skip(1).step_by(2);
+    let is_typed = |path: &str| {
+        std::env::args_os().any(|word| word.to_string_lossy().contains(path.trim_end_matches('/')))
+    };
+    let is_own = |path: &str| {
+        let first = Path::new(path)
+            .strip_prefix(&folder)
+            .map(|rest| rest.iter().next().unwrap_or_default().to_string_lossy());
+        first.is_ok_and(|first| {
+            (first.is_empty() || first.starts_with("mupir"))
+                && !is_typed(&Path::new(&folder).join(&*first).to_string_lossy())
+        })
+    };
+    quoted.into_iter().any(is_own).then_some(folder)
 }
 
 /// A variable is ignored when a flag that conflicts with it was typed.
@@ -54,7 +79,7 @@ pub(crate) fn attach(command: Command) -> Command {
             ignored.extend(is_typed(other).then(|| flag.get_id().clone()));
         }
     }
-    command.mut_args(|flag| {
+    command.mut_args(read_home).mut_args(|flag| {
         let name = flag.get_long().filter(|name| !TYPED_ONLY.contains(name));
         let Some(name) = name.filter(|_| !ignored.contains(flag.get_id())) else { return flag };
         let variable = format!("MUPIR_{}", name.to_uppercase().replace('-', "_"));
@@ -63,6 +88,16 @@ pub(crate) fn attach(command: Command) -> Command {
             _ => flag.env(variable),
         }
     })
+}
+
+/// Makes a flag for a path take `~`. A parser of its own does that itself.
+fn read_home(flag: Arg) -> Arg {
+    let is_path = flag.get_value_parser().type_id() == ValueParser::path_buf().type_id();
+    if is_path && flag.get_id() != "plot" {
+        flag.value_parser(PathBufValueParser::new().map(flags::path))
+    } else {
+        flag
+    }
 }
 
 /// Names the variables that are set, since a usage error speaks only of flags.

@@ -82,6 +82,12 @@ pub(crate) fn with_flag(error: &Error) -> String {
         Error::Server(ServerError::LibraryChanged(_)) => " with `mupir prefetch`",
         Error::Cache(_, CacheError::Read(_) | CacheError::Damaged(_)) => " with `mupir prefetch`",
         Error::Cache(_, CacheError::Foreign) => ", as with `mupir prefetch`",
+        Error::Request(RequestError::TooTrusting { .. }) => {
+            "; fill a cache with this --collude and --spare, at a site that has them"
+        }
+        Error::Cache(_, CacheError::Lowered { .. }) => {
+            "; keep its --collude and --spare, or pass --force"
+        }
         Error::Cache(_, CacheError::Sealed) => "; pass --force for that",
         Error::Cache(_, CacheError::Pinned(_)) => {
             ": give it to `mupir prefetch` as --expect-library"

@@ -1,10 +1,12 @@
 //! Flags that several commands share.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
-use mupir_client::{Address, Builder, Options};
+use mupir_client::{Address, Builder, Options, Settings};
 use mupir_core::Scheme;
 use mupir_wire::internal::{ListenError, Listener, ServerSettings};
 
@@ -13,7 +15,8 @@ use crate::show;
 
 pub(crate) const MEMORY_HELP: &str =
     "Each user's cache: messages (1/3, 0.5), a size (200MiB) or a share of the library (25%)";
-pub(crate) const SCHEME_HELP: &str = "best, aligned, compact, product, broadcast, sealed or cia";
+pub(crate) const SCHEME_HELP: &str =
+    "best, aligned, compact, product, broadcast, sealed, cia or threshold";
 pub(crate) const ASKING_HELP: &str =
     "Plan for rounds in which about this many users ask, and --skip-absent leaves out the rest";
 pub(crate) const SKIP_ABSENT_HELP: &str =
@@ -21,6 +24,9 @@ pub(crate) const SKIP_ABSENT_HELP: &str =
 pub(crate) const INSIST_HELP: &str = "With sealed, refuse a cache of any other scheme";
 pub(crate) const NO_BROADCAST_HELP: &str =
     "Do not listen to the coordinator's broadcasts; use unicast";
+pub(crate) const COLLUDE_HELP: &str =
+    "How many databases may pool their queries, and still learn nothing";
+pub(crate) const SPARE_HELP: &str = "How many more databases are asked than are needed; each one makes up for one that is down, and each two for one that lies";
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
 /// How a client connects.
@@ -29,19 +35,28 @@ const DAY: Duration = Duration::from_secs(24 * 3600);
 pub(crate) struct Dial {
     /// Trust the CAs in this PEM file, not the system's; turns TLS on for loopback too
     #[arg(long, value_name = "FILE")]
-    ca: Option<PathBuf>,
+    pub(crate) ca: Option<PathBuf>,
     /// The certificate to present, in PEM
     #[arg(long, value_name = "FILE", requires = "client_key")]
-    client_cert: Option<PathBuf>,
+    pub(crate) client_cert: Option<PathBuf>,
     /// Its private key
     #[arg(long, value_name = "FILE", requires = "client_cert")]
-    client_key: Option<PathBuf>,
+    pub(crate) client_key: Option<PathBuf>,
     /// Allow plain text off loopback; whoever reads the links learns the demands
     #[arg(long)]
     pub(crate) insecure: bool,
     /// How long a server may stay silent or down
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
     pub(crate) timeout: Duration,
+}
+
+/// How many bad databases to hold against. A cache or a coordinator that holds against fewer is refused.
+#[derive(Args, Clone, Copy)]
+pub(crate) struct TrustFlags {
+    #[arg(long, value_name = "T", help = COLLUDE_HELP, default_value = "1", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) collude: u32,
+    #[arg(long, value_name = "S", help = SPARE_HELP, default_value = "0")]
+    pub(crate) spare: u32,
 }
 
 /// How a server listens.
@@ -70,6 +85,22 @@ pub(crate) struct Listen {
     /// How long open streams may run after SIGTERM
     #[arg(long, value_name = "TIME", default_value = "8s", value_parser = duration)]
     drain: Duration,
+}
+
+impl TrustFlags {
+    pub(crate) fn apply<R>(self, builder: Builder<R>) -> Builder<R> {
+        builder.collude(self.collude).spare(self.spare)
+    }
+
+    pub(crate) fn set(self, settings: &mut Settings) {
+        settings.collude = self.collude;
+        settings.spare = self.spare;
+    }
+
+    /// The fewest databases that are enough.
+    pub(crate) fn fewest_databases(self) -> u32 {
+        self.collude.saturating_add(self.spare).saturating_add(1)
+    }
 }
 
 impl Dial {
@@ -114,13 +145,13 @@ impl Dial {
 }
 
 impl Listen {
-    /// A `private` service needs client certificates off loopback.
-    pub(crate) async fn bind(self, insecure: bool, private: bool) -> anyhow::Result<Listener> {
+    /// A coordinator gives its site's `users`.
+    pub(crate) async fn bind(self, insecure: bool, users: Option<u32>) -> anyhow::Result<Listener> {
         let Self { listen, metrics, tls_cert, tls_key, client_ca, allow, drain } = self;
         let identity = tls_cert.zip(tls_key);
         let settings =
-            ServerSettings { listen, metrics, identity, client_ca, allow, insecure, drain };
-        Listener::bind(settings, private).await.map_err(|error| match error {
+            ServerSettings { listen, metrics, identity, client_ca, allow, users, insecure, drain };
+        Listener::bind(settings).await.map_err(|error| match error {
             ListenError::NeedsTls(_) | ListenError::NeedsClientCa(_) => {
                 Usage(error.to_string()).into()
             }
@@ -139,14 +170,16 @@ pub(crate) fn duration(text: &str) -> Result<Duration, String> {
 pub(crate) fn long_duration(text: &str) -> Result<Duration, String> {
     let bare =
         text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let time = bare.or_else(|| humantime::parse_duration(text.trim()).ok());
+    // As typed, 5M is months and 5m minutes.
+    let with_unit = |text: &str| humantime::parse_duration(text.trim()).ok();
+    let time = bare.or_else(|| with_unit(text)).or_else(|| with_unit(&text.to_lowercase()));
     time.filter(|time| *time <= 366 * DAY)
         .ok_or_else(|| "write a time of at most a year, as in 10min, 24h or 7days".to_owned())
 }
 
 /// A scheme, or the baseline that only `measure` and `audit` may run.
 pub(crate) fn scheme_or_baseline(text: &str) -> Result<Scheme, String> {
-    match text.trim() {
+    match &*text.trim().to_lowercase() {
         "no-privacy" => Ok(Scheme::NoPrivacy),
         _ => text.parse().map_err(|error| format!("{error}, or no-privacy")),
     }
@@ -156,4 +189,15 @@ pub(crate) fn scheme_or_baseline(text: &str) -> Result<Scheme, String> {
 fn timeout(text: &str) -> Result<Duration, String> {
     let enough = |time: &Duration| *time >= Duration::from_millis(500);
     Some(duration(text)?).filter(enough).ok_or_else(|| "it must be at least 500ms".to_owned())
+}
+
+/// A shell leaves `~` as it is after `=`, in quotes and in a variable, so it is read here.
+pub(crate) fn path(typed: PathBuf) -> PathBuf {
+    match (typed.strip_prefix("~"), std::env::home_dir()) {
+        (Ok(_), Some(home)) => {
+            let rest = OsStr::from_bytes(&typed.as_os_str().as_bytes()[1..]);
+            [home.as_os_str(), rest].join(OsStr::new("")).into()
+        }
+        _ => typed,
+    }
 }

@@ -3,12 +3,14 @@
 mod bed;
 mod commands;
 mod environment;
+mod examples;
 mod failure;
 mod flags;
 mod library;
 mod plans;
 mod process;
 mod progress;
+mod remembered;
 mod report;
 mod show;
 mod signals;
@@ -16,6 +18,7 @@ mod site;
 mod source;
 mod steady;
 mod sweep;
+mod sweep_report;
 mod table;
 
 use std::process::ExitCode;
@@ -31,12 +34,19 @@ struct Cli {
     #[command(subcommand)]
     command: commands::Command,
     /// The format of logs, whose level RUST_LOG sets
-    #[arg(long, global = true, default_value = "text", env = "MUPIR_LOG_FORMAT")]
+    #[arg(
+        long,
+        global = true,
+        default_value = "text",
+        env = "MUPIR_LOG_FORMAT",
+        ignore_case = true
+    )]
     log_format: process::LogFormat,
 }
 
 fn main() -> ExitCode {
-    let parser = Cli::command().mut_subcommands(environment::attach);
+    let parser =
+        Cli::command().mut_subcommands(|command| examples::attach(environment::attach(command)));
     let parsed = parser.clone().try_get_matches();
     let (cli, flags) = match parsed.and_then(|flags| Ok((Cli::from_arg_matches(&flags)?, flags))) {
         Ok(parsed) => parsed,
@@ -57,7 +67,7 @@ fn main() -> ExitCode {
         .subcommand()
         .is_some_and(|(_, flags)| matches!(flags.try_get_one("json"), Ok(Some(true))));
     process::log(cli.log_format, cli.command.is_server());
-    match process::run(cli.command.run()) {
+    match process::run(cli.command.run(parser.clone())) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => failure::report(&error, is_json, &environment::Places::new(&parser, &flags)),
     }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use mupir_core::internal::{
-    Point, Search, ideal_corners, ideal_load, load_between, lower_bound, optimum_without_privacy,
+    Point, Search, ideal_corners, load_between, lower_bound, optimum_without_privacy,
 };
 use mupir_core::{Fraction, Plan, Scheme};
 use mupir_lab::internal::TicketCost;
@@ -28,7 +28,7 @@ pub(crate) fn describe(
     let memory = plan.memory();
     let load = plan.load();
     let bound = plan.lower_bound();
-    let formula = ideal_load(site, scheme, &memory);
+    let formula = plan.formula_load(scheme);
     let optimum = optimum_without_privacy(site, &memory);
     let parts = || plan.parts().iter().map(|part| part.point()).zip(plan.shares());
     let rows = parts().map(|(point, share)| {

@@ -1,6 +1,6 @@
 //! Reports and plans, as tables and as JSON.
 
-use mupir_client::{Reception, Report, Traffic};
+use mupir_client::{Fault, Reception, Report, Traffic};
 use mupir_core::Site;
 use mupir_core::internal::Point;
 use serde_json::{Map, Value, json};
@@ -31,6 +31,8 @@ pub(crate) fn json(report: &Report) -> Value {
     value["tickets_left"] = report.tickets_left.into();
     value["refill"] = report.refill.clone().into();
     value["outdated"] = report.outdated.clone().into();
+    let fault = |fault: &Fault| json!({"address": fault.address, "lied": fault.lied, "reason": fault.reason});
+    value["faults"] = report.faults.iter().map(fault).collect();
     value
 }
 
@@ -133,7 +135,7 @@ pub(crate) fn extend(object: &mut Value, more: Value) {
 }
 
 pub(crate) fn site_json(site: Site) -> Value {
-    json!({"messages": site.messages(), "users": site.users(), "asking": site.asking(), "databases": site.databases()})
+    json!({"messages": site.messages(), "users": site.users(), "asking": site.asking(), "databases": site.databases(), "collude": site.collude(), "spare": site.spare()})
 }
 
 pub(crate) fn point_json(point: &Point) -> Value {

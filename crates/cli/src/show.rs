@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Result, anyhow};
-use mupir_core::internal::Point;
+use mupir_core::internal::{Point, Trust};
 use mupir_core::{Fraction, Site};
 
 /// The width of a narrow terminal.
@@ -101,7 +101,12 @@ pub(crate) fn fraction(number: &Fraction) -> String {
 }
 
 pub(crate) fn site(site: Site) -> String {
-    format!("(K, Ku, N) = ({}, {}, {})", site.messages(), site.users(), site.databases())
+    let trust = if site.trust() == Trust::USUAL {
+        String::new()
+    } else {
+        format!(" with {}", site.trust())
+    };
+    format!("(K, Ku, N) = ({}, {}, {}){trust}", site.messages(), site.users(), site.databases())
 }
 
 /// A code with its array and its groups. The paper's array goes by its t.

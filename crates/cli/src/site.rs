@@ -9,8 +9,9 @@ use clap::Args;
 use mupir_client::Settings;
 use mupir_core::internal::Array;
 use mupir_core::{Memory, Plan, Scheme, limits};
+use mupir_lab::internal::Sizes;
 
-use crate::flags::{ASKING_HELP, MEMORY_HELP};
+use crate::flags::{ASKING_HELP, MEMORY_HELP, TrustFlags};
 
 #[derive(Args)]
 pub(crate) struct ArrayFlag {
@@ -30,6 +31,8 @@ pub(crate) struct PlanFlags {
     memory: Option<Memory>,
     #[arg(long, value_name = "P", help = ASKING_HELP)]
     asking: Option<u32>,
+    #[command(flatten)]
+    trust: TrustFlags,
     #[command(flatten)]
     array: ArrayFlag,
 }
@@ -76,7 +79,9 @@ impl ArrayFlag {
 impl PlanFlags {
     pub(crate) fn settings(&self, scheme: Scheme) -> Result<Settings> {
         let mut settings = self.array.settings(self.users, self.memory.clone())?;
-        (settings.scheme, settings.asking) = (scheme, self.asking);
+        settings.scheme = scheme;
+        settings.asking = self.asking;
+        self.trust.set(&mut settings);
         Ok(settings)
     }
 }
@@ -84,9 +89,8 @@ impl PlanFlags {
 impl SiteFlags {
     pub(crate) fn plan(&self, scheme: Scheme, message_bytes: Option<u64>) -> Result<Plan> {
         let settings = self.plan.settings(scheme)?;
-        let mut search = settings.search(self.databases)?;
-        (search.site, search.message_bytes) =
-            (search.site.with_messages(self.messages)?, message_bytes);
-        Ok(Plan::search(&search, &settings.memory)?)
+        Ok(Sizes::made_up(self.messages, message_bytes)
+            .plans(&settings, self.databases)?
+            .swap_remove(0))
     }
 }

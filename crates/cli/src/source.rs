@@ -3,18 +3,21 @@
 use std::path::Path;
 use std::time::Duration;
 
+use anyhow::{Result, anyhow, ensure};
 use mupir_client::{Address, Builder, Cache, CacheError, Client, Error, Options, Scheme};
 
 use crate::failure::{Advised, with_flag};
-use crate::flags::Dial;
+use crate::flags::{Dial, TrustFlags};
+use crate::process::Usage;
 use crate::progress::Bar;
+use crate::remembered::Remembered;
 use crate::show;
 
 /// The servers that a command talks to.
-pub(crate) struct Source<'a> {
-    pub(crate) databases: &'a [Address],
-    pub(crate) coordinator: Option<&'a Address>,
-    pub(crate) dial: &'a Dial,
+pub(crate) struct Source {
+    pub(crate) databases: Vec<Address>,
+    pub(crate) coordinator: Option<Address>,
+    pub(crate) dial: Dial,
 }
 
 /// What a command's other flags say of its client.
@@ -27,21 +30,85 @@ pub(crate) struct ClientFlags<'a> {
     pub(crate) hide_size: bool,
     pub(crate) force: bool,
     pub(crate) scheme: Option<Scheme>,
+    pub(crate) trust: Option<TrustFlags>,
     pub(crate) tickets: Option<u32>,
     pub(crate) expect_library: Option<&'a str>,
     pub(crate) bar: Option<&'a Bar>,
 }
 
-impl Source<'_> {
+impl Source {
+    /// The servers that are given, or else those that `cache` was filled from.
+    pub(crate) fn new(
+        databases: &[Address],
+        coordinator: Option<&Address>,
+        dial: &Dial,
+        cache: Option<&Path>,
+    ) -> Result<Self> {
+        let mut dial = dial.clone();
+        if !databases.is_empty() || coordinator.is_some() {
+            return Ok(Self {
+                databases: databases.to_vec(),
+                coordinator: coordinator.cloned(),
+                dial,
+            });
+        }
+        let cache = cache.unwrap_or(Path::new(""));
+        let advice = || {
+            Usage(format!(
+                "give --db or --coordinator, since no prefetch has left their addresses beside {cache:?}"
+            ))
+        };
+        let known = Remembered::read(cache)?.ok_or_else(advice)?;
+        dial.ca = dial.ca.or(known.ca);
+        if dial.client_cert.is_none() {
+            dial.client_cert = known.client_cert;
+            dial.client_key = known.client_key;
+        }
+        let parse = |text: &String| {
+            text.parse().map_err(|error| anyhow!("the cache {cache:?} remembers {text:?}: {error}"))
+        };
+        let databases = known.databases.iter().map(parse).collect::<Result<_>>()?;
+        Ok(Self {
+            databases,
+            coordinator: known.coordinator.as_ref().map(parse).transpose()?,
+            dial,
+        })
+    }
+
+    /// Lets later commands on `cache` do without the flags for these servers.
+    pub(crate) fn remember(&self, cache: &Path, force: bool) -> Result<()> {
+        let mut known = Remembered::default();
+        known.databases = self.databases.iter().map(Address::to_string).collect();
+        known.coordinator = self.coordinator.as_ref().map(Address::to_string);
+        known.ca = self.dial.ca.clone();
+        known.client_cert = self.dial.client_cert.clone();
+        known.client_key = self.dial.client_key.clone();
+        known.write(cache, force)
+    }
+
+    /// Refuses `flags` that only a direct client has, if the cache has led to a coordinator.
+    pub(crate) fn check_direct(&self, are_given: bool, flags: &str) -> Result<()> {
+        let advice = format!(
+            "the cache was filled through a coordinator, and {flags} only for databases; give --db"
+        );
+        ensure!(!are_given || self.coordinator.is_none(), Usage(advice));
+        Ok(())
+    }
+
+    /// The flags that reach these servers, for a command to paste.
+    pub(crate) fn flags(&self) -> String {
+        self.dial.flags(&self.databases, self.coordinator.as_ref())
+    }
+
     /// A client that has sent nothing yet.
     pub(crate) async fn client(&self, flags: &ClientFlags<'_>) -> Result<Client, Error> {
-        if let Some(address) = self.coordinator {
+        if let Some(address) = &self.coordinator {
             return self
                 .finish(Client::coordinator(address).broadcast(!flags.no_broadcast), flags)
                 .await;
         }
         let direct =
-            Client::direct(self.databases).standbys(flags.standbys).skip_absent(flags.skip_absent);
+            Client::direct(&self.databases).standbys(flags.standbys).skip_absent(flags.skip_absent);
         // A command makes only one call, so its round need not wait for others.
         self.finish(direct.window(Duration::ZERO), flags).await
     }
@@ -55,6 +122,7 @@ impl Source<'_> {
             self.dial.apply(builder).overwrite(flags.force).hide_size(flags.hide_size);
         builder = builder.require_sealed(flags.scheme == Some(Scheme::Sealed));
         builder = flags.cache.into_iter().fold(builder, Builder::cache);
+        builder = flags.trust.into_iter().fold(builder, |builder, trust| trust.apply(builder));
         builder = flags.tickets.into_iter().fold(builder, Builder::tickets);
         builder = flags.expect_library.into_iter().fold(builder, Builder::expect_library);
         if let Some(tell) = flags.bar.map(Bar::callback) {
@@ -104,7 +172,7 @@ impl Source<'_> {
 
     /// The command that brings the cache at `path` up to date, if there is one.
     pub(crate) fn update(&self, path: &Path) -> Option<String> {
-        let flags = self.dial.flags(self.databases, self.coordinator);
+        let flags = self.flags();
         path.is_file()
             .then(|| format!("mupir prefetch {flags} --cache {}", show::quote(path.display())))
     }

@@ -1,22 +1,23 @@
-//! What `plan` and `measure` share: the flags of a sweep, and its table, CSV file and plot.
+//! What `plan` and `measure` share: the flags of a sweep, and the files that it writes.
 
 use std::io::Write;
+use std::ops::{Range, RangeInclusive};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use mupir_client::internal::Output;
-use mupir_core::internal::{ideal_load, optimum_without_privacy};
 use mupir_core::{Fraction, Memory, Scheme};
-use mupir_lab::internal::{Chart, MAGIC};
+use mupir_lab::internal::{Chart, Frame, MAGIC, Sizes};
 use mupir_lab::{Sample, Sweep};
-use serde_json::{Value, json};
 
-use crate::flags::{MEMORY_HELP, SCHEME_HELP, scheme_or_baseline};
+use crate::flags::{self, COLLUDE_HELP, MEMORY_HELP, SCHEME_HELP, SPARE_HELP, scheme_or_baseline};
 use crate::process::Usage;
+use crate::show;
 use crate::site::ArrayFlag;
-use crate::table::table;
-use crate::{report, show};
+use crate::sweep_report::to_csv;
 
+/// The width and the height that a plot may have.
+const PLOT_PIXELS: RangeInclusive<u32> = 200..=10_000;
 /// How a CSV file starts, so that a later one may replace it.
 const CSV_MAGIC: &[u8] = b"scheme,memory,load,";
 /// Names that promise another format than SVG.
@@ -44,12 +45,16 @@ pub(crate) struct SweepFlags {
     /// How many users ask, while the rest are skipped, or a list [default: all]
     #[arg(long, value_name = "P", value_parser = counts)]
     asking: Option<Counts>,
+    #[arg(long, value_name = "T", value_parser = counts, help = format!("{COLLUDE_HELP}, or a list [default: 1]"))]
+    collude: Option<Counts>,
+    #[arg(long, value_name = "S", value_parser = counts, help = format!("{SPARE_HELP}, or a list [default: 0]"))]
+    spare: Option<Counts>,
     #[arg(long = "memory", value_name = "M", allow_hyphen_values = true, value_parser = memories)]
     #[arg(help = format!("{MEMORY_HELP}, or a list [default: from 0 to K]"))]
     memories: Vec<Memories>,
-    /// Without --memory, cut the range of M into this many steps
-    #[arg(long, value_name = "COUNT", default_value = "6", value_parser = clap::value_parser!(u16).range(1..))]
-    steps: u16,
+    /// Without --memory, cut the range of M into this many steps [default: 6, and Theorem 1's corners]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..))]
+    steps: Option<u16>,
     #[arg(long = "scheme", value_name = "S", value_delimiter = ',', value_parser = scheme_or_baseline)]
     #[arg(help = format!("{SCHEME_HELP}, no-privacy, or a list"))]
     schemes: Vec<Scheme>,
@@ -61,6 +66,18 @@ pub(crate) struct SweepFlags {
     /// Draw the points over the theory's curves, as SVG; - is standard output
     #[arg(long, value_name = "FILE.svg", value_parser = svg_name)]
     plot: Option<PathBuf>,
+    /// The title of the plot; an empty one leaves it out
+    #[arg(long, value_name = "TEXT", requires = "plot")]
+    title: Option<String>,
+    /// The size of the plot in pixels, as in 900x500
+    #[arg(long, value_name = "WxH", requires = "plot", value_parser = pixels)]
+    plot_size: Option<(u32, u32)>,
+    /// The range along the plot, as in 0..1.5
+    #[arg(long, value_name = "FROM..TO", requires = "plot", value_parser = axis_range)]
+    x_range: Option<Range<f64>>,
+    /// The range of its loads
+    #[arg(long, value_name = "FROM..TO", requires = "plot", value_parser = axis_range)]
+    y_range: Option<Range<f64>>,
     /// Replace those files even if mupir did not write them
     #[arg(long)]
     force: bool,
@@ -73,6 +90,7 @@ pub(crate) struct SweepFlags {
 pub(crate) struct Files {
     pub(crate) csv: Option<Sink>,
     pub(crate) plot: Option<Sink>,
+    frame: Frame,
     /// Whether one of them takes standard output.
     is_printed: bool,
 }
@@ -96,9 +114,14 @@ impl SweepFlags {
             .map(|counts| counts.0)
             .or(usual.map(|users| vec![users]))
             .ok_or_else(|| Usage("give --users, the number of users of the site".to_owned()))?;
-        (sweep.databases, sweep.asking) = (list(&self.databases), list(&self.asking));
+        sweep.databases = list(&self.databases);
+        sweep.asking = list(&self.asking);
+        sweep.collude = list(&self.collude);
+        sweep.spare = list(&self.spare);
         sweep.memories = self.memories.iter().flat_map(|list| list.0.clone()).collect();
-        (sweep.schemes, sweep.steps) = (self.schemes.clone(), self.steps);
+        sweep.schemes = self.schemes.clone();
+        sweep.steps = self.steps.unwrap_or(sweep.steps);
+        sweep.corners = self.steps.is_none();
         Ok(sweep)
     }
 
@@ -129,18 +152,26 @@ impl SweepFlags {
         Ok(Files {
             csv: open(&self.csv, CSV_MAGIC)?,
             plot: open(&self.plot, MAGIC.as_bytes())?,
+            frame: Frame {
+                title: self.title.as_deref().map(show::escape),
+                size: self.plot_size,
+                x: self.x_range.clone(),
+                y: self.y_range.clone(),
+            },
             is_printed: printed > 0,
         })
     }
 }
 
 impl Files {
-    pub(crate) fn write_csv(&mut self, samples: &[Sample]) -> Result<()> {
-        self.csv.take().map_or(Ok(()), |sink| sink.write(&to_csv(samples)))
+    pub(crate) fn write_csv(&mut self, samples: &[Sample], sizes: &Sizes) -> Result<()> {
+        self.csv.take().map_or(Ok(()), |sink| sink.write(&to_csv(samples, sizes)))
     }
 
-    pub(crate) fn write_plot(&mut self, samples: &[Sample]) -> Result<()> {
-        self.plot.take().map_or(Ok(()), |sink| sink.write(&Chart::new(samples).to_svg()?))
+    pub(crate) fn write_plot(&mut self, samples: &[Sample], sizes: &Sizes) -> Result<()> {
+        self.plot
+            .take()
+            .map_or(Ok(()), |sink| sink.write(&Chart::new(samples, sizes).to_svg(&self.frame)?))
     }
 
     /// Prints a command's result, unless a file has taken its place.
@@ -157,119 +188,6 @@ impl Sink {
         output.file().write_all(text.as_bytes()).map_err(|error| output.failed(error))?;
         Ok(output.commit()?)
     }
-}
-
-/// The first sample's site, and every point.
-pub(crate) fn to_json(samples: &[Sample]) -> Value {
-    let points = samples.iter().map(|sample| point(sample, |number| number.to_string().into()));
-    let mut value = report::site_json(samples[0].plan.site());
-    let more = json!({"message_bytes": samples[0].plan.message_bytes(), "points": Value::from_iter(points)});
-    report::extend(&mut value, more);
-    value
-}
-
-pub(crate) fn to_table(samples: &[Sample]) -> String {
-    let is_measured = samples[0].trial.is_some();
-    let mut header = vec!["scheme", "Ku", "ask", "N", "M"];
-    let all_ask = |sample: &Sample| sample.plan.site().asking() == sample.plan.site().users();
-    let planned = if samples.iter().all(all_ask) { "runnable" } else { "expected" };
-    let planned = [planned, "formula", "lower bound", "no privacy"];
-    header.extend(match is_measured {
-        true => &["counted", "planned", "formula", "payload", "seconds"][..],
-        false => &planned,
-    });
-    let row = |sample: &Sample| {
-        let Sample { settings, plan, trial, .. } = sample;
-        let site = plan.site();
-        let memory = plan.memory();
-        // The formulas are for a round in which all ask.
-        let theory =
-            |load: &Fraction| if all_ask(sample) { show::fraction(load) } else { "-".to_owned() };
-        let formula = theory(&ideal_load(site, settings.scheme, &memory));
-        let mut row = vec![settings.scheme.to_string()];
-        row.extend([site.users(), site.asking(), site.databases()].map(|count| count.to_string()));
-        row.extend([show::fraction(&memory), format!("{:.4}", sample.load())]);
-        row.extend(match trial.as_ref().map(|trial| &trial.report) {
-            Some(report) => {
-                let seconds = format!("{:.3}", report.elapsed.as_secs_f64());
-                vec![
-                    show::fraction(&report.planned_load),
-                    formula,
-                    report.payload_bytes().to_string(),
-                    seconds,
-                ]
-            }
-            None => {
-                let bounds = [plan.lower_bound(), optimum_without_privacy(site, &memory)];
-                [formula].into_iter().chain(bounds.iter().map(theory)).collect()
-            }
-        });
-        row
-    };
-    let mut rows: Vec<Vec<String>> = samples.iter().map(row).collect();
-
-    // A setting that is not swept needs no column.
-    let mut fixed = Vec::new();
-    for column in ["N", "ask", "Ku"] {
-        let index = header.iter().position(|name| *name == column).expect("it is in the header");
-        if rows.iter().all(|row| row[index] == rows[0][index]) {
-            fixed.insert(0, format!("{} = {}", header.remove(index), rows[0][index]));
-            rows.iter_mut().for_each(|row| drop(row.remove(index)));
-        } else if column == "ask" && rows.iter().all(|row| row[index] == row[index - 1]) {
-            header.remove(index);
-            rows.iter_mut().for_each(|row| drop(row.remove(index)));
-        }
-    }
-    format!("{}\n\n{}", fixed.join(", "), table(&header, 1, rows)).trim_start().to_owned()
-}
-
-/// It has all its settings, so that the points of several runs can be joined.
-fn point(sample: &Sample, number: fn(Fraction) -> Value) -> Value {
-    let Sample { settings, plan, trial, .. } = sample;
-    let site = plan.site();
-    let memory = plan.memory();
-    let mut value = json!({
-        "scheme": settings.scheme.to_string(),
-        "memory": number(memory.clone()),
-        "load": sample.load(),
-        "planned_load": number(trial.as_ref().map_or(plan.load(), |trial| trial.report.planned_load.clone())),
-        "formula_load": number(ideal_load(site, settings.scheme, &memory)),
-        "lower_bound": number(plan.lower_bound()),
-    });
-    if let Some(trial) = trial {
-        report::extend(&mut value, report::totals_json(&trial.report.databases));
-        let seconds = trial.report.elapsed.as_secs_f64();
-        report::extend(
-            &mut value,
-            json!({"prefetch_bytes": trial.prefetch_bytes, "seconds": seconds}),
-        );
-    }
-    value["optimum_without_privacy"] = number(optimum_without_privacy(site, &memory));
-    report::extend(&mut value, report::site_json(site));
-    let array = settings.array.as_ref();
-    let more = json!({
-        "message_bytes": plan.message_bytes(),
-        "array_members": array.map_or(0, |array| array.members()),
-        "array_blocks": array.map_or(0, |array| array.blocks()),
-        "array_sums": array.map_or(0, |array| array.sums()),
-    });
-    report::extend(&mut value, more);
-    value
-}
-
-/// Fractions become decimals, since a spreadsheet reads 1/3 as a date. No cell needs quotes: each is
-/// a number or a scheme's name.
-fn to_csv(samples: &[Sample]) -> String {
-    let mut csv = String::new();
-    for sample in samples {
-        let Value::Object(point) = point(sample, |number| number.to_f64().into()) else { continue };
-        if csv.is_empty() {
-            csv = Vec::from_iter(point.keys().cloned()).join(",") + "\n";
-        }
-        let cells = point.values().map(|value| value.to_string().replace('"', ""));
-        csv += &(Vec::from_iter(cells).join(",") + "\n");
-    }
-    csv
 }
 
 /// One spelling for all paths to a file, which need not exist yet.
@@ -315,8 +233,35 @@ fn memories(text: &str) -> Result<Memories, mupir_core::ParseError> {
     items.into_iter().map(str::parse).collect::<Result<_, _>>().map(Memories)
 }
 
+fn pixels(text: &str) -> Result<(u32, u32), String> {
+    let side = |text: &str| text.trim().parse().ok().filter(|side| PLOT_PIXELS.contains(side));
+    let size =
+        text.split_once(['x', 'X', '×']).and_then(|(width, height)| side(width).zip(side(height)));
+    size.ok_or_else(|| {
+        format!(
+            "write a width and a height from {} to {}, as in 900x500",
+            PLOT_PIXELS.start(),
+            PLOT_PIXELS.end()
+        )
+    })
+}
+
+fn axis_range(text: &str) -> Result<Range<f64>, &'static str> {
+    let number = |text: &str| {
+        text.trim().parse().ok().or(Fraction::parse(text.trim()).map(|exact| exact.to_f64()))
+    };
+    let range = text
+        .split_once("..")
+        .or(text.split_once(':'))
+        .and_then(|(from, to)| Some(number(from)?..number(to)?));
+    let is_usable = |range: &Range<f64>| {
+        (1e-6..1e12).contains(&(range.end - range.start)) && range.start.abs() < 1e9
+    };
+    range.filter(is_usable).ok_or("write a lower and a higher number, as in 0..1.5")
+}
+
 fn svg_name(text: &str) -> Result<PathBuf, String> {
-    let path = PathBuf::from(text);
+    let path = flags::path(text.into());
     let format = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     if !OTHER_FORMATS.contains(&&*format) {
         return Ok(path);

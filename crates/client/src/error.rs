@@ -86,6 +86,9 @@ pub enum RequestError {
     NotSealed,
     #[error("the {0} is not sealed, and the sealed scheme is required")]
     Unsealed(&'static str),
+    #[error("the {what} holds against {has} databases, and {wanted} are required")]
+    #[non_exhaustive]
+    TooTrusting { what: &'static str, has: String, wanted: String },
     #[error("{0:?} is not a library id; give its 64 hexadecimal digits, or at least the first 32")]
     LibraryId(String),
     #[error("{0:?} is not an address: {1}")]
@@ -131,6 +134,10 @@ pub enum ServerError {
          tell the operators"
     )]
     WrongPackets,
+    #[error(
+        "wrong answer: the databases contradict each other, and too few are spare to tell which is wrong, so no file was saved; tell the operators"
+    )]
+    Disagreement,
     #[error(
         "wrong answer: the messages do not match the manifest, so none were kept; tell the operators"
     )]
@@ -186,6 +193,11 @@ pub enum CacheError {
     #[error("it is sealed, and the new plan is not; only replacing it gives up that privacy")]
     Sealed,
     #[error(
+        "it holds against {had} databases, and the new plan only against {new}; only replacing it gives that up"
+    )]
+    #[non_exhaustive]
+    Lowered { had: String, new: String },
+    #[error(
         "it is pinned to its library, and the servers now offer {0}; get the new id from the \
          publisher, and expect that one"
     )]
@@ -206,8 +218,14 @@ pub enum CacheError {
 pub enum OutputError {
     #[error("it already exists; choose another path")]
     Exists,
-    #[error("it is not a regular file; choose another path")]
+    #[error(
+        "it is not a regular file, and a folder, link or device is never replaced; move it away, or choose another path"
+    )]
     NotAFile,
+    #[error(
+        "{0:?} is in the way, since a folder of that name is needed; move it away, or choose another path"
+    )]
+    Blocked(PathBuf),
     #[error("it is not an unfinished cache, but has the name that one needs; move it away")]
     InTheWay,
     #[error("another prefetch is filling it; wait for that one")]
@@ -222,7 +240,9 @@ impl Error {
         match self {
             Self::Plan(_) => ErrorKind::Usage,
             Self::Request(RequestError::UnknownName { .. }) => ErrorKind::NotFound,
-            Self::Request(RequestError::Unsealed(_)) => ErrorKind::Refused,
+            Self::Request(RequestError::Unsealed(_) | RequestError::TooTrusting { .. }) => {
+                ErrorKind::Refused
+            }
             Self::Request(RequestError::Random(_)) => ErrorKind::Other,
             Self::Request(_) => ErrorKind::Usage,
             Self::Server(error) => error.kind(),
@@ -263,6 +283,9 @@ impl Error {
             Self::Request(RequestError::Steady(cause)) => {
                 RequestError::Steady(cause.to_string().into()).into()
             }
+            Self::Output(path, OutputError::Io(error)) => {
+                Self::Output(path.clone(), io::Error::new(error.kind(), error.to_string()).into())
+            }
             other => RequestError::Round(other.to_string().into()).into(),
         }
     }
@@ -285,6 +308,7 @@ impl ServerError {
             }
             Self::WrongAnswer(_)
             | Self::WrongPackets
+            | Self::Disagreement
             | Self::WrongMessages
             | Self::BadFrame(_)
             | Self::Manifest(_) => ErrorKind::FailedCheck,
@@ -312,6 +336,7 @@ impl ServerError {
             Self::SameServer(one, other) => Self::SameServer(one.clone(), other.clone()),
             Self::WrongAnswer(user) => Self::WrongAnswer(*user),
             Self::WrongPackets => Self::WrongPackets,
+            Self::Disagreement => Self::Disagreement,
             Self::WrongMessages => Self::WrongMessages,
             Self::UnexpectedLibrary { expected, found } => {
                 Self::UnexpectedLibrary { expected: expected.clone(), found: *found }

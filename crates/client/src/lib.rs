@@ -44,20 +44,23 @@ pub use error::{CacheError, Error, ErrorKind, OutputError, RequestError, ServerE
 pub use mupir_core::{Entry, Fraction, LibraryId, Manifest, Memory, Plan, Scheme};
 pub use mupir_wire::Address;
 pub use options::{Options, Pace, Settings, Steady};
-pub use report::{Reception, Report, Saved, Traffic};
+pub use report::{Fault, Reception, Report, Saved, Traffic};
 pub use retrieve::want::Want;
 
 /// What the coordinator and the `mupir` binary need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cache::names::select;
-    pub use crate::cache::output::{Output, starts_with};
-    pub use crate::databases::answers::{Answer, Answers};
+    pub use crate::cache::output::{Output, beside, starts_with};
+    pub use crate::databases::answers::Answers;
+    pub use crate::databases::backlog::Answer;
+    pub use crate::databases::combiner::Faults;
     pub use crate::databases::connections::Connections;
     pub use crate::databases::fleet::{Servers, is_transient, persist};
     pub use crate::databases::library::{Holdings, Library};
     pub use crate::databases::link::{ChunkBuffer, Chunks, Link, dialer};
     pub use crate::databases::session::Session;
+    pub use crate::databases::standing::Standing;
     pub use crate::fill::start::expected_library;
     pub use crate::remote::first_release::GroupStream;
     pub use crate::remote::receive::pays;

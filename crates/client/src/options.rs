@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_core::internal::{Absent, Array, Arrays, Search, SteadyShape};
+use mupir_core::internal::{Absent, Array, Arrays, Search, SteadyShape, Trust};
 use mupir_core::{Memory, Plan, PlanError, Scheme, Site};
 use mupir_wire::{Address, pb};
 
@@ -47,6 +47,11 @@ pub struct Options {
     pub expect_library: Option<String>,
     /// Refuses to fill or use a cache of any scheme but `sealed`.
     pub require_sealed: bool,
+    /// How many databases may pool their queries. A cache that holds against fewer is refused, and a
+    /// retrieval without a cache holds against this many. The default is 1.
+    pub collude: u32,
+    /// The same for how many more databases are asked than are needed. The default is 0.
+    pub spare: u32,
     /// It is told the bytes done and the bytes in all, during long work.
     pub progress: Arc<dyn Fn(u64, u64) + Send + Sync>,
 }
@@ -63,6 +68,11 @@ pub struct Settings {
     pub scheme: Scheme,
     /// How many users ask in a typical round that skips the others. The default is all.
     pub asking: Option<u32>,
+    /// How many databases may pool their queries, and still learn nothing. The default is 1.
+    pub collude: u32,
+    /// How many more databases are asked than are needed. A round outlasts d that are silent and e that
+    /// lie, if d + 2e is at most this. The default is 0.
+    pub spare: u32,
     /// The only array that the plan may use.
     #[doc(hidden)]
     pub array: Option<Array>,
@@ -103,11 +113,6 @@ impl Steady {
     /// Rounds at this rate, with the usual window and a clock that never stops.
     pub fn new(bits_per_second: u64) -> Self {
         Self { bits_per_second, window: Self::USUAL_WINDOW, linger: None }
-    }
-
-    /// The scheme that `scheme` stands for under steady rounds, which need a code with lanes.
-    pub fn scheme(scheme: Scheme) -> Scheme {
-        if scheme == Scheme::Best { Scheme::Compact } else { scheme }
     }
 
     /// What each round is like for `plans`, which has one plan for each size class.
@@ -166,6 +171,8 @@ impl Default for Options {
             tickets: None,
             expect_library: None,
             require_sealed: false,
+            collude: Trust::USUAL.collude,
+            spare: Trust::USUAL.spare,
             progress: Arc::new(|_, _| ()),
         }
     }
@@ -174,6 +181,25 @@ impl Default for Options {
 impl Options {
     /// See [`Options::tickets`].
     pub const USUAL_TICKETS: u32 = 8;
+
+    pub(crate) fn trust(&self) -> Trust {
+        Trust { collude: self.collude, spare: self.spare }
+    }
+
+    /// Fails unless `plan`, which is that of `what`, is as private and as robust as these ask.
+    pub(crate) fn check_plan(&self, plan: &Plan, what: &'static str) -> Result<(), RequestError> {
+        if self.require_sealed && !plan.is_sealed() {
+            return Err(RequestError::Unsealed(what));
+        }
+        if !plan.trust().covers(self.trust()) {
+            return Err(RequestError::TooTrusting {
+                what,
+                has: plan.trust().to_string(),
+                wanted: self.trust().to_string(),
+            });
+        }
+        Ok(())
+    }
 
     #[doc(hidden)]
     pub fn absent(&self) -> Absent {
@@ -184,7 +210,22 @@ impl Options {
 impl Settings {
     /// Settings with the best scheme.
     pub fn new(users: u32, memory: Memory) -> Self {
-        Self { users, memory, scheme: Scheme::Best, asking: None, array: None }
+        let Trust { collude, spare } = Trust::USUAL;
+        Self { users, memory, scheme: Scheme::Best, asking: None, collude, spare, array: None }
+    }
+
+    /// The same for steady rounds, where the best scheme is the best one with lanes.
+    #[must_use]
+    pub fn for_steady_rounds(mut self) -> Self {
+        if self.scheme == Scheme::Best && self.trust() == Trust::USUAL {
+            self.scheme = Scheme::Compact;
+        }
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn trust(&self) -> Trust {
+        Trust { collude: self.collude, spare: self.spare }
     }
 
     /// What to ask the planner, for `databases` databases and any messages.
@@ -192,6 +233,10 @@ impl Settings {
     pub fn search(&self, databases: u32) -> Result<Search, PlanError> {
         let site = Site::allowing_one_database(1, self.users, databases)?;
         let site = site.with_asking(self.asking.unwrap_or(self.users))?;
+        // The baseline promises nothing.
+        let Trust { collude, spare } =
+            if self.scheme == Scheme::NoPrivacy { Trust::USUAL } else { self.trust() };
+        let site = site.with_threshold(collude, spare)?;
         let arrays = self.array.clone().map_or(Arrays::All, Arrays::Given);
         Ok(Search { site, scheme: self.scheme, message_bytes: None, arrays })
     }

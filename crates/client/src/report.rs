@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use mupir_core::Fraction;
 use mupir_core::internal::ClassSize;
+use mupir_wire::internal::foreign_text;
 use mupir_wire::pb;
 
 /// The outcome of a retrieval. Its counts start where those of the client's last round or fill ended,
@@ -40,6 +41,20 @@ pub struct Report {
     /// The users whose caches are of an older library than all the databases hold. Their files are
     /// those of that older library.
     pub outdated: Vec<u32>,
+    /// The databases that the rounds did without, since some are spare. The files are right all the same.
+    pub faults: Vec<Fault>,
+}
+
+/// A database that was silent or wrong in a round. Whether it is noticed depends on no demand.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Fault {
+    /// Where the database is.
+    pub address: String,
+    /// Whether it sent something wrong. If not, it was down, was too slow or refused.
+    pub lied: bool,
+    /// What happened, in words. They may come from a server.
+    pub reason: String,
 }
 
 /// What the rounds of one call moved.
@@ -51,6 +66,7 @@ pub(crate) struct Summary {
     pub(crate) size: ClassSize,
     pub(crate) refill: bool,
     pub(crate) outdated: bool,
+    pub(crate) faults: Vec<Fault>,
     pub(crate) reception: Option<Reception>,
 }
 
@@ -69,12 +85,32 @@ impl Summary {
                 None => self.databases.push(more),
             }
         }
+        Fault::merge(&mut self.faults, next.faults);
         let [above, below] = [next.size, self.size].map(|size| size.message_bytes.max(1));
         self.planned_load = self.planned_load.plus_scaled(&next.planned_load, above, below);
         match (&mut self.reception, next.reception) {
             (Some(reception), Some(more)) => reception.add(&more),
             (reception, more) => *reception = reception.take().or(more),
         }
+    }
+}
+
+impl Fault {
+    /// Adds those of `more` that are news to `known`.
+    pub(crate) fn merge(known: &mut Vec<Self>, more: Vec<Self>) {
+        for fault in more {
+            if !known.iter().any(|other| other.address == fault.address && other.lied == fault.lied)
+            {
+                known.push(fault);
+            }
+        }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let verb = if self.lied { "lied" } else { "gave no answer" };
+        write!(f, "database {} {verb}, and the round did without it: {}", self.address, self.reason)
     }
 }
 
@@ -168,6 +204,20 @@ impl From<Traffic> for pb::Traffic {
     fn from(traffic: Traffic) -> Self {
         let Traffic { address, payload_bytes, wire_bytes_down, wire_bytes_up } = traffic;
         Self { address, payload_bytes, wire_bytes_down, wire_bytes_up }
+    }
+}
+
+#[doc(hidden)]
+impl From<pb::Fault> for Fault {
+    fn from(pb::Fault { address, lied, reason }: pb::Fault) -> Self {
+        Self { address: foreign_text(&address), lied, reason: foreign_text(&reason) }
+    }
+}
+
+#[doc(hidden)]
+impl From<Fault> for pb::Fault {
+    fn from(Fault { address, lied, reason }: Fault) -> Self {
+        Self { address, lied, reason: foreign_text(&reason) }
     }
 }
 

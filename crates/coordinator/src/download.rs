@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use futures_util::{Stream, stream};
-use mupir_client::internal::{Answer, Answers, Failure};
+use mupir_client::internal::{Answer, Failure};
 use mupir_core::internal::{Booking, Folding, Round, Schedule, Stripe};
 use mupir_wire::internal::blocking;
 use mupir_wire::pb;
@@ -26,8 +26,8 @@ pub(crate) struct Download {
     starts: Vec<Vec<u64>>,
     /// For each database, where the bytes received so far end.
     received: Vec<watch::Sender<u64>>,
-    /// Once the round has ended, the bytes on each database's link.
-    end: watch::Sender<Option<Result<Vec<pb::Traffic>, Status>>>,
+    /// Once the round has ended, the bytes on each database's link, and the faults.
+    end: watch::Sender<Option<Result<pb::Summary, Status>>>,
 }
 
 impl Download {
@@ -35,7 +35,7 @@ impl Download {
     pub(crate) fn new(round: Arc<Round>, spools: &Spools) -> Result<Self, Status> {
         let starts = lay_out_answers(round.schedule());
         Ok(Self {
-            spool: spools.create(round.schedule().answer_bytes())?,
+            spool: spools.create(round.schedule().spool_bytes())?,
             received: starts[0].iter().copied().map(watch::Sender::new).collect(),
             end: watch::Sender::default(),
             round,
@@ -44,19 +44,19 @@ impl Download {
     }
 
     /// Spools all of `answers`.
-    pub(crate) async fn run(&self, answers: Answers) -> Result<(), Failure> {
+    pub(crate) async fn run(&self, answers: Vec<Answer>) -> Result<(), Failure> {
         let drains =
-            answers.0.into_iter().zip(&self.received).map(|(answer, end)| self.drain(answer, end));
+            answers.into_iter().zip(&self.received).map(|(answer, end)| self.drain(answer, end));
         try_join_all(drains).await.map(drop)
     }
 
     /// Tells the users' streams how the round ended.
-    pub(crate) fn end(&self, end: Result<Vec<pb::Traffic>, Status>) {
+    pub(crate) fn end(&self, end: Result<pb::Summary, Status>) {
         self.end.send_replace(Some(end));
     }
 
-    /// Waits for the end, and gives the bytes on each database's link.
-    pub(crate) async fn traffic(&self) -> Result<Vec<pb::Traffic>, Status> {
+    /// Waits for the end, and gives what the summaries of all its users have in common.
+    pub(crate) async fn ended(&self) -> Result<pb::Summary, Status> {
         let mut end = self.end.subscribe();
         let end = end.wait_for(Option::is_some).await.ok().and_then(|end| end.clone());
         end.expect("the sender is `self`, so the channel cannot close")
@@ -84,16 +84,16 @@ impl Download {
     /// Waits for each database's answer for one stripe of `batch`.
     pub(crate) async fn answers(&self, batch: usize, stripe: Stripe) -> Result<Vec<Bytes>, Status> {
         let mut answers = Vec::new();
-        for (database, shape) in self.round.schedule().batches()[batch].shapes().iter().enumerate()
+        for (database, packets) in
+            self.round.schedule().batches()[batch].decoded_packets().enumerate()
         {
-            let start =
-                self.starts[batch][database] + stripe.packet_offset * shape.answer_packets();
-            let end = start + shape.answer_packets() * stripe.packet_bytes as u64;
+            let start = self.starts[batch][database] + stripe.packet_offset * packets;
+            let end = start + packets * stripe.packet_bytes as u64;
             let mut received = self.received[database].subscribe();
             tokio::select! {
                 biased;
                 () = async { drop(received.wait_for(|&received| received >= end).await) } => {}
-                ended = self.traffic() => drop(ended?),
+                ended = self.ended() => drop(ended?),
             }
             answers.push(self.spool.read(start..end)?);
         }
@@ -119,7 +119,8 @@ fn lay_out_answers(schedule: &Schedule) -> Vec<Vec<u64>> {
     for database in 0..batches[0].shapes().len() {
         for (batch, starts) in batches.iter().zip(&mut starts) {
             starts.push(end);
-            end += batch.shapes()[database].answer_bytes();
+            end +=
+                batch.decoded_packets().nth(database).unwrap_or(0) * batch.segment().packet_total();
         }
     }
     starts

@@ -9,7 +9,7 @@ use futures_util::stream;
 use mupir_client::Error;
 use mupir_client::internal::{Library, Link, Queue, Queued, held, pays};
 use mupir_core::internal::{Bitmap, ClassId};
-use mupir_wire::broadcast::Broadcaster;
+use mupir_wire::broadcast::{Broadcaster, Route};
 use mupir_wire::internal::Feature;
 use mupir_wire::pb;
 use tokio::sync::{mpsc, oneshot};
@@ -29,6 +29,7 @@ pub(crate) struct Fills {
 /// A user who waits to share a fill.
 pub(crate) struct Filler {
     pub(crate) needs: pb::Needs,
+    pub(crate) route: Route,
     /// It is dropped unused if sharing would not pay, and the user then fetches its own packets.
     pub(crate) reply: oneshot::Sender<SharedFill>,
 }
@@ -81,7 +82,7 @@ impl Fills {
             self.state.connect(self.state.settings.options.timeout).await.map_err(status)?;
         let library_id = fillers[0].needs.library_id.clone();
         let library = held(&session.holdings, &library_id).map_err(status)?.clone();
-        let link = session.links[0].clone();
+        let link = session.source(0).clone();
         let needed = union(fillers, &library, link.has(Feature::Updates))?;
         let classes = library.classes.iter().zip(&needed);
         let length = classes.map(|(class, needed)| class.message_bytes * needed.count()).sum();
@@ -99,10 +100,14 @@ impl Fills {
             if let Err(error) = read_messages(&link, &library, &needed, sender).await {
                 tracing::warn!(%error, "a shared fill lost its database");
             }
-            state.metrics.fill_bytes.inc_by(session.new_traffic()[0].payload_bytes);
+            state
+                .metrics
+                .fill_bytes
+                .inc_by(session.new_traffic().iter().map(|traffic| traffic.payload_bytes).sum());
         });
         let source = stream::poll_fn(move |context| receiver.poll_recv(context));
-        let recipients = send::start(broadcaster, length, fillers.len(), source);
+        let routes: Vec<Route> = fillers.iter().map(|filler| filler.route).collect();
+        let recipients = send::start(broadcaster, length, &routes, source);
         Ok(recipients
             .into_iter()
             .map(|recipient| SharedFill { sent: sent.clone(), recipient })

@@ -1,11 +1,14 @@
 //! What a coordinator counts. None of it depends on a demand.
 
 use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
 
+use mupir_client::internal::Servers;
 use mupir_wire::broadcast::Broadcaster;
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::DescriptorEncoder;
-use prometheus_client::metrics::counter::Counter;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::registry::Registry;
 
 #[derive(Default)]
@@ -21,8 +24,11 @@ pub(crate) struct Metrics {
 /// A broadcaster's totals, as metrics.
 struct Broadcasts(Broadcaster);
 
+/// The rounds that did without each database, as metrics.
+struct Faults(Servers);
+
 impl Metrics {
-    pub(crate) fn registry(&self, broadcaster: Option<Broadcaster>) -> Registry {
+    pub(crate) fn registry(&self, servers: Servers, broadcaster: Option<Broadcaster>) -> Registry {
         let mut registry = Registry::with_prefix("mupir");
         for (name, help, counter) in [
             ("requests", "Calls to join a round", &self.requests),
@@ -34,6 +40,7 @@ impl Metrics {
         ] {
             registry.register(name, help, counter.clone());
         }
+        registry.register_collector(Box::new(Faults(servers)));
         if let Some(broadcaster) = broadcaster {
             registry.register_collector(Box::new(Broadcasts(broadcaster)));
         }
@@ -57,5 +64,26 @@ impl Collector for Broadcasts {
 impl fmt::Debug for Broadcasts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Broadcasts").finish_non_exhaustive()
+    }
+}
+
+impl Collector for Faults {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let help = "Rounds that did without a database, since it was silent or lied.";
+        let mut family =
+            encoder.encode_descriptor("database_faults", help, None, MetricType::Counter)?;
+        for (address, standing) in self.0.standings() {
+            for (kind, count) in [("silent", &standing.silences), ("lied", &standing.lies)] {
+                let labels = [("database", address.to_string()), ("kind", kind.to_owned())];
+                ConstCounter::new(count.load(Relaxed)).encode(family.encode_family(&labels)?)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Faults {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Faults").finish_non_exhaustive()
     }
 }

@@ -96,11 +96,11 @@ impl Relay {
     pub(crate) async fn send_summary(&self, served: &Served) -> Result<(), Status> {
         let schedule = served.download.round.schedule();
         let summary = pb::Summary {
-            databases: self.to.with_heartbeats(served.download.traffic()).await?,
             planned_load: schedule.load().to_string(),
             refill: served.refill,
             size: Some(schedule.size().into()),
             outdated: served.outdated,
+            ..self.to.with_heartbeats(served.download.ended()).await?
         };
         self.to.send(Event::Summary(summary).into()).await
     }

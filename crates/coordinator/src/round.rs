@@ -1,12 +1,14 @@
 //! What a coordinator does with a round: it spools the answers, and gives each user its place.
 
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use mupir_client::internal::{Asked, Call, Failure, Host, Room, Session, Turn, may_refill};
 use mupir_client::{Error, Plan};
 use mupir_core::LibraryId;
 use mupir_core::internal::Arrays;
+use mupir_wire::broadcast::Route;
 use mupir_wire::internal::blocking;
 use mupir_wire::pb;
 
@@ -38,8 +40,8 @@ pub(crate) struct Served {
 }
 
 impl Host for State {
-    /// Whether the user can hear a broadcast.
-    type Caller = bool;
+    /// The way to the user, if it can hear a broadcast.
+    type Caller = Option<Route>;
     type Served = Served;
 
     async fn session(&self) -> Result<Session, Error> {
@@ -62,7 +64,7 @@ impl Host for State {
             self.plans(session, session.holdings.newest(), Arrays::All).await.unwrap_or_default();
         let selectors: u64 =
             plans.iter().flat_map(Plan::parts).map(|part| part.point().selector_bytes()).sum();
-        let draw_bytes = DRAW_BYTES + FULL_ROUNDS * selectors * session.links.len() as u64;
+        let draw_bytes = DRAW_BYTES + FULL_ROUNDS * selectors * u64::from(session.databases());
         Room { plans: PLANS, draw_bytes, answer_bytes: self.settings.spool_limit }
     }
 
@@ -86,7 +88,7 @@ impl Host for State {
                 });
             }
         };
-        let (result, ()) = tokio::join!(download.run(answers), serving);
+        let (result, ()) = tokio::join!(download.run(answers.streams), serving);
 
         let traffic: Vec<pb::Traffic> = session.new_traffic().into_iter().map(Into::into).collect();
         let payload_bytes: u64 = traffic.iter().map(|database| database.payload_bytes).sum();
@@ -98,8 +100,14 @@ impl Host for State {
                 tracing::info!(users = turns.len(), payload_bytes, "round done");
             }
         }
-        download.end(result.clone().map(|()| traffic).map_err(status));
+        let faults = answers.faults.list().into_iter().map(Into::into).collect();
+        let summary = pb::Summary { databases: traffic, faults, ..Default::default() };
+        download.end(result.clone().map(|()| summary).map_err(status));
         result
+    }
+
+    fn scratch(&self) -> PathBuf {
+        self.settings.spool_dir.clone()
     }
 
     fn failed(&self, failure: &Failure) {
@@ -121,15 +129,16 @@ impl State {
     ) -> Vec<Option<(Arc<Contents>, Recipient)>> {
         let schedule = download.round.schedule();
         let heard = |turn: &Turn<Self>| {
-            schedule.bookings(if turn.caller { turn.in_round.clone() } else { 0..0 })
+            schedule.bookings(if turn.caller.is_some() { turn.in_round.clone() } else { 0..0 })
         };
         let contents = Arc::new(Contents::new(schedule, turns.iter().flat_map(heard)));
         let listens = |turn: &&Turn<Self>| heard(turn).any(|booking| contents.has(booking));
-        let count = turns.iter().filter(listens).count();
+        let routes: Vec<Route> =
+            turns.iter().filter(listens).filter_map(|turn| turn.caller).collect();
 
-        let broadcaster = self.settings.broadcaster.as_ref().filter(|_| count > 0);
+        let broadcaster = self.settings.broadcaster.as_ref().filter(|_| !routes.is_empty());
         let start = |broadcaster| {
-            send::start(broadcaster, contents.length, count, contents.bytes(download.clone()))
+            send::start(broadcaster, contents.length, &routes, contents.bytes(download.clone()))
         };
         let mut recipients = broadcaster.map(start).unwrap_or_default().into_iter();
         let part = |turn: &Turn<Self>| {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use mupir_client::internal::{Call, Chunks, Misfit, Queue, Runner, Timing, Turns, held};
 use mupir_core::internal::Arrays;
 use mupir_core::limits;
+use mupir_wire::broadcast::Route;
 use mupir_wire::internal::{
     Caller, Capabilities, Feature, Listener, REVISION, Served, Stream, VERSION, respond,
 };
@@ -59,9 +60,12 @@ impl Service {
         let served = Served {
             name: SERVICE_NAME,
             routes: Routes::new(server),
-            registry: self.state.metrics.registry(self.state.settings.broadcaster.clone()),
+            registry: self
+                .state
+                .metrics
+                .registry(self.state.servers.clone(), self.state.settings.broadcaster.clone()),
             health: self.state.health.clone(),
-            databases: Some(self.state.settings.dialer.totals()),
+            dialer: Some(self.state.settings.dialer.clone()),
         };
         tokio::select! {
             result = listener.serve(served, stop) => Ok(result?),
@@ -69,12 +73,20 @@ impl Service {
         }
     }
 
-    fn enter(&self, caller: &Caller, call: Call, listens: bool) -> Result<Turns<State>, Status> {
+    fn enter(
+        &self,
+        caller: &Caller,
+        call: Call,
+        listens: Option<Route>,
+    ) -> Result<Turns<State>, Status> {
         caller.check(call.user)?;
+        if !call.plans.values().all(|plan| plan.trust().covers(self.state.settings.site.trust())) {
+            return Err(status(Misfit::Trust));
+        }
         // A user of an earlier release could not find its packets among the lanes of a steady round.
         let can_listen = self.state.settings.broadcaster.is_some()
             && (call.takes_turns || self.state.settings.steady.is_none());
-        let turns = self.rounds.enter(vec![(call, listens && can_listen)])?.swap_remove(0);
+        let turns = self.rounds.enter(vec![(call, listens.filter(|_| can_listen))])?.swap_remove(0);
         self.state.metrics.requests.inc();
         Ok(turns)
     }
@@ -127,6 +139,11 @@ impl Coordinator for Service {
         let library = session.holdings.after(&library_id).ok_or_else(|| status(Misfit::Newer))?;
         let arrays = if user.has(Feature::AnyPlan) { Arrays::All } else { Arrays::FirstRelease };
         let plans = self.state.plans(&session, library, arrays).await.map_err(status)?;
+        if plans[0].version() > 2 && !user.has(Feature::Threshold) {
+            return Err(Status::failed_precondition(
+                "this mupir is too old for the site's threshold code; upgrade it",
+            ));
+        }
         Ok(Response::new(pb::SitePlan {
             library_id: library.id.0.to_vec().into(),
             plan: plans[0].to_bytes().into(),
@@ -138,17 +155,29 @@ impl Coordinator for Service {
     }
 
     async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> Streamed<pb::Chunk> {
-        let id = &request.get_ref().library_id;
+        let pb::ManifestRequest { library_id: id, failed_tries } = request.get_ref();
         let session = self.state.connect(Duration::ZERO).await.map_err(status)?;
         let library = held(&session.holdings, id).map_err(status)?;
-        Ok(pass_on(session.links[0].manifest_chunks(library.id).await.map_err(status)?))
+        Ok(pass_on(
+            session.source(*failed_tries).manifest_chunks(library.id).await.map_err(status)?,
+        ))
     }
 
     async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Streamed<pb::Chunk> {
         let request = request.into_inner();
         let session = self.state.connect(Duration::ZERO).await.map_err(status)?;
         held(&session.holdings, &request.library_id).map_err(status)?;
-        let link = session.sources(request.member)[usize::from(request.hash_only)];
+        let turn = request.member.wrapping_add(request.failed_tries);
+        let mut trust = self.state.settings.site.trust();
+        trust.collude = trust.collude.max(request.vouchers.saturating_sub(1));
+        if request.hash_only {
+            return Ok(Response::new(respond(move |to| async move {
+                let vouched =
+                    async { session.vouched_hash(&request, turn, trust).await.map_err(status) };
+                to.send_all(to.with_heartbeats(vouched).await?.into()).await
+            })));
+        }
+        let link = session.source(turn);
         if !request.messages.is_empty() {
             link.require(Feature::Updates, "an update; prefetch with --force").map_err(status)?;
         }
@@ -160,19 +189,21 @@ impl Coordinator for Service {
         request: Request<Streaming<pb::UserEvent>>,
     ) -> Streamed<pb::RoundEvent> {
         let caller = Caller::of(&request);
+        let route = Route::of_request(&request);
         let mut from = request.into_inner();
         let Some(user_event::Event::Wants(wants)) =
             from.message().await?.and_then(|first| first.event)
         else {
             return Err(Status::invalid_argument("the first event must be the wants"));
         };
-        let listens = wants.listens;
+        let listens = wants.listens.then_some(route);
         let turns = self.enter(&caller, wants.try_into()?, listens)?;
         Ok(Response::new(respond(|to| Relay { turns, to }.run(from))))
     }
 
     async fn fill(&self, request: Request<Streaming<pb::UserEvent>>) -> Streamed<pb::RoundEvent> {
         let caller = Caller::of(&request);
+        let route = Route::of_request(&request);
         let mut from = request.into_inner();
         let Some(user_event::Event::Needs(needs)) =
             from.message().await?.and_then(|first| first.event)
@@ -184,7 +215,7 @@ impl Coordinator for Service {
             return Ok(Response::new(respond(|_| async { Ok(()) })));
         }
         let (reply, shared) = oneshot::channel();
-        self.fills.queue.enter(vec![Filler { needs, reply }])?;
+        self.fills.queue.enter(vec![Filler { needs, route, reply }])?;
         self.state.metrics.fill_requests.inc();
         Ok(Response::new(respond(|to| async move {
             let shared = to.with_heartbeats(async { Ok(shared.await.ok()) }).await?;
@@ -196,7 +227,7 @@ impl Coordinator for Service {
 
     async fn join(&self, request: Request<pb::JoinRequest>) -> Streamed<pb::RoundEvent> {
         let turns =
-            self.enter(&Caller::of(&request), first_release::call(request.into_inner())?, false)?;
+            self.enter(&Caller::of(&request), first_release::call(request.into_inner())?, None)?;
         Ok(Response::new(respond(|to| first_release::relay(Relay { turns, to }))))
     }
 }

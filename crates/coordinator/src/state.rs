@@ -47,6 +47,8 @@ pub(crate) struct State {
     pub(crate) metrics: Metrics,
     pub(crate) health: Health,
     pub(crate) spools: Arc<Spools>,
+    /// They keep the standing of each database from round to round.
+    pub(crate) servers: Servers,
     /// Those of steady rounds. Any other round or call has its own, so that it follows the databases
     /// through restarts, new certificates and new replicas.
     kept: Connections,
@@ -65,13 +67,15 @@ struct Planned {
 impl State {
     pub(crate) fn new(mut settings: CoordinatorSettings) -> Self {
         if settings.steady.is_some() {
-            settings.site.scheme = Steady::scheme(settings.site.scheme);
+            settings.site = settings.site.for_steady_rounds();
         }
+        let servers = Servers::new(&settings.databases, &settings.options.standbys);
         Self {
             metrics: Metrics::default(),
             health: Health::default(),
             spools: Spools::new(settings.spool_dir.clone(), settings.spool_limit).into(),
-            kept: Connections::new(settings.servers(), settings.dialer.clone()),
+            kept: Connections::new(servers.afresh(), settings.dialer.clone(), settings.site.spare),
+            servers,
             plans: Mutex::default(),
             settings,
         }
@@ -79,7 +83,13 @@ impl State {
 
     /// New connections. It waits up to `patience` for a database that is down.
     pub(crate) async fn connect(&self, patience: Duration) -> Result<Session, Error> {
-        let connect = || Session::connect(self.settings.servers(), self.settings.dialer.clone());
+        let connect = || {
+            Session::connect(
+                self.servers.afresh(),
+                self.settings.dialer.clone(),
+                self.settings.site.spare,
+            )
+        };
         self.note_health(persist(patience, connect).await)
     }
 
@@ -138,12 +148,6 @@ impl State {
             _ => {}
         }
         session
-    }
-}
-
-impl CoordinatorSettings {
-    fn servers(&self) -> Servers {
-        Servers::new(&self.databases, &self.options.standbys)
     }
 }
 

@@ -57,14 +57,19 @@ pub mod internal {
     pub use crate::array::subsets::Subsets;
     pub use crate::array::table::{Cell, Pair, Table};
     pub use crate::code::coding::Code;
+    pub use crate::code::combine::Combined;
     pub use crate::code::draw::Demand;
+    pub use crate::code::threshold::Threshold;
+    pub use crate::code::trust::Trust;
     pub use crate::library::class::{Class, ClassSize};
     pub use crate::library::format::Format;
     pub use crate::library::id::ClassId;
+    pub use crate::library::messages::Messages;
     pub use crate::library::pattern::Pattern;
     pub use crate::library::placing::{
         Placement, Unplaced, auto_message_bytes, place, place_in_pieces,
     };
+    pub use crate::library::shard::Shard;
     pub use crate::library::update::update;
     pub use crate::library::widths::{CLASS_FILES, Widths};
 
@@ -77,6 +82,7 @@ pub mod internal {
     };
     pub use crate::query::bitmap::Bitmap;
     pub use crate::query::error::QueryError;
+    pub use crate::query::field::Field;
     pub use crate::query::lanes::Lanes;
     pub use crate::query::layout::Layout;
     pub use crate::query::request::Query;
@@ -97,5 +103,6 @@ pub mod internal {
     pub use crate::xor::job::{Answer, Job};
     pub use crate::xor::kernel::add;
     pub use crate::xor::recipe::{Equation, Recipe, RowRun, Term};
+    pub use crate::xor::split::Split;
     pub use crate::xor::vectors::kernel_name;
 }

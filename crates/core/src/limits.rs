@@ -27,6 +27,8 @@ pub const CALL_BYTES: u64 = 4 << 20;
 pub const ROUND_CELLS: u64 = 4 * ARRAY_CELLS;
 /// Databases of a site.
 pub const DATABASES: u64 = 64;
+/// Shards of one database.
+pub const SHARDS: u64 = 1024;
 /// Packets in a stripe: the paper's L.
 pub const PACKETS: u64 = 1 << 17;
 /// Blocks times members of an array, which bounds its table.
@@ -52,10 +54,15 @@ pub const PRODUCT_QUERY_BYTES: u64 = 8 << 20;
 /// A layout of at most this many packets may pad a segment that is shorter than it.
 pub const SMALL_LAYOUT: u64 = 64;
 
-/// Bytes in a request to a library of `messages`: room for the two largest queries of any plan.
-pub fn request_bytes(messages: u32) -> u64 {
-    let selectors = u64::from(messages) * USERS * u64::from(DATABASES.ilog2()) / 8;
-    2 * selectors.clamp(2 * PRODUCT_QUERY_BYTES, QUERY_BYTES) + 1024
+/// Bytes of selectors that a database takes in one query, if it has `messages` and takes `requests`.
+pub fn selector_bytes(messages: u32, requests: u32) -> u64 {
+    let selectors = u64::from(messages) * u64::from(requests) * u64::from(DATABASES.ilog2()) / 8;
+    selectors.clamp(2 * PRODUCT_QUERY_BYTES, QUERY_BYTES)
+}
+
+/// Bytes in a call to such a database, which may have two queries.
+pub fn request_bytes(messages: u32, requests: u32) -> u64 {
+    2 * selector_bytes(messages, requests) + 1024
 }
 
 /// A quantity that passed its limit.

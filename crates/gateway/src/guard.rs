@@ -50,10 +50,15 @@ pub(crate) fn protect(response: &mut Response) {
 /// Any other name could be one that a site has pointed at this machine. The port may have been
 /// forwarded, and so says nothing.
 fn is_ours(host: &str, local: IpAddr, hosts: &[String]) -> bool {
-    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
-    address.is_ok_and(|address| address.is_loopback() || address == local.to_canonical())
-        || host.eq_ignore_ascii_case("localhost")
-        || hosts.iter().any(|allowed| host.eq_ignore_ascii_case(allowed))
+    let host = host.trim_end_matches('.');
+    let address = |host: &str| host.trim_matches(['[', ']']).parse::<IpAddr>().ok();
+    let is_same = |other: &str| {
+        host.eq_ignore_ascii_case(other.trim_end_matches('.'))
+            || address(host).is_some_and(|ip| address(other) == Some(ip))
+    };
+    address(host).is_some_and(|address| address.is_loopback() || address == local.to_canonical())
+        || is_same("localhost")
+        || hosts.iter().any(|allowed| is_same(allowed))
 }
 
 /// Another port of this machine is another site too.

@@ -14,11 +14,13 @@ use mupir_wire::internal::{Listener, ServerSettings, blocking};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tempfile::TempDir;
+use tokio::sync::OnceCell;
 use tokio::task::JoinSet;
 
 use crate::error::Error;
 use crate::noise::write_samples;
 use crate::progress::Progress;
+use crate::sizes::Sizes;
 
 /// Fixes which users ask in a trial where not all do, so that trials can be repeated.
 const ASKERS_SEED: u64 = 1;
@@ -33,6 +35,7 @@ pub struct Bed {
     originals: Option<PathBuf>,
     servers: JoinSet<()>,
     scratch: TempDir,
+    sizes: OnceCell<Sizes>,
 }
 
 /// One round with its prefetches.
@@ -45,6 +48,9 @@ pub struct Trial {
     pub report: Report,
     /// Wire bytes down, for the caches of all who asked and one manifest.
     pub prefetch_bytes: u64,
+    /// The payload of a round in which the same users ask every size class, as they do to hide a file's
+    /// size. With one class, it is that of the report.
+    pub total_bytes: u64,
 }
 
 impl Bed {
@@ -88,6 +94,7 @@ impl Bed {
             originals: None,
             servers: JoinSet::new(),
             scratch: scratch()?,
+            sizes: OnceCell::new(),
         })
     }
 
@@ -108,6 +115,13 @@ impl Bed {
     /// random, but are the same in every trial.
     pub async fn trial(&self, settings: &Settings, progress: Progress<'_>) -> Result<Trial, Error> {
         self.trial_on(self.databases(), settings, progress).await
+    }
+
+    /// The sizes of its library.
+    #[doc(hidden)]
+    pub async fn sizes(&self) -> Result<&Sizes, Error> {
+        let read = async { Sizes::of(self.connect().await?.manifest().await?) };
+        self.sizes.get_or_try_init(|| read).await
     }
 
     pub(crate) fn databases(&self) -> u32 {
@@ -131,8 +145,13 @@ impl Bed {
         let askers = askers(settings)?;
         let mut options = self.options.clone();
         options.skip_absent = askers.len() < settings.users as usize;
-        options.tickets = (settings.scheme == Scheme::Sealed).then_some(1);
+
         let folder = tempfile::tempdir_in(self.scratch.path()).map_err(Error::Scratch)?;
+        if settings.scheme != Scheme::NoPrivacy {
+            options.spare = settings.spare;
+        }
+        let has_classes = self.sizes().await?.classes.len() > 1;
+        options.tickets = (settings.scheme == Scheme::Sealed).then_some(1 + u32::from(has_classes));
         let databases = Databases::connect(addresses, &options).await?;
         let entries: Result<Vec<Entry>, _> = databases.manifest().await?.entries().collect();
         let mut entries = entries.map_err(|error| Error::Library(error.into()))?;
@@ -154,17 +173,24 @@ impl Bed {
             let files = report.files.clone();
             blocking(move || files.iter().try_for_each(|file| compare(&originals, file))).await?;
         }
-        Ok(Trial { plan: plan.expect("the round had a user"), report, prefetch_bytes })
+        let mut total_bytes = report.payload_bytes();
+        if has_classes {
+            options.hide_size = true;
+            options.overwrite = true;
+            total_bytes =
+                Databases::connect(addresses, &options).await?.round(&wants).await?.payload_bytes();
+        }
+        Ok(Trial { plan: plan.expect("the round had a user"), report, prefetch_bytes, total_bytes })
     }
 
     async fn serve(mut self, path: &Path, databases: u32) -> Result<Self, Error> {
         Site::allowing_one_database(1, 1, databases)?;
         self.originals = path.is_dir().then(|| path.to_owned());
         let path = path.to_owned();
-        let library = blocking(move || Library::load(&path, &warn, &|_, _| ())).await;
+        let library = blocking(move || Library::load(&path, None, &warn, &|_, _| ())).await;
         let library = library.map_err(|error| Error::Library(error.into()))?;
         for _ in 0..databases {
-            let listener = Listener::bind(ServerSettings::on_loopback(), false).await;
+            let listener = Listener::bind(ServerSettings::on_loopback()).await;
             let listener = listener.map_err(|error| Error::Library(error.into()))?;
             let address = listener.address().map_err(|error| Error::Library(error.into()))?;
             self.addresses.push(address.into());

@@ -1,8 +1,9 @@
 //! What a plot of a sweep shows: which setting runs along it, and its curves.
 
-use mupir_core::internal::{ideal_corners, ideal_load, lower_bound, optimum_without_privacy};
+use mupir_core::internal::{ideal_corners, lower_bound, optimum_without_privacy};
 use mupir_core::{Fraction, Scheme, Site};
 
+use crate::sizes::Sizes;
 use crate::sweep::Sample;
 
 /// Bounds are drawn through this many steps of M.
@@ -36,14 +37,17 @@ enum Axis {
     Users,
     Asking,
     Databases,
+    Collude,
+    Spare,
 }
 
 /// The first of these that varies runs along the plot.
-const AXES: [Axis; 4] = [Axis::Memory, Axis::Users, Axis::Asking, Axis::Databases];
+const AXES: [Axis; 6] =
+    [Axis::Memory, Axis::Users, Axis::Asking, Axis::Databases, Axis::Collude, Axis::Spare];
 
 impl Chart {
     /// There is at least one of `samples`.
-    pub fn new(samples: &[Sample]) -> Self {
+    pub fn new(samples: &[Sample], sizes: &Sizes) -> Self {
         let varies = |axis: &Axis| {
             samples.iter().any(|sample| axis.setting(sample) != axis.setting(&samples[0]))
         };
@@ -71,13 +75,16 @@ impl Chart {
         let kind = if samples[0].trial.is_some() { "Counted" } else { "Runnable" };
         let all_ask =
             samples.iter().all(|sample| sample.plan.site().asking() == sample.plan.site().users());
-        let fixed =
-            fixed.into_iter().filter(|&axis| axis != x).filter_map(|axis| axis.setting(first));
+        let fixed = fixed
+            .into_iter()
+            .filter(|&axis| axis != x && !axis.is_usual(first))
+            .filter_map(|axis| axis.setting(first));
         let fixed: String = fixed.map(|setting| format!(", {setting}")).collect();
+        let class = if sizes.classes.len() > 1 { " in the largest size class" } else { "" };
         let lines = if all_ask { "formula" } else { "expected" };
         Self {
             title: format!(
-                "{kind} load (rings) and {lines} (lines), K = {}{fixed}",
+                "{kind} load (rings) and {lines} (lines), K = {}{class}{fixed}",
                 first.plan.site().messages()
             ),
             x_label: x.label(),
@@ -99,11 +106,11 @@ impl Curve {
         };
         let line = if !all_ask {
             through(&|sample| sample.plan.expected_load())
-        } else if x == Axis::Memory {
+        } else if x == Axis::Memory && samples[0].settings.array.is_none() {
             let corners = ideal_corners(samples[0].plan.site(), scheme);
             corners.iter().map(|(memory, load)| (memory.to_f64(), load.to_f64())).collect()
         } else {
-            through(&|Sample { plan, .. }| ideal_load(plan.site(), scheme, &plan.memory()).to_f64())
+            through(&|Sample { plan, .. }| plan.formula_load(scheme).to_f64())
         };
         Self { label, scheme, line, rings: through(&Sample::load) }
     }
@@ -114,12 +121,14 @@ impl Curve {
 }
 
 impl Axis {
-    fn value(self, Sample { plan, .. }: &Sample) -> f64 {
+    fn value(self, Sample { settings, plan, .. }: &Sample) -> f64 {
         match self {
             Self::Memory => plan.memory().to_f64(),
             Self::Users => plan.site().users().into(),
             Self::Asking => plan.site().asking().into(),
             Self::Databases => plan.site().databases().into(),
+            Self::Collude => settings.collude.into(),
+            Self::Spare => settings.spare.into(),
         }
     }
 
@@ -130,7 +139,15 @@ impl Axis {
             Self::Users => Some(format!("Ku = {}", settings.users)),
             Self::Asking => settings.asking.map(|asking| format!("{asking} ask")),
             Self::Databases => Some(format!("N = {}", plan.site().databases())),
+            Self::Collude => Some(format!("T = {}", settings.collude)),
+            Self::Spare => Some(format!("{} spare", settings.spare)),
         }
+    }
+
+    /// Whether it goes without saying.
+    fn is_usual(self, Sample { settings, .. }: &Sample) -> bool {
+        (self == Self::Collude && settings.collude == 1)
+            || (self == Self::Spare && settings.spare == 0)
     }
 
     fn label(self) -> &'static str {
@@ -139,6 +156,8 @@ impl Axis {
             Self::Users => "users Ku",
             Self::Asking => "users who ask",
             Self::Databases => "databases N",
+            Self::Collude => "colluding databases T",
+            Self::Spare => "spare databases",
         }
     }
 }

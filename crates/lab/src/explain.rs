@@ -5,8 +5,8 @@
 
 use mupir_core::Plan;
 use mupir_core::internal::{
-    Absent, Array, Bitmap, Booking, Cell, Decoder, Feed, Job, Lanes, Part, Program, Request, Round,
-    Run, Schedule, Source, Work,
+    Absent, Array, Bitmap, Booking, Cell, ClassSize, Code, Decoder, Feed, Job, Lanes, Messages,
+    Part, Program, Request, Round, Run, Schedule, Source, Work,
 };
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -33,6 +33,8 @@ pub struct Story {
     pub tickets: Vec<Vec<String>>,
     /// What each database sends.
     pub databases: Vec<Vec<Answer>>,
+    /// Under `threshold`, an equation for each packet that the answers are combined into.
+    pub folds: Vec<String>,
     /// For each user, an equation for each packet that it lacks.
     pub decoding: Vec<Vec<String>>,
 }
@@ -148,6 +150,7 @@ impl Symbols {
             caches: (0..by_user().len() as u32).map(|user| self.cache(user)).collect(),
             tickets: tickets.flatten().map(|tickets| tickets.concat()).collect(),
             databases: (0..batch.shapes().len()).map(|database| self.answers(database)).collect(),
+            folds: self.folds().unwrap_or_default(),
             decoding: by_user()
                 .map(|bookings| {
                     bookings.iter().flat_map(|booking| self.decoding(booking)).collect()
@@ -232,25 +235,66 @@ impl Symbols {
         Some((0..layout.array().blocks()).filter(is_lacked).enumerate().map(key).collect())
     }
 
+    /// The coefficients of each packet that `database` sends.
+    fn matrix(&self, database: usize) -> Vec<u8> {
+        let width = self.messages * self.packets;
+        let size = ClassSize {
+            messages: self.messages as u32,
+            message_bytes: (self.packets * width) as u64,
+        };
+        let library = Messages::new(size, unit_vectors(width).into());
+        let answer = |(_, query)| {
+            let program = Program::new(query, Work::Least);
+            let shape = program.query().shape();
+            let stripe = shape.segment().stripes().next().expect("it is one stripe");
+            program.answer(&library, &Job::whole(shape, stripe)).packets
+        };
+        self.round.queries(database as u32).into_iter().flat_map(answer).collect()
+    }
+
+    /// Combining is linear, so on unit vectors it gives the answers that it adds up.
+    fn folds(&self) -> Option<Vec<String>> {
+        let batch = &self.round.schedule().batches()[0];
+        let code = batch.threshold()?;
+        let each = batch.shapes()[0].answer_packets() as usize;
+        let count = code.needed() * each;
+        let width = self.messages * self.packets;
+        let combine = |answers: Vec<&[u8]>, packet_bytes: usize| {
+            code.combine(&Vec::from_iter(answers.into_iter().map(Some)), packet_bytes)
+                .map(|combined| combined.symbols.concat())
+        };
+        let of_answers = combine(unit_vectors(count).chunks(each * count).collect(), count)?;
+        let matrices: Vec<Vec<u8>> =
+            (0..batch.shapes().len()).map(|database| self.matrix(database)).collect();
+        let of_packets = combine(matrices.iter().map(Vec::as_slice).collect(), width)?;
+        let equation = |(index, (answers, packets)): (usize, (&[u8], &[u8]))| {
+            let answers = sum(ones(answers).map(|place| answer(place / each, place % each)));
+            let packets =
+                sum(ones(packets).map(|place| packet(place / self.packets, place % self.packets)));
+            format!("{} = {answers} = {packets}", fold(index / each, index % each))
+        };
+        Some(
+            of_answers
+                .chunks(count)
+                .zip(of_packets.chunks(width))
+                .enumerate()
+                .map(equation)
+                .collect(),
+        )
+    }
+
     fn answers(&self, database: usize) -> Vec<Answer> {
         let width = self.messages * self.packets;
-        let library: Vec<u8> =
-            (0..width * width).map(|i| u8::from(i / width == i % width)).collect();
-        let (mut matrix, mut sums): (Vec<u8>, Vec<(u32, u32)>) = Default::default();
-        for (_, query) in self.round.queries(database as u32) {
-            let stripe = query.shape().segment().stripes().next().expect("it is one stripe");
-            let columns = 0..query.shape().rows().columns() as usize;
-            let job =
-                Job { library: &library, message_bytes: self.packets * width, stripe, columns };
-            matrix.extend(Program::new(query.clone(), Work::Least).answer(&job).packets);
-            let rows = query.shape().rows().count() as usize;
-            sums.extend(query.shape().sent_sums().flat_map(|sum| std::iter::repeat_n(sum, rows)));
-        }
+        let shape = &self.round.schedule().batches()[0].shapes()[database];
+        let sums: Vec<(u32, u32)> = shape
+            .sent_sums()
+            .flat_map(|sum| std::iter::repeat_n(sum, shape.sum_packets() as usize))
+            .collect();
         let describe = |(index, row): (usize, &[u8])| {
             let digits = |message: &[u8]| message.iter().map(u8::to_string).collect::<String>();
-            let ones = (0..width).filter(|&i| row[i] == 1);
+
             let terms: Vec<(usize, usize)> =
-                ones.map(|i| (i / self.packets, i % self.packets)).collect();
+                ones(row).map(|i| (i / self.packets, i % self.packets)).collect();
             Answer {
                 name: answer(database, index),
                 coefficients: Vec::from_iter(row.chunks(self.packets).map(digits)).join(" "),
@@ -261,7 +305,7 @@ impl Symbols {
                 users: self.users_of(sums[index]),
             }
         };
-        matrix.chunks(width).enumerate().map(describe).collect()
+        self.matrix(database).chunks(width).enumerate().map(describe).collect()
     }
 
     /// `terms` are pairs of a message and a packet. Extras count as one more block.
@@ -290,8 +334,10 @@ impl Symbols {
         let decoder = decoder.expect("a round's recipes fit its batches").with_key(any_key.into());
 
         let wanted = wanted as usize;
+        let is_combined = schedule.batches()[booking.batch].code() == Code::Threshold;
         let mut steps = Vec::new();
         let name = |source: &Source| match *source {
+            Source::Answer { database, packet } if is_combined => fold(database, packet),
             Source::Answer { database, packet } => answer(database, packet),
             Source::Cached { message, packet: index } => self.cached(message, index),
             Source::Decoded { packet: index } => packet(wanted, index),
@@ -333,6 +379,19 @@ fn packet(message: usize, index: usize) -> String {
 
 fn answer(database: usize, index: usize) -> String {
     format!("db{}[{}]", database + 1, index + 1)
+}
+
+fn fold(symbol: usize, index: usize) -> String {
+    format!("fold{}[{}]", symbol + 1, index + 1)
+}
+
+/// The unit matrix, with a byte for each entry.
+fn unit_vectors(count: usize) -> Vec<u8> {
+    (0..count * count).map(|place| u8::from(place / count == place % count)).collect()
+}
+
+fn ones(vector: &[u8]) -> impl Iterator<Item = usize> {
+    (0..vector.len()).filter(|&place| vector[place] == 1)
 }
 
 /// Terms that come twice cancel.

@@ -22,6 +22,7 @@ mod explain;
 mod noise;
 mod plot;
 mod progress;
+mod sizes;
 mod sweep;
 mod tickets;
 
@@ -41,6 +42,7 @@ pub mod internal {
     pub use crate::chart::Chart;
     pub use crate::explain::letter;
     pub use crate::noise::write_samples;
-    pub use crate::plot::MAGIC;
+    pub use crate::plot::{Frame, MAGIC};
+    pub use crate::sizes::Sizes;
     pub use crate::tickets::TicketCost;
 }

@@ -1,5 +1,7 @@
 //! Drawing a chart as SVG.
 
+use std::ops::Range;
+
 use mupir_core::Scheme;
 use plotters::coord::Shift;
 use plotters::prelude::*;
@@ -24,7 +26,7 @@ const DASHES: [(u32, u32); 2] = [(8, 6), (2, 4)];
 /// ends at this multiple of the highest load of any other scheme.
 const HEADROOM: f64 = 1.5;
 
-/// Okabe and Ito's colours, which suit colour-blind readers, and a grey.
+/// Okabe and Ito's colours, which suit colour-blind readers, a grey and a brown.
 const YELLOW: RGBColor = RGBColor(240, 228, 66);
 const BLUE: RGBColor = RGBColor(0, 114, 178);
 const GREEN: RGBColor = RGBColor(0, 158, 115);
@@ -33,6 +35,26 @@ const PURPLE: RGBColor = RGBColor(204, 121, 167);
 const ORANGE: RGBColor = RGBColor(230, 159, 0);
 const SKY: RGBColor = RGBColor(86, 180, 233);
 const GREY: RGBColor = RGBColor(150, 150, 150);
+const BROWN: RGBColor = RGBColor(102, 51, 0);
+const IN_TURN: [RGBColor; 8] = [BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, BROWN];
+/// Further hues lie this part of the circle apart, which never brings one back.
+const HUE_STEP: f64 = 0.381_966;
+/// The title shrinks from this size to fit, where a letter is about this part of its size wide.
+const TITLE_SIZE: f64 = 21.0;
+const LETTER_SHAPE: f64 = 0.5;
+
+/// What a user may set of a plot. Without a value, the data decide.
+#[derive(Clone, Default)]
+pub struct Frame {
+    /// An empty one leaves the title out.
+    pub title: Option<String>,
+    /// The width and the height of it all, in pixels.
+    pub size: Option<(u32, u32)>,
+    /// The range along it.
+    pub x: Option<Range<f64>>,
+    /// The range of the loads.
+    pub y: Option<Range<f64>>,
+}
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = Result<(), Box<dyn std::error::Error>>;
@@ -45,7 +67,7 @@ struct Style {
 
 impl Chart {
     /// The text of its SVG file.
-    pub fn to_svg(&self) -> Result<String, Error> {
+    pub fn to_svg(&self, frame: &Frame) -> Result<String, Error> {
         let labels = self
             .curves
             .iter()
@@ -54,14 +76,27 @@ impl Chart {
         let legend_width =
             KEY_WIDTH + LETTER_WIDTH * labels.clone().map(str::len).max().unwrap_or(0) as u32;
         let height = HEIGHT.max((2 * LEGEND_TOP + LEGEND_ROW * labels.count() as i32) as u32);
+        let (width, height) = frame.size.unwrap_or((AXES_WIDTH + legend_width, height));
+        if width < 2 * legend_width {
+            return Err(Error::Case(format!(
+                "the legend needs a plot that is at least {} pixels wide",
+                2 * legend_width
+            )));
+        }
+        let title = frame.title.as_ref().unwrap_or(&self.title);
+        let title_size =
+            TITLE_SIZE.min(f64::from(width) / LETTER_SHAPE / title.chars().count() as f64);
         let mut svg = String::new();
         let draw = |svg: &mut String| -> Drawn {
-            let area = SVGBackend::with_string(svg, (AXES_WIDTH + legend_width, height))
-                .into_drawing_area();
+            let area = SVGBackend::with_string(svg, (width, height)).into_drawing_area();
             area.fill(&WHITE)?;
-            let (axes, legend) =
-                area.titled(&self.title, (FONT.0, 21))?.split_horizontally(AXES_WIDTH);
-            self.draw_axes(&axes)?;
+            let below = if title.is_empty() {
+                area.clone()
+            } else {
+                area.titled(title, (FONT.0, title_size))?
+            };
+            let (axes, legend) = below.split_horizontally(width - legend_width);
+            self.draw_axes(&axes, frame)?;
             self.draw_legend(&legend)?;
             Ok(area.present()?)
         };
@@ -69,17 +104,18 @@ impl Chart {
         Ok(svg.replacen("<svg", MAGIC, 1))
     }
 
-    fn draw_axes(&self, area: &Area<'_>) -> Drawn {
+    fn draw_axes(&self, area: &Area<'_>, frame: &Frame) -> Drawn {
         let xs = || self.curves.iter().flat_map(Curve::points).map(|point| point.0);
         let left = xs().fold(f64::INFINITY, f64::min);
         let right = xs().fold(0.0, f64::max);
-        let top = self.top();
+        let x = frame.x.clone().unwrap_or(left..right.max(left + 1.0));
+        let y = frame.y.clone().unwrap_or(0.0..self.top());
         let mut axes = ChartBuilder::on(area)
             .margin(20)
             .margin_right(30)
             .x_label_area_size(50)
             .y_label_area_size(65)
-            .build_cartesian_2d(left..right.max(left + 1.0), 0.0..top)?;
+            .build_cartesian_2d(x.clone(), y.clone())?;
         let number = |value: &f64| ((value * 1e6).round() / 1e6).to_string();
         let is_count = !self.x_label.starts_with("memory");
         let x_number = |value: &f64| {
@@ -97,19 +133,20 @@ impl Chart {
             .draw()?;
 
         for (curve, Style { line, radius }) in self.curves.iter().zip(self.styles()) {
-            axes.draw_series(LineSeries::new(below(top, &curve.line), line))?;
-            let visible = curve.rings.iter().filter(|point| point.1 <= top);
+            for run in within(&curve.line, &x, &y) {
+                axes.draw_series(LineSeries::new(run, line))?;
+            }
+            let visible = curve.rings.iter().filter(|point| {
+                (x.start..=x.end).contains(&point.0) && (y.start..=y.end).contains(&point.1)
+            });
             axes.draw_series(
                 visible.map(|&point| Circle::new(point, radius, line.stroke_width(2))),
             )?;
         }
         for ((_, line), (dash, gap)) in self.bounds.iter().zip(DASHES) {
-            axes.draw_series(DashedLineSeries::new(
-                below(top, line),
-                dash,
-                gap,
-                BLACK.stroke_width(1),
-            ))?;
+            for run in within(line, &x, &y) {
+                axes.draw_series(DashedLineSeries::new(run, dash, gap, BLACK.stroke_width(1)))?;
+            }
         }
         Ok(())
     }
@@ -153,7 +190,9 @@ impl Chart {
     /// scheme has several curves, colours go by curve.
     fn styles(&self) -> impl Iterator<Item = Style> {
         let has_repeats = self.curves.windows(2).any(|pair| pair[0].scheme == pair[1].scheme);
-        let colours = [BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY].into_iter().cycle();
+        let further = (0..)
+            .map(|turn: u32| HSLColor((f64::from(turn) * HUE_STEP).fract(), 0.8, 0.3).to_rgba());
+        let colours = IN_TURN.iter().map(RGBColor::to_rgba).chain(further);
         let has_others = self.curves.iter().any(|curve| curve.scheme != Scheme::Best);
         self.curves.iter().zip(colours).map(move |(curve, in_turn)| {
             let (colour, radius) = match curve.scheme {
@@ -166,17 +205,41 @@ impl Chart {
                 Scheme::Broadcast => (GREY, 10),
                 Scheme::Cia => (ORANGE, 5),
                 Scheme::Sealed => (SKY, 7),
+                Scheme::Threshold => (BROWN, 9),
                 _ => (PURPLE, 4),
             };
-            Style { line: if has_repeats { in_turn } else { colour }.stroke_width(2), radius }
+            Style {
+                line: if has_repeats { in_turn } else { colour.to_rgba() }.stroke_width(2),
+                radius,
+            }
         })
     }
 }
 
-/// The part of a line that is at or below `top`. Only a falling line starts above it.
-fn below(top: f64, line: &[Xy]) -> Vec<Xy> {
-    let Some(above) = line.iter().rposition(|point| point.1 > top) else { return line.to_vec() };
-    let Some(&(x1, y1)) = line.get(above + 1) else { return Vec::new() };
-    let (x0, y0) = line[above];
-    [&[(x0 + (x1 - x0) * (y0 - top) / (y0 - y1), top)], &line[above + 1..]].concat()
+/// The runs of `line` that lie within the ranges `x` and `y`.
+fn within(line: &[Xy], x: &Range<f64>, y: &Range<f64>) -> Vec<Vec<Xy>> {
+    let mut runs: Vec<Vec<Xy>> = Vec::new();
+    let mut is_joined = false;
+    for (&(x0, y0), &(x1, y1)) in line.iter().zip(line.iter().skip(1)) {
+        let [across, up] = [inside(x0, x1, x), inside(y0, y1, y)];
+        let start = across.start.max(up.start).max(0.0);
+        let end = across.end.min(up.end).min(1.0);
+        let at = |share: f64| (x0 + share * (x1 - x0), y0 + share * (y1 - y0));
+        match runs.last_mut().filter(|_| is_joined) {
+            _ if start >= end => {}
+            Some(run) => run.push(at(end)),
+            None => runs.push(vec![at(start), at(end)]),
+        }
+        is_joined = start < end && end == 1.0;
+    }
+    runs
+}
+
+/// The shares of the way `from` one value `to` another for which the value is in `range`.
+fn inside(from: f64, to: f64, range: &Range<f64>) -> Range<f64> {
+    if from == to {
+        return 0.0..f64::from((range.start..=range.end).contains(&from));
+    }
+    let [one, other] = [range.start, range.end].map(|edge| (edge - from) / (to - from));
+    one.min(other)..one.max(other)
 }

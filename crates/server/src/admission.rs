@@ -79,10 +79,8 @@ impl<S: Database> Service<Request<Body>> for Admission<S> {
 }
 
 impl<S> Admission<S> {
-    /// The fixed limit has room for the most users, and selectors grow with users times messages.
     fn request_bytes(&self) -> usize {
-        let selectors = u64::from(self.libraries.most_messages()) * u64::from(self.max_users);
-        limits::request_bytes(selectors.div_ceil(limits::USERS) as u32) as usize
+        limits::request_bytes(self.libraries.most_messages(), self.max_users) as usize
     }
 }
 

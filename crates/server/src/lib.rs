@@ -5,19 +5,25 @@
 
 mod admission;
 mod answer;
+mod class;
 mod compress;
 mod contents;
+mod disk;
 mod error;
 mod exclude;
 mod folder;
+mod front;
 mod libraries;
 mod library;
 mod load;
+mod metrics;
 mod pack;
 mod parallel;
 mod prefetch;
 mod scan;
+mod serve;
 mod service;
+mod workers;
 mod write;
 
 #[doc(hidden)]
@@ -26,10 +32,11 @@ pub use {
     error::PackError,
     exclude::Exclude,
     folder::{Folder, Skipped},
-    libraries::ServedLibraries,
-    library::{Library, LibraryError, MAGIC, PackFile},
+    front::shards::Shards,
+    libraries::{MOST_LIBRARIES, ServedLibraries},
+    library::{Library, LibraryError, MAGIC, PackFile, SHARD_MAGIC},
     load::{LoadError, read_manifest},
     pack::{MessageSize, Packing, pack},
     scan::{Omit, scan},
-    service::{Settings, serve},
+    serve::{Settings, serve, serve_front},
 };

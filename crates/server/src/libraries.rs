@@ -1,18 +1,19 @@
 //! The libraries that a database serves: its current one, and for a while those before it.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use mupir_wire::internal::stale;
+use mupir_core::internal::Shard;
+use mupir_wire::internal::{lock, stale};
 use tonic::Status;
 
-use crate::library::{Library, Messages};
+use crate::library::Library;
 
 /// The current library and three before it. Each holds its file open, and so its space on disk.
-const MOST_LIBRARIES: usize = 4;
+pub const MOST_LIBRARIES: usize = 4;
 
 /// The newest comes first. Clones share the same libraries.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct ServedLibraries(Arc<Mutex<Vec<Arc<Library>>>>);
 
 impl ServedLibraries {
@@ -50,28 +51,41 @@ impl ServedLibraries {
     pub(crate) fn library(&self, id: &[u8]) -> Result<Arc<Library>, Status> {
         let libraries = self.libraries();
         let found = libraries.iter().find(|library| library.id.0 == id);
-        found.cloned().ok_or_else(|| stale(libraries[0].id))
+        let missing = || {
+            libraries
+                .first()
+                .map_or(Status::unavailable("it is not ready"), |newest| stale(newest.id))
+        };
+        found.cloned().ok_or_else(missing)
     }
 
-    pub(crate) fn class(&self, id: &[u8], class: u32) -> Result<Messages, Status> {
-        let found = self.library(id)?.classes.get(class as usize).cloned();
-        found.ok_or_else(|| Status::invalid_argument("the library has no such size class"))
+    /// Serves exactly `libraries`, as a front does those that its shards have.
+    pub(crate) fn set(&self, libraries: Vec<Arc<Library>>) {
+        let before = std::mem::replace(&mut *self.libraries(), libraries.clone());
+        let is_new = |library: &&Arc<Library>| before.iter().all(|other| other.id != library.id);
+        libraries.iter().filter(is_new).for_each(|library| announce(library));
+    }
+
+    /// The shard that they are served as, if they are not served whole.
+    pub fn shard(&self) -> Option<Shard> {
+        self.libraries().first()?.shard
     }
 
     /// The largest K of any class.
     pub(crate) fn most_messages(&self) -> u32 {
         let libraries = self.libraries();
-        let classes = libraries.iter().flat_map(|library| &library.classes);
-        classes.map(|class| class.size.messages).max().unwrap_or(0)
+        let classes = libraries.iter().flat_map(|library| library.manifest.classes());
+        classes.map(|class| class.size().messages).max().unwrap_or(0)
     }
 
     fn libraries(&self) -> MutexGuard<'_, Vec<Arc<Library>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }
 
 fn announce(library: &Library) {
     let files = library.manifest.files();
     let messages = library.manifest.messages();
-    tracing::info!(library = %library.id, files, messages, "serving");
+    let shard = library.shard.map(tracing::field::display);
+    tracing::info!(library = %library.id, files, messages, shard, "serving");
 }

@@ -1,15 +1,19 @@
-//! The packed library file. `docs/formats.md` describes the bytes.
+//! The packed library file, and the file of one shard. `docs/formats.md` describes the bytes.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use mupir_core::internal::{ClassSize, Reader};
+use mupir_core::internal::{ClassSize, Messages, Reader, Shard};
 use mupir_core::{Entry, LibraryId, Manifest, ManifestError};
 
+use crate::class::Class;
 use crate::compress::decompress;
+use crate::disk::Disk;
 use crate::error::PackError;
 use crate::exclude::Exclude;
+use crate::parallel::{Progress, Report};
 
 /// The first bytes of every packed library.
 pub const MAGIC: &[u8; 8] = b"MUPIRLIB";
@@ -18,15 +22,21 @@ const VERSIONS: RangeInclusive<u32> = 1..=WITH_TRAILER;
 /// The version that ends in a list of excludes.
 const WITH_TRAILER: u32 = 3;
 const HEADER_BYTES: u64 = 52;
+/// The first bytes of the file of a shard.
+pub const SHARD_MAGIC: &[u8; 8] = b"MUPIRSHD";
+const SHARD_VERSION: u32 = 1;
 /// Each class starts on a page, so that packets line up with cache lines.
 const PAGE_BYTES: u64 = 4096;
 
-/// A packed library, every byte of which has been checked.
+/// A packed library, of which every byte that is served has been checked.
 #[derive(Clone)]
 pub struct Library {
     pub(crate) id: LibraryId,
     pub(crate) manifest: Manifest,
-    pub(crate) classes: Vec<Messages>,
+    /// Set if it is served as one shard.
+    pub(crate) shard: Option<Shard>,
+    /// A front has none.
+    pub(crate) classes: Vec<Class>,
 }
 
 /// A packed library of which all but the messages has been checked. An update starts from one.
@@ -38,19 +48,14 @@ pub struct PackFile {
     pub excludes: Vec<Exclude>,
 }
 
-/// The messages of one size class.
-#[derive(Clone)]
-pub(crate) struct Messages {
-    pub(crate) size: ClassSize,
-    /// End to end.
-    pub(crate) bytes: Bytes,
-}
-
 /// What comes before the messages.
 pub(crate) struct Preamble {
-    version: u32,
+    has_trailer: bool,
+    /// Set in the file of a shard.
+    shard: Option<Shard>,
     id: LibraryId,
     pub(crate) manifest: Manifest,
+    length: usize,
 }
 
 /// Bytes that are not a whole packed library.
@@ -63,23 +68,42 @@ pub enum LibraryError {
     Version(u32),
     #[error("it is damaged ({0}); copy or pack it again")]
     Damaged(&'static str),
+    #[error("it has only shard {0} of a library; give the whole pack, or serve it as that shard")]
+    Shard(Shard),
     #[error(transparent)]
     Manifest(#[from] ManifestError),
 }
 
 impl Library {
     /// Checks every byte, telling `progress` the bytes done and in all.
-    pub fn open(bytes: Bytes, progress: &dyn Fn(u64, u64)) -> Result<Self, LibraryError> {
-        let library = PackFile::parse(&bytes)?.library;
-        let total = library.classes.iter().map(|messages| messages.size.bytes()).sum();
-        let mut done = 0;
-        for (class, messages) in library.manifest.classes().iter().zip(&library.classes) {
-            for message in 0..messages.size.messages {
-                if blake3::hash(messages.get(message)) != *class.message_hash(message) {
-                    return Err(LibraryError::Damaged("a message does not match its hash"));
-                }
-                done += messages.size.message_bytes;
-                progress(done, total);
+    pub fn open(bytes: Bytes, progress: Report<'_>) -> Result<Self, LibraryError> {
+        Self::open_shard(&bytes, None, None, progress)
+    }
+
+    /// With `shard`, it checks and serves only that one. `disk` is where `bytes` are mapped from.
+    pub(crate) fn open_shard(
+        bytes: &Bytes,
+        shard: Option<Shard>,
+        disk: Option<Arc<Disk>>,
+        progress: Report<'_>,
+    ) -> Result<Self, LibraryError> {
+        let mut library = PackFile::parse_any(bytes)?.library;
+        if let Some(stored) =
+            library.shard.filter(|&stored| shard.is_some_and(|shard| shard != stored))
+        {
+            return Err(LibraryError::Shard(stored));
+        }
+        library.shard = library.shard.or(shard);
+        let served = library.shard.unwrap_or(Shard::WHOLE);
+        let progress = Progress::new(
+            library.manifest.sizes().into_iter().map(|size| served.bytes(size)).sum(),
+            progress,
+        );
+        for (table, class) in library.manifest.classes().iter().zip(&mut library.classes) {
+            Arc::make_mut(&mut class.messages).served = served;
+            class.disk = disk.clone();
+            if !class.matches(table, &progress) {
+                return Err(LibraryError::Damaged("a message does not match its hash"));
             }
         }
         Ok(library)
@@ -89,33 +113,71 @@ impl Library {
     pub fn manifest(&self) -> &Manifest {
         &self.manifest
     }
+
+    /// The shard that it is served as, if it is not served whole.
+    pub fn shard(&self) -> Option<Shard> {
+        self.shard
+    }
+
+    /// Writes the file of `shard`, whose messages it must have.
+    pub fn write_shard(&self, shard: Shard, output: &mut impl Write) -> io::Result<()> {
+        let numbers = [SHARD_VERSION, shard.index(), shard.count()].map(u32::to_le_bytes).concat();
+        let manifest = self.manifest.bytes();
+        let length = (manifest.len() as u64).to_le_bytes();
+        let preamble = [&SHARD_MAGIC[..], &numbers, &self.id.0, &length, manifest].concat();
+        output.write_all(&preamble)?;
+        let mut end = preamble.len() as u64;
+        for (class, range) in self.classes.iter().zip(ranges(end, shard, &self.manifest.sizes())) {
+            output.write_all(&vec![0; (range.start - end) as usize])?;
+            let size = class.messages.size;
+            for (_, bytes) in
+                class.served(0..size.messages).filter(|&(message, _)| shard.has(size, message))
+            {
+                output.write_all(bytes)?;
+            }
+            end = range.end;
+        }
+        Ok(())
+    }
 }
 
 impl PackFile {
     /// Checks all but the messages.
     pub fn parse(bytes: &Bytes) -> Result<Self, LibraryError> {
-        let Preamble { version, id, manifest } = Preamble::parse(bytes)?;
+        let pack = Self::parse_any(bytes)?;
+        pack.library.shard.map_or(Ok(pack), |shard| Err(LibraryError::Shard(shard)))
+    }
+
+    /// The same for a pack or the file of a shard.
+    fn parse_any(bytes: &Bytes) -> Result<Self, LibraryError> {
+        let Preamble { has_trailer, shard, id, manifest, length: mut end } =
+            Preamble::parse(bytes)?;
+        let stored = shard.unwrap_or(Shard::WHOLE);
         let sizes = manifest.sizes();
-        let ranges = class_ranges(manifest.bytes().len(), &sizes);
+        let ranges = ranges(end as u64, stored, &sizes);
         let trailer = ranges.last().and_then(|last| bytes.get(usize::try_from(last.end).ok()?..));
-        let trailer = trailer.filter(|trailer| trailer.is_empty() == (version < WITH_TRAILER));
+        let trailer = trailer.filter(|trailer| trailer.is_empty() != has_trailer);
         let excludes = match trailer.ok_or(LibraryError::Damaged("it has the wrong length"))? {
             [] => Vec::new(),
             trailer => read_trailer(trailer, id)
                 .ok_or(LibraryError::Damaged("its list of excludes is cut short or changed"))?,
         };
-
         let mut classes = Vec::new();
-        let mut end = HEADER_BYTES as usize + manifest.bytes().len();
         for (size, range) in sizes.into_iter().zip(ranges) {
             if bytes[end..range.start as usize].iter().any(|&byte| byte != 0) {
                 return Err(LibraryError::Damaged("its padding is not zero"));
             }
             end = range.end as usize;
-            classes.push(Messages { size, bytes: bytes.slice(range.start as usize..end) });
+            let messages = Messages {
+                size,
+                served: stored,
+                stored,
+                bytes: bytes.slice(range.start as usize..end),
+            };
+            classes.push(Class { messages: messages.into(), disk: None });
         }
         let entries = manifest.entries_by_place()?;
-        Ok(Self { library: Library { id, manifest, classes }, entries, excludes })
+        Ok(Self { library: Library { id, manifest, shard, classes }, entries, excludes })
     }
 
     /// Its table of contents.
@@ -134,36 +196,38 @@ impl PackFile {
 
     /// The stored bytes of one of its entries.
     pub(crate) fn stored(&self, entry: &Entry) -> &[u8] {
-        let messages = &self.library.classes[entry.class as usize];
+        let messages = &self.library.classes[entry.class as usize].messages;
         &messages.bytes[messages.size.start_of(entry) as usize..][..entry.stored_length as usize]
-    }
-}
-
-impl Messages {
-    pub(crate) fn get(&self, message: u32) -> &[u8] {
-        let size = self.size.message_bytes as usize;
-        &self.bytes[message as usize * size..][..size]
     }
 }
 
 impl Preamble {
     pub(crate) fn parse(bytes: &Bytes) -> Result<Self, LibraryError> {
         let cut_short = || LibraryError::Damaged("it is cut short");
-        let mut reader = Reader(bytes.strip_prefix(MAGIC).ok_or(LibraryError::Foreign)?);
+        let is_shard = bytes.starts_with(SHARD_MAGIC);
+        let magic = if is_shard { SHARD_MAGIC } else { MAGIC };
+        let mut reader = Reader(bytes.strip_prefix(magic).ok_or(LibraryError::Foreign)?);
         let version = reader.u32().ok_or_else(cut_short)?;
-        if !VERSIONS.contains(&version) {
+        if !VERSIONS.contains(&version) || (is_shard && version != SHARD_VERSION) {
             return Err(LibraryError::Version(version));
         }
+        let read_shard =
+            || reader.u32().zip(reader.u32()).and_then(|(index, count)| Shard::new(index, count));
+        let shard = is_shard
+            .then(read_shard)
+            .map(|shard| shard.ok_or(LibraryError::Damaged("it names no shard")))
+            .transpose()?;
         let id = LibraryId(reader.array().ok_or_else(cut_short)?);
         let manifest = reader.u64().and_then(|length| reader.take(length)).ok_or_else(cut_short)?;
         if blake3::hash(manifest) != id.0 {
             return Err(LibraryError::Damaged("its manifest does not match its id"));
         }
         let manifest = Manifest::open(bytes.slice_ref(manifest))?;
-        if ![manifest.version(), WITH_TRAILER].contains(&version) {
+        if !is_shard && ![manifest.version(), WITH_TRAILER].contains(&version) {
             return Err(LibraryError::Damaged("its version is not that of its manifest"));
         }
-        Ok(Self { version, id, manifest })
+        let length = bytes.len() - reader.0.len();
+        Ok(Self { has_trailer: version == WITH_TRAILER, shard, id, manifest, length })
     }
 }
 
@@ -192,10 +256,14 @@ pub(crate) fn preamble_and_trailer(
 
 /// Where each class's messages lie in the file.
 pub(crate) fn class_ranges(manifest_bytes: usize, sizes: &[ClassSize]) -> Vec<Range<u64>> {
-    let mut end = HEADER_BYTES + manifest_bytes as u64;
+    ranges(HEADER_BYTES + manifest_bytes as u64, Shard::WHOLE, sizes)
+}
+
+/// The same for a file with the messages of `stored`, whose preamble has this `end`.
+fn ranges(mut end: u64, stored: Shard, sizes: &[ClassSize]) -> Vec<Range<u64>> {
     let next = |size: &ClassSize| {
         let start = end.checked_next_multiple_of(PAGE_BYTES).unwrap_or(u64::MAX);
-        end = start.saturating_add(size.bytes());
+        end = start.saturating_add(stored.bytes(*size));
         start..end
     };
     sizes.iter().map(next).collect()

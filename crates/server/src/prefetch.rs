@@ -3,13 +3,11 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use mupir_core::internal::{Bitmap, ClassSize, QueryError, Segment};
+use mupir_core::internal::{Bitmap, ClassSize, Messages, QueryError, Segment};
 use mupir_core::limits::{self, within};
 use mupir_wire::internal::{CHUNK_BYTES, HEARTBEAT};
 use mupir_wire::pb;
 use tonic::Status;
-
-use crate::library::Messages;
 
 // A block costs a copy however small it is, so their number is limited. These are the smallest that
 // the planner of any release makes them.
@@ -23,11 +21,11 @@ const SMALL_BLOCKS_OF_A_LIBRARY: u64 = 1 << 18;
 
 /// A checked prefetch request.
 pub(crate) struct Prefetch {
-    segment: Segment,
+    pub(crate) segment: Segment,
     member: u32,
-    messages: Bitmap,
-    skip: u64,
-    hash_only: bool,
+    pub(crate) messages: Bitmap,
+    pub(crate) skip: u64,
+    pub(crate) hash_only: bool,
 }
 
 /// Cuts a stream of bytes into chunks, and leaves out its first bytes.
@@ -88,8 +86,9 @@ impl Prefetch {
         let skip = (self.skip % per_message) as usize;
         let mut chunks = Chunks { chunk: Vec::with_capacity(CHUNK_BYTES), skip, send };
         let runs = self.cached_runs();
-        for message in self.messages.iter().skip(first as usize) {
-            let message = class.get(message);
+        for message in
+            self.messages.iter().filter_map(|message| class.get(message)).skip(first as usize)
+        {
             for stripe in self.segment.stripes() {
                 let bytes = &message[stripe.offset as usize..][..stripe.length];
                 let size = stripe.packet_bytes;

@@ -1,126 +1,39 @@
 //! The `Database` gRPC service. Each request is checked in full before any work is done.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
 use mupir_core::internal::{ClassSize, Query, QueryError};
-use mupir_core::limits::{self, within};
-use mupir_wire::internal::{
-    ListenError, Listener, REVISION, Sender, Served, Stream, VERSION, refusal, respond,
-};
+use mupir_core::limits::within;
+use mupir_wire::internal::{REVISION, Sender, Stream, VERSION, refusal, respond};
 use mupir_wire::pb;
-use mupir_wire::pb::database_server::{Database, DatabaseServer, SERVICE_NAME};
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::gauge::Gauge;
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use prometheus_client::registry::Registry;
-use rand::TryRng;
-use rand::rngs::SysRng;
+use mupir_wire::pb::database_server::Database;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
-use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
-use crate::admission::{Admission, Slot, Slots};
-use crate::answer::Workers;
+use crate::admission::Slot;
+use crate::answer::Answerer;
+use crate::front::shards::Shards;
 use crate::libraries::ServedLibraries;
 use crate::library::Library;
+use crate::metrics::Metrics;
 use crate::prefetch::Prefetch;
 
-/// With more messages than this in a lane, one more or fewer is too small a part of the work to be
-/// timed in a practical number of rounds.
-const EVEN_WORK_MESSAGES: u32 = 256;
-
-/// What an operator may set.
-pub struct Settings {
-    /// A name that all replicas of one operator share, so that clients count them as one server.
-    pub operator: Option<String>,
-    /// Calls served at once.
-    pub max_streams: u16,
-    /// Requests in one query, which bounds its work.
-    pub max_users: u32,
-    /// Threads that compute answers.
-    pub threads: NonZeroUsize,
-    /// A query is answered with even work if its size class, or a lane of it, has at most this many
-    /// messages.
-    pub even_work_messages: u32,
+/// Where a database's messages are.
+#[derive(Clone)]
+pub(crate) enum Backend {
+    /// On this host: all of them, or those of one shard.
+    Here(Arc<Answerer>),
+    Shards(Arc<Shards>),
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            operator: None,
-            max_streams: 256,
-            max_users: limits::USERS as u32,
-            threads: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
-            even_work_messages: EVEN_WORK_MESSAGES,
-        }
-    }
-}
-
-/// Serves `libraries` until `stop`, then drains.
-pub async fn serve(
-    libraries: ServedLibraries,
-    settings: Settings,
-    listener: Listener,
-    stop: impl Future<Output = ()>,
-) -> Result<(), ListenError> {
-    let mut server_id = [0; 32];
-    match &settings.operator {
-        Some(name) => server_id = blake3::derive_key("mupir v1 operator", name.as_bytes()),
-        None => SysRng.try_fill_bytes(&mut server_id).map_err(|e| ListenError::Serve(e.into()))?,
-    }
-
-    let mut registry = Registry::with_prefix("mupir");
-    let sent = Counter::default();
-    let refused = Counter::default();
-    let open = Gauge::default();
-    let touched = Counter::default();
-    let seconds = Histogram::new(exponential_buckets(0.001, 4.0, 10));
-    registry.register("answer_bytes", "Answer packets sent", sent.clone());
-    registry.register(
-        "even_work_bytes",
-        "Library bytes read for answers with even work",
-        touched.clone(),
-    );
-    registry.register("answer_seconds", "Time to send a whole answer", seconds.clone());
-    registry.register("refused", "Calls refused as invalid, stale or too many", refused.clone());
-    registry.register("streams", "Calls being served", open.clone());
-
-    let Settings { max_streams, max_users, threads, even_work_messages, .. } = settings;
-    let turns = Arc::new(Semaphore::new(threads.get()));
-    let workers = Arc::new(Workers {
-        threads: threads.get() as u64,
-        turns,
-        even_work_messages,
-        sent,
-        touched,
-    });
-    let server = DatabaseServer::new(Service {
-        libraries: libraries.clone(),
-        workers,
-        server_id: server_id.to_vec().into(),
-        max_users,
-        seconds,
-        refused: refused.clone(),
-    });
-    let slots = Slots::new(max_streams, open);
-    let routes = Routes::new(Admission { server, libraries, max_users, slots, refused });
-    let health = Default::default();
-    listener
-        .serve(Served { name: SERVICE_NAME, routes, registry, health, databases: None }, stop)
-        .await
-}
-
-struct Service {
-    libraries: ServedLibraries,
-    workers: Arc<Workers>,
-    server_id: Bytes,
-    max_users: u32,
-    seconds: Histogram,
-    refused: Counter,
+pub(crate) struct Service {
+    pub(crate) libraries: ServedLibraries,
+    pub(crate) backend: Backend,
+    pub(crate) server_id: Bytes,
+    pub(crate) max_users: u32,
+    pub(crate) metrics: Metrics,
 }
 
 type Chunks = Result<Response<Stream<pb::Chunk>>, Status>;
@@ -133,11 +46,17 @@ impl Database for Service {
 
     async fn describe(
         &self,
-        _: Request<pb::DescribeRequest>,
+        request: Request<pb::DescribeRequest>,
     ) -> Result<Response<pb::Description>, Status> {
+        let shard = self.libraries.shard().map(Into::into);
+        self.counted(self.check_shard(shard.filter(|_| request.get_ref().from_front)))?;
+        let max_requests = match &self.backend {
+            Backend::Here(_) => self.max_users,
+            Backend::Shards(shards) => shards.most_requests().await?.min(self.max_users),
+        };
         let describe = |library: &Arc<Library>| pb::Library {
             library_id: library.id.0.to_vec().into(),
-            classes: library.classes.iter().map(|class| class.size.into()).collect(),
+            classes: library.manifest.sizes().into_iter().map(Into::into).collect(),
         };
         let libraries: Vec<pb::Library> = self.libraries.all().iter().map(describe).collect();
         let pb::Class { messages, message_bytes } = libraries[0].classes[0];
@@ -148,7 +67,8 @@ impl Database for Service {
             message_bytes,
             revision: REVISION,
             version: VERSION.to_owned(),
-            max_requests: self.max_users,
+            max_requests,
+            shard,
             libraries,
         }))
     }
@@ -164,32 +84,55 @@ impl Database for Service {
 
     async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Chunks {
         let (slot, request) = Slot::of(request)?;
-        let class = self.counted(self.libraries.class(&request.library_id, request.class))?;
-        let size = class.size;
-        let prefetch = slot.blocking(move || Prefetch::new(request, size)).await;
+        let (library, size) =
+            self.counted(self.class(&request.library_id, request.class, request.shard))?;
+        let unchecked = request.clone();
+        let prefetch = slot.blocking(move || Prefetch::new(unchecked, size)).await;
         let prefetch = self.counted(prefetch.map_err(refusal))?;
+        let backend = self.backend.clone();
         stream(async move |to| {
+            if let Backend::Shards(shards) = backend {
+                let _slot = slot;
+                return shards.prefetch(&request, &prefetch, size, &to).await;
+            }
             let runtime = Handle::current();
             let send =
                 move |data: Vec<u8>| runtime.block_on(to.send(pb::Chunk { data: data.into() }));
-            slot.blocking(move || prefetch.run(&class, send)).await
+            slot.blocking(move || {
+                prefetch.run(&library.classes[request.class as usize].messages, send)
+            })
+            .await
         })
     }
 
     async fn answer(&self, request: Request<pb::AnswerRequest>) -> Chunks {
         let started = Instant::now();
-        let (slot, request) = Slot::of(request)?;
-        self.counted(self.check_addressee(&request.server_id))?;
-        let class = self.counted(self.libraries.class(&request.library_id, request.class))?;
-        let size = class.size;
+        let (slot, mut request) = Slot::of(request)?;
+        self.counted(self.check_addressee(&std::mem::take(&mut request.server_id)))?;
+        let (library, size) =
+            self.counted(self.class(&request.library_id, request.class, request.shard))?;
+        let unchecked =
+            [request.query.take().unwrap_or_default()].into_iter().chain(request.next.take());
         let max_users = self.max_users;
-        let queries = slot.blocking(move || checked_queries(request, size, max_users)).await;
+        let queries = slot.blocking(move || checked_queries(unchecked, size, max_users)).await;
         let queries = self.counted(queries.map_err(refusal))?;
-        let workers = self.workers.clone();
-        let seconds = self.seconds.clone();
+        let backend = self.backend.clone();
+        let Metrics { sent, seconds, .. } = self.metrics.clone();
         stream(async move |to| {
             for query in queries {
-                workers.answer(&slot, &class, query, &to).await?;
+                match &backend {
+                    Backend::Here(here) => {
+                        here.answer(
+                            &slot,
+                            &library.classes[request.class as usize],
+                            query,
+                            &to,
+                            &sent,
+                        )
+                        .await?
+                    }
+                    Backend::Shards(shards) => shards.answer(&request, &query, &to, &sent).await?,
+                }
             }
             seconds.observe(started.elapsed().as_secs_f64());
             tracing::debug!(elapsed = ?started.elapsed(), "answered");
@@ -199,6 +142,33 @@ impl Database for Service {
 }
 
 impl Service {
+    /// The library with `id`, and the size of its `class`, for a caller that takes this for `shard`.
+    fn class(
+        &self,
+        id: &[u8],
+        class: u32,
+        shard: Option<pb::Shard>,
+    ) -> Result<(Arc<Library>, ClassSize), Status> {
+        self.check_shard(shard)?;
+        let library = self.libraries.library(id)?;
+        let size = library.manifest.classes().get(class as usize).map(|class| class.size());
+        Ok((
+            library,
+            size.ok_or_else(|| Status::invalid_argument("the library has no such size class"))?,
+        ))
+    }
+
+    /// A shard's answer is no database's, so it goes only to a caller that knows which shard this is.
+    fn check_shard(&self, expected: Option<pb::Shard>) -> Result<(), Status> {
+        match self.libraries.shard() {
+            shard if shard.map(Into::into) == expected => Ok(()),
+            Some(shard) => Err(Status::failed_precondition(format!(
+                "it is only shard {shard} of a database; use the address of that database's front"
+            ))),
+            None => Err(Status::failed_precondition("it is a whole database, and no shard")),
+        }
+    }
+
     fn check_addressee(&self, server_id: &Bytes) -> Result<(), Status> {
         if server_id.is_empty() || *server_id == self.server_id {
             return Ok(());
@@ -210,20 +180,20 @@ impl Service {
 
     fn counted<T>(&self, check: Result<T, Status>) -> Result<T, Status> {
         check.inspect_err(|status| {
-            self.refused.inc();
+            self.metrics.refused.inc();
             tracing::warn!(reason = status.message(), "refused a request");
         })
     }
 }
 
-/// Both queries of `request` pass the checks that only count before either has its table built.
+/// Both queries of a call pass the checks that only count before either has its table built.
 fn checked_queries(
-    request: pb::AnswerRequest,
+    unchecked: impl Iterator<Item = pb::Query>,
     size: ClassSize,
     max_users: u32,
 ) -> Result<Vec<Query>, QueryError> {
     let mut queries = Vec::new();
-    for query in [request.query.unwrap_or_default()].into_iter().chain(request.next) {
+    for query in unchecked {
         within("the number of users", query.request_count(), max_users.into())?;
         let query = Query::try_from(query)?;
         query.shape().check_by_counting(size.messages, size.message_bytes)?;

@@ -11,6 +11,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tonic::transport::server::Connected;
 
+use crate::broadcast::Route;
 use crate::socket::{Counters, Io, Observer, Watched};
 use crate::tls::{self, Credentials, Names};
 
@@ -18,8 +19,15 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// A failure to accept, as when no file can be opened, would otherwise repeat at once.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// A socket, with the names in its client's certificate.
-pub(crate) type Accepted = Watched<Box<dyn Io>, Names>;
+/// A socket, and who is at its other end.
+pub(crate) type Accepted = Watched<Box<dyn Io>, Peer>;
+
+/// The names in a client's certificate, and the way to that client.
+#[derive(Clone, Default)]
+pub(crate) struct Peer {
+    pub(crate) names: Names,
+    pub(crate) route: Route,
+}
 
 /// Where connections come from.
 pub(crate) enum Incoming {
@@ -27,14 +35,14 @@ pub(crate) enum Incoming {
     Pipes(mpsc::UnboundedReceiver<DuplexStream>),
 }
 
-impl Observer for Names {
+impl Observer for Peer {
     fn read(&self, _: Result<usize, &io::Error>) {}
 }
 
 impl Connected for Accepted {
-    type ConnectInfo = Names;
+    type ConnectInfo = Peer;
 
-    fn connect_info(&self) -> Names {
+    fn connect_info(&self) -> Peer {
         self.1.clone()
     }
 }
@@ -50,7 +58,7 @@ pub(crate) async fn accept(
         Incoming::Pipes(mut pipes) => {
             while let Some(pipe) = pipes.recv().await {
                 let _ = accepted
-                    .send(Watched(Box::new(Watched(pipe, counters.clone())), Names::default()))
+                    .send(Watched(Box::new(Watched(pipe, counters.clone())), Peer::default()))
                     .await;
             }
             return;
@@ -79,14 +87,15 @@ async fn handshake(
 ) -> io::Result<()> {
     tcp.set_nodelay(true)?;
     let peer = tcp.peer_addr()?;
+    let route = Route::of(&tcp)?;
     let socket = Watched(tcp, counters);
     let ready: Accepted = match tls {
-        None => Watched(Box::new(socket), Names::default()),
+        None => Watched(Box::new(socket), Peer { names: Names::default(), route }),
         Some(tls) => match tls.accept(socket).into_fallible().await {
             Ok(stream) => {
                 let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
                 let names = certificate.map(|der| Names::of(der)).unwrap_or_default();
-                Watched(Box::new(stream), names)
+                Watched(Box::new(stream), Peer { names, route })
             }
             Err((error, mut socket)) => {
                 let error = tls::explain_to_server(&error);

@@ -33,6 +33,10 @@ pub enum AddressError {
     Host,
     #[error("an IPv6 address goes in brackets, as in [::1]:7000")]
     Brackets,
+    #[error(
+        "an address has no spaces; to give several, put a comma between them or repeat the flag"
+    )]
+    Space,
 }
 
 impl Address {
@@ -88,6 +92,12 @@ impl FromStr for Address {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
+        if text.trim().contains(char::is_whitespace) {
+            return Err(AddressError::Space);
+        }
+        if text.trim().parse::<u16>().is_ok() {
+            return Err(AddressError::Host);
+        }
         let (scheme, rest) = match text.trim().split_once("://") {
             Some((scheme, rest)) => (Some(scheme.to_ascii_lowercase()), rest),
             None => (None, text.trim()),
@@ -175,6 +185,8 @@ mod tests {
             ("a", AddressError::Port),
             ("a:70000", AddressError::Port),
             (":70", AddressError::Host),
+            ("7000", AddressError::Host),
+            ("a:1 b:2", AddressError::Space),
             ("[fe80::1%]:70", AddressError::Host),
             ("::1:70", AddressError::Brackets),
         ] {

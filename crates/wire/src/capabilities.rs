@@ -22,6 +22,8 @@ pub enum Feature {
     Lanes,
     /// Calls that name runs of messages and may take several rounds, and refusals that say why.
     Turns,
+    /// The threshold code.
+    Threshold,
 }
 
 /// What one peer can do. It is read once, when the peer first describes itself.
@@ -42,7 +44,7 @@ impl Capabilities {
         self.revision
             >= match feature {
                 Feature::AnyPlan | Feature::Updates => 1,
-                Feature::Lanes | Feature::Turns => 2,
+                Feature::Lanes | Feature::Turns | Feature::Threshold => 2,
             }
     }
 

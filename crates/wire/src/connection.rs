@@ -61,6 +61,8 @@ pub enum LinkError {
     Tls(String),
     #[error("it timed out, with nothing sent for {0:?}; check it, or raise the timeout")]
     Stalled(Duration),
+    #[error("it was far slower than the other databases; check it, or raise the timeout")]
+    Slow,
     #[error("the connection was lost ({0}); check that it is running{1}")]
     Lost(String, &'static str),
     #[error("it refused: {}", foreign_text(.0.message()))]
@@ -133,7 +135,7 @@ impl LinkError {
     /// Whether the same request might work later.
     pub fn is_transient(&self) -> bool {
         match self {
-            Self::Unreachable(_) | Self::Stalled(_) | Self::Lost(..) => true,
+            Self::Unreachable(_) | Self::Stalled(_) | Self::Slow | Self::Lost(..) => true,
             Self::Refused(status) => matches!(
                 status.code(),
                 Code::Unavailable

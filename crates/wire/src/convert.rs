@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use mupir_core::LibraryId;
 use mupir_core::internal::{
-    Array, ClassId, ClassSize, Demand, Equation, Family, Grid, Lanes, Layout, Listed, Query,
-    QueryError, Recipe, Roster, RowRun, Rows, Segment, Shape, Subsets, Term,
+    Array, ClassId, ClassSize, Demand, Equation, Family, Field, Grid, Lanes, Layout, Listed, Query,
+    QueryError, Recipe, Roster, RowRun, Rows, Segment, Shape, Shard, Subsets, Term,
 };
 use mupir_core::limits::{self, within};
 use tonic::Status;
@@ -45,9 +45,17 @@ impl From<pb::Class> for ClassSize {
     }
 }
 
+impl From<Shard> for pb::Shard {
+    fn from(shard: Shard) -> Self {
+        Self { index: shard.index(), count: shard.count() }
+    }
+}
+
 impl From<&Layout> for pb::Layout {
     fn from(layout: &Layout) -> Self {
-        let bare = Self { slots: layout.slots(), extras: layout.extras(), ..Self::default() };
+        let field_bits = layout.field().map_or(0, Field::bits);
+        let bare =
+            Self { slots: layout.slots(), extras: layout.extras(), field_bits, ..Self::default() };
         let array = match *layout.array().family() {
             Family::Subsets(Subsets { points, block_points, member_points: 1 }) => {
                 return Self { group: points, copies: block_points, ..bare };
@@ -85,7 +93,12 @@ impl TryFrom<pb::Layout> for Layout {
                 Family::Listed(Listed::from_cells(table.members, &table.cells)?.into())
             }
         };
-        Self::new(Array::new(family)?, layout.slots, layout.extras)
+        let plain = Self::new(Array::new(family)?, layout.slots, layout.extras)?;
+        match layout.field_bits {
+            0 => Ok(plain),
+            bits => plain
+                .over(Field::new(bits).ok_or(QueryError::Malformed("field_bits is at most 4"))?),
+        }
     }
 }
 
@@ -122,6 +135,7 @@ impl pb::AnswerRequest {
             next: next.map(|(_, query)| query.into()),
             // Our connections never reconnect, so the server is the one that was checked.
             server_id: Default::default(),
+            shard: None,
         })
     }
 

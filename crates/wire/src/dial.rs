@@ -4,10 +4,11 @@ use std::error::Error;
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use hyper_util::rt::TokioIo;
+use rustls::RootCertStore;
 use rustls::pki_types::ServerName;
 use tokio::io::DuplexStream;
 use tokio::time::timeout;
@@ -17,23 +18,31 @@ use tower::util::MapResponse;
 
 use crate::address::Address;
 use crate::connection::{Alert, Channel, Connection, LinkError, explain_http, root_cause};
+use crate::lock::lock;
 use crate::socket::{Counters, Io, Watched};
 use crate::stream::{FRAME, WINDOW};
 use crate::tcp;
-use crate::tls::{self, Identity, TlsError};
+use crate::tls::{self, Identity, Presented, Role, TlsError};
 
 /// A client's rules for connecting. Clones share their certificates and their counts.
 #[derive(Clone)]
 pub struct Dialer {
     ca: Option<PathBuf>,
     identity: Option<Identity>,
-    /// Loaded at once from named files. The system's roots are slow to load, and wait until needed.
-    tls: Arc<Mutex<Option<TlsConnector>>>,
+    tls: Arc<Mutex<Loaded>>,
     insecure: bool,
     timeout: Duration,
     totals: Arc<Counters>,
     /// Stands in for TCP, so that all parties can run in one process on paused time.
     pipes: Option<Pipes>,
+}
+
+/// What its files have given. The system's roots are slow to load, so the connector waits until it is needed.
+#[derive(Default)]
+struct Loaded {
+    roots: Option<RootCertStore>,
+    presented: Option<Presented>,
+    connector: Option<TlsConnector>,
 }
 
 /// Opens a pipe to the server at an address.
@@ -56,7 +65,9 @@ impl Dialer {
             totals: Arc::default(),
             pipes: None,
         };
-        dialer.reload().map(|()| dialer)
+        dialer.reload().into_iter().next().map_or(Ok(()), Err)?;
+        dialer.has_files().then(|| dialer.connector()).transpose()?;
+        Ok(dialer)
     }
 
     /// The same rules, for servers in this process, which `pipes` reaches.
@@ -64,11 +75,25 @@ impl Dialer {
         Self { pipes: Some(pipes), ..self }
     }
 
-    /// Reads the TLS files again, for later connections. After a failure the old ones stay.
-    pub fn reload(&self) -> Result<(), TlsError> {
-        let loaded = self.has_files().then(|| self.load()).transpose()?;
-        *self.tls() = loaded;
-        Ok(())
+    /// Reads the TLS files again, for later connections. It gives an error for each that cannot be used. The
+    /// old one then stays, and the other is taken all the same.
+    pub fn reload(&self) -> Vec<TlsError> {
+        let old = self.presented();
+        let new_certificate = self
+            .identity
+            .as_ref()
+            .map(|identity| Presented::load(identity, Role::Client, old.as_ref()));
+        let new_roots = self.ca.as_deref().map(tls::roots);
+        let Loaded { roots, presented, connector } = &mut *lock(&self.tls);
+        *connector = None;
+        [tls::renew(roots, new_roots), tls::renew(presented, new_certificate)]
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
+    pub(crate) fn presented(&self) -> Option<Presented> {
+        lock(&self.tls).presented.clone()
     }
 
     /// How long a server may stay silent.
@@ -146,21 +171,17 @@ impl Dialer {
     }
 
     fn connector(&self) -> Result<TlsConnector, TlsError> {
-        let mut known = self.tls();
-        let connector = known.clone().map_or_else(|| self.load(), Ok)?;
-        Ok(known.insert(connector).clone())
-    }
-
-    fn load(&self) -> Result<TlsConnector, TlsError> {
-        tls::client(self.ca.as_deref(), self.identity.as_ref()).map(TlsConnector::from)
+        let Loaded { roots, presented, connector } = &mut *lock(&self.tls);
+        let load = || {
+            tls::client(roots.clone(), presented.as_ref().map(Presented::resolver))
+                .map(TlsConnector::from)
+        };
+        let known = connector.clone().map_or_else(load, Ok)?;
+        Ok(connector.insert(known).clone())
     }
 
     fn has_files(&self) -> bool {
         self.ca.is_some() || self.identity.is_some()
-    }
-
-    fn tls(&self) -> MutexGuard<'_, Option<TlsConnector>> {
-        self.tls.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

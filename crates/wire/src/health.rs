@@ -1,29 +1,38 @@
 //! Whether a server can do its work, as its probes report it.
 
+use std::sync::Arc;
+
 use tokio::sync::watch;
 
 /// The health of one server. Clones are the same.
 #[derive(Clone, Default)]
 pub struct Health(watch::Sender<Condition>);
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Condition {
     is_draining: bool,
-    lacks_databases: bool,
+    /// What a coordinator or a front waits for.
+    lack: Option<Arc<str>>,
     round_failed: bool,
+    /// Whether its own certificate has expired, or is not valid yet.
+    is_uncertified: bool,
 }
 
 impl Health {
     /// Notes whether a coordinator can use its databases, and says whether that is news.
     pub fn set_databases(&self, are_usable: bool) -> bool {
-        self.0.send_if_modified(|now| {
-            std::mem::replace(&mut now.lacks_databases, !are_usable) == are_usable
-        })
+        self.set_lack((!are_usable).then_some("waiting for its databases"))
+    }
+
+    /// Notes what keeps a server from being ready, if anything does, and says whether that is news.
+    pub fn set_lack(&self, lack: Option<&str>) -> bool {
+        let lack = lack.map(Arc::from);
+        self.0.send_if_modified(|now| std::mem::replace(&mut now.lack, lack.clone()) != lack)
     }
 
     /// Whether it could when it last tried.
     pub fn has_databases(&self) -> bool {
-        !self.0.borrow().lacks_databases
+        self.0.borrow().lack.is_none()
     }
 
     /// Notes how a coordinator's last round went.
@@ -33,7 +42,11 @@ impl Health {
 
     /// Waits until a coordinator cannot use its databases.
     pub async fn until_databases_are_lost(&self) {
-        self.until(|now| now.lacks_databases).await;
+        self.until(|now| now.lack.is_some()).await;
+    }
+
+    pub(crate) fn set_certificate(&self, holds: bool) {
+        self.0.send_if_modified(|now| std::mem::replace(&mut now.is_uncertified, !holds) == holds);
     }
 
     pub(crate) fn drain(&self) {
@@ -56,18 +69,19 @@ impl Health {
 
 impl Condition {
     /// A failed round leaves a coordinator ready, since only another can show that the fault is gone.
-    pub(crate) fn is_ready(self) -> bool {
-        !self.is_draining && !self.lacks_databases
+    pub(crate) fn is_ready(&self) -> bool {
+        !self.is_draining && !self.is_uncertified && self.lack.is_none()
     }
 
-    pub(crate) fn is_healthy(self) -> bool {
+    pub(crate) fn is_healthy(&self) -> bool {
         self.is_ready() && !self.round_failed
     }
 
-    pub(crate) fn text(self) -> &'static str {
+    pub(crate) fn text(&self) -> &str {
         match self {
             Self { is_draining: true, .. } => "draining",
-            Self { lacks_databases: true, .. } => "waiting for its databases",
+            Self { is_uncertified: true, .. } => "its certificate has expired, or is not valid yet",
+            Self { lack: Some(lack), .. } => lack,
             Self { round_failed: true, .. } => "the last round failed",
             _ => "ok",
         }

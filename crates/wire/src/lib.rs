@@ -14,6 +14,8 @@ mod capabilities;
 mod connection;
 mod convert;
 mod dial;
+#[cfg(feature = "server")]
+mod expiry;
 mod files;
 #[cfg(feature = "server")]
 mod health;
@@ -44,7 +46,7 @@ pub mod internal {
     pub use crate::lock::lock;
     pub use crate::map::{Scratch, map, map_scratch};
     pub use crate::socket::Counters;
-    pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, respond};
+    pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, finished, respond};
     pub use crate::tls::{Identity, TlsError};
     #[cfg(feature = "server")]
     pub use crate::{

@@ -14,11 +14,14 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tonic::service::{InterceptorLayer, Routes};
 use tonic::transport::Server;
+use tonic::{Request, Status};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use crate::accept::{Incoming, accept};
+use crate::accept::{Incoming, Peer, accept};
 use crate::address::Address;
+use crate::dial::Dialer;
+use crate::expiry::Certificates;
 use crate::health::{Condition, Health};
 use crate::socket::Counters;
 use crate::stream::{FRAME, READ_TIME, WINDOW};
@@ -42,6 +45,8 @@ pub struct ServerSettings {
     pub client_ca: Option<PathBuf>,
     /// Admits only the certificates that this file names.
     pub allow: Option<PathBuf>,
+    /// The users of a coordinator's site, to check that file against. Off loopback they need certificates.
+    pub users: Option<u32>,
     /// Lifts the rules for addresses off loopback.
     pub insecure: bool,
     /// How long open streams may run after the signal to stop.
@@ -66,8 +71,8 @@ pub struct Served {
     pub registry: Registry,
     /// What its probes report.
     pub health: Health,
-    /// The bytes on its links to databases, if it has any.
-    pub databases: Option<Arc<Counters>>,
+    /// Its way to its databases or its shards, if it has any.
+    pub dialer: Option<Dialer>,
 }
 
 /// Why a server cannot start.
@@ -98,6 +103,7 @@ impl ServerSettings {
             identity: None,
             client_ca: None,
             allow: None,
+            users: None,
             insecure: false,
             drain: Duration::ZERO,
         }
@@ -105,18 +111,19 @@ impl ServerSettings {
 }
 
 impl Listener {
-    /// Binds the sockets. Off loopback it insists on TLS, and, for a `private` service, on client
+    /// Binds the sockets. Off loopback it insists on TLS, and at a coordinator on client
     /// certificates.
-    pub async fn bind(settings: ServerSettings, private: bool) -> Result<Self, ListenError> {
-        let ServerSettings { listen, identity, client_ca, allow, .. } = settings;
+    pub async fn bind(settings: ServerSettings) -> Result<Self, ListenError> {
+        let ServerSettings { listen, identity, client_ca, allow, users, .. } = settings;
         let exposed = !settings.insecure && !listen.is_loopback();
         if identity.is_none() && (exposed || listen.tls == Some(true)) {
             return Err(ListenError::NeedsTls(listen));
         }
-        if exposed && private && client_ca.is_none() {
+        if exposed && users.is_some() && client_ca.is_none() {
             return Err(ListenError::NeedsClientCa(listen));
         }
-        let credentials = Credentials::new(identity, client_ca, allow)?;
+        let credentials = Credentials { identity, client_ca, allow, users, loaded: Arc::default() };
+        credentials.reload().into_iter().next().map_or(Ok(()), Err)?;
         let bind = async |address: Address| {
             let bound = async { TcpListener::bind(&address.resolve().await?[..]).await }.await;
             bound.map_err(|error| ListenError::Bind(address, error))
@@ -135,9 +142,13 @@ impl Listener {
 
     /// Takes its connections from `pipes`, in plain text, so that all parties can run in one process on
     /// paused time.
-    pub fn on_pipes(pipes: mpsc::UnboundedReceiver<DuplexStream>) -> Result<Self, ListenError> {
-        let credentials = Credentials::new(None, None, None)?;
-        Ok(Self { grpc: Incoming::Pipes(pipes), metrics: None, credentials, drain: Duration::ZERO })
+    pub fn on_pipes(pipes: mpsc::UnboundedReceiver<DuplexStream>) -> Self {
+        Self {
+            grpc: Incoming::Pipes(pipes),
+            metrics: None,
+            credentials: Credentials::default(),
+            drain: Duration::ZERO,
+        }
     }
 
     /// Its TLS files, to reload.
@@ -164,16 +175,19 @@ impl Listener {
         served: Served,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ListenError> {
-        let Served { name, routes, mut registry, health, databases } = served;
+        let Served { name, routes, mut registry, health, dialer } = served;
+        let databases = dialer.as_ref().map(Dialer::totals);
+        let certificates = Certificates(self.credentials.clone(), dialer);
         let mut tasks = JoinSet::new();
+        tasks.spawn(certificates.clone().watch(health.clone()));
         let clients = Arc::<Counters>::default();
         let (reporter, health_service) = tonic_health::server::health_reporter();
         let mut condition = health.watch();
-        let first = *condition.borrow_and_update();
+        let first = condition.borrow_and_update().clone();
         report(&reporter, name, first).await;
         tasks.spawn(async move {
             while condition.changed().await.is_ok() {
-                let now = *condition.borrow_and_update();
+                let now = condition.borrow_and_update().clone();
                 report(&reporter, name, now).await;
             }
         });
@@ -184,6 +198,7 @@ impl Listener {
                 clients: clients.clone(),
                 databases,
             }));
+            registry.register_collector(Box::new(certificates));
             tasks.spawn(metrics::serve(listener, registry, health.watch()));
         }
 
@@ -201,7 +216,7 @@ impl Listener {
             // A ping queues behind a window of data.
             .http2_keepalive_timeout(Some(READ_TIME))
             .timeout(REQUEST_TIME)
-            .layer(InterceptorLayer::new(move |request| credentials.admit(request)))
+            .layer(InterceptorLayer::new(move |request| admit(&credentials, request)))
             .add_routes(routes)
             .serve_with_incoming_shutdown(incoming, health.until_draining());
         let drain = async {
@@ -217,6 +232,14 @@ impl Listener {
             () = drain => Ok(()),
         }
     }
+}
+
+/// Refuses a call from a certificate that is not allowed, and notes the caller and its route in any other.
+fn admit(credentials: &Credentials, mut request: Request<()>) -> Result<Request<()>, Status> {
+    let Peer { names, route } = request.extensions().get().cloned().unwrap_or_default();
+    request.extensions_mut().insert(credentials.admit(&names)?);
+    request.extensions_mut().insert(route);
+    Ok(request)
 }
 
 /// Sets the gRPC health of the server as a whole, and of its `service`.

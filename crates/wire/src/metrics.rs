@@ -29,11 +29,11 @@ pub(crate) async fn serve(
         let format = "application/openmetrics-text; version=1.0.0; charset=utf-8";
         Ok::<_, StatusCode>(([(CONTENT_TYPE, format)], page))
     };
-    let probe = |passes: fn(Condition) -> bool| {
+    let probe = |passes: fn(&Condition) -> bool| {
         let condition = condition.clone();
         get(async move || {
-            let now = *condition.borrow();
-            let code = if passes(now) { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+            let now = condition.borrow().clone();
+            let code = if passes(&now) { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
             (code, format!("{}\n", now.text()))
         })
     };

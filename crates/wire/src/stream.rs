@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::mpsc::{self, error::SendTimeoutError};
+use tokio::task::JoinError;
 use tokio::time::sleep;
 use tonic::Status;
 
@@ -53,7 +54,12 @@ where
 
 /// Runs `work` off the async threads.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+    finished(tokio::task::spawn_blocking(work).await).await
+}
+
+/// What a task that no one aborts has given. Its panic goes on here.
+pub async fn finished<T>(joined: Result<T, JoinError>) -> T {
+    match joined.map_err(JoinError::try_into_panic) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // Only a runtime that is shutting down cancels it, and that drops this task too.

@@ -88,7 +88,8 @@ pub(crate) fn cores() {
         let connection =
             dialer.dial(&server.address.parse().unwrap(), &Default::default()).await.unwrap();
         let mut client = DatabaseClient::new(connection.channel);
-        let id = client.describe(pb::DescribeRequest {}).await.unwrap().into_inner().library_id;
+        let id =
+            client.describe(pb::DescribeRequest::default()).await.unwrap().into_inner().library_id;
         let queries =
             [(ClassId { library: LibraryId(id[..].try_into().unwrap()), index: 0 }, query.clone())];
         let request = pb::AnswerRequest::first(&queries).unwrap();

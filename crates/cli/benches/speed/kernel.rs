@@ -2,9 +2,10 @@
 
 use std::hint::black_box;
 
+use bytes::Bytes;
 use mupir_core::internal::{
-    Absent, Decoder, Feed, Job, Lanes, Part, Point, Program, Query, Request, Roster, Round, Rows,
-    Schedule, Shape, Work,
+    Absent, ClassSize, Decoder, Feed, Lanes, Messages, Part, Point, Program, Query, Request,
+    Roster, Round, Rows, Schedule, Shape, Split, Work,
 };
 use mupir_core::{Plan, Scheme, Site};
 
@@ -32,11 +33,10 @@ pub(crate) fn full_round(plan: &Plan) -> Round {
 
 /// One database's answer to a full round, in plain reads of the library. Then the cost of lanes.
 pub(crate) fn answer() {
-    let bytes = noise("library", LIBRARY_BYTES + 4096);
-    // Messages start on a page, as in a packed file.
-    let library = &bytes[bytes.as_ptr().align_offset(4096)..][..LIBRARY_BYTES];
+    let library = library();
     let mut read = || {
-        let words = black_box(library).as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
+        let words =
+            black_box(&library[..]).as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
         seconds(|| words.fold(0, |sum, word| sum ^ word))
     };
     let sites = [(1, "0"), (8, "25%"), (64, "25%"), (200, "0"), (200, "25%"), (1000, "25%")];
@@ -47,16 +47,7 @@ pub(crate) fn answer() {
         let plan = plan(LIBRARY_BYTES / message_bytes, users, memory, message_bytes);
         let queries = full_round(&plan).queries(0);
         let answer = |work: Work| {
-            seconds(|| {
-                for (_, query) in &queries {
-                    let shape = query.shape();
-                    let program = Program::new(query.clone(), work);
-                    for stripe in shape.segment().stripes() {
-                        let columns = 0..shape.rows().columns() as usize;
-                        black_box(program.answer(&Job { library, message_bytes, stripe, columns }));
-                    }
-                }
-            })
+            queries.iter().map(|(_, query)| run(query, work, &library, message_bytes)).sum()
         };
         let [read, least, even] =
             race(5, [&mut read, &mut || answer(Work::Least), &mut || answer(Work::Even)]);
@@ -66,14 +57,41 @@ pub(crate) fn answer() {
     }
     for (messages, kib) in [(750, 16), (16_384, 16), (65_536, 16), (32_768, 32)] {
         for (askers, planned) in [(1, 1), (1, 30), (30, 30)] {
-            lanes(library, messages, kib << 10, askers, planned);
+            lanes(&library, messages, kib << 10, askers, planned);
         }
     }
 }
 
+/// Messages start on a page, as in a packed file.
+pub(crate) fn library() -> Bytes {
+    let bytes = Bytes::from(noise("library", LIBRARY_BYTES + 4096));
+    bytes.slice(bytes.as_ptr().align_offset(4096)..).slice(..LIBRARY_BYTES)
+}
+
+/// Seconds for the jobs that a database of two threads makes of `query`.
+pub(crate) fn run(query: &Query, work: Work, library: &Bytes, message_bytes: usize) -> f64 {
+    let size = ClassSize {
+        messages: (library.len() / message_bytes) as u32,
+        message_bytes: message_bytes as u64,
+    };
+    let library = Messages::new(size, library.clone());
+    let program = Program::new(query.clone(), work);
+    let shape = query.shape();
+    let split = Split::new(&program, &library, 2);
+    seconds(|| {
+        for stripe in shape.segment().stripes() {
+            let mut total = Vec::new();
+            for number in 0..split.jobs(shape) {
+                program.answer(&library, &split.job(shape, stripe, number)).add_to(&mut total);
+            }
+            black_box(total);
+        }
+    })
+}
+
 /// The time for a wide query over that for one of width 1, when `askers` of 30 users ask. Their
 /// caches of 25% are planned for rounds in which `planned` ask.
-fn lanes(library: &[u8], messages: u32, message_bytes: usize, askers: u32, planned: u32) {
+fn lanes(library: &Bytes, messages: u32, message_bytes: usize, askers: u32, planned: u32) {
     let site = Site::new(messages, 30, 2).unwrap().with_asking(planned).unwrap();
     let plan = Plan::new(site, Scheme::Compact, "25%".parse().unwrap(), Some(message_bytes as u64));
     let plan = plan.unwrap();
@@ -84,20 +102,7 @@ fn lanes(library: &[u8], messages: u32, message_bytes: usize, askers: u32, plann
             let rows = Rows::Together(0..messages, Lanes::all(width));
             let shape = Shape::new(part.segment().clone(), roster, rows, false).unwrap();
             let selectors = noise("selectors", shape.selector_bytes() as usize);
-            let program = Program::new(Query::new(shape, selectors.into()).unwrap(), work);
-            let shares = program.shares(2) as usize;
-            seconds(|| {
-                for stripe in part.segment().stripes() {
-                    let mut total = Vec::new();
-                    for share in 0..shares {
-                        let [start, end] =
-                            [share, share + 1].map(|i| messages as usize * i / shares);
-                        let job = Job { library, message_bytes, stripe, columns: start..end };
-                        program.answer_share(&job).add_to(&mut total);
-                    }
-                    black_box(total);
-                }
-            })
+            run(&Query::new(shape, selectors.into()).unwrap(), work, library, message_bytes)
         };
         plan.parts().iter().map(time).sum()
     };

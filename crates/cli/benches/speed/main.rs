@@ -9,12 +9,14 @@ mod pieces;
 mod plain;
 mod publishing;
 mod rounds;
+mod scale;
 mod site;
 mod steady;
 #[allow(dead_code)]
 #[path = "../../tests/cli/support/mod.rs"]
 mod support;
 mod timing;
+mod trust;
 
 use std::time::Instant;
 
@@ -29,11 +31,15 @@ fn main() {
     }
     let cores = std::thread::available_parallelism().unwrap();
     println!("{cores} cores, {} kernel", mupir_core::internal::kernel_name());
-    let benchmarks: [(&str, fn()); 15] = [
+    let benchmarks: [(&str, fn()); 19] = [
         ("answer", kernel::answer),
         ("decode", kernel::decode),
         ("plan", kernel::planning),
         ("site", site::large_round),
+        ("process", scale::process),
+        ("memory", scale::memory),
+        ("threshold", trust::answer),
+        ("fold", trust::fold),
         ("timing", timing::leak),
         ("round", rounds::loopback),
         ("link", rounds::slow_link),

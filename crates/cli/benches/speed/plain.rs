@@ -41,7 +41,7 @@ pub(crate) fn serve() {
                     routes,
                     registry: Default::default(),
                     health: Default::default(),
-                    databases: None,
+                    dialer: None,
                 },
                 std::future::pending(),
             )
@@ -52,7 +52,7 @@ pub(crate) fn serve() {
 
 /// Listens, and says so as the real binary does.
 pub(crate) async fn listen() -> Listener {
-    let listener = Listener::bind(ServerSettings::on_loopback(), false).await.unwrap();
+    let listener = Listener::bind(ServerSettings::on_loopback()).await.unwrap();
     println!("listening on {}\nmetrics on none", listener.address().unwrap());
     listener
 }
@@ -60,7 +60,7 @@ pub(crate) async fn listen() -> Listener {
 pub(crate) async fn download(address: String, name: &'static str, path: PathBuf) -> blake3::Hash {
     let dialer = dialer(&Options::default()).unwrap();
     let connection = dialer.dial(&address.parse().unwrap(), &Arc::default()).await.unwrap();
-    let request = pb::ManifestRequest { library_id: name.into() };
+    let request = pb::ManifestRequest { library_id: name.into(), failed_tries: 0 };
     let mut chunks =
         DatabaseClient::new(connection.channel).get_manifest(request).await.unwrap().into_inner();
     let (sender, mut receiver) = tokio::sync::mpsc::channel::<Bytes>(8);

@@ -15,7 +15,7 @@ const ROUNDS: u32 = 5;
 /// Linux counts CPU time in these.
 const TICKS_PER_SECOND: f64 = 100.0;
 /// Where a process's own times, and those of its ended children, stand after its name in `stat`.
-const OWN_TIMES: usize = 11;
+pub(crate) const OWN_TIMES: usize = 11;
 const CHILDREN_TIMES: usize = 13;
 
 /// 200 users with 25% caches of a 1 GiB library. One is a real process, and the others only read
@@ -79,7 +79,7 @@ async fn read_round(site: String, plan: pb::SitePlan, user: u32) {
     while events.message().await.unwrap().is_some() {}
 }
 
-fn cpu_seconds(process: &str, first: usize) -> f64 {
+pub(crate) fn cpu_seconds(process: &str, first: usize) -> f64 {
     let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
     let fields = stat.rsplit(')').next().unwrap().split_whitespace().skip(first).take(2);
     fields.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_PER_SECOND

@@ -31,7 +31,7 @@ pub(crate) fn leak() {
 }
 
 pub(crate) fn serve_uneven() {
-    let library = Library::load("lib.pack".as_ref(), &|_| (), &|_, _| ()).unwrap();
+    let library = Library::load("lib.pack".as_ref(), None, &|_| (), &|_, _| ()).unwrap();
     let settings = Settings { even_work_messages: 0, ..Settings::default() };
     RUNTIME.block_on(async {
         let stop = std::future::pending();

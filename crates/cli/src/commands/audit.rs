@@ -55,7 +55,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         case.requests = args.requests;
     }
     let bar = Bar::steps("auditing");
-    let Audit { finding: found, control, .. } = Audit::run(&case, &*bar.callback())?;
+    let Audit { finding: found, control, beyond, .. } = Audit::run(&case, &*bar.callback())?;
     drop(bar);
     if args.json {
         let mut value = site_json(site);
@@ -65,16 +65,24 @@ pub(crate) fn run(args: Args) -> Result<()> {
         );
         report::extend(&mut value, to_json(&found)?);
         value["control"] = to_json(&control)?;
+        value["beyond"] = beyond.as_ref().map(to_json).transpose()?.into();
         show::json(&value)?;
     } else {
+        let beyond = beyond.map(|finding| {
+            format!(
+                "\n\nOne more database than may collude, which should be able to tell\n{}",
+                to_text(&finding)
+            )
+        });
         let codes: Vec<String> =
             plan.parts().iter().map(|part| show::point(part.point())).collect();
         show::print(format!(
-            "{}, M = {}\n\nScheme {scheme} ({})\n{}\n\nControl: the no-privacy scheme, which should fail\n{}",
+            "{}, M = {}\n\nScheme {scheme} ({})\n{}{}\n\nControl: the no-privacy scheme, which should fail\n{}",
             show::site(site),
             show::fraction(&plan.memory()),
             codes.join("; "),
             to_text(&found),
+            beyond.unwrap_or_default(),
             to_text(&control),
         ))?;
     }
@@ -99,7 +107,12 @@ fn to_json(finding: &Finding) -> Result<serde_json::Value> {
 fn to_text(finding: &Finding) -> String {
     let vectors = show::count(finding.demand_vectors, "demand vector");
     let draws = show::count(finding.draws, "draw");
-    let view = if finding.joint { "the joint view" } else { "each database's request" };
+    let is_pooled = finding.joint || finding.databases[0].len() > 1;
+    let view = match (finding.joint, is_pooled) {
+        (true, _) => "the joint view",
+        (_, true) => "each set's joint view",
+        _ => "each database's request",
+    };
     let (method, measure, pass) = match finding.method {
         Method::Exact => (
             format!("exact, by enumeration: all {vectors}, each with all of its {draws}"),
@@ -115,18 +128,21 @@ fn to_text(finding: &Finding) -> String {
             "NO LEAK FOUND: a sample is evidence, not proof".to_owned(),
         ),
     };
-    let line = |(database, distance): (u32, &f64)| {
-        let party = if finding.joint {
-            "all parties together".to_owned()
-        } else {
-            format!("database {database}")
+    let line = |(databases, distance): (&Vec<u32>, &f64)| {
+        let party = match &databases[..] {
+            _ if finding.joint => "all parties together".to_owned(),
+            [database] => format!("database {database}"),
+            _ => format!(
+                "databases {}",
+                Vec::from_iter(databases.iter().map(u32::to_string)).join(", ")
+            ),
         };
         format!("  {party}: {measure} {distance:.3}\n")
     };
-    let lines: String = (1..).zip(&finding.distances).map(line).collect();
+    let lines: String = finding.databases.iter().zip(&finding.distances).map(line).collect();
     let verdict = if finding.is_private() {
         pass
-    } else if finding.joint {
+    } else if is_pooled {
         "LEAKS: the joint view depends on the demands".to_owned()
     } else {
         "LEAKS: a database's request depends on the demands".to_owned()

@@ -9,14 +9,15 @@ use mupir_gateway::{Gateway, Settings};
 use mupir_lab::Bed;
 use tokio::net::TcpListener;
 
+use crate::flags::TrustFlags;
 use crate::show;
 use crate::signals::Signals;
 
 const MEGABITS_PER_SECOND: u64 = 16;
 
-pub(super) async fn run(library: &Path, databases: u32) -> Result<()> {
+pub(super) async fn run(library: &Path, databases: u32, trust: TrustFlags) -> Result<()> {
     let mut signals = Signals::catch()?;
-    let Some((_bed, gateway)) = signals.starting(start(library, databases)).await? else {
+    let Some((_bed, gateway)) = signals.starting(start(library, databases, trust)).await? else {
         return Ok(());
     };
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
@@ -38,10 +39,10 @@ pub(super) async fn run(library: &Path, databases: u32) -> Result<()> {
     Ok(())
 }
 
-async fn start(library: &Path, databases: u32) -> Result<(Bed, Gateway)> {
+async fn start(library: &Path, databases: u32, trust: TrustFlags) -> Result<(Bed, Gateway)> {
     show::note(format!("preparing {}", show::quote(library.display())));
     let bed = Bed::start_in_pieces(library, databases).await?;
     let steady = Steady::new(MEGABITS_PER_SECOND * 1_000_000);
-    let client = Client::direct(bed.addresses()).steady(steady).connect().await?;
+    let client = trust.apply(Client::direct(bed.addresses())).steady(steady).connect().await?;
     Ok((bed, Gateway::new(client, Settings::default()).await?))
 }

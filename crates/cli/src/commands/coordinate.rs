@@ -11,7 +11,7 @@ use mupir_coordinator::{CoordinatorSettings, Service, StartError};
 use mupir_core::internal::parse_size;
 use mupir_wire::broadcast::{self, Broadcaster, Interface, Rate};
 
-use super::serve::{announce, log_reload};
+use super::serve::{announce, reload_tls};
 use crate::flags::{Dial, Listen, SCHEME_HELP, SKIP_ABSENT_HELP};
 use crate::signals::Signals;
 use crate::site::PlanFlags;
@@ -60,7 +60,7 @@ struct Broadcast {
     /// The most that broadcasts may send, as in 100Mbit [default: found by trying]
     #[arg(long, value_name = "RATE", requires = "broadcast")]
     broadcast_rate: Option<Rate>,
-    /// The interface that reaches the users [default: by the routing table]
+    /// The interface that reaches the users [default: the one that they connect to]
     #[arg(long, value_name = "NAME_OR_IP", requires = "broadcast")]
     broadcast_interface: Option<Interface>,
     /// The hop limit; with 1, no router passes a broadcast on
@@ -71,8 +71,8 @@ struct Broadcast {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
     let broadcaster = args.broadcast.open()?;
-    let listener = args.listen.bind(args.dial.insecure, true).await?;
     let site = args.plan.settings(args.scheme)?;
+    let listener = args.listen.bind(args.dial.insecure, Some(site.users)).await?;
     let steady = args.clock.steady();
     if site.asking.is_some_and(|asking| asking < site.users)
         && !args.skip_absent
@@ -101,15 +101,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let start = async { Service::new(settings).await.map_err(typed) };
     let Some(service) = signals.starting(start).await? else { return Ok(()) };
 
-    let Signals { stop, mut hangups } = signals;
-    tokio::spawn(async move {
-        while hangups.recv().await.is_some() {
-            log_reload("for databases", dialer.reload());
-            log_reload("for clients", credentials.reload());
-        }
-    });
+    reload_tls(signals.hangups, Some(credentials), dialer);
     announce(&listener)?;
-    service.serve(listener, stop).await.map_err(typed)
+    service.serve(listener, signals.stop).await.map_err(typed)
 }
 
 /// Keeps the types that decide the exit status.

@@ -20,7 +20,7 @@ pub(crate) struct Args {
     /// Plan for messages of this size; small ones get small arrays
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     message_size: Option<u64>,
-    /// The message that each user wants, from 1
+    /// The message that each user wants, by its letter or its number from 1
     #[arg(long, value_name = "1,1,2", required = true, value_delimiter = ',', value_parser = demand)]
     demands: Vec<u32>,
     /// Consecutive messages that each user wants, from that one, as for a file in so many pieces
@@ -91,6 +91,10 @@ fn tell(story: &Story, part: &Part, demands: &[u32], width: u32) -> String {
             }
         }
     }
+    if !story.folds.is_empty() {
+        text += "\n\nThe answers fold into plain coded caching";
+        text.extend(story.folds.iter().map(|fold| format!("\n  {fold}")));
+    }
     for ((user, steps), &wanted) in (1..).zip(&story.decoding).zip(demands) {
         let how = if steps.is_empty() { "has it cached" } else { "decodes what it lacks" };
         let letters: String = (wanted..wanted + width)
@@ -114,5 +118,11 @@ fn heading(answer: &Answer, part: &Part) -> Option<String> {
 }
 
 fn demand(text: &str) -> Result<u32, &'static str> {
-    text.trim().parse().map_err(|_| "write message numbers from 1, as in 1,1,2")
+    match text.trim().to_ascii_uppercase().as_bytes() {
+        &[letter @ b'A'..=b'Z'] => Ok(u32::from(letter - b'A') + 1),
+        _ => text
+            .trim()
+            .parse()
+            .map_err(|_| "write message numbers from 1 or letters, as in 1,1,2 or A,A,B"),
+    }
 }

@@ -9,14 +9,15 @@ use mupir_client::internal::dialer;
 use mupir_client::{
     Address, Builder, Cache, CacheError, Client, Error, Pace, RequestError, ServerError,
 };
+use mupir_core::internal::Trust;
 use mupir_gateway::{Gateway, Settings};
 use mupir_wire::internal::Dialer;
 use tokio::net::{TcpListener, lookup_host};
 
 use super::prefetch::library_id;
-use super::serve::log_reload;
+use super::serve::reload_tls;
 use crate::failure::Advised;
-use crate::flags::{Dial, NO_BROADCAST_HELP};
+use crate::flags::{Dial, NO_BROADCAST_HELP, TrustFlags};
 use crate::process::Usage;
 use crate::show;
 use crate::signals::Signals;
@@ -38,12 +39,12 @@ pub(crate) struct Args {
     /// Where to serve HTTP; port 0 picks a free one, and any address off loopback needs --insecure
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
     listen: Address,
-    /// A database; repeat it for each, in order
+    /// A database; repeat it for each, in order [default: the servers that the cache was filled from]
     #[arg(
         long = "db",
         value_name = "ADDR",
         value_delimiter = ',',
-        required_unless_present = "coordinator"
+        required_unless_present_any = ["coordinator", "cache"]
     )]
     databases: Vec<Address>,
     /// The site's coordinator, whose rounds it follows
@@ -55,6 +56,8 @@ pub(crate) struct Args {
     cache: Option<PathBuf>,
     #[command(flatten)]
     clock: ClockFlags,
+    #[command(flatten)]
+    trust: TrustFlags,
     /// Run a round only when a file is read; the databases then see when and how much is read
     #[arg(long, conflicts_with_all = ["steady", "linger"])]
     on_demand: bool,
@@ -73,20 +76,22 @@ pub(crate) struct Args {
     dial: Dial,
 }
 
-pub(crate) async fn run(args: Args) -> Result<()> {
-    let has_pace = args.coordinator.is_some() || args.on_demand || args.clock.steady().is_some();
-    ensure!(has_pace, Usage(CHOICE.to_owned()));
+pub(crate) async fn run(mut args: Args) -> Result<()> {
+    let source =
+        Source::new(&args.databases, args.coordinator.as_ref(), &args.dial, args.cache.as_deref())?;
+    let has_pace = args.on_demand || args.clock.steady().is_some();
+    source.check_direct(
+        has_pace || !args.standbys.is_empty(),
+        "--steady, --on-demand and --standby are",
+    )?;
+    ensure!(has_pace || source.coordinator.is_some(), Usage(CHOICE.to_owned()));
+    Source { databases: args.databases, coordinator: args.coordinator, dial: args.dial } = source;
     let mut signals = Signals::catch()?;
     let listener = bind(&args.listen, args.dial.insecure).await?;
     let dialer = dialer(&args.dial.options())?;
     let Some(gateway) = signals.starting(args.start(&dialer)).await? else { return Ok(()) };
 
-    let Signals { stop, mut hangups } = signals;
-    tokio::spawn(async move {
-        while hangups.recv().await.is_some() {
-            log_reload("for servers", dialer.reload());
-        }
-    });
+    reload_tls(signals.hangups, None, dialer);
     let address = listener.local_addr()?;
     tracing::info!(
         "the library is at http://{address}/, and the status at http://{address}/?status"
@@ -95,7 +100,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let _ = show::print(format!("listening on {address}"));
     tokio::select! {
         () = gateway.serve(listener) => {}
-        () = stop => {}
+        () = signals.stop => {}
     }
     Ok(())
 }
@@ -147,7 +152,7 @@ impl Args {
 
     /// Sets what both routes have.
     fn apply<R>(&self, builder: Builder<R>, dialer: &Dialer) -> Builder<R> {
-        let builder = self.dial.apply(builder).dialer(dialer.clone());
+        let builder = self.trust.apply(self.dial.apply(builder)).dialer(dialer.clone());
         let builder = self.cache.iter().fold(builder, Builder::cache);
         self.expect_library.iter().fold(builder, Builder::expect_library)
     }
@@ -161,8 +166,12 @@ impl Args {
             return Advised { text: format!("{error}\nFill it again with:\n  {command}"), error }
                 .into();
         }
-        let Self { databases, coordinator, dial, .. } = self;
-        Source { databases, coordinator: coordinator.as_ref(), dial }.remedy(error)
+        Source {
+            databases: self.databases.clone(),
+            coordinator: self.coordinator.clone(),
+            dial: self.dial.clone(),
+        }
+        .remedy(error)
     }
 
     /// The command that gives the cache at `path` a code with lanes, unless its library is at fault.
@@ -171,7 +180,7 @@ impl Args {
         let plan = cache.plan();
         let is_code_at_fault = cache.manifest().classes().len() == 1
             && plan.parts().iter().any(|part| !part.point().code().has_lanes());
-        (is_code_at_fault || plan.is_sealed()).then(|| {
+        ((is_code_at_fault && plan.site().trust() == Trust::USUAL) || plan.is_sealed()).then(|| {
             format!(
                 "mupir prefetch {} --users {} --user {} --memory {} --scheme compact --cache {}{}",
                 self.dial.flags(&self.databases, None),

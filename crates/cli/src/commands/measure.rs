@@ -4,11 +4,12 @@ use anyhow::Result;
 use mupir_client::Address;
 use mupir_lab::Bed;
 
-use crate::bed::{LibraryFlags, USUAL_DATABASES, USUAL_USERS};
+use crate::bed::{LibraryFlags, USUAL_USERS};
 use crate::flags::Dial;
 use crate::progress::Bar;
 use crate::show;
-use crate::sweep::{self, SweepFlags};
+use crate::sweep::SweepFlags;
+use crate::sweep_report::{to_json, to_table};
 
 #[derive(clap::Args)]
 #[command(
@@ -34,7 +35,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let bed = match args.addresses.is_empty() {
         true => {
             args.library
-                .start(sweep.databases.iter().copied().max().unwrap_or(USUAL_DATABASES))
+                .start(sweep.databases.iter().copied().max().unwrap_or(sweep.fewest_databases()))
                 .await?
         }
         false => Bed::at(args.addresses.clone(), args.dial.options())?,
@@ -42,11 +43,12 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let bar = Bar::steps("measuring");
     let samples = sweep.measure(&bed, &*bar.callback()).await?;
     drop(bar);
+    let sizes = bed.sizes().await?;
 
-    files.write_csv(&samples)?;
-    files.write_plot(&samples)?;
+    files.write_csv(&samples, sizes)?;
+    files.write_plot(&samples, sizes)?;
     if args.sweep.json {
-        return show::json(&sweep::to_json(&samples));
+        return show::json(&to_json(&samples, sizes));
     }
     let messages = samples[0].plan.site().messages();
     let size = samples[0].plan.message_bytes();
@@ -54,6 +56,6 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     files.print(format!(
         "Loads on {messages} of {}\n{}",
         show::size(size),
-        sweep::to_table(&samples)
+        to_table(&samples, sizes)
     ))
 }

@@ -8,6 +8,7 @@ mod demo;
 mod explain;
 mod gateway;
 mod list;
+mod man;
 mod measure;
 mod pack;
 mod plan;
@@ -16,9 +17,9 @@ mod probe;
 mod retrieve;
 mod sample;
 mod serve;
+mod split;
 
 use anyhow::Result;
-use clap::CommandFactory;
 
 use crate::show;
 use crate::signals::{detached, interruptible};
@@ -29,8 +30,10 @@ pub(crate) enum Command {
     Demo(demo::Args),
     /// Pack a folder into the one file that every database serves
     Pack(pack::Args),
-    /// Run a database
-    Serve(serve::Args),
+    /// Cut a packed library into a file for each shard of a database
+    Split(split::Args),
+    /// Run a database: whole, as one shard, or as the front of its shards
+    Serve(Box<serve::Args>),
     /// List a library's files
     List(list::Args),
     /// Fill a user's cache
@@ -59,6 +62,8 @@ pub(crate) enum Command {
     Health(probe::HealthArgs),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages
+    Man(man::Args),
     /// Print the kernel's interface counters, for containers that have no other program
     #[command(hide = true)]
     Interfaces,
@@ -70,16 +75,18 @@ impl Command {
     }
 
     /// A command that runs until it is stopped handles its own signals. They interrupt any other.
-    pub(crate) async fn run(self) -> Result<()> {
+    pub(crate) async fn run(self, parser: clap::Command) -> Result<()> {
         let is_endless = self.is_server() || matches!(&self, Self::Demo(args) if args.browse);
-        if is_endless { self.work().await } else { interruptible(self.work()).await }
+        if is_endless { self.work(parser).await } else { interruptible(self.work(parser)).await }
     }
 
-    async fn work(self) -> Result<()> {
+    async fn work(self, mut parser: clap::Command) -> Result<()> {
         match self {
             Self::Demo(args) => demo::run(args).await,
             Self::Pack(args) => pack::run(args).await,
-            Self::Serve(args) => serve::run(args).await,
+            Self::Split(args) => split::run(args).await,
+            Self::Serve(args) => serve::run(*args).await,
+            Self::Man(args) => man::run(args, parser),
             Self::List(args) => list::run(args).await,
             Self::Prefetch(args) => prefetch::run(args).await,
             Self::Round(args) => retrieve::round(args).await,
@@ -96,7 +103,7 @@ impl Command {
             Self::Interfaces => probe::interfaces(),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
-                clap_complete::generate(shell, &mut crate::Cli::command(), "mupir", &mut script);
+                clap_complete::generate(shell, &mut parser, "mupir", &mut script);
                 show::output(|out| out.write_all(&script))
             }
         }

@@ -2,16 +2,18 @@
 
 use anyhow::{Result, ensure};
 use mupir_client::{Memory, Options, Plan, Scheme, Settings, Steady};
-use mupir_core::internal::{ClassSize, parse_size};
+use mupir_core::internal::parse_size;
+use mupir_lab::internal::Sizes;
 use mupir_lab::{Sample, Sweep};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::library::PackFlag;
 use crate::plans::{self, Described};
 use crate::process::Usage;
 use crate::signals::detached;
 use crate::steady::{self, SteadyFlags};
-use crate::sweep::{self, SweepFlags};
+use crate::sweep::SweepFlags;
+use crate::sweep_report::{to_json, to_table};
 use crate::{report, show};
 
 #[derive(clap::Args)]
@@ -37,14 +39,6 @@ pub(crate) struct Args {
     steady: SteadyFlags,
 }
 
-/// The library to plan for.
-#[derive(Clone)]
-struct Library {
-    classes: Vec<ClassSize>,
-    /// Whether its messages have a size.
-    is_sized: bool,
-}
-
 pub(crate) async fn run(args: Args) -> Result<()> {
     let typed = args.sweep.sweep(None)?;
     let mut files = args.sweep.files()?;
@@ -55,8 +49,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let steady = args.steady.steady();
     let mut sweep = typed.clone();
     sweep.schemes.extend(sweep.schemes.is_empty().then_some(Scheme::Best));
-    let is_one_site =
-        [&sweep.users, &sweep.databases, &sweep.asking].iter().all(|list| list.len() <= 1);
+    let is_one_site = [&sweep.users, &sweep.databases, &sweep.asking, &sweep.collude, &sweep.spare]
+        .iter()
+        .all(|list| list.len() <= 1);
 
     let is_one_plan = is_one_site && sweep.schemes.len() == 1 && sweep.memories.len() <= 1;
     if steady.is_some() {
@@ -67,18 +62,18 @@ pub(crate) async fn run(args: Args) -> Result<()> {
                 && (sweep.array.is_some() || !sweep.memories.is_empty()),
             Usage(advice.to_owned())
         );
-        sweep.schemes[0] = Steady::scheme(sweep.schemes[0]);
+        sweep.schemes[0] = settings(&sweep).for_steady_rounds().scheme;
     }
     let Described { text, value } = if is_one_plan {
         let sweep = sweep.clone();
         let library = library.clone();
         detached(move || one_site(&sweep, &library, tickets, steady)).await?
     } else {
-        let samples = library.samples(&sweep).await?;
-        Described { text: sweep::to_table(&samples), value: sweep::to_json(&samples) }
+        let samples = samples(&library, &sweep).await?;
+        Described { text: to_table(&samples, &library), value: to_json(&samples, &library) }
     };
     if files.csv.is_some() {
-        files.write_csv(&library.samples(&sweep).await?)?;
+        files.write_csv(&samples(&library, &sweep).await?, &library)?;
     }
     if files.plot.is_some() {
         // With no scheme named, a plot of one site compares them all, over the whole range of M.
@@ -86,54 +81,52 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         if is_one_site && plotted.memories.len() == 1 {
             plotted.memories.clear();
         }
-        files.write_plot(&library.samples(&plotted).await?)?;
+        files.write_plot(&samples(&library, &plotted).await?, &library)?;
     }
     if args.sweep.json { show::json(&value) } else { files.print(text) }
 }
 
-impl Library {
-    async fn samples(&self, sweep: &Sweep) -> Result<Vec<Sample>> {
-        let (Self { classes, is_sized }, sweep) = (self.clone(), sweep.clone());
-        detached(move || Ok(sweep.plan(&classes, is_sized)?)).await
+impl Args {
+    fn library(&self) -> Result<Sizes> {
+        Ok(match self.pack.manifest()? {
+            Some(manifest) => Sizes::of(&manifest)?,
+            None => Sizes::made_up(self.messages.unwrap_or(0), self.message_size),
+        })
     }
 }
 
-impl Args {
-    fn library(&self) -> Result<Library> {
-        let typed = ClassSize {
-            messages: self.messages.unwrap_or(0),
-            message_bytes: self.message_size.unwrap_or(0),
-        };
-        Ok(match self.pack.manifest()? {
-            Some(manifest) => Library { classes: manifest.sizes(), is_sized: true },
-            None => Library { classes: vec![typed], is_sized: self.message_size.is_some() },
-        })
-    }
+async fn samples(library: &Sizes, sweep: &Sweep) -> Result<Vec<Sample>> {
+    let library = library.clone();
+    let sweep = sweep.clone();
+    detached(move || Ok(sweep.plan(&library)?)).await
+}
+
+/// The first value of each setting.
+fn settings(sweep: &Sweep) -> Settings {
+    let memory = sweep.memories.first().cloned().or(sweep.array.as_ref().map(|_| Memory::OF_ARRAY));
+    let mut settings = Settings::new(sweep.users[0], memory.unwrap_or_default());
+    settings.scheme = sweep.schemes[0];
+    settings.asking = sweep.asking.first().copied();
+    settings.collude = sweep.collude.first().copied().unwrap_or(settings.collude);
+    settings.spare = sweep.spare.first().copied().unwrap_or(settings.spare);
+    settings.array = sweep.array.clone();
+    settings
 }
 
 /// The plan of each class, or without a memory the corners of the largest.
 fn one_site(
     sweep: &Sweep,
-    library: &Library,
+    library: &Sizes,
     tickets: u32,
     steady: Option<Steady>,
 ) -> Result<Described> {
-    let memory = sweep.memories.first().cloned().or(sweep.array.as_ref().map(|_| Memory::OF_ARRAY));
-    let mut settings = Settings::new(sweep.users[0], memory.clone().unwrap_or_default());
-    (settings.scheme, settings.asking) = (sweep.schemes[0], sweep.asking.first().copied());
-    settings.array = sweep.array.clone();
-    let mut search = settings.search(sweep.databases[0])?;
-    search.site = search.site.with_messages(library.classes[0].messages)?;
-    search.message_bytes = library.is_sized.then_some(library.classes[0].message_bytes);
-
-    let plans = match library.is_sized {
-        true => search.plans(&library.classes, &settings.memory)?,
-        false => vec![Plan::search(&search, &settings.memory)?],
-    };
+    let settings = settings(sweep);
+    let has_memory = !sweep.memories.is_empty() || sweep.array.is_some();
+    let plans = library.plans(&settings, sweep.databases[0])?;
     let describe = |plan: &Plan| plans::describe(plan, settings.scheme, library.is_sized, tickets);
-    let parts: Vec<Described> = match memory {
-        Some(_) => plans.iter().map(describe).collect::<Result<_>>()?,
-        None => vec![plans::corners(&search)?],
+    let parts: Vec<Described> = match has_memory {
+        true => plans.iter().map(describe).collect::<Result<_>>()?,
+        false => vec![plans::corners(&library.search(&settings, sweep.databases[0])?)?],
     };
 
     let (mut texts, mut values): (Vec<String>, Vec<Value>) = Default::default();
@@ -154,8 +147,37 @@ fn one_site(
         value["classes"] = values.into();
     }
     let mut described = Described { text: texts.join("\n\n"), value };
+    if plans.len() > 1 {
+        described.add(totals(&plans, library, has_memory));
+    }
     if let Some(steady) = steady {
         described.add(steady::describe(steady, &plans)?);
     }
     Ok(described)
+}
+
+/// What all size classes come to, beside a plain mirror.
+fn totals(plans: &[Plan], library: &Sizes, has_memory: bool) -> Described {
+    let cache: u64 = plans.iter().map(Plan::cache_bytes).sum();
+    let round: u64 = plans.iter().map(Plan::answer_bytes).sum();
+    let mirror = format!(
+        "A plain mirror would download all files once, which is {}.",
+        show::size(library.mirror_bytes)
+    );
+    if !has_memory {
+        let text = format!(
+            "These corners are for the largest of {} size classes alone.\n{mirror}",
+            plans.len()
+        );
+        return Described { text, value: json!({"mirror_bytes": library.mirror_bytes}) };
+    }
+    let text = format!(
+        "In total each cache holds {}, and a round that asks every class\ndownloads {}.\n{mirror}",
+        show::size(cache),
+        show::size(round)
+    );
+    Described {
+        text,
+        value: json!({"total_cache_bytes": cache, "total_bytes": round, "mirror_bytes": library.mirror_bytes}),
+    }
 }

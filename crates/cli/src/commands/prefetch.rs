@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::environment::was_typed;
 use crate::failure::{Advised, with_flag};
-use crate::flags::{ASKING_HELP, Dial, MEMORY_HELP, NO_BROADCAST_HELP, SCHEME_HELP};
+use crate::flags::{ASKING_HELP, Dial, MEMORY_HELP, NO_BROADCAST_HELP, SCHEME_HELP, TrustFlags};
 use crate::process::Usage;
 use crate::progress::Bar;
 use crate::site::ArrayFlag;
@@ -22,13 +22,8 @@ use crate::{report, show};
 #[command(group(ArgGroup::new("size").args(["memory", "array"]).multiple(true)))]
 #[command(group(ArgGroup::new("site").args(["users", "array"]).multiple(true)))]
 pub(crate) struct Args {
-    /// A database; repeat it for each, in order
-    #[arg(
-        long = "db",
-        value_name = "ADDR",
-        value_delimiter = ',',
-        required_unless_present = "coordinator"
-    )]
+    /// A database; repeat it for each, in order [default: the servers that the cache was filled from]
+    #[arg(long = "db", value_name = "ADDR", value_delimiter = ',')]
     databases: Vec<Address>,
     /// The site's coordinator, which has the plan
     #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "users", "memory", "asking", "array"])]
@@ -47,6 +42,8 @@ pub(crate) struct Args {
     asking: Option<u32>,
     #[command(flatten)]
     array: ArrayFlag,
+    #[command(flatten)]
+    trust: TrustFlags,
     #[arg(long, value_name = "T", value_parser = clap::value_parser!(u32).range(1..))]
     #[arg(help = format!("Leave a sealed cache with this many tickets [default: {}, if none are left]", Options::USUAL_TICKETS))]
     tickets: Option<u32>,
@@ -71,11 +68,10 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let started = Instant::now();
     let bar = Bar::bytes("prefetching").after("waiting for the first bytes");
-    let source = Source {
-        databases: &args.databases,
-        coordinator: args.coordinator.as_ref(),
-        dial: &args.dial,
-    };
+    let source =
+        Source::new(&args.databases, args.coordinator.as_ref(), &args.dial, Some(&args.cache))?;
+    source
+        .check_direct(args.users.is_some() || args.array.is_given(), "the site's settings are")?;
     let Args { no_broadcast, force, scheme, tickets, .. } = args;
     let expect_library = args.expect_library.as_deref();
     let flags = ClientFlags {
@@ -83,16 +79,20 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         force,
         scheme,
         tickets,
+        trust: Some(args.trust),
         expect_library,
         bar: Some(&bar),
         ..ClientFlags::default()
     };
     let client = source.client(&flags).await?;
-    let cache = fill(&client, &args).await?;
+    let cache = fill(&client, &args, source.coordinator.is_some()).await?;
     drop(bar);
+    if let Err(error) = source.remember(&args.cache, force) {
+        show::note(format!("warning: the cache does not remember these servers: {error}"));
+    }
 
     let mut databases = client.traffic();
-    let local = args.coordinator.as_ref().and_then(|_| databases.pop());
+    let local = source.coordinator.as_ref().and_then(|_| databases.pop());
     let heard = client.reception();
     let plan = cache.plan();
     let file_bytes = args.cache.metadata()?.len();
@@ -100,6 +100,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         let mut value = json!({
             "user": cache.user(),
             "users": plan.site().users(),
+            "collude": plan.site().collude(),
+            "spare": plan.site().spare(),
             "library_id": cache.manifest().id().to_string(),
             "messages": plan.site().messages(),
             "message_bytes": plan.message_bytes(),
@@ -135,11 +137,11 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         show::size(file_bytes),
         describe_tickets(&cache).unwrap_or_default(),
         report::links(&databases, local.as_ref(), heard.as_ref()),
-        args.dial.flags(&args.databases, args.coordinator.as_ref()),
+        source.flags(),
     ))
 }
 
-async fn fill(client: &Client, args: &Args) -> Result<Cache> {
+async fn fill(client: &Client, args: &Args, has_coordinator: bool) -> Result<Cache> {
     if args.users.is_some() || args.array.is_given() {
         let user =
             args.user.ok_or_else(|| Usage("give --user, this user's number from 1".to_owned()))?;
@@ -150,10 +152,10 @@ async fn fill(client: &Client, args: &Args) -> Result<Cache> {
     }
     let advice = "the coordinator or the cache has the scheme, so --scheme can only insist on sealed; to choose one, give --db, --users and --memory";
     ensure!(!was_typed("scheme") || args.scheme == Some(Scheme::Sealed), Usage(advice.to_owned()));
-    Ok(match (&args.coordinator, args.user) {
-        (Some(_), Some(user)) => client.fill(&args.cache, user, None).await?,
-        (Some(_), None) => client.repair(&to_update(args, "--user")?).await?,
-        (None, _) => client.repair(&to_update(args, "--users, --user and --memory")?).await?,
+    Ok(match (has_coordinator, args.user) {
+        (true, Some(user)) => client.fill(&args.cache, user, None).await?,
+        (true, None) => client.repair(&to_update(args, "--user")?).await?,
+        (false, _) => client.repair(&to_update(args, "--users, --user and --memory")?).await?,
     })
 }
 
@@ -182,7 +184,7 @@ fn to_update(args: &Args, settings: &str) -> Result<Cache> {
 fn describe_tickets(cache: &Cache) -> Option<String> {
     let left = cache.tickets_left()?;
     let mut text = format!(
-        "\nIts {} take {} on disk. Each seals one request.\nNever copy them, or restore them from a backup.",
+        "\nIt has {}, with {} on disk. Each seals one request.\nNever copy them, or restore them from a backup.",
         show::count(left, "ticket"),
         show::size(cache.ticket_bytes() * u64::from(left)),
     );

@@ -12,7 +12,7 @@ use mupir_lab::internal::scratch;
 use mupir_wire::internal::blocking;
 
 use crate::failure::Advised;
-use crate::flags::{Dial, INSIST_HELP, NO_BROADCAST_HELP, SKIP_ABSENT_HELP};
+use crate::flags::{self, Dial, INSIST_HELP, NO_BROADCAST_HELP, SKIP_ABSENT_HELP, TrustFlags};
 use crate::process::Usage;
 use crate::progress::Bar;
 use crate::source::{ClientFlags, Source};
@@ -20,8 +20,8 @@ use crate::{report, show};
 
 #[derive(clap::Args)]
 pub(crate) struct RoundArgs {
-    /// A database; repeat it for each, in order
-    #[arg(long = "db", value_name = "ADDR", value_delimiter = ',', required = true)]
+    /// A database; repeat it for each, in order [default: those that the first cache was filled from]
+    #[arg(long = "db", value_name = "ADDR", value_delimiter = ',')]
     databases: Vec<Address>,
     /// A user's cache and a file, folder or pattern that it wants; a cache may come several times
     #[arg(long = "want", value_name = "CACHE=NAME", num_args = 1.., required = true, value_parser = want)]
@@ -38,13 +38,8 @@ pub(crate) struct GetArgs {
     /// Files, folders, or patterns such as '**/*.h'; put -- before one that starts with a dash
     #[arg(value_name = "NAME", required = true)]
     names: Vec<String>,
-    /// A database; repeat it for each, in order
-    #[arg(
-        long = "db",
-        value_name = "ADDR",
-        value_delimiter = ',',
-        required_unless_present = "coordinator"
-    )]
+    /// A database; repeat it for each, in order [default: the servers that the cache was filled from]
+    #[arg(long = "db", value_name = "ADDR", value_delimiter = ',', required_unless_present_any = ["coordinator", "cache"])]
     databases: Vec<Address>,
     /// The site's coordinator, to share a round with the other users
     #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "standbys", "skip_absent"], requires = "cache")]
@@ -78,6 +73,8 @@ struct Common {
     refresh: bool,
     #[arg(long, value_name = "S", help = INSIST_HELP)]
     scheme: Option<Scheme>,
+    #[command(flatten)]
+    trust: TrustFlags,
     /// Replace files that exist
     #[arg(long)]
     force: bool,
@@ -90,7 +87,8 @@ struct Common {
 
 pub(crate) async fn round(args: RoundArgs) -> Result<()> {
     let RoundArgs { databases, out, common, .. } = &args;
-    let source = Source { databases, coordinator: None, dial: &common.dial };
+    let source = Source::new(databases, None, &common.dial, Some(&args.wants[0].0))?;
+    source.check_direct(true, "a round of several users is")?;
     let names = by_cache(&args.wants);
     let bar = Bar::bytes("retrieving").after("connecting");
     let client = source.client(&common.flags(&bar)).await?;
@@ -126,7 +124,11 @@ pub(crate) async fn round(args: RoundArgs) -> Result<()> {
 
 pub(crate) async fn get(args: GetArgs) -> Result<()> {
     let GetArgs { databases, coordinator, common, .. } = &args;
-    let source = Source { databases, coordinator: coordinator.as_ref(), dial: &common.dial };
+    let source = Source::new(databases, coordinator.as_ref(), &common.dial, args.cache.as_deref())?;
+    source.check_direct(
+        common.skip_absent || !common.standbys.is_empty(),
+        "--standby and --skip-absent are",
+    )?;
     // Even a pipe gets no byte before the hash is checked.
     let staging = (args.output.as_deref() == Some(Path::new("-"))).then(scratch).transpose()?;
     staging.iter().for_each(|_| show::take_output());
@@ -134,7 +136,7 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
         return Err(Usage("standard output takes one file; give a folder to -o".to_owned()).into());
     }
     let staged = staging.as_ref().map(|folder| folder.path().join("file"));
-    let bar = Bar::bytes("retrieving").after(if coordinator.is_some() {
+    let bar = Bar::bytes("retrieving").after(if source.coordinator.is_some() {
         "waiting for a round"
     } else {
         "connecting"
@@ -151,6 +153,10 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
         None => source.remedy(error),
     })?;
 
+    // A direct client has warned of them itself.
+    for fault in report.faults.iter().filter(|_| source.coordinator.is_some()) {
+        show::note(format!("warning: {}", show::escape(&fault.to_string())));
+    }
     let cache = args.cache.clone().unwrap_or_default();
     if !report.outdated.is_empty() {
         note_newer_library(&source, &cache);
@@ -198,7 +204,7 @@ async fn last_round(client: Client, wants: &[Want]) -> Result<Report, Error> {
 }
 
 /// It comes whatever was asked, so acting on it shows no demand.
-fn note_newer_library(source: &Source<'_>, cache: &Path) {
+fn note_newer_library(source: &Source, cache: &Path) {
     let Some(command) = source.update(cache) else { return };
     show::note(format!(
         "notice: the databases hold a newer library than cache {cache:?}, and these files are from the older one. \
@@ -243,6 +249,7 @@ impl Common {
         let Self { skip_absent, hide_size, force, scheme, .. } = *self;
         ClientFlags {
             standbys: &self.standbys,
+            trust: Some(self.trust),
             skip_absent,
             hide_size,
             force,
@@ -265,7 +272,8 @@ fn is_folder(path: &Path) -> bool {
 /// Either side may hold `=`, so the cache is the shortest start that is a file.
 fn want(text: &str) -> Result<(PathBuf, String), &'static str> {
     let mut splits = text.match_indices('=').map(|(at, _)| (&text[..at], &text[at + 1..]));
-    let split = splits.find(|(cache, _)| Path::new(cache).is_file()).or(text.split_once('='));
+    let split =
+        splits.find(|(cache, _)| flags::path(cache.into()).is_file()).or(text.split_once('='));
     let (cache, name) = split.ok_or("write CACHE=NAME, as in user-1.cache=notes.txt")?;
-    Ok((cache.into(), name.to_owned()))
+    Ok((flags::path(cache.into()), name.to_owned()))
 }

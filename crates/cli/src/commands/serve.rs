@@ -4,14 +4,21 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::Result;
-use mupir_server::{Library, ServedLibraries, Settings};
-use mupir_wire::internal::{Credentials, Listener, TlsError, blocking};
+use anyhow::{Result, ensure};
+use mupir_client::Address;
+use mupir_client::internal::dialer;
+use mupir_core::internal::Shard;
+use mupir_core::limits;
+use mupir_server::{
+    Library, LibraryError, LoadError, MOST_LIBRARIES, ServedLibraries, Settings, Shards,
+};
+use mupir_wire::internal::{Credentials, Dialer, Listener, TlsError, blocking};
 use tokio::signal::unix::Signal;
 
 use crate::commands::pack;
-use crate::flags::{Listen, long_duration};
+use crate::flags::{Dial, Listen, long_duration};
 use crate::library::warn_of_cost;
+use crate::process::Usage;
 use crate::progress::Bar;
 use crate::show;
 use crate::signals::Signals;
@@ -19,8 +26,19 @@ use crate::signals::Signals;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// A packed library, or a folder to pack into a temporary file first; SIGHUP opens it again
-    #[arg(value_name = "DIR_OR_FILE")]
-    library: PathBuf,
+    #[arg(value_name = "DIR_OR_FILE", required_unless_present = "front_of")]
+    library: Option<PathBuf>,
+    /// Hold and compute only this part of the library, as in 2/4, for a front to add up; the file of a
+    /// shard needs no such flag
+    #[arg(long, value_name = "I/COUNT", value_parser = shard)]
+    shard: Option<Shard>,
+    /// Be the front of these shards, in any order; a shard at several addresses has replicas
+    #[arg(long, value_name = "ADDR", num_args = 1.., value_delimiter = ',')]
+    #[arg(conflicts_with_all = ["library", "shard", "earlier", "threads", "even_work", "keep_old"])]
+    front_of: Vec<Address>,
+    /// An earlier library to serve too, for --keep-old from the start; it may repeat, the newest first
+    #[arg(long, value_name = "FILE.pack")]
+    earlier: Vec<PathBuf>,
     /// A name that all your replicas share, so that clients count them as one server
     #[arg(long, value_name = "NAME")]
     operator: Option<String>,
@@ -37,38 +55,63 @@ pub(crate) struct Args {
     /// 256 messages is always served so
     #[arg(long)]
     even_work: bool,
-    /// How long to go on serving a library after SIGHUP has brought a newer one
+    /// How long to go on serving a library once there is a newer one
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = long_duration)]
     keep_old: Duration,
-    /// Allow plain text off loopback; whoever reads the links learns the demands
-    #[arg(long)]
-    insecure: bool,
     #[command(flatten)]
     listen: Listen,
+    #[command(flatten)]
+    dial: Dial,
+}
+
+/// The file that a database serves, and how.
+struct Source {
+    path: PathBuf,
+    keep_old: Duration,
+    libraries: ServedLibraries,
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
+    let advice =
+        format!("a database serves at most {MOST_LIBRARIES} libraries; give fewer with --earlier");
+    ensure!(args.earlier.len() < MOST_LIBRARIES, Usage(advice));
     let mut signals = Signals::catch()?;
-    let listener = args.listen.bind(args.insecure, false).await?;
-    let Some(library) = signals.starting(open(&args.library)).await? else { return Ok(()) };
-    let libraries = ServedLibraries::new(library);
+    let settings = args.settings();
+    let listener = args.listen.bind(args.dial.insecure, None).await?;
     let credentials = listener.credentials();
-    tokio::spawn(reload(
-        signals.hangups,
-        credentials,
-        args.library,
-        libraries.clone(),
-        args.keep_old,
-    ));
-    let threads = args.threads.and_then(|threads| NonZeroUsize::new(threads.into()));
-    let usual = Settings::default();
-    let threads = threads.unwrap_or(usual.threads);
-    let even_work_messages = if args.even_work { u32::MAX } else { usual.even_work_messages };
-    let Args { operator, max_streams, max_users, .. } = args;
-    let operator = operator.map(|name| name.trim().to_lowercase()).filter(|name| !name.is_empty());
-    let settings = Settings { operator, max_streams, max_users, threads, even_work_messages };
+    let Some(path) = args.library else {
+        let dialer = dialer(&args.dial.options())?;
+        let shards = Shards::new(args.front_of, dialer.clone());
+        tokio::spawn(reload(signals.hangups, Some(credentials), Some(dialer), None));
+        announce(&listener)?;
+        return Ok(mupir_server::serve_front(shards, settings, listener, signals.stop).await?);
+    };
+    let start = open_all(&path, &args.earlier, args.shard, args.keep_old);
+    let Some(libraries) = signals.starting(start).await? else { return Ok(()) };
+    let source = Source { path, keep_old: args.keep_old, libraries: libraries.clone() };
+    tokio::spawn(reload(signals.hangups, Some(credentials), None, Some(source)));
     announce(&listener)?;
     Ok(mupir_server::serve(libraries, settings, listener, signals.stop).await?)
+}
+
+impl Args {
+    fn settings(&self) -> Settings {
+        let usual = Settings::default();
+        Settings {
+            operator: self
+                .operator
+                .as_ref()
+                .map(|name| name.trim().to_lowercase())
+                .filter(|name| !name.is_empty()),
+            max_streams: self.max_streams,
+            max_users: self.max_users,
+            threads: self
+                .threads
+                .and_then(|threads| NonZeroUsize::new(threads.into()))
+                .unwrap_or(usual.threads),
+            even_work_messages: if self.even_work { u32::MAX } else { usual.even_work_messages },
+        }
+    }
 }
 
 /// Says where a server listens.
@@ -80,27 +123,24 @@ pub(super) fn announce(listener: &Listener) -> Result<()> {
     Ok(())
 }
 
-/// Logs how the reading of `files` went.
-pub(super) fn log_reload(files: &str, result: Result<(), TlsError>) {
-    match result {
-        Ok(()) => tracing::info!(files, "reloaded"),
-        Err(error) => tracing::error!(files, %error, "not reloaded, so the old ones stay"),
-    }
+/// Reads the TLS files again at each of `hangups`.
+pub(super) fn reload_tls(hangups: Signal, credentials: Option<Credentials>, dialer: Dialer) {
+    tokio::spawn(reload(hangups, credentials, Some(dialer), None));
 }
 
-/// Reads the TLS files and opens `path` again at each of `hangups`. The library in service stays there
-/// meanwhile, and after a failure.
+/// Reads the files again at each of `hangups`. Whatever cannot be used stays as it was, and holds no other back.
 async fn reload(
     mut hangups: Signal,
-    credentials: Credentials,
-    path: PathBuf,
-    libraries: ServedLibraries,
-    keep_old: Duration,
+    credentials: Option<Credentials>,
+    dialer: Option<Dialer>,
+    source: Option<Source>,
 ) {
     while hangups.recv().await.is_some() {
-        log_reload("for clients", credentials.reload());
-        match open(&path).await {
-            Ok(library) => libraries.replace(library, keep_old),
+        dialer.iter().for_each(|dialer| log_reload("for servers", dialer.reload()));
+        credentials.iter().for_each(|credentials| log_reload("for clients", credentials.reload()));
+        let Some(Source { path, keep_old, libraries }) = &source else { continue };
+        match open_like(path, libraries.shard()).await {
+            Ok(library) => libraries.replace(library, *keep_old),
             Err(error) => {
                 tracing::error!(%error, "the library was not reloaded, and the old one stays")
             }
@@ -108,11 +148,62 @@ async fn reload(
     }
 }
 
-async fn open(path: &Path) -> Result<Library> {
+fn log_reload(files: &str, errors: Vec<TlsError>) {
+    for error in &errors {
+        tracing::error!(files, %error, "not reloaded, so the old one stays");
+    }
+    if errors.is_empty() {
+        tracing::info!(files, "reloaded");
+    }
+}
+
+/// An earlier library that cannot be used is left out, since the newest still serves.
+async fn open_all(
+    path: &Path,
+    earlier: &[PathBuf],
+    shard: Option<Shard>,
+    keep_old: Duration,
+) -> Result<ServedLibraries> {
+    let mut libraries = vec![open(path, shard).await?];
+    for path in earlier {
+        match open_like(path, libraries[0].shard()).await {
+            Ok(library) => libraries.push(library),
+            Err(error) => tracing::warn!(%error, "an earlier library is not served"),
+        }
+    }
+    let served = ServedLibraries::new(libraries.pop().expect("the newest is there"));
+    libraries.into_iter().rev().for_each(|library| served.replace(library, keep_old));
+    Ok(served)
+}
+
+/// Opens a library that must be served as `shard`, or whole.
+async fn open_like(path: &Path, shard: Option<Shard>) -> Result<Library> {
+    let library = open(path, shard).await?;
+    match library.shard().filter(|_| shard.is_none()) {
+        Some(stored) => Err(LoadError::Library(path.into(), LibraryError::Shard(stored)).into()),
+        None => Ok(library),
+    }
+}
+
+fn shard(text: &str) -> Result<Shard, String> {
+    let number = |text: &str| text.trim().parse::<u32>().ok();
+    let read =
+        |(index, count): (&str, &str)| Shard::new(number(index)?.checked_sub(1)?, number(count)?);
+    let advice = || {
+        format!(
+            "write the shard's number from 1, and how many there are, as in 2/4; the most is {}",
+            limits::SHARDS
+        )
+    };
+    text.split_once('/').and_then(read).ok_or_else(advice)
+}
+
+async fn open(path: &Path, shard: Option<Shard>) -> Result<Library> {
     let bar = Bar::bytes("checking");
     let owned_path = path.to_owned();
     let progress = bar.callback();
-    let library = blocking(move || Library::load(&owned_path, &pack::warn, &*progress)).await?;
+    let library =
+        blocking(move || Library::load(&owned_path, shard, &pack::warn, &*progress)).await?;
     drop(bar);
     if path.is_dir() {
         warn_of_cost(library.manifest())?;

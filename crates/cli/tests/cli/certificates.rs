@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Lab, Server, dbs};
+use crate::support::{Lab, Server, dbs, until};
 
 const P256: &str = "ec -pkeyopt ec_paramgen_curve:P-256";
 const SECP256K1: &str = "ec -pkeyopt ec_paramgen_curve:secp256k1";
@@ -144,4 +144,63 @@ fn allow_binds_certificates_to_users_and_a_hangup_reloads_every_file() {
     }
     run("new/one", "get b --cache c2").ok();
     lab.assert_is("b", "b");
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn an_expired_certificate_replaces_no_good_one_and_holds_no_other_file_back() {
+    let lab = Lab::two(600);
+    lab.run("certs --out tls 127.0.0.1 --client one,two --days 3").ok();
+    fs::copy(lab.path("tls/ca.pem"), lab.path("users.pem")).unwrap();
+    lab.write("allow", b"one\n");
+    let server = lab.server(&format!("serve lib.pack {SERVER} --allow allow"));
+    let expiry = || server.metric("certificate_expiry_timestamp_seconds{role=\"server\"}");
+    let first = expiry();
+    assert!(server.process.log().contains("expires on 20"));
+
+    lab.run_on_host("SHIM_DAYS", "-400", "certs --out tls 127.0.0.1 --force").ok();
+    lab.write("allow", b"two\n");
+    server.process.reload("expired on 20");
+    assert!(!server.process.log().contains(": reloaded") && expiry() == first);
+    until("the new names", || {
+        lab.run(&format!("health {server} {}", as_client("tls/two"))).status.success().then_some(())
+    });
+    lab.run(&format!("health {server} {}", as_client("tls/one"))).fails(1, &["--allow"]);
+
+    let expired = lab.server(&format!("serve lib.pack {SERVER}"));
+    until("ill health", || expired.http("/healthz").contains("has expired").then_some(()));
+    lab.run("certs --out tls 127.0.0.1 --force").ok();
+    lab.write("users.pem", b"damaged");
+    expired.process.reload("users.pem");
+    until("health", || expired.http("/healthz").contains("200 OK").then_some(()));
+}
+
+#[test]
+fn a_uri_is_admitted_a_missing_intermediate_is_named_and_so_is_a_user_that_the_site_lacks() {
+    let lab = Lab::two(600);
+    lab.run("certs --out tls 127.0.0.1").ok();
+    self_signed(&lab, "users", P256, "");
+    signed(&lab, P256, "users", "subjectAltName=URI:spiffe://example.org/ns/Desk");
+    let servers = lab.databases::<2>();
+    lab.write("allow", b"SPIFFE://example.org/ns/Desk 1\nCN=desk-9 9\n");
+    let site = lab.server(&format!(
+        "coordinate {} --users 3 --memory 1 {SERVER} --allow allow",
+        dbs(&servers)
+    ));
+    lab.run(&format!("prefetch --coordinator {site} --user 1 --cache c {}", as_client("leaf")))
+        .ok();
+    assert!(site.process.log().contains("line 2") && site.process.log().contains("user 9"));
+
+    signed(&lab, P256, "users", "basicConstraints=CA:TRUE");
+    for ending in ["pem", "key"] {
+        lab.write(&format!("middle.{ending}"), &lab.read(&format!("leaf.{ending}")));
+    }
+    signed(&lab, P256, "middle", NAMED);
+    lab.write("chain.pem", &[lab.read("leaf.pem"), lab.read("middle.pem")].concat());
+    let health = |file: &str| {
+        let server = lab.server(&format!("serve lib.pack --tls-cert {file} --tls-key leaf.key"));
+        lab.run(&format!("health {server} --ca users.pem"))
+    };
+    health("leaf.pem").fails(1, &["whole chain", "intermediate"]);
+    health("chain.pem").ok();
 }

@@ -28,7 +28,8 @@ impl Database {
     fn start(lab: &Lab, flags: &str) -> Self {
         let server = lab.server(&format!("serve lib.pack {flags}"));
         let mut client = DatabaseClient::new(channel(&server));
-        let description = RUNTIME.block_on(client.describe(pb::DescribeRequest {})).unwrap();
+        let description =
+            RUNTIME.block_on(client.describe(pb::DescribeRequest::default())).unwrap();
         Self { server, client, library_id: description.into_inner().library_id }
     }
 

@@ -178,7 +178,8 @@ fn a_query_that_names_its_server_is_refused_by_any_other() {
     let spy = Spy::on(&servers[0]);
     lab.run(&format!("get a --db {spy} --db {}", servers[1])).ok();
     let mut clients = servers.each_ref().map(|server| DatabaseClient::new(channel(server)));
-    let description = RUNTIME.block_on(clients[0].describe(pb::DescribeRequest {})).unwrap();
+    let description =
+        RUNTIME.block_on(clients[0].describe(pb::DescribeRequest::default())).unwrap();
     let request = pb::AnswerRequest {
         server_id: description.into_inner().server_id,
         ..spy.take().answers.remove(0)

@@ -87,7 +87,7 @@ fn compare_rounds(site: &Site, case: &Case, timeout: Duration) -> Result<(), Str
     check_effect(case, &first)?;
     check_effect(case, &second)?;
 
-    if case.conduct.serves().is_some() {
+    if case.serves().is_some() {
         return compare("endings", &first.endings[0], &second.endings[0]);
     }
     if case.promises_one_outcome() {
@@ -104,8 +104,9 @@ fn compare_views(case: &Case, one: &Round, other: &Round) -> Result<(), String> 
     if case.conduct.ends_early() {
         return Ok(());
     }
-    let at_second = one.views[1].compare(&other.views[1]);
-    at_second.map_err(|difference| format!("at the honest database {difference}"))
+    let at_others =
+        one.views.iter().zip(&other.views).try_for_each(|(one, other)| one.compare(other));
+    at_others.map_err(|difference| format!("at an honest database {difference}"))
 }
 
 /// Each user has the outcome that the conduct calls for. Rounds that all failed for some other reason
@@ -115,7 +116,7 @@ fn check_effect(case: &Case, round: &Round) -> Result<(), String> {
     if views[0].answers.is_empty() && !matches!(case.conduct, Conduct::Names(_)) {
         return Err(format!("no query was sent: {log}"));
     }
-    let (status, files) = match case.conduct.serves() {
+    let (status, files) = match case.serves() {
         Some(true) => (0, Saved::All),
         Some(false) => (1, Saved::None),
         None if log.contains("wrong answer") => return Ok(()),

@@ -34,7 +34,7 @@ pub fn select(manifest: &Manifest, typed: &str) -> Result<Vec<Entry>, Error> {
     }
 }
 
-/// A file with exactly that name wins. Folders and patterns count only with `expand`.
+/// A file with exactly that name wins, and then a folder, whatever characters it has. Folders and patterns count only with `expand`.
 pub(crate) fn find(manifest: &Manifest, typed: &str, expand: bool) -> Result<Found, ManifestError> {
     let pattern = Pattern::new(&typed.nfc().collect::<String>());
     let tidy = Pattern::new(typed);
@@ -45,18 +45,27 @@ pub(crate) fn find(manifest: &Manifest, typed: &str, expand: bool) -> Result<Fou
         }
     }
 
+    let literal: String = typed.trim_end_matches('/').nfc().collect();
+    let mut in_folder: Vec<Entry> = Vec::new();
     let mut matches: Vec<Entry> = Vec::new();
     for entry in manifest.entries() {
         let entry = entry?;
         // A name may mix composed and decomposed accents.
         let name: String = entry.name.nfc().collect();
-        if name == composed {
+        if name == composed || name == literal {
             return Ok(Found::File(entry));
         }
-        // An empty name is more likely an unset variable than a wish for the whole library.
-        matches.extend((expand && !typed.is_empty() && pattern.matches(&name)).then_some(entry));
+        let is_below =
+            |folder: &str| name.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'));
+        if is_below(&literal) || is_below(composed) {
+            in_folder.push(entry);
+        } else if pattern.matches(&name) {
+            matches.push(entry);
+        }
     }
-    if !matches.is_empty() {
+    let matches = if in_folder.is_empty() { matches } else { in_folder };
+    // An empty name is more likely an unset variable than a request for the whole library.
+    if expand && !typed.is_empty() && !matches.is_empty() {
         return Ok(Found::Matches(matches));
     }
     near(manifest, &pattern).map(Found::Near)

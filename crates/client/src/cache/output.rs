@@ -128,7 +128,7 @@ pub(crate) fn hidden(path: &Path, mode: u32) -> Result<NamedTempFile, Error> {
 }
 
 /// `path` with `suffix`, or if that is too long a name, a short one that stands for it.
-pub(crate) fn beside(path: &Path, suffix: &str) -> PathBuf {
+pub fn beside(path: &Path, suffix: &str) -> PathBuf {
     let long = PathBuf::from([path.as_os_str(), suffix.as_ref()].join("".as_ref()));
     let name = path.file_name().unwrap_or_default().as_encoded_bytes();
     let is_refused =
@@ -174,6 +174,10 @@ fn nearest_folder(path: &Path) -> &Path {
 /// Refuses to replace a file by surprise, and a folder, link or device ever.
 pub(crate) fn check(path: &Path, overwrite: bool) -> Result<(), Error> {
     let named = path.file_name().is_some() && !path.as_os_str().as_encoded_bytes().ends_with(b"/");
+    let nearest = path.ancestors().skip(1).find(|folder| folder.symlink_metadata().is_ok());
+    if let Some(file) = nearest.filter(|nearest| !nearest.is_dir()) {
+        return Err(Error::Output(path.into(), OutputError::Blocked(file.into())));
+    }
     let fault = match fs::symlink_metadata(path) {
         Ok(metadata) if metadata.is_file() && overwrite => return Ok(()),
         Ok(metadata) if metadata.is_file() => OutputError::Exists,

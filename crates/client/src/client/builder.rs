@@ -116,6 +116,18 @@ impl<R> Builder<R> {
         self.set(|options| options.require_sealed = requires)
     }
 
+    /// Holds against `count` databases that pool their queries. A cache that holds against fewer is
+    /// refused, and so is a coordinator's plan. The default is 1.
+    pub fn collude(self, count: u32) -> Self {
+        self.set(|options| options.collude = count)
+    }
+
+    /// The same for asking `count` more databases than are needed, so that a round outlasts d that are
+    /// silent and e that lie, if d + 2e ≤ `count`. The default is 0.
+    pub fn spare(self, count: u32) -> Self {
+        self.set(|options| options.spare = count)
+    }
+
     /// Makes each fill or repair leave a sealed cache with at least this many tickets.
     pub fn tickets(self, count: u32) -> Self {
         self.set(|options| options.tickets = Some(count))
@@ -143,7 +155,7 @@ impl<R> Builder<R> {
             let session = direct.session(false).await?;
             if let Pace::Steady(steady) = client.pace().await? {
                 let cache = client.cache().await?;
-                cache.check_databases(session.links.len() as u32)?;
+                cache.check_databases(session.databases())?;
                 steady.shape(&cache.header.plans)?;
             }
         }
@@ -162,13 +174,15 @@ impl<R> Builder<R> {
         options.standbys.extend(parse(self.standbys)?);
         options.expect_library.as_deref().map(expected_library).transpose()?;
         let dialer = self.dialer.map_or_else(|| dialer(&options), Ok)?;
-        let cache = Arc::new(Mutex::new(self.cache.map(Cache::open).transpose()?));
+        let cache = self.cache.map(Cache::open).transpose()?;
+        let spare = cache.as_ref().map_or(options.spare, |cache| cache.plan().site().spare());
+        let cache = Arc::new(Mutex::new(cache));
         steady.map_or(Ok(()), |steady| steady.check())?;
 
         let route = match window {
             Some(window) => {
                 let connections =
-                    Connections::new(Servers::new(&addresses, &options.standbys), dialer);
+                    Connections::new(Servers::new(&addresses, &options.standbys), dialer, spare);
                 let timing = Timing {
                     steady,
                     window,

@@ -12,7 +12,7 @@ use crate::client::route::{Offer, Route};
 use crate::databases::link::Server;
 use crate::error::Error;
 use crate::fill::start::{Start, check_pin};
-use crate::options::{Settings, Steady};
+use crate::options::Settings;
 
 /// The manifest that was fetched last.
 type Fetched = Option<(LibraryId, Manifest)>;
@@ -69,8 +69,10 @@ impl Client {
         let path = path.as_ref();
         let mut fetched = self.inner.manifest.lock().await;
         let old = Cache::open(path).ok().filter(|_| !self.inner.options.overwrite);
+        let settings = settings.map(|settings| self.raised(settings.clone()));
+        self.inner.route.allow_spare(settings.as_ref().map_or(0, |settings| settings.spare));
         let offer = self.inner.route.offer(old.as_ref(), user.checked_sub(1), true).await?;
-        let header = offer.header(settings, user).await?;
+        let header = offer.header(settings.as_ref(), user).await?;
         Ok(self.adopt(self.write_cache(&offer, header, old, path, &mut fetched).await?))
     }
 
@@ -174,9 +176,9 @@ impl Client {
     }
 
     async fn empty_cache(&self, offer: &Offer<'_>, fetched: &mut Fetched) -> Result<Cache, Error> {
-        let mut settings = Settings::new(1, Default::default());
+        let mut settings = self.raised(Settings::new(1, Default::default()));
         if matches!(&self.inner.route, Route::Direct(direct) if direct.timing.steady.is_some()) {
-            settings.scheme = Steady::scheme(settings.scheme);
+            settings = settings.for_steady_rounds();
         }
         let header = offer.header(Some(&settings), 1).await?;
         check_pin(header.library, None, &self.inner.options)?;
@@ -185,6 +187,13 @@ impl Client {
             return Err(offer.source(0).0.broke("a manifest that does not fit its description"));
         }
         Ok(Cache::empty(header, manifest))
+    }
+
+    /// `settings`, against at least as many bad databases as the client's own name.
+    fn raised(&self, mut settings: Settings) -> Settings {
+        settings.collude = settings.collude.max(self.inner.options.collude);
+        settings.spare = settings.spare.max(self.inner.options.spare);
+        settings
     }
 
     fn own_cache(&self) -> Option<Cache> {

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use mupir_core::{LibraryId, Manifest};
-use mupir_wire::internal::{blocking, lock};
+use mupir_wire::internal::{blocking, finished, lock};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
@@ -17,7 +17,7 @@ use crate::databases::link::Server;
 use crate::error::{Error, RequestError};
 use crate::fill::start::check_pin;
 use crate::options::{Options, Pace};
-use crate::report::{Reception, Report, Saved, Summary, Traffic};
+use crate::report::{Fault, Reception, Report, Saved, Summary, Traffic};
 use crate::retrieve::delivery::{Delivery, Job, Progress};
 use crate::retrieve::save::save;
 use crate::retrieve::store::Store;
@@ -191,10 +191,7 @@ impl Client {
     }
 
     pub(crate) fn check_scheme(&self, cache: &Cache) -> Result<(), Error> {
-        match self.inner.options.require_sealed && !cache.header.is_sealed() {
-            true => Err(RequestError::Unsealed("cache").into()),
-            false => Ok(()),
-        }
+        Ok(self.inner.options.check_plan(cache.plan(), "cache")?)
     }
 
     /// Gets the pieces of `jobs`, and lets go of the client before anything is checked.
@@ -226,12 +223,7 @@ impl Client {
         } else {
             tokio::spawn(work).await
         };
-        match result.map_err(|error| error.try_into_panic()) {
-            Ok(result) => result,
-            Err(Ok(panic)) => std::panic::resume_unwind(panic),
-            // Only a runtime that is shutting down cancels it, and that drops this task too.
-            Err(Err(_)) => std::future::pending().await,
-        }
+        finished(result).await
     }
 }
 
@@ -247,6 +239,8 @@ fn report(downloaded: &[Downloaded], local: Option<Traffic>) -> Report {
         downloaded.iter().map(|(_, summary)| summary).max_by_key(|summary| payload(summary));
     let summary = longest.expect("a round has a want").clone();
     let caches: Vec<&Cache> = downloaded.iter().map(|(delivery, _)| &delivery.job.cache).collect();
+    let mut faults: Vec<Fault> = Vec::new();
+    downloaded.iter().for_each(|(_, summary)| Fault::merge(&mut faults, summary.faults.clone()));
     let outdated = downloaded.iter().filter(|(_, summary)| summary.outdated);
     Report {
         messages: summary.size.messages,
@@ -261,6 +255,7 @@ fn report(downloaded: &[Downloaded], local: Option<Traffic>) -> Report {
         tickets_left: caches.iter().filter_map(|cache| cache.tickets_left()).min(),
         refill: if summary.refill { vec![caches[0].user()] } else { minority(&caches) },
         outdated: outdated.map(|(delivery, _)| delivery.job.cache.user()).collect(),
+        faults,
     }
 }
 

@@ -2,18 +2,20 @@
 
 use std::sync::Arc;
 
-use mupir_core::internal::{Absent, Arrays};
+use mupir_core::internal::{Absent, Arrays, Trust};
 use mupir_core::{LibraryId, Manifest, Plan};
 use mupir_wire::internal::{Feature, blocking};
 
 use crate::cache::file::Cache;
 use crate::cache::header::{Header, user_index};
+use crate::databases::fleet::is_cut;
 use crate::databases::library::Library;
 use crate::databases::link::{Link, Server};
+use crate::databases::quorum::failing_over;
 use crate::databases::session::Session;
 use crate::error::{CacheError, Error, RequestError};
 use crate::fill::needs::Fill;
-use crate::fill::packets;
+use crate::fill::packets::{self, Voucher};
 use crate::options::{Options, Pace, Settings};
 use crate::remote::connection::{Remote, SiteOffer};
 use crate::report::{Summary, Traffic};
@@ -65,7 +67,10 @@ impl Route {
         is_renewed: bool,
     ) -> Result<Offer<'_>, Error> {
         let session = match self {
-            Self::Direct(direct) => direct.session(is_renewed).await?,
+            Self::Direct(direct) => {
+                self.allow_spare(old.map_or(0, |old| old.plan().site().spare()));
+                direct.session(is_renewed).await?
+            }
             Self::Remote(remote) => {
                 return Ok(Offer::Remote(remote, remote.offer(old, user).await?.into()));
             }
@@ -92,6 +97,13 @@ impl Route {
             _ => {
                 Err(RequestError::Unsupported("through a coordinator, a call has one want").into())
             }
+        }
+    }
+
+    /// Lets a direct client do without up to `spare` databases, where a plan allows that too.
+    pub(crate) fn allow_spare(&self, spare: u32) {
+        if let Self::Direct(direct) = self {
+            direct.host.connections.allow_spare(spare);
         }
     }
 
@@ -159,7 +171,7 @@ impl Offer<'_> {
     pub(crate) async fn carry(&self, old: &Cache) -> Result<Header, Error> {
         let (classes, has_any_plan) = match self {
             Self::Direct(session, library) => {
-                old.check_databases(session.links.len() as u32)?;
+                old.check_databases(session.databases())?;
                 (library.classes.clone(), session.has(Feature::AnyPlan))
             }
             Self::Remote(_, site) => (
@@ -167,7 +179,11 @@ impl Offer<'_> {
                 site.terms.capabilities.has(Feature::AnyPlan),
             ),
         };
-        let arrays = if has_any_plan { Arrays::All } else { Arrays::FirstRelease };
+        let arrays = if has_any_plan || old.plan().site().trust() != Trust::USUAL {
+            Arrays::All
+        } else {
+            Arrays::FirstRelease
+        };
         let header = old.header.clone();
         let library = self.library();
         let carried = blocking(move || header.carried_to(library, &classes, arrays)).await?;
@@ -177,32 +193,56 @@ impl Offer<'_> {
         }
     }
 
+    /// It is checked against the library's id.
     pub(crate) async fn manifest(&self) -> Result<Manifest, Error> {
-        match self {
-            Self::Direct(session, library) => session.manifest(library.id).await,
-            Self::Remote(remote, site) => remote.manifest(site.library).await,
-        }
+        let library = self.library();
+        let attempt = move |failed_tries: u32| async move {
+            let fetch = move |link: Link| async move {
+                Link { failed_tries, ..link }.manifest(library).await
+            };
+            match self {
+                Self::Direct(session, _) => {
+                    session.fleet.resuming(session.source(failed_tries), fetch).await
+                }
+                Self::Remote(remote, _) => remote.resuming(is_cut, fetch).await,
+            }
+        };
+        failing_over(self.spare(), attempt).await
     }
 
     /// The server that sends the packets of `user`, and whether it can send only some messages.
     pub(crate) fn source(&self, user: u32) -> (&Link, bool) {
         match self {
             Self::Direct(session, _) => {
-                (session.sources(user)[0], session.sources(user)[0].has(Feature::Updates))
+                (session.source(user), session.source(user).has(Feature::Updates))
             }
             Self::Remote(_, site) => (&site.link, site.terms.capabilities.has(Feature::Updates)),
         }
     }
 
     pub(crate) async fn fetch(&self, fill: &Arc<Fill>, options: &Options) -> Result<Cache, Error> {
-        match self {
-            Self::Direct(session, _) => {
-                let fetch = move |links: [Link; 2]| async move {
-                    packets::alone(links.each_ref(), fill, options).await
-                };
-                session.fleet.resuming(session.sources(fill.header.user), fetch).await
+        let attempt = move |failed_tries: u32| async move {
+            match self {
+                Self::Direct(session, _) => {
+                    let turn = fill.header.user + failed_tries;
+                    let voucher = &Voucher::Databases(session, turn);
+                    let fetch = move |link: Link| async move {
+                        packets::alone(&link, voucher, fill, options).await
+                    };
+                    session.fleet.resuming(session.source(turn), fetch).await
+                }
+                Self::Remote(remote, site) => {
+                    remote.fetch(fill, site.sent.broadcasts, failed_tries, options).await
+                }
             }
-            Self::Remote(remote, site) => remote.fetch(fill, site.sent.broadcasts, options).await,
+        };
+        failing_over(self.spare(), attempt).await
+    }
+
+    fn spare(&self) -> u32 {
+        match self {
+            Self::Direct(session, _) => session.fleet.spare,
+            Self::Remote(_, site) => site.plans[0].site().spare(),
         }
     }
 

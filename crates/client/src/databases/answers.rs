@@ -1,32 +1,39 @@
 //! Reading all N answers at once, stripe by stripe, through cuts and restarts.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
 
-use bytes::Bytes;
 use futures_util::future::join_all;
-use mupir_core::internal::{ClassId, Query};
+use mupir_core::internal::{ClassId, Code, Query, Round};
 use mupir_wire::internal::Feature;
 use mupir_wire::pb;
-use tokio::sync::mpsc;
-use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::databases::fleet::{Fleet, is_cut, is_transient};
+use crate::databases::backlog::{Answer, Backlog, End};
+use crate::databases::combiner::{Combiner, Faults, Input};
+use crate::databases::fleet::{Fleet, Reached, is_cut, is_transient};
 use crate::databases::link::{ChunkBuffer, Link};
 use crate::error::Error;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-/// The answers of one round, from each database in order.
-pub struct Answers(pub Vec<Answer>);
+/// A round that is drawn, with each database's queries.
+pub(crate) struct Drawn {
+    pub(crate) round: Arc<Round>,
+    pub(super) queries: Vec<Vec<(ClassId, Query)>>,
+    /// The newest feature that they need a database to have, and what for.
+    pub(super) needs: Option<(Feature, &'static str)>,
+}
 
-/// One database's answers. Dropping it ends the call.
-pub struct Answer {
-    stripes: mpsc::Receiver<Bytes>,
-    reader: JoinSet<Result<(), Error>>,
+/// The answers of one round, as they are decoded.
+pub struct Answers {
+    /// From each database in order. Under the threshold code, each stands for one combined symbol instead.
+    pub streams: Vec<Answer>,
+    /// The databases that the round did without.
+    pub faults: Faults,
 }
 
 /// How the answers of a round are read.
@@ -45,56 +52,76 @@ struct Reader {
     needs: Option<(Feature, &'static str)>,
     /// What is still to come: the same queries, less the stripes that were handed on.
     queries: Vec<(ClassId, Query)>,
-    stripes: mpsc::Sender<Bytes>,
+    stripes: Backlog,
     /// When the trouble began, if no stripe has come since.
     failing_since: Option<Instant>,
 }
 
 impl Answers {
-    /// Sends each database its queries.
+    /// Sends each database its queries. Stripes that have to wait may do so on the disk of `folder`.
     pub(crate) fn start(
         fleet: &Arc<Fleet>,
-        needs: Option<(Feature, &'static str)>,
+        links: &[Reached],
+        drawn: Drawn,
         reading: Reading,
-        requests: impl Iterator<Item = (Link, Vec<(ClassId, Query)>)>,
+        folder: &Path,
     ) -> Self {
-        let start = |(link, queries): (Link, Vec<(ClassId, Query)>)| {
-            let all_stripes: u64 =
-                queries.iter().map(|(_, query)| query.shape().segment().stripe_count()).sum();
-            let room = if reading == Reading::Steady { all_stripes.max(1) } else { 1 };
-            let (stripes, receiver) = mpsc::channel(room as usize);
+        let Drawn { round, queries, needs } = drawn;
+        let batches = round.schedule().batches();
+        let all_stripes: u64 = batches.iter().map(|batch| batch.segment().stripe_count()).sum();
+        let is_combined = batches.iter().any(|batch| batch.code() == Code::Threshold);
+        let room = if reading == Reading::Steady { all_stripes } else { 1 };
+        let read = |link: &Link, queries: Vec<(ClassId, Query)>| {
+            let (stripes, receiver) =
+                Backlog::new(if is_combined { all_stripes } else { room }, folder);
             let mut reader =
                 Reader { fleet: fleet.clone(), needs, queries, stripes, failing_since: None };
-            let mut task = JoinSet::new();
-            task.spawn(async move {
+            let link = link.clone();
+            let end = End::spawn(async move {
                 match reading {
                     Reading::OnDemand => reader.run(link).await,
                     Reading::Steady => reader.read(link).await,
                 }
             });
-            Answer { stripes: receiver, reader: task }
+            Answer { stripes: receiver, end }
         };
-        Self(requests.map(start).collect())
+        let input = |((link, queries), server): ((&Reached, _), _)| match link {
+            Ok(link) => Input {
+                server: link.server.clone(),
+                answer: Some(read(link, queries)),
+                fault: None,
+            },
+            Err(error) => Input { server, answer: None, fault: Some(error.duplicate()) },
+        };
+        let inputs: Vec<Input> =
+            links.iter().zip(queries).zip(fleet.servers.databases.clone()).map(input).collect();
+        let faults = Faults::default();
+        if !is_combined && links.iter().all(Result::is_ok) {
+            return Self {
+                streams: inputs.into_iter().filter_map(|input| input.answer).collect(),
+                faults,
+            };
+        }
+        let (outputs, receivers): (Vec<Backlog>, Vec<_>) =
+            links.iter().map(|_| Backlog::new(room, folder)).unzip();
+        let timeout = fleet.dialer.timeout();
+        let end =
+            End::spawn(Combiner { round, inputs, outputs, faults: faults.clone(), timeout }.run());
+        Self {
+            streams: receivers
+                .into_iter()
+                .map(|stripes| Answer { stripes, end: end.clone() })
+                .collect(),
+            faults,
+        }
     }
 
     /// Waits for every stream to end. A failure at one database cuts no other's short.
     pub(crate) async fn ended(&mut self) -> Result<(), Error> {
-        join_all(self.0.iter_mut().map(Answer::ended)).await.into_iter().collect()
-    }
-}
-
-impl Answer {
-    /// The answer for the next stripe that this database sends anything for.
-    pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
-        match self.stripes.recv().await {
-            Some(stripe) => Ok(Some(stripe)),
-            None => self.ended().await.map(|()| None),
-        }
-    }
-
-    async fn ended(&mut self) -> Result<(), Error> {
-        let result = self.reader.join_next().await;
-        result.map_or(Ok(()), |result| result.expect("reading an answer does not panic"))
+        join_all(self.streams.iter().map(|answer| answer.end.clone().wait()))
+            .await
+            .into_iter()
+            .collect()
     }
 }
 
@@ -162,8 +189,7 @@ impl Reader {
                 self.queries.remove(0);
             }
             self.failing_since = None;
-            // No one listens only when this task is about to be dropped.
-            let _ = self.stripes.send(answer).await;
+            self.stripes.push(answer, &link.server).await?;
         }
         while pieces.pending.is_empty() {
             let Some(data) = chunks.next().await? else { return Ok(()) };

@@ -1,6 +1,6 @@
 //! Connections to the databases that stay open from one round to the next.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use mupir_wire::internal::Dialer;
 use tokio::sync::Mutex;
@@ -16,25 +16,33 @@ pub struct Connections {
     kept: Mutex<Option<Session>>,
     /// Whether the databases must be asked again what they hold.
     is_expired: AtomicBool,
+    /// How many of them a session may lack. Each round checks again what its own plans allow.
+    spare: AtomicU32,
 }
 
 impl Connections {
     /// Nothing is dialled yet.
-    pub fn new(servers: Servers, dialer: Dialer) -> Self {
-        Self { servers, dialer, kept: Mutex::default(), is_expired: false.into() }
+    pub fn new(servers: Servers, dialer: Dialer, spare: u32) -> Self {
+        Self {
+            servers,
+            dialer,
+            kept: Mutex::default(),
+            is_expired: false.into(),
+            spare: spare.into(),
+        }
     }
 
     /// The databases as they last described themselves, unless that has expired.
     pub(crate) async fn session(&self) -> Result<Session, Error> {
         let mut kept = self.kept.lock().await;
         let is_expired = self.is_expired.swap(false, Relaxed);
-        let renewed = match kept.take() {
-            Some(session) if is_expired => session.renew().await.ok(),
-            session => session,
-        };
-        let session = match renewed {
-            Some(session) => session,
-            None => Session::connect(self.servers.clone(), self.dialer.clone()).await?,
+        let spare = self.spare.load(Relaxed);
+        let session = match kept.take() {
+            Some(session) if !is_expired && session.fleet.spare == spare => session,
+            old => {
+                let open = old.map(|old| old.links).unwrap_or_default();
+                Session::reconnect(self.servers.clone(), self.dialer.clone(), spare, &open).await?
+            }
         };
         Ok(kept.insert(session).clone())
     }
@@ -43,6 +51,11 @@ impl Connections {
     pub async fn current(&self) -> Result<Session, Error> {
         self.expire();
         self.session().await
+    }
+
+    /// Lets later sessions lack this many databases.
+    pub(crate) fn allow_spare(&self, spare: u32) {
+        self.spare.fetch_max(spare, Relaxed);
     }
 
     pub(crate) fn expire(&self) {

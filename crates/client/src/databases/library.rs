@@ -1,5 +1,7 @@
 //! What the databases say that they hold, and which library a cache may move to.
 
+use std::cmp::Reverse;
+
 use mupir_core::internal::ClassSize;
 use mupir_core::{LibraryId, limits};
 use mupir_wire::pb;
@@ -21,19 +23,26 @@ pub struct Library {
 pub struct Holdings {
     /// What each database lists, the newest first.
     lists: Vec<Vec<Library>>,
-    /// Those that all hold. One that is newer at more databases comes earlier. There is at least one.
+    /// Those that enough of them hold. One that is newer at more databases comes earlier. There is at least one.
     common: Vec<Library>,
 }
 
 impl Holdings {
-    /// `None` if no library is in all of `lists`.
-    pub(crate) fn new(lists: Vec<Vec<Library>>) -> Option<Self> {
-        let age = |library: &Library| -> Option<usize> {
-            lists.iter().map(|list| list.iter().position(|other| other == library)).sum()
+    /// `None` if no library is in `needed` of the `lists`.
+    pub(crate) fn new(lists: Vec<Vec<Library>>, needed: usize) -> Option<Self> {
+        let places = |library: &Library| -> Vec<usize> {
+            lists.iter().filter_map(|list| list.iter().position(|other| other == library)).collect()
         };
-        let mut common: Vec<Library> =
-            lists[0].iter().filter(|library| age(library).is_some()).cloned().collect();
-        common.sort_by_key(age);
+        let mut common: Vec<Library> = Vec::new();
+        for library in lists.iter().flatten() {
+            if places(library).len() >= needed && !common.contains(library) {
+                common.push(library.clone());
+            }
+        }
+        // A library that some still lack would use up the spare databases.
+        common.sort_by_cached_key(|library| {
+            (Reverse(places(library).len()), places(library).iter().sum::<usize>())
+        });
         (!common.is_empty()).then_some(Self { lists, common })
     }
 
@@ -42,7 +51,7 @@ impl Holdings {
         &self.common[0]
     }
 
-    /// The library with `id`, if all hold it.
+    /// The library with `id`, if enough of them hold it.
     pub fn held(&self, id: &[u8]) -> Option<&Library> {
         self.common.iter().find(|library| library.id.0 == id)
     }

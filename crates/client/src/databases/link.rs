@@ -17,6 +17,7 @@ use mupir_wire::pb::database_client::DatabaseClient;
 use mupir_wire::{Address, pb};
 use tonic::{Response, Status, Streaming};
 
+use crate::databases::standing::Standing;
 use crate::error::{Error, RequestError, ServerError};
 use crate::options::Options;
 use crate::report::Traffic;
@@ -30,6 +31,7 @@ const EVENT_BYTES: usize = 256 << 20;
 pub(crate) struct Server {
     pub(crate) role: Role,
     pub(crate) address: Address,
+    pub(crate) standing: Arc<Standing>,
     wire: Arc<Counters>,
     payload: AtomicU64,
     /// The three counts, as they were last reported.
@@ -50,6 +52,8 @@ pub struct Link {
     pub(crate) connection: Connection,
     /// What the server has said that it can do.
     pub(crate) capabilities: Capabilities,
+    /// How many databases a coordinator is to pass over for a manifest or packets, since they failed.
+    pub(crate) failed_tries: u32,
 }
 
 /// A stream of chunks.
@@ -76,10 +80,11 @@ pub fn dialer(options: &Options) -> Result<Dialer, Error> {
 }
 
 impl Server {
-    pub(crate) fn new(role: Role, address: &Address) -> Arc<Self> {
+    pub(crate) fn new(role: Role, address: &Address, standing: Arc<Standing>) -> Arc<Self> {
         Arc::new(Self {
             role,
             address: address.clone(),
+            standing,
             wire: Arc::default(),
             payload: 0.into(),
             reported: Mutex::default(),
@@ -89,7 +94,12 @@ impl Server {
     pub(crate) async fn dial(self: &Arc<Self>, dialer: &Dialer) -> Result<Link, Error> {
         let connection = dialer.dial(&self.address, &self.wire).await;
         let connection = connection.map_err(|error| self.fault(error))?;
-        Ok(Link { server: self.clone(), connection, capabilities: Capabilities::default() })
+        Ok(Link {
+            server: self.clone(),
+            connection,
+            capabilities: Capabilities::default(),
+            failed_tries: 0,
+        })
     }
 
     pub(crate) fn count_payload(&self, bytes: &[u8]) {
@@ -160,7 +170,10 @@ impl Link {
 
     /// The bytes of the manifest of `library`, unchecked.
     pub async fn manifest_chunks(&self, library: LibraryId) -> Result<Chunks, Error> {
-        let request = pb::ManifestRequest { library_id: library.0.to_vec().into() };
+        let request = pb::ManifestRequest {
+            library_id: library.0.to_vec().into(),
+            failed_tries: self.failed_tries,
+        };
         Ok(self.chunks(match self.server.role {
             Role::Coordinator => self.relayed(self.coordinator().get_manifest(request)).await?,
             _ => self.call(self.database().get_manifest(request)).await?,
@@ -179,10 +192,19 @@ impl Link {
 
     /// The packets that a user caches, or their hash.
     pub async fn prefetch(&self, request: pb::PrefetchRequest) -> Result<Chunks, Error> {
+        let request = pb::PrefetchRequest { failed_tries: self.failed_tries, ..request };
         Ok(self.chunks(match self.server.role {
             Role::Coordinator => self.relayed(self.coordinator().prefetch(request)).await?,
             _ => self.call(self.database().prefetch(request)).await?,
         }))
+    }
+
+    /// The hash of the packets that `request` is for.
+    pub(crate) async fn hash(&self, request: pb::PrefetchRequest) -> Result<Vec<u8>, Error> {
+        self.prefetch(pb::PrefetchRequest { hash_only: true, ..request })
+            .await?
+            .collect(blake3::OUT_LEN as u64)
+            .await
     }
 
     /// Every byte of `messages`, which is what a user would prefetch who cached everything.

@@ -2,8 +2,12 @@
 //! demand or a decoded byte, so nothing that a database observes can depend on one.
 
 pub(crate) mod answers;
+pub(crate) mod backlog;
+pub(crate) mod combiner;
 pub(crate) mod connections;
 pub(crate) mod fleet;
 pub(crate) mod library;
 pub(crate) mod link;
+pub(crate) mod quorum;
 pub(crate) mod session;
+pub(crate) mod standing;

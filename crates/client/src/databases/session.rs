@@ -1,69 +1,70 @@
 //! Checked connections to all N databases, and what they last said of themselves.
 
+use std::collections::HashMap;
+use std::path::Path;
 use std::sync::Arc;
 
-use mupir_core::internal::{Arrays, Batch, ClassId, Demand, Lanes, Query, Round, Schedule, Search};
-use mupir_core::{LibraryId, Manifest, Plan, Scheme, Site};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use mupir_core::internal::{Arrays, Batch, Code, Demand, Lanes, Round, Schedule, Search, Trust};
+use mupir_core::{Plan, Scheme, Site};
 use mupir_wire::internal::{Dialer, Feature, blocking};
+use mupir_wire::pb;
 
-use crate::databases::answers::{Answers, Reading};
-use crate::databases::fleet::{Fleet, Servers};
+use crate::databases::answers::{Answers, Drawn, Reading};
+use crate::databases::fleet::{Fleet, Reached, Servers};
 use crate::databases::library::{Holdings, Library};
 use crate::databases::link::{Link, Server};
-use crate::error::{Error, RequestError};
+use crate::error::{Error, RequestError, ServerError};
 use crate::options::Settings;
 use crate::report::Traffic;
 
-/// N databases that hold a library in common, and that are N different servers.
+const THRESHOLD: (Feature, &str) = (Feature::Threshold, "the threshold code");
+
+/// N databases that are N different servers. All but the spare ones are up, and hold a library in common.
 #[derive(Clone)]
 pub struct Session {
     pub(crate) fleet: Arc<Fleet>,
     /// One for each database, in order.
-    pub links: Vec<Link>,
+    pub(super) links: Vec<Reached>,
     /// What they hold.
     pub holdings: Holdings,
     /// The most requests that all of them take in one query.
     pub(crate) most_requests: u32,
 }
 
-/// A round that is drawn, with each database's queries.
-pub(crate) struct Drawn {
-    pub(crate) round: Arc<Round>,
-    queries: Vec<Vec<(ClassId, Query)>>,
-}
-
 impl Session {
-    /// Connects to all `servers` at once.
-    pub async fn connect(servers: Servers, dialer: Dialer) -> Result<Self, Error> {
-        Site::allowing_one_database(1, 1, servers.count())?;
-        let (fleet, links) = Fleet::connect(servers, dialer).await?;
-        Self::new(fleet, links)
+    /// Connects to all `servers` at once, and does without up to `spare` of them.
+    pub async fn connect(servers: Servers, dialer: Dialer, spare: u32) -> Result<Self, Error> {
+        Self::reconnect(servers, dialer, spare, &[]).await
     }
 
-    /// The same connections, with what the databases say now.
-    pub(crate) async fn renew(&self) -> Result<Self, Error> {
-        Self::new(self.fleet.renew(&self.links).await?, self.links.clone())
-    }
-
-    fn new(fleet: Fleet, links: Vec<Link>) -> Result<Self, Error> {
+    /// The same, but it keeps those of the `open` connections that still work.
+    pub(super) async fn reconnect(
+        servers: Servers,
+        dialer: Dialer,
+        spare: u32,
+        open: &[Reached],
+    ) -> Result<Self, Error> {
+        Site::allowing_one_database(1, 1, servers.count())?.with_threshold(1, spare)?;
+        let (fleet, links) = Fleet::connect(servers, dialer, spare, open).await?;
         let (holdings, most_requests) = fleet.offer(&links)?;
         Ok(Self { fleet: fleet.into(), links, holdings, most_requests })
     }
 
-    /// Whether every database has `feature`.
+    /// N, which counts those that are down.
+    pub fn databases(&self) -> u32 {
+        self.links.len() as u32
+    }
+
+    /// Whether all databases but the spare ones have `feature`.
     pub fn has(&self, feature: Feature) -> bool {
-        self.links.iter().all(|link| link.has(feature))
+        self.require(feature, "").is_ok()
     }
 
-    /// Names a database that lacks `feature` as too old for `purpose`.
+    /// Unless they do, it names one as too old for `purpose`.
     pub fn require(&self, feature: Feature, purpose: &'static str) -> Result<(), Error> {
-        self.links.iter().try_for_each(|link| link.require(feature, purpose))
-    }
-
-    /// The whole manifest of `library`, from the first database.
-    pub(crate) async fn manifest(&self, library: LibraryId) -> Result<Manifest, Error> {
-        let fetch = move |[link]: [Link; 1]| async move { link.manifest(library).await };
-        self.fleet.resuming([&self.links[0]], fetch).await
+        self.require_of_enough(Some((feature, purpose)), self.fleet.spare)
     }
 
     /// For each class of `library`, the best plan on `arrays` that all the databases can answer.
@@ -73,12 +74,16 @@ impl Session {
         settings: &Settings,
         arrays: Arrays,
     ) -> Result<Vec<Plan>, Error> {
-        let search = settings.search(self.links.len() as u32)?;
+        let search = settings.search(self.databases())?;
         let plan_with = |search: Search| {
             let classes = library.classes.clone();
             let memory = settings.memory.clone();
             blocking(move || search.plans(&classes, &memory))
         };
+        if search.site.trust() != Trust::USUAL || settings.scheme == Scheme::Threshold {
+            let plans = plan_with(search).await?;
+            return self.require(THRESHOLD.0, THRESHOLD.1).map(|()| plans);
+        }
         let as_before = Search { arrays: Arrays::FirstRelease, ..search.clone() };
         let has_old_form =
             settings.array.is_none() && !matches!(settings.scheme, Scheme::Sealed | Scheme::Cia);
@@ -89,7 +94,7 @@ impl Session {
         match self.require(Feature::AnyPlan, "this scheme or array") {
             Err(error) if best[0].version() > 1 && !has_old_form => Err(error),
             Err(_) if best[0].version() > 1 => {
-                let old = self.links.iter().find(|link| !link.has(Feature::AnyPlan));
+                let old = self.links.iter().flatten().find(|link| !link.has(Feature::AnyPlan));
                 let database = old.map(|link| link.server.address.to_string());
                 tracing::warn!(
                     database,
@@ -101,9 +106,40 @@ impl Session {
         }
     }
 
-    /// Where the packets of a cache and their hash come from. Users spread over the databases.
-    pub fn sources(&self, user: u32) -> [&Link; 2] {
-        [0, 1].map(|next| &self.links[(user as usize + next) % self.links.len()])
+    /// A database that is up, for a manifest or the packets of a cache. Each `turn` gives the next.
+    pub fn source(&self, turn: u32) -> &Link {
+        let up: Vec<&Link> = self.links.iter().flatten().collect();
+        up[turn as usize % up.len()]
+    }
+
+    /// The hash of the packets that the source of `turn` sends for `request`.
+    ///
+    /// With the usual trust it comes from the next database, so two vouch for packets that match it.
+    /// Otherwise one more database than may collude must give the same hash.
+    pub async fn vouched_hash(
+        &self,
+        request: &pb::PrefetchRequest,
+        turn: u32,
+        trust: Trust,
+    ) -> Result<Vec<u8>, Error> {
+        let ask = |link| {
+            self.fleet.resuming(link, move |link| async move { link.hash(request.clone()).await })
+        };
+        if trust == Trust::USUAL {
+            return ask(self.source(turn.wrapping_add(1))).await;
+        }
+        let mut hashes: FuturesUnordered<_> = self.links.iter().flatten().map(ask).collect();
+        let mut votes: HashMap<Vec<u8>, u32> = HashMap::new();
+        let mut failure: Option<Error> = None;
+        while let Some(hash) = hashes.next().await {
+            let Ok(hash) = hash.map_err(|error| failure = Some(error)) else { continue };
+            if *votes.entry(hash.clone()).and_modify(|count| *count += 1).or_insert(1)
+                > trust.collude
+            {
+                return Ok(hash);
+            }
+        }
+        Err(failure.filter(|_| votes.len() < 2).unwrap_or(ServerError::WrongPackets.into()))
     }
 
     /// The bytes exchanged with each server since this was last called.
@@ -111,9 +147,10 @@ impl Session {
         self.fleet.servers.traffic(Server::new_traffic)
     }
 
-    /// Names a database that is too old for `schedule`, before any is sent a query.
+    /// Names a database that is down or too old for `schedule`, if that cannot do without it, before any is
+    /// sent a query.
     pub(crate) fn check(&self, schedule: &Schedule) -> Result<(), Error> {
-        needs(schedule).map_or(Ok(()), |(feature, purpose)| self.require(feature, purpose))
+        self.require_of_enough(needs(schedule), schedule.spare())
     }
 
     /// Draws a round for `demands`, which has one for each piece of `schedule`.
@@ -123,26 +160,42 @@ impl Session {
         demands: Vec<Demand>,
     ) -> Result<Drawn, Error> {
         self.check(&schedule)?;
-        let databases = self.links.len() as u32;
+        let databases = self.databases();
+        let needs = needs(&schedule);
         blocking(move || {
             let round = Round::draw(schedule, &demands);
             let round = round.map_err(|error| RequestError::Random(error.into()))?;
             let queries = (0..databases).map(|database| round.queries(database)).collect();
-            Ok(Drawn { round: round.into(), queries })
+            Ok(Drawn { round: round.into(), queries, needs })
         })
         .await
     }
 
-    /// Sends each database its queries.
-    pub(crate) fn ask(&self, drawn: Drawn, reading: Reading) -> Answers {
-        let requests = self.links.iter().cloned().zip(drawn.queries);
-        Answers::start(&self.fleet, needs(drawn.round.schedule()), reading, requests)
+    /// Sends each database its queries. Answers that have to wait may do so on the disk of `folder`.
+    pub(crate) fn ask(&self, drawn: Drawn, reading: Reading, folder: &Path) -> Answers {
+        Answers::start(&self.fleet, &self.links, drawn, reading, folder)
+    }
+
+    fn require_of_enough(
+        &self,
+        needs: Option<(Feature, &'static str)>,
+        spare: u32,
+    ) -> Result<(), Error> {
+        let down = self.links.iter().filter_map(|link| Some(link.as_ref().err()?.duplicate()));
+        let too_old =
+            |link: &Link| needs.and_then(|(feature, purpose)| link.require(feature, purpose).err());
+        down.chain(self.links.iter().flatten().filter_map(too_old))
+            .nth(spare as usize)
+            .map_or(Ok(()), Err)
     }
 }
 
 /// The newest feature that a database needs for `schedule`, and what for.
 fn needs(schedule: &Schedule) -> Option<(Feature, &'static str)> {
     let batches = schedule.batches();
+    if batches.iter().any(|batch| batch.code() == Code::Threshold) {
+        return Some(THRESHOLD);
+    }
     if batches.iter().any(|batch| batch.code().has_lanes() && batch.lanes() != Lanes::ONE) {
         return Some((Feature::Lanes, "a round of several pieces for each request"));
     }

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use mupir_core::internal::Trust;
 use mupir_wire::internal::blocking;
 use mupir_wire::pb;
 
 use crate::cache::file::Cache;
 use crate::databases::link::Link;
+use crate::databases::session::Session;
 use crate::error::{Error, ServerError};
 use crate::fill::messages;
 use crate::fill::needs::{Fill, Section};
@@ -23,33 +25,46 @@ struct Assembly {
     hasher: blake3::Hasher,
 }
 
-/// Fills a cache with no other user, from the first of `sources`. The second vouches for packets.
+/// Who gives the hash that packets must match.
+pub(crate) enum Voucher<'a> {
+    /// The databases, of which the one with this turn sends the packets.
+    Databases(&'a Session, u32),
+    /// The coordinator that sends them, which asks its databases.
+    Coordinator,
+}
+
+/// Fills a cache with no other user.
 pub(crate) async fn alone(
-    sources: [&Link; 2],
+    source: &Link,
+    voucher: &Voucher<'_>,
     fill: &Arc<Fill>,
     options: &Options,
 ) -> Result<Cache, Error> {
     match fill.takes_messages() {
-        true => messages::from_server(sources[0], fill, options).await,
-        false => by_packets(sources, fill, options).await,
+        true => messages::from_server(source, fill, options).await,
+        false => by_packets(source, voucher, fill, options).await,
     }
 }
 
 async fn by_packets(
-    sources: [&Link; 2],
+    source: &Link,
+    voucher: &Voucher<'_>,
     fill: &Arc<Fill>,
     options: &Options,
 ) -> Result<Cache, Error> {
     let partial = fill.open().await?;
     let is_resumed = partial.length()? > 0;
-    let mut hashes = download(sources, fill, &partial, options).await?;
+    let mut hashes = download(source, voucher, fill, &partial, options).await?;
     if hashes.is_none() && is_resumed {
         // What an earlier prefetch left may be the bad part.
         partial.set_length(0)?;
-        hashes = download(sources, fill, &partial, options).await?;
+        hashes = download(source, voucher, fill, &partial, options).await?;
     }
     let Some(hashes) = hashes else {
         partial.discard();
+        if fill.header.plans[0].site().trust() != Trust::USUAL {
+            return Err(source.broke("packets that the other databases contradict"));
+        }
         return Err(ServerError::WrongPackets.into());
     };
     fill.commit(partial, hashes).await
@@ -57,7 +72,8 @@ async fn by_packets(
 
 /// The hash of each section, or `None` if one fails its check.
 async fn download(
-    [data, check]: [&Link; 2],
+    source: &Link,
+    voucher: &Voucher<'_>,
     fill: &Arc<Fill>,
     partial: &Arc<Partial>,
     options: &Options,
@@ -76,14 +92,22 @@ async fn download(
             ..Default::default()
         };
         // The hash is of every message, so it covers the kept packets too.
-        let hash_only = pb::PrefetchRequest { hash_only: true, ..request.clone() };
-        let vouched =
-            async { check.prefetch(hash_only).await?.collect(blake3::OUT_LEN as u64).await };
+        let trust = fill.header.plans[0].site().trust();
+        let vouchers = if trust == Trust::USUAL { 0 } else { trust.collude + 1 };
+        let of_hash = pb::PrefetchRequest { vouchers, ..request.clone() };
+        let vouched = async {
+            match voucher {
+                Voucher::Databases(session, turn) => {
+                    session.vouched_hash(&of_hash, *turn, trust).await
+                }
+                Voucher::Coordinator => source.hash(of_hash).await,
+            }
+        };
         let computed = async {
             let fill = fill.clone();
             let partial = partial.clone();
             let assembly = blocking(move || Assembly::resume(fill, index, partial)).await?;
-            assembly.fetch(data, request, options).await
+            assembly.fetch(source, request, options).await
         };
         let (computed, vouched) = tokio::try_join!(computed, vouched)?;
         if computed != vouched[..] {

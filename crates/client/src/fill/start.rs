@@ -38,15 +38,20 @@ impl Start {
         options: &Options,
     ) -> Result<Self, Error> {
         header.is_pinned = check_pin(header.library, old.as_ref(), options)?;
-        if !header.is_sealed() && options.require_sealed {
-            return Err(RequestError::Unsealed("site's plan").into());
-        }
+        options.check_plan(&header.plans[0], "site's plan")?;
         if !header.is_sealed() && options.tickets.is_some() {
             return Err(RequestError::NotSealed.into());
         }
         if let Some(old) = old.as_ref().filter(|old| old.header.is_sealed() && !header.is_sealed())
         {
             return Err(old.fault(CacheError::Sealed));
+        }
+        let new = header.plans[0].trust();
+        if let Some(old) = old.as_ref().filter(|old| !new.covers(old.plan().trust())) {
+            return Err(old.fault(CacheError::Lowered {
+                had: old.plan().trust().to_string(),
+                new: new.to_string(),
+            }));
         }
         within("the number of tickets", options.tickets.unwrap_or(0).into(), limits::TICKETS)
             .map_err(PlanError::from)?;

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use mupir_core::internal::QueryError;
 use mupir_core::limits::{self, within};
-use mupir_core::{LibraryId, Manifest, Plan};
+use mupir_core::{LibraryId, Plan};
 use mupir_wire::internal::{Capabilities, Dialer, Feature, LinkError, REVISION, blocking, lock};
 use mupir_wire::{Address, pb};
 use prost::Message;
@@ -17,7 +17,7 @@ use crate::databases::fleet::{CUTS, is_cut, persist};
 use crate::databases::link::{Link, Role, Server};
 use crate::error::{CacheError, Error};
 use crate::fill::needs::Fill;
-use crate::fill::packets;
+use crate::fill::packets::{self, Voucher};
 use crate::options::{Options, Pace};
 use crate::remote::retrieval::retrieve;
 use crate::remote::shared_fill::{Tried, try_shared};
@@ -64,7 +64,7 @@ pub(crate) struct SiteOffer {
 impl Remote {
     pub(crate) fn new(address: &Address, dialer: Dialer) -> Self {
         Self {
-            server: Server::new(Role::Coordinator, address),
+            server: Server::new(Role::Coordinator, address, Arc::default()),
             dialer,
             link: tokio::sync::Mutex::default(),
             terms: OnceCell::new(),
@@ -126,26 +126,24 @@ impl Remote {
         })
     }
 
-    pub(crate) async fn manifest(&self, library: LibraryId) -> Result<Manifest, Error> {
-        self.resuming(is_cut, move |link| async move { link.manifest(library).await }).await
-    }
-
     /// Fetches what `fill` needs, together with other users if the coordinator `broadcasts`.
     pub(crate) async fn fetch(
         &self,
         fill: &Arc<Fill>,
         broadcasts: bool,
+        failed_tries: u32,
         options: &Options,
     ) -> Result<Cache, Error> {
         let fetch = move |link: Link| async move {
-            if broadcasts && options.broadcast {
+            let link = Link { failed_tries, ..link };
+            if broadcasts && options.broadcast && failed_tries == 0 {
                 let Tried { cache, reception } = try_shared(&link, fill, options).await?;
                 *lock(&self.reception) = reception;
                 if let Some(cache) = cache {
                     return Ok(cache);
                 }
             }
-            packets::alone([&link; 2], fill, options).await
+            packets::alone(&link, &Voucher::Coordinator, fill, options).await
         };
         self.resuming(is_cut, fetch).await
     }
@@ -196,7 +194,7 @@ impl Remote {
     }
 
     /// Runs `work` again on a new connection, after each of a few errors that `is_passing`.
-    async fn resuming<T, F>(
+    pub(crate) async fn resuming<T, F>(
         &self,
         is_passing: fn(&Error) -> bool,
         work: impl Fn(Link) -> F,

@@ -97,6 +97,7 @@ impl Events {
             size: size.into(),
             refill: summary.refill,
             outdated: summary.outdated,
+            faults: summary.faults.into_iter().map(Into::into).collect(),
             reception: None,
         })
     }

@@ -87,7 +87,7 @@ async fn attend(
     offer: pb::Offer,
     sink: mpsc::Sender<Bytes>,
 ) -> Result<mupir_wire::broadcast::Heard, Error> {
-    let local_ip = events.link.connection.local.ip();
+    let local = events.link.connection.local;
     let uplink = events.uplink();
     let (feedback, mut reports) = mpsc::channel(1);
     let reporting = async {
@@ -107,7 +107,7 @@ async fn attend(
         pb::Notice::from(&Fallback::Stopped)
     };
     let notices = stream::once(notice).chain(stream::pending());
-    let (heard, ()) = tokio::join!(listen(offer, local_ip, notices, feedback, sink), reporting);
+    let (heard, ()) = tokio::join!(listen(offer, local, notices, feedback, sink), reporting);
     failure.map_or(Ok(heard), Err)
 }
 

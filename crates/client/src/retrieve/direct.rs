@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use mupir_core::internal::{Booking, Feed, Round, Shape};
+use mupir_core::internal::{Booking, Feed, Round};
 use mupir_core::{LibraryId, Plan};
 use mupir_wire::internal::{blocking, lock};
 
@@ -66,6 +66,8 @@ impl Direct {
         &self,
         jobs: Vec<Job>,
     ) -> Result<Vec<(Arc<Delivery>, Summary)>, Error> {
+        jobs.iter()
+            .for_each(|job| self.host.connections.allow_spare(job.cache.plan().site().spare()));
         if jobs.len() > 1 || jobs.iter().any(|job| job.cache.header.is_sealed()) {
             self.check(jobs.clone()).await?;
         }
@@ -149,7 +151,7 @@ impl Host for Decoders {
         for (batch, wanted) in schedule.batches().iter().zip(by_batch) {
             let drawn = round.clone();
             let tasks = blocking(move || wanted.into_iter().map(|one| task(&drawn, one)).collect());
-            let counts: Vec<u64> = batch.shapes().iter().map(Shape::answer_packets).collect();
+            let counts: Vec<u64> = batch.decoded_packets().collect();
             decode(batch.segment(), &counts, tasks.await, &mut answers).await?;
         }
         answers.ended().await?;
@@ -162,6 +164,7 @@ impl Host for Decoders {
                 size: schedule.size(),
                 refill: false,
                 outdated: session.holdings.outdates(turn.call.library),
+                faults: answers.faults.list(),
                 reception: None,
             });
         }
@@ -182,7 +185,7 @@ fn task(round: &Round, (delivery, piece, booking): Wanted) -> Task {
 
 impl Packets for Answers {
     async fn read(&mut self, database: usize, _: usize) -> Result<Bytes, Error> {
-        let stripe = self.0[database].next().await?;
+        let stripe = self.streams[database].next().await?;
         Ok(stripe.expect("a reader ends with its last stripe or an error"))
     }
 }

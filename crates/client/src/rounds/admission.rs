@@ -33,7 +33,7 @@ pub fn held<'a>(holdings: &'a Holdings, id: &[u8]) -> Result<&'a Library, Misfit
 /// Checks that `call` is for the library and the number of databases of `session`.
 pub(crate) fn check_fit(session: &Session, call: &Call) -> Result<(), Failure> {
     let library = held(&session.holdings, &call.library.0)?;
-    let databases = session.links.len() as u32;
+    let databases = session.databases();
     for (&class, plan) in &call.plans {
         if library.classes.get(class as usize) != Some(&plan.size()) {
             return Err(QueryError::Malformed("the cache's plan does not fit the library").into());
@@ -48,7 +48,7 @@ pub(crate) fn check_fit(session: &Session, call: &Call) -> Result<(), Failure> {
 /// Whether a cache of `plan` could gain from a refill for `other`. A refill must not cost a user its
 /// privacy.
 pub fn may_refill(plan: &Plan, other: &Plan) -> bool {
-    !plan.joins(other) && (other.is_sealed() || !plan.is_sealed())
+    !plan.joins(other) && other.trust().covers(plan.trust())
 }
 
 impl Admission {
@@ -132,7 +132,7 @@ impl Admission {
         within("the bytes of a round's queries", schedule.draw_bytes(), self.room.draw_bytes)?;
         let answers =
             "the bytes of a round's answers, which the coordinator's --spool-limit bounds,";
-        within(answers, schedule.answer_bytes(), self.room.answer_bytes).map(drop)
+        within(answers, schedule.spool_bytes(), self.room.answer_bytes).map(drop)
     }
 }
 

@@ -38,6 +38,8 @@ pub enum Misfit {
     Databases(u32),
     /// Steady rounds follow another plan.
     Plan,
+    /// Its plan holds against fewer bad databases than the site's.
+    Trust,
     /// The call is for steady rounds, and the site's are on demand.
     Pace,
 }
@@ -59,7 +61,7 @@ impl Misfit {
     pub(crate) fn of(error: &Error) -> Option<Self> {
         let LinkError::Refused(status) = error.link()? else { return None };
         let word = status.metadata().get(MISFIT_KEY)?.to_str().ok()?;
-        let named = [Self::Stale, Self::Newer, Self::Plan, Self::Pace]
+        let named = [Self::Stale, Self::Newer, Self::Plan, Self::Trust, Self::Pace]
             .into_iter()
             .find(|one| one.words().0 == word);
         named.or_else(|| word.parse().ok().map(Self::Databases))
@@ -73,6 +75,9 @@ impl Misfit {
                 CacheError::Databases { planned: cache.plan().site().databases(), given }
             }
             Self::Plan => CacheError::OtherPlan("the site's steady rounds".to_owned()),
+            Self::Trust => {
+                CacheError::OtherPlan("the site, which holds against more bad databases".to_owned())
+            }
             Self::Pace => return ServerError::NotSteady.into(),
         })
     }
@@ -91,6 +96,10 @@ impl Misfit {
             Self::Plan => (
                 "plan".into(),
                 "steady rounds serve only caches of the site's plan; prefetch again",
+            ),
+            Self::Trust => (
+                "trust".into(),
+                "the site holds against more bad databases than the cache's plan; upgrade mupir, and prefetch again",
             ),
             Self::Pace => ("pace".into(), "its rounds are not steady"),
         }

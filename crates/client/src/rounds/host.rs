@@ -1,6 +1,7 @@
 //! What the queue and the clock need from whoever runs them: a coordinator, or a direct client.
 
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use mupir_core::internal::Round;
@@ -41,6 +42,11 @@ pub trait Host: Sized + Send + Sync + 'static {
         round: Asked,
         turns: &[Turn<Self>],
     ) -> impl Future<Output = Result<(), Failure>> + Send;
+
+    /// Where answers may wait on disk for those of slower databases.
+    fn scratch(&self) -> PathBuf {
+        std::env::temp_dir()
+    }
 
     /// It is told of each round that fails.
     fn failed(&self, _failure: &Failure) {}

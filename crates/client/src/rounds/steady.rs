@@ -159,7 +159,7 @@ impl<H: Host> Clock<H> {
         let clock = self.clone();
         let carrier = carrier.clone();
         rounds.spawn(async move {
-            let asked = carrier.ask(session, &turns, departs).await;
+            let asked = carrier.ask(&*clock.host, session, &turns, departs).await;
             drop(permit);
             clock.finish(asked, turns).await;
         });
@@ -233,7 +233,11 @@ impl Carrier {
             let is_behind = session.holdings.outdates(call.library);
             return Err(if is_behind { Misfit::Stale } else { Misfit::Newer }.into());
         }
-        if !call.plans.values().all(|plan| plan.joins(&self.plans[0]) && !plan.is_sealed()) {
+        if !call
+            .plans
+            .values()
+            .all(|plan| plan.joins(&self.plans[0]) && self.plans[0].trust().covers(plan.trust()))
+        {
             return Err(Misfit::Plan.into());
         }
         if !call.takes_turns && !fits_one_round(call, self.shape.width) {
@@ -246,6 +250,7 @@ impl Carrier {
     /// Draws a round, sends it when it `departs`, and reads it to its end, idle or not.
     async fn ask<H: Host>(
         &self,
+        host: &H,
         session: Session,
         turns: &[Turn<H>],
         departs: Instant,
@@ -265,7 +270,7 @@ impl Carrier {
 
         let round = drawn.round.clone();
         sleep_until(departs).await;
-        let mut answers = session.ask(drawn, Reading::Steady);
+        let mut answers = session.ask(drawn, Reading::Steady, &host.scratch());
         answers.ended().await?;
         Ok(Asked { session, round, answers })
     }

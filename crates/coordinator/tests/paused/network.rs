@@ -55,7 +55,7 @@ impl Network {
             Seen { started: Instant::now(), delay: Duration::ZERO, recording: Recording::new() };
         let port = Port { server, seen: Arc::new(seen.into()), pumps: JoinSet::new() };
         self.0.lock().unwrap().insert(address.parse().unwrap(), port);
-        Listener::on_pipes(pipes).unwrap()
+        Listener::on_pipes(pipes)
     }
 
     pub(crate) fn cut_off(&self, address: &str) {

@@ -131,7 +131,7 @@ fn pack(folder: &TempDir) -> Library {
     let packing = Packing::Fresh { message_size: MessageSize::Fixed(PIECE as u64), compress: true };
     let output: &File = packed.as_file();
     mupir_server::pack(&files, packing, output, folder.path(), &|_, _| ()).unwrap();
-    Library::load(packed.path(), &|_| (), &|_, _| ()).unwrap()
+    Library::load(packed.path(), None, &|_| (), &|_, _| ()).unwrap()
 }
 
 fn noise(seed: &str, size: usize) -> Vec<u8> {

@@ -4,12 +4,13 @@ use std::fmt;
 
 use crate::array::family::Array;
 use crate::code::product;
+use crate::code::threshold::Threshold;
+use crate::code::trust::Trust;
 use crate::limits::{self, within};
 use crate::query::error::QueryError;
 use crate::query::lanes::Lanes;
 use crate::query::layout::Layout;
 use crate::query::rows::Rows;
-use crate::query::selectors;
 
 /// How one segment is cached and delivered. The numbers are stored in cache files.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,6 +31,8 @@ pub enum Code {
     Cia = 6,
     /// Coded caching on selectors that a user's one-time ticket has made uniform.
     Sealed = 7,
+    /// Ramp secret sharing, which holds against databases that collude, are silent or lie.
+    Threshold = 8,
 }
 
 /// A code for a number of messages and databases, in some lanes.
@@ -38,6 +41,7 @@ pub(crate) struct Coding {
     pub(crate) code: Code,
     pub(crate) messages: u32,
     pub(crate) databases: u32,
+    pub(crate) trust: Trust,
     /// Only a code with lanes, and messages that are sent whole, have others than the one of width 1.
     pub(crate) lanes: Lanes,
 }
@@ -51,14 +55,24 @@ impl Code {
     /// Whether one request can bring a message in each of several lanes. The other codes make a
     /// request for each piece.
     pub fn has_lanes(self) -> bool {
-        self == Self::Compact
+        matches!(self, Self::Compact | Self::Threshold)
+    }
+
+    /// Whether it can hold against all that `trust` names.
+    pub(crate) fn can_meet(self, trust: Trust) -> bool {
+        match self {
+            // The baseline promises nothing, and only the instruments can run it.
+            Self::Threshold | Self::Cached | Self::NoPrivacy => true,
+            Self::Broadcast | Self::Sealed => trust.spare == 0,
+            _ => trust == Trust::USUAL,
+        }
     }
 }
 
 impl Coding {
-    /// The code at width 1.
-    pub(crate) fn new(code: Code, messages: u32, databases: u32) -> Self {
-        Self { code, messages, databases, lanes: Lanes::ONE }
+    /// Its arithmetic, if it is the threshold code.
+    pub(crate) fn threshold(self) -> Option<Threshold> {
+        Threshold::new(self.databases, self.trust).filter(|_| self.code == Code::Threshold)
     }
 
     /// Its layout on `array`. The codes without selectors have one layout each, and ignore it.
@@ -74,6 +88,13 @@ impl Coding {
             }
             Code::Cia => Err(QueryError::Malformed("it is for two messages and two users")),
             Code::NoPrivacy | Code::Sealed => Layout::new(array, 1, false),
+            Code::Threshold => {
+                let field = Threshold::field_for(self.databases, self.trust);
+                let field =
+                    field.ok_or(QueryError::Malformed("it takes from 2 to 16 databases"))?;
+                let symbols = self.databases - self.trust.collude - self.trust.spare;
+                Layout::new(array, symbols * field.bits(), false)?.over(field)
+            }
             Code::Product => {
                 let slots = u64::from(self.databases).saturating_pow(self.messages);
                 within("the number of packets in a block, N^K,", slots, limits::PACKETS)?;
@@ -93,7 +114,9 @@ impl Coding {
                 Rows::Apart(start(database)..start(database + 1))
             }
             Code::Aligned | Code::Cia if database == databases - 1 => Rows::Apart(0..messages),
-            Code::Aligned | Code::Cia | Code::Compact => Rows::Together(0..messages, lanes),
+            Code::Aligned | Code::Cia | Code::Compact | Code::Threshold => {
+                Rows::Together(0..messages, lanes)
+            }
             Code::Product => Rows::Listed(product::rows(messages, databases)),
             Code::NoPrivacy | Code::Sealed if database == 0 => {
                 Rows::Together(0..messages, Lanes::ONE)
@@ -102,7 +125,7 @@ impl Coding {
         }
     }
 
-    /// The rows of all databases for one lane, counted without listing them.
+    /// The packets that all databases send for one sum and one lane, counted without listing the rows.
     pub(crate) fn total_rows(self, layout: &Layout) -> u64 {
         let messages = u64::from(self.messages);
         let databases = u64::from(self.databases);
@@ -110,7 +133,7 @@ impl Coding {
             Code::Broadcast => messages,
             Code::Cached => 0,
             Code::Aligned | Code::Cia => databases - 1 + messages,
-            Code::Compact => databases,
+            Code::Compact | Code::Threshold => databases * u64::from(layout.symbol_packets()),
             Code::Product => databases * u64::from(layout.slots() - 1) / (databases - 1),
             Code::NoPrivacy | Code::Sealed => 1,
         }
@@ -123,7 +146,7 @@ impl Coding {
             Code::Product => layout.slots() / self.databases,
             _ => 1,
         };
-        u64::from(self.messages) * u64::from(repeats * selectors::width(layout.slots()))
+        u64::from(self.messages) * u64::from(repeats * layout.column_bits())
     }
 
     /// The most bytes of selectors in one query.
@@ -143,6 +166,7 @@ impl fmt::Display for Code {
             Self::NoPrivacy => "no-privacy",
             Self::Cia => "cia",
             Self::Sealed => "sealed",
+            Self::Threshold => "threshold",
         })
     }
 }

@@ -3,6 +3,7 @@
 
 use crate::code::coding::{Code, Coding};
 use crate::code::product::Sums;
+use crate::code::threshold::Threshold;
 use crate::query::bitmap::Bitmap;
 use crate::query::request::Query;
 use crate::query::selectors::Selectors;
@@ -41,6 +42,8 @@ enum Secrets {
     Selectors(Vec<Draw>),
     Product(Vec<Sums>),
     Sealed(Vec<Bitmap>),
+    /// For each request, column and symbol, T elements of the field.
+    Threshold(Threshold, Selectors),
     None,
 }
 
@@ -92,6 +95,13 @@ impl Demands {
         (message % width..self.coding.messages).step_by(width as usize)
     }
 
+    /// For each request and column, whether its message is wanted.
+    fn columns(&self) -> impl Iterator<Item = bool> {
+        self.messages
+            .iter()
+            .flat_map(|&wanted| self.lane_of(wanted).map(move |message| message == wanted))
+    }
+
     /// For each request, its wanted message in each lane.
     fn requests(&self) -> impl Iterator<Item = &[u32]> {
         self.messages.chunks(self.coding.lanes.count() as usize)
@@ -130,6 +140,16 @@ impl Draws {
                 };
                 Secrets::Sealed(demands.sealed.iter().map(selectors).collect())
             }
+            Code::Threshold => {
+                let code = coding.threshold().expect("its layout has a field");
+                let size = code.field().size();
+                let count =
+                    demands.columns().count() * code.symbols() * coding.trust.collude as usize;
+                Secrets::Threshold(
+                    code,
+                    Selectors::pack(size - 1, (0..count).map(|_| choose(size))),
+                )
+            }
             Code::Broadcast | Code::Cached | Code::NoPrivacy => Secrets::None,
         };
         Self { coding, demands, secrets }
@@ -143,6 +163,7 @@ impl Draws {
                 Selectors::pack(slots, terms.map(|term| term.slot))
             }
 
+            Secrets::Threshold(code, noise) => self.shares(code, noise, database),
             _ if !self.coding.code.has_selectors() => Selectors::pack(slots, std::iter::empty()),
             _ => {
                 let of_request = |(request, wanted): (usize, &'a [u32])| {
@@ -160,6 +181,26 @@ impl Draws {
             }
         };
         Query { shape: shape.clone(), selectors }
+    }
+
+    /// Under `threshold`, the value at the point of `database` of each polynomial.
+    fn shares(&self, code: &Threshold, noise: &Selectors, database: u32) -> Selectors {
+        let field = code.field();
+        let (of_noise, of_symbols) =
+            code.row(database as usize).split_at(self.coding.trust.collude as usize);
+        let multiples = |&factor: &u32| {
+            Vec::from_iter((0..field.size()).map(|other| field.multiply(factor, other)))
+        };
+        let multiples: Vec<Vec<u32>> = of_noise.iter().map(multiples).collect();
+        let secrets = self
+            .demands
+            .columns()
+            .flat_map(|is_wanted| of_symbols.iter().map(move |power| power * u32::from(is_wanted)));
+        let share = |(index, secret): (usize, u32)| {
+            let terms = multiples.iter().zip(index * multiples.len()..);
+            terms.fold(secret, |sum, (multiples, drawn)| sum ^ multiples[noise.get(drawn) as usize])
+        };
+        Selectors::pack(field.size() - 1, secrets.enumerate().map(share))
     }
 
     /// How the request in `seat` decodes message `wanted`.
@@ -182,12 +223,9 @@ impl Draws {
                 };
                 sums[request].decoding.iter().map(for_slot).collect()
             }
+            Secrets::Threshold(..) => self.plain_coded_caching(seat, wanted),
             Secrets::None if self.coding.code == Code::NoPrivacy => {
-                let only_row = RowRun { database: 0, first: 0, count: 1 };
-                let term = |other: usize| {
-                    vec![Term { message: self.demands.in_lane_of(other, wanted), slot: 1 }]
-                };
-                vec![equation(seat, vec![only_row], term)]
+                self.plain_coded_caching(seat, wanted)
             }
             Secrets::None => Recipe::plain(seat.shapes[0].segment().layout()).slots,
         };
@@ -197,6 +235,21 @@ impl Draws {
             extras: has_extras.then(|| self.extras(seat, wanted)),
             selectors: Vec::new(),
         }
+    }
+
+    /// Each slot has a packet that adds up that slot of each member's wanted message. Symbol j of the
+    /// combined answers stands in for database j.
+    fn plain_coded_caching(&self, seat: &Seat, wanted: u32) -> Vec<Equation> {
+        let layout = seat.shapes[0].segment().layout();
+        let size = layout.symbol_packets();
+        let for_slot = |slot: u32| {
+            let first = self.demands.row(wanted) * size + slot % size;
+            let term = |other: usize| {
+                vec![Term { message: self.demands.in_lane_of(other, wanted), slot: slot + 1 }]
+            };
+            equation(seat, vec![RowRun { database: slot / size, first, count: 1 }], term)
+        };
+        (0..layout.slots()).map(for_slot).collect()
     }
 
     /// Slot b is the difference between the database where the selector of `request` was b and the one

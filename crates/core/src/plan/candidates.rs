@@ -6,6 +6,7 @@ use crate::array::family::{Array, Family};
 use crate::array::grid::Grid;
 use crate::array::subsets::Subsets;
 use crate::code::coding::Code;
+use crate::code::trust::Trust;
 use crate::plan::asking::expected_answers;
 use crate::plan::error::PlanError;
 use crate::plan::first_release;
@@ -49,14 +50,19 @@ pub(crate) struct Candidate {
 }
 
 impl Search {
-    /// Every point that can run and that beats a broadcast, by rising memory and load.
+    /// The codes of its scheme.
+    pub(crate) fn codes(&self) -> &'static [Code] {
+        self.scheme.under(self.site.trust).codes()
+    }
+
+    /// Every point that can run and that beats caching nothing, by rising memory and load.
     pub(crate) fn candidates(&self) -> Result<Vec<Candidate>, PlanError> {
-        let points = self.points()?;
-        let plain = [Code::Broadcast, Code::Cached].map(|code| Point::plain(self.site, code));
-        let mut candidates: Vec<Candidate> = points.into_iter().map(Candidate::new).collect();
-        let broadcast = u64::from(self.site.messages) * PARTS_OF_A_PACKET;
-        candidates.retain(|one| one.answers < broadcast * u64::from(one.point.layout.packets()));
-        candidates.extend(plain.map(Candidate::new));
+        let mut candidates: Vec<Candidate> =
+            self.points()?.into_iter().map(Candidate::new).collect();
+        let uncached = Candidate::new(self.uncached()?);
+        let packets = |one: &Candidate| u64::from(one.point.layout.packets());
+        candidates.retain(|one| one.answers * packets(&uncached) < uncached.answers * packets(one));
+        candidates.extend([uncached, Candidate::new(Point::plain(self.site, Code::Cached))]);
         candidates.sort_by(|a, b| {
             let ([ax, ay, aw], [bx, by, bw]) = (a.coordinates(), b.coordinates());
             (ax * bw, ay * bw, aw, a.tie_break()).cmp(&(bx * aw, by * aw, bw, b.tie_break()))
@@ -64,6 +70,17 @@ impl Search {
         candidates
             .dedup_by(|b, a| a.point.code == b.point.code && a.coordinates() == b.coordinates());
         Ok(candidates)
+    }
+
+    /// A point with no cache. Nothing could check or replace a database's part of a plain broadcast, so a
+    /// site with spare databases never sends one.
+    fn uncached(&self) -> Result<Point, PlanError> {
+        if self.site.trust.spare == 0 {
+            return Ok(Point::plain(self.site, Code::Broadcast));
+        }
+        let array = Array::plain(1, 0).expect("it is the smallest array");
+        let code = self.codes()[0];
+        self.attempt(code, array.clone()).map_err(|_| self.cannot_run(code, &array))
     }
 
     /// Whether `point` may run on a segment of `length` bytes.
@@ -79,6 +96,12 @@ impl Search {
         if let Some(bytes) = self.message_bytes {
             suits(&point, bytes).map_err(|error| error.to_string())?;
         }
+        let library_packets = u64::from(self.site.messages) * u64::from(point.layout.packets());
+        if code == Code::Threshold
+            && point.group_answers > library_packets * u64::from(self.site.databases)
+        {
+            return Err("a database's answer would be larger than its library".to_owned());
+        }
         if self.arrays == Arrays::FirstRelease && !first_release::runs(&point, self.message_bytes) {
             return Err("the first release of mupir cannot run it".to_owned());
         }
@@ -90,13 +113,17 @@ impl Search {
         if self.site.databases < 2 && self.scheme != Scheme::Sealed {
             return Err(PlanError::TooFewDatabases(self.site.databases));
         }
+        let Trust { collude, spare } = self.site.trust;
+        if !self.codes().first().unwrap_or(&Code::Broadcast).can_meet(self.site.trust) {
+            return Err(PlanError::TooWeak { scheme: self.scheme, collude, spare });
+        }
         let arrays = self.arrays();
         let mut points = Vec::new();
-        for &code in self.scheme.codes() {
+        for &code in self.codes() {
             let arrays = if code == Code::Cia { &[Array::crossed()] } else { &arrays[..] };
             let before = points.len();
             points.extend(arrays.iter().filter_map(|array| self.attempt(code, array.clone()).ok()));
-            if points.len() == before && self.scheme != Scheme::Best {
+            if points.len() == before && self.scheme.under(self.site.trust) != Scheme::Best {
                 return Err(self.cannot_run(code, &arrays[0]));
             }
         }
@@ -109,7 +136,7 @@ impl Search {
         let compact =
             self.site.databases > 1 && self.attempt(Code::Compact, smallest.clone()).is_ok();
         let instead = if compact { Scheme::Compact } else { Scheme::Broadcast };
-        PlanError::CannotRun { scheme: self.scheme, reason, instead }
+        PlanError::CannotRun { scheme: self.scheme.under(self.site.trust), reason, instead }
     }
 
     fn arrays(&self) -> Vec<Array> {

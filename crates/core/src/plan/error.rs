@@ -24,12 +24,24 @@ pub enum PlanError {
     #[error("the {scheme} scheme cannot run at this size: {reason}; use the {instead} scheme")]
     CannotRun { scheme: Scheme, reason: String, instead: Scheme },
     #[error(
-        "{0:?} is not a scheme; choose best, aligned, compact, product, broadcast, sealed or cia"
+        "{0:?} is not a scheme; choose best, aligned, compact, product, broadcast, sealed, cia or threshold"
     )]
     UnknownScheme(String),
     #[error("{asking} users cannot ask at once on a site of {users}; choose from 1 to {users}")]
     #[non_exhaustive]
     Asking { asking: u32, users: u32 },
+    #[error(
+        "{collude} colluding and {spare} spare databases need {} in all, and this has {databases}; \
+         add databases, or lower those numbers",
+        u64::from(*collude) + u64::from(*spare) + 1
+    )]
+    #[non_exhaustive]
+    Threshold { databases: u32, collude: u32, spare: u32 },
+    #[error(
+        "the {scheme} scheme cannot hold against {collude} colluding databases with {spare} spare; use the threshold scheme"
+    )]
+    #[non_exhaustive]
+    TooWeak { scheme: Scheme, collude: u32, spare: u32 },
 }
 
 /// Answers in the unit that was asked in.

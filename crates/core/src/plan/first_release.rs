@@ -12,6 +12,7 @@ const ARRAY_CELLS: u64 = 1 << 22;
 pub(crate) fn runs(point: &Point, length: Option<u64>) -> bool {
     let array = point.layout.array();
     array.is_plain()
+        && !point.is_threshold()
         && array.members() <= point.site.users
         && u64::from(array.members() * array.blocks()) <= ARRAY_CELLS
         && point.answers <= limits::ANSWER_PACKETS

@@ -176,6 +176,7 @@ impl FromStr for Scheme {
             Self::Broadcast,
             Self::Sealed,
             Self::Cia,
+            Self::Threshold,
         ]
         .into_iter()
         .find(|scheme| scheme.to_string().eq_ignore_ascii_case(text.trim()))
@@ -183,7 +184,8 @@ impl FromStr for Scheme {
     }
 }
 
-/// A number of bytes, with or without a unit. `MB` is 10^6 and `MiB` is 2^20, in any letter case.
+/// A number of bytes, with or without a unit. `MB` is 10^6 and `MiB` is 2^20, in any letter case. `M` and
+/// `Mi` stand for `MiB`, as they do for `ls` and `dd`.
 pub fn parse_size(text: &str) -> Result<u64, ParseError> {
     text.parse().map(|size: Size| size.bytes)
 }
@@ -194,7 +196,10 @@ impl FromStr for Size {
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let (number, name) = split(text)?;
         let is_bytes = ["", "byte", "bytes"].iter().any(|word| word.eq_ignore_ascii_case(name));
-        let unit = UNITS.into_iter().find(|unit| is_bytes || unit.0.eq_ignore_ascii_case(name));
+        let spellings = [name.to_owned(), format!("{name}B"), format!("{name}iB")];
+        let is_named =
+            |unit: &Unit| spellings.iter().any(|spelling| unit.0.eq_ignore_ascii_case(spelling));
+        let unit = if is_bytes { Some(UNITS[0]) } else { UNITS.into_iter().rfind(is_named) };
         let unit = unit.ok_or_else(|| ParseError::Unit(name.to_owned()))?;
         let bytes = (number * whole(unit.1)).to_integer().to_u64().ok_or(ParseError::TooLong)?;
         Ok(Self { bytes, unit })

@@ -4,7 +4,7 @@ use crate::code::coding::Code;
 use crate::limits::{self, TooLarge, within};
 use crate::plan::point::Point;
 use crate::query::segment::Segment;
-use crate::query::shape::MULTIPLY_SLOTS;
+use crate::query::shape::MULTIPLY_SYMBOLS;
 
 /// Below this size, finding a packet takes longer than adding it.
 const FAST_PACKET_BYTES: u64 = 256;
@@ -64,6 +64,21 @@ impl Part {
         self.segment.cached_bytes() * u64::from(copies)
     }
 
+    /// Whether a round may fetch its segment of all K messages, in place of a code that would cost more.
+    ///
+    /// No one but its user could pick a sealed request's share out of those, and nothing could make up for
+    /// a spare database's part of them.
+    pub(crate) fn may_send_whole(&self) -> bool {
+        self.point.code != Code::Sealed && self.point.site.spare() == 0
+    }
+
+    /// Whether a round of all users does that.
+    pub(crate) fn sends_whole(&self) -> bool {
+        self.may_send_whole()
+            && self.point.answers
+                > u64::from(self.point.site.messages) * u64::from(self.point.layout.packets())
+    }
+
     /// Its bytes in each ticket.
     pub fn key_bytes(&self) -> u64 {
         if self.point.code == Code::Sealed { self.segment.lacking_bytes() } else { 0 }
@@ -79,9 +94,10 @@ impl Part {
 pub(crate) fn suits(point: &Point, length: u64) -> Result<(), TooLarge> {
     let layout = &point.layout;
     let packets = u64::from(layout.packets());
-    let cheap_packets = matches!(point.code, Code::Compact | Code::NoPrivacy | Code::Sealed)
-        && layout.array().blocks() <= FEW_BLOCKS
-        && (layout.slots() <= MULTIPLY_SLOTS || packets * LINE_BYTES <= length);
+    let cheap_packets =
+        matches!(point.code, Code::Compact | Code::NoPrivacy | Code::Sealed | Code::Threshold)
+            && layout.array().blocks() <= FEW_BLOCKS
+            && (layout.symbols() <= MULTIPLY_SYMBOLS || packets * LINE_BYTES <= length);
     match cheap_packets {
         true => fills(point, length),
         false => suits_gathering(point, length, point.group_answers),
@@ -92,8 +108,9 @@ pub(crate) fn suits(point: &Point, length: u64) -> Result<(), TooLarge> {
 pub(crate) fn suits_gathering(point: &Point, length: u64, answers: u64) -> Result<(), TooLarge> {
     fills(point, length)?;
     let packets = u64::from(point.layout.packets());
-    // No smaller layout exists than a broadcast's, or one block of N − 1 packets.
-    let smallest = point.code != Code::Aligned && packets < u64::from(point.site.databases);
+    // No smaller layout exists than a broadcast's, or one block of N − 1 symbols.
+    let symbols = point.layout.packets() / point.layout.symbol_packets();
+    let smallest = point.code != Code::Aligned && symbols < point.site.databases;
     if !smallest && packets * u64::from(point.site.messages) > FEW_PACKETS {
         let what = "the number of packets in a stripe or its answers, at a size that is fast,";
         within(what, packets, length / FAST_PACKET_BYTES)?;

@@ -113,7 +113,7 @@ impl Search {
         let indexed = || candidates.iter().enumerate();
         let exact = indexed().filter(|(_, one)| excess(&one.point, share).is_zero());
         let mut indices: BTreeSet<usize> = exact.map(|(index, _)| index).collect();
-        for &code in self.scheme.codes().iter().chain(&[Code::Broadcast]) {
+        for &code in self.codes().iter().chain(&[Code::Broadcast]) {
             for cap in (0..=limits::PACKETS.ilog2()).map(|bits| 1 << bits) {
                 let allowed = indexed().filter(|(_, Candidate { point, .. })| {
                     (point.code == code || !point.code.has_selectors())
@@ -134,7 +134,7 @@ impl Search {
             let mix = vec![(low, bytes)];
             (self.rank(&mix, low.load), mix)
         });
-        let mut best = singles.min_by(|a, b| a.0.cmp(&b.0)).expect("a broadcast always runs");
+        let mut best = singles.min_by(|a, b| a.0.cmp(&b.0)).expect("some point caches nothing");
 
         // The nearest are likeliest to win, and once one has, most others need no exact count.
         for low in lows.iter().rev().filter(|low| low.excess.is_negative()) {

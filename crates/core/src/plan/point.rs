@@ -2,10 +2,12 @@
 
 use crate::array::family::Array;
 use crate::code::coding::{Code, Coding};
+use crate::code::trust::Trust;
 use crate::fraction::{Fraction, ratio};
 use crate::limits::{self, within};
 use crate::plan::site::Site;
 use crate::query::error::QueryError;
+use crate::query::lanes::Lanes;
 use crate::query::layout::Layout;
 
 /// One (memory, load) pair.
@@ -23,7 +25,10 @@ pub struct Point {
 impl Point {
     /// `code` on `array`. The codes without selectors have one layout each, and ignore the array.
     pub fn new(site: Site, code: Code, array: Array) -> Result<Self, QueryError> {
-        let coding = Coding::new(code, site.messages, site.databases);
+        if !code.can_meet(site.trust) {
+            return Err(QueryError::Malformed("the code cannot hold against so many databases"));
+        }
+        let coding = coding(site, code);
         let layout = coding.layout(array)?;
         let array = layout.array();
         let rows = coding.total_rows(&layout);
@@ -54,7 +59,7 @@ impl Point {
         Ok(point)
     }
 
-    /// A code without selectors.
+    /// A code without selectors, which can meet the trust of `site`.
     pub(crate) fn plain(site: Site, code: Code) -> Self {
         let array = Array::plain(1, 0).expect("it is the smallest array");
         Self::new(site, code, array).expect("the limits on a site leave room for it")
@@ -68,6 +73,11 @@ impl Point {
     /// Its code.
     pub fn code(&self) -> Code {
         self.code
+    }
+
+    /// Whether it needs the threshold code, or was planned for a site that does.
+    pub(crate) fn is_threshold(&self) -> bool {
+        self.code == Code::Threshold || self.site.trust != Trust::USUAL
     }
 
     /// Its layout.
@@ -103,6 +113,12 @@ impl Point {
     }
 
     pub(crate) fn coding(&self) -> Coding {
-        Coding::new(self.code, self.site.messages, self.site.databases)
+        coding(self.site, self.code)
     }
+}
+
+/// `code` at width 1.
+fn coding(site: Site, code: Code) -> Coding {
+    let Site { messages, databases, trust, .. } = site;
+    Coding { code, messages, databases, trust, lanes: Lanes::ONE }
 }

@@ -3,12 +3,14 @@
 use std::fmt;
 
 use crate::code::coding::Code;
+use crate::code::trust::Trust;
 
 /// The codes that a plan may use. Each scheme may also send a segment whole, or cache it whole.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scheme {
-    /// Whichever of `Aligned`, `Compact` and `Product` gives the lowest load.
+    /// Whichever of `Aligned`, `Compact` and `Product` gives the lowest load. Where databases may collude or
+    /// some are spare, it is `Threshold`.
     #[default]
     Best,
     /// The paper's scheme.
@@ -27,9 +29,16 @@ pub enum Scheme {
     /// Private against every other party together, at the price of one-time tickets. One database is
     /// enough. `Best` leaves it out.
     Sealed,
+    /// Holds against as many colluding, silent and lying databases as the site names.
+    Threshold,
 }
 
 impl Scheme {
+    /// The scheme that it stands for at a site with `trust`.
+    pub(crate) fn under(self, trust: Trust) -> Self {
+        if self == Self::Best && trust != Trust::USUAL { Self::Threshold } else { self }
+    }
+
     pub(crate) fn codes(self) -> &'static [Code] {
         match self {
             Self::Best => &[Code::Aligned, Code::Compact, Code::Product],
@@ -40,6 +49,7 @@ impl Scheme {
             Self::NoPrivacy => &[Code::NoPrivacy],
             Self::Cia => &[Code::Cia, Code::Aligned],
             Self::Sealed => &[Code::Sealed],
+            Self::Threshold => &[Code::Threshold],
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The numbers that define a problem.
 
+use crate::code::trust::Trust;
 use crate::limits::{self, within};
 use crate::plan::error::PlanError;
 
@@ -10,6 +11,7 @@ pub struct Site {
     pub(crate) users: u32,
     pub(crate) databases: u32,
     pub(crate) asking: u32,
+    pub(crate) trust: Trust,
 }
 
 impl Site {
@@ -39,7 +41,7 @@ impl Site {
                 return Err(PlanError::Zero(what));
             }
         }
-        Ok(Self { messages, users, databases, asking: users })
+        Ok(Self { messages, users, databases, asking: users, trust: Trust::USUAL })
     }
 
     /// The same site, where about `asking` users ask in a round and absent users are skipped. Its
@@ -49,6 +51,39 @@ impl Site {
             return Err(PlanError::Asking { asking, users: self.users });
         }
         Ok(Self { asking, ..self })
+    }
+
+    /// The same site, where any `collude` databases may pool their queries, and `spare` more are asked
+    /// than are needed. A round then outlasts d silent databases and e that lie, if d + 2e ≤ `spare`.
+    ///
+    /// # Errors
+    ///
+    /// It fails unless the site has more databases than those two numbers together.
+    pub fn with_threshold(self, collude: u32, spare: u32) -> Result<Self, PlanError> {
+        let trust = Trust { collude, spare };
+        if collude == 0 {
+            return Err(PlanError::Zero("the number of databases that may collude"));
+        }
+        if trust != Trust::USUAL && collude.saturating_add(spare) >= self.databases {
+            return Err(PlanError::Threshold { databases: self.databases, collude, spare });
+        }
+        Ok(Self { trust, ..self })
+    }
+
+    /// How many databases may pool their queries. Unless it was set, that is 1.
+    pub fn collude(self) -> u32 {
+        self.trust.collude
+    }
+
+    /// How many more databases are asked than are needed. Unless it was set, that is 0.
+    pub fn spare(self) -> u32 {
+        self.trust.spare
+    }
+
+    /// Both of those.
+    #[doc(hidden)]
+    pub fn trust(self) -> Trust {
+        self.trust
     }
 
     /// The same users and databases, with another K.

@@ -4,7 +4,8 @@ use num_rational::BigRational;
 use num_traits::One;
 
 use crate::code::coding::Code;
-use crate::fraction::Fraction;
+use crate::code::trust::Trust;
+use crate::fraction::{Fraction, whole};
 use crate::library::class::ClassSize;
 use crate::limits::{self, within};
 use crate::plan::asking::expected_answers;
@@ -54,8 +55,12 @@ impl Plan {
     /// R when every user asks: answer bytes from all databases over the message size, without
     /// padding.
     pub fn load(&self) -> Fraction {
-        let loads = self.parts.iter().zip(self.shares());
-        Fraction(loads.map(|(part, share)| part.point.load().0 * share.0).sum())
+        let load = |part: &Part| {
+            if part.sends_whole() { whole(self.site().messages) } else { part.point.load().0 }
+        };
+        Fraction(
+            self.parts.iter().zip(self.shares()).map(|(part, share)| load(part) * share.0).sum(),
+        )
     }
 
     /// The load that no scheme with uncoded prefetching can go below. Tickets are coded, so for a
@@ -97,6 +102,12 @@ impl Plan {
         self.sealed
     }
 
+    /// What it holds against. A sealed plan is private against any number of databases.
+    pub fn trust(&self) -> Trust {
+        let trust = self.site().trust;
+        Trust { collude: if self.sealed { u32::MAX } else { trust.collude }, ..trust }
+    }
+
     /// Whether a coordinator must pass `part` on for all K messages, since it knows no demand.
     pub fn relays_all(&self, part: &Part) -> bool {
         self.sealed && part.point.code == Code::Broadcast
@@ -118,6 +129,12 @@ impl Plan {
             }
             _ => vec![Fraction(BigRational::one())],
         }
+    }
+
+    /// What the formula of `scheme` gives at its memory: on the array that it was given, or else on the paper's.
+    pub fn formula_load(&self, scheme: Scheme) -> Fraction {
+        self.given_array()
+            .map_or_else(|| theory::ideal_load(self.site(), scheme, &self.memory), |_| self.load())
     }
 
     /// The mean load when the site's expected askers ask, and the others are skipped.
@@ -146,7 +163,11 @@ impl Plan {
 
     /// Answer bytes that a round of all users will need, padding included. Reports count theirs.
     pub fn answer_bytes(&self) -> u64 {
-        self.parts.iter().map(|part| part.point.answers * part.segment.packet_total()).sum()
+        let bytes = |part: &Part| match part.sends_whole() {
+            true => u64::from(self.site().messages) * part.segment.length(),
+            false => part.point.answers * part.segment.packet_total(),
+        };
+        self.parts.iter().map(bytes).sum()
     }
 
     /// Bytes in each ticket: a bit for each message, and the keys. Other schemes have no tickets.

@@ -1,6 +1,6 @@
 //! A plan as bytes, which `docs/formats.md` describes.
 //!
-//! A plan is written in version 1 wherever that can hold it, so that the first release reads it.
+//! A plan is written in the lowest version that can hold it, so that earlier releases read it.
 
 use num_bigint::BigUint;
 use num_traits::Zero;
@@ -26,7 +26,7 @@ const LISTED: u32 = 2;
 /// No typed memory has a longer numerator or denominator.
 const NUMBER_BYTES: u32 = 64;
 /// The no-privacy code is missing, so neither a cache file nor a coordinator can turn privacy off.
-const CODES: [Code; 7] = [
+const CODES: [Code; 8] = [
     Code::Broadcast,
     Code::Cached,
     Code::Aligned,
@@ -34,6 +34,7 @@ const CODES: [Code; 7] = [
     Code::Product,
     Code::Cia,
     Code::Sealed,
+    Code::Threshold,
 ];
 
 #[doc(hidden)]
@@ -44,7 +45,14 @@ impl Plan {
         let is_first = !self.sealed
             && site.asking == site.users
             && self.parts.iter().all(first_release::knows);
-        if is_first { 1 } else { 2 }
+        let is_threshold = self.parts.iter().any(|part| part.point.is_threshold());
+        if is_threshold {
+            3
+        } else if is_first {
+            1
+        } else {
+            2
+        }
     }
 
     /// The stored form.
@@ -54,6 +62,9 @@ impl Plan {
         let mut bytes = Vec::new();
         if version > 1 {
             put(&mut bytes, &[VERSIONED, version, site.asking, self.sealed.into()]);
+        }
+        if version > 2 {
+            put(&mut bytes, &[site.collude(), site.spare()]);
         }
         put(&mut bytes, &[site.messages, site.users, site.databases]);
         for number in [self.memory.0.numer(), self.memory.0.denom()] {
@@ -76,14 +87,16 @@ impl Plan {
         let (version, asking) = match Reader(bytes).u32()? {
             VERSIONED => {
                 reader.u32()?;
-                (reader.u32().filter(|&version| version == 2)?, Some(reader.u32()?))
+                (reader.u32().filter(|version| (2..=3).contains(version))?, Some(reader.u32()?))
             }
             _ => (1, None),
         };
         let sealed = version > 1 && reader.u32()? == 1;
+        let [collude, spare] = if version > 2 { [reader.u32()?, reader.u32()?] } else { [1, 0] };
         let new_site = if sealed { Site::allowing_one_database } else { Site::new };
         let site = new_site(reader.u32()?, reader.u32()?, reader.u32()?).ok()?;
         let site = site.with_asking(asking.unwrap_or(site.users)).ok()?;
+        let site = site.with_threshold(collude, spare).ok()?;
         let above = read_number(&mut reader)?;
         let memory = ratio(above, read_number(&mut reader).filter(|below| !below.is_zero())?);
 

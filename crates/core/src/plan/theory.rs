@@ -67,14 +67,18 @@ pub fn ideal_corners(site: Site, scheme: Scheme) -> Vec<(Fraction, Fraction)> {
             ])),
             Code::Cia => (t == 0 && k == 2 && users == 2).then(|| big([n - 1, 4 * (n + 1), 4 * n])),
             Code::Compact => Some(scaled(n.into(), (n - 1).into())),
+            Code::Threshold => {
+                Some(scaled(n.into(), (n - i64::from(site.collude() + site.spare())).max(1).into()))
+            }
             Code::Product if site.messages > TERMS => None,
             Code::Product => Some(scaled(series.numer().clone(), series.denom().clone())),
             _ => Some(scaled(1.into(), 1.into())),
         }
     };
     let all = |&code: &Code| (0..users).filter_map(move |t| point(code, t));
-    let mut points: Vec<[BigInt; 3]> = vec![big([0, k, 1]), big([1, 0, 1])];
-    points.extend(scheme.codes().iter().flat_map(all));
+    let mut points: Vec<[BigInt; 3]> = vec![big([1, 0, 1])];
+    points.extend((site.spare() == 0 || scheme == Scheme::Broadcast).then(|| big([0, k, 1])));
+    points.extend(scheme.under(site.trust).codes().iter().flat_map(all));
     points.sort_by(|a, b| {
         (&a[0] * &b[2]).cmp(&(&b[0] * &a[2])).then_with(|| (&a[1] * &b[2]).cmp(&(&b[1] * &a[2])))
     });

@@ -3,15 +3,21 @@
 use crate::array::family::Array;
 use crate::limits::{self, within};
 use crate::query::error::QueryError;
+use crate::query::field::Field;
+use crate::query::selectors;
 
 /// A stripe has `slots` packets for each block of an array. With `extras`, one more packet follows
 /// for each sum. No one caches extras.
+///
+/// A selector picks one slot of a block. Over a field, the slots form symbols instead, and each symbol
+/// has a selector that it is multiplied by.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Layout {
     array: Array,
     slots: u32,
     extras: bool,
     coded: bool,
+    field: Option<Field>,
 }
 
 impl Layout {
@@ -22,7 +28,46 @@ impl Layout {
         if within("the number of packets in a stripe", packets, limits::PACKETS)? == 0 {
             return Err(QueryError::Malformed("a layout needs slots or extras"));
         }
-        Ok(Self { array, slots, extras, coded: false })
+        Ok(Self { array, slots, extras, coded: false, field: None })
+    }
+
+    /// The same packets, as symbols of `field`.
+    pub fn over(self, field: Field) -> Result<Self, QueryError> {
+        if self.extras || !self.slots.is_multiple_of(field.bits()) {
+            return Err(QueryError::Malformed("a field needs whole symbols, and no extras"));
+        }
+        within("the number of slots over a field", self.slots.into(), limits::DATABASES)?;
+        Ok(Self { field: Some(field), ..self })
+    }
+
+    /// The field of its symbols, if it has one.
+    pub fn field(&self) -> Option<Field> {
+        self.field
+    }
+
+    /// Packets in a symbol. Without a field, each packet is one.
+    pub fn symbol_packets(&self) -> u32 {
+        self.field.map_or(1, Field::bits)
+    }
+
+    /// Symbols in a block.
+    pub fn symbols(&self) -> u32 {
+        self.slots / self.symbol_packets()
+    }
+
+    /// How many selectors a request has for each column.
+    pub fn column_selectors(&self) -> u32 {
+        if self.field.is_some() { self.symbols() } else { 1 }
+    }
+
+    /// Selectors run from 0 to this.
+    pub fn largest_selector(&self) -> u32 {
+        self.field.map_or(self.slots, |field| field.size() - 1)
+    }
+
+    /// Bits that a request's selectors take for each column.
+    pub(crate) fn column_bits(&self) -> u32 {
+        self.column_selectors() * selectors::width(self.largest_selector())
     }
 
     /// The same packets, for users who cache only the sum of their blocks over all messages. A

@@ -2,6 +2,7 @@
 
 pub(crate) mod bitmap;
 pub(crate) mod error;
+pub(crate) mod field;
 pub(crate) mod lanes;
 pub(crate) mod layout;
 pub(crate) mod request;

@@ -13,7 +13,8 @@ use crate::query::shape::Shape;
 ///
 /// For each stripe, group, sum and row, the answer has one packet. It adds up, over the row's
 /// messages, the sum's extra packet and the slot that each member selects in its block of the sum.
-/// Selector 0 selects nothing.
+/// Selector 0 selects nothing. Over a field the answer has a symbol in place of that packet, which adds
+/// up each symbol of those blocks times its selector.
 #[derive(Clone)]
 pub struct Query {
     pub(crate) shape: Shape,
@@ -27,11 +28,11 @@ impl Query {
         if selectors.len() as u64 != shape.selector_bytes() {
             return Err(QueryError::Malformed("selectors must have one value per user and column"));
         }
-        let slots = shape.segment().layout().slots();
-        let selectors = Selectors { width: selectors::width(slots), bytes: selectors };
+        let largest = shape.segment().layout().largest_selector();
+        let selectors = Selectors { width: selectors::width(largest), bytes: selectors };
         let count = (shape.roster().requests() * shape.rows().columns()) as usize;
-        let all_valid = (slots + 1).is_power_of_two();
-        if !all_valid && (0..count).any(|index| selectors.get(index) > slots) {
+        let all_valid = (largest + 1).is_power_of_two();
+        if !all_valid && (0..count).any(|index| selectors.get(index) > largest) {
             return Err(QueryError::Malformed("a selector is larger than the number of slots"));
         }
         Ok(Self { shape, selectors })
@@ -45,6 +46,13 @@ impl Query {
     /// The packed selectors: request after request, column after column.
     pub fn selectors(&self) -> &Bytes {
         &self.selectors.bytes
+    }
+
+    /// The same selectors, one by one.
+    pub fn selector_values(&self) -> impl Iterator<Item = u32> {
+        let each = u64::from(self.shape.segment().layout().column_selectors());
+        let count = self.shape.roster().requests() * self.shape.rows().columns() * each;
+        (0..count as usize).map(|index| self.selectors.get(index))
     }
 
     /// The same query, for what is left after the first `stripes` stripes.

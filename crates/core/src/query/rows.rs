@@ -54,16 +54,14 @@ impl Rows {
         })
     }
 
-    /// The part of each row that lies in `columns`, for the rows that have one.
-    pub(crate) fn within(&self, columns: Range<usize>) -> impl Iterator<Item = RowPart<'_>> {
-        let Range { start, end } = columns;
-        let parts = self.iter().enumerate().scan(0, move |next_column, (row, messages)| {
+    /// Each of `rows`, with the number of its first column.
+    pub(crate) fn some(&self, rows: Range<usize>) -> impl Iterator<Item = (Row<'_>, usize)> {
+        let numbered = self.iter().scan(0, |next_column, row| {
             let first_column = *next_column;
-            *next_column += messages.len();
-            let columns = start.max(first_column)..end.min(*next_column);
-            (first_column < end).then_some(RowPart { row, columns, first_column, messages })
+            *next_column += row.len();
+            Some((row, first_column))
         });
-        parts.filter(|part| !part.columns.is_empty())
+        numbered.take(rows.end).skip(rows.start)
     }
 
     /// The row of `Apart` that names `message`.
@@ -83,25 +81,6 @@ impl Rows {
     }
 }
 
-/// Some consecutive columns of one row.
-#[derive(Clone)]
-pub(crate) struct RowPart<'a> {
-    /// The number of the row.
-    pub(crate) row: usize,
-    pub(crate) columns: Range<usize>,
-    /// The first column of the whole row.
-    first_column: usize,
-    messages: Row<'a>,
-}
-
-impl RowPart<'_> {
-    /// The message that `column` names.
-    #[inline]
-    pub(crate) fn message(&self, column: usize) -> usize {
-        self.messages.message(column - self.first_column)
-    }
-}
-
 /// The messages of one row.
 #[derive(Clone)]
 pub(crate) enum Row<'a> {
@@ -118,10 +97,24 @@ impl Row<'_> {
         }
     }
 
-    pub(crate) fn message(&self, index: usize) -> usize {
+    /// The places in the row that name one of `messages`, each with its message.
+    pub(crate) fn within(&self, messages: Range<u32>) -> impl Iterator<Item = (usize, u32)> {
+        let places = match self {
+            Self::Run(run, step) => {
+                let place =
+                    |message: u32| message.min(run.end).saturating_sub(run.start).div_ceil(*step);
+                place(messages.start) as usize..place(messages.end) as usize
+            }
+            Self::List(list) => 0..list.len(),
+        };
+        let named = places.map(|place| (place, self.message(place)));
+        named.filter(move |(_, message)| messages.contains(message))
+    }
+
+    fn message(&self, place: usize) -> u32 {
         match self {
-            Self::Run(messages, step) => messages.start as usize + index * *step as usize,
-            Self::List(messages) => messages[index] as usize,
+            Self::Run(messages, step) => messages.start + place as u32 * step,
+            Self::List(messages) => messages[place],
         }
     }
 }

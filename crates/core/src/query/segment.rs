@@ -27,6 +27,13 @@ pub struct Stripe {
     pub packet_offset: u64,
 }
 
+impl Stripe {
+    /// Whether it has the same bytes of a message as `other`, cut alike.
+    pub fn has_bytes_of(self, other: Self) -> bool {
+        Self { packet_offset: other.packet_offset, ..self } == other
+    }
+}
+
 impl Segment {
     /// `packet_bytes` is the size of a packet in every stripe but the last.
     pub fn new(

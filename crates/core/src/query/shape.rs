@@ -7,10 +7,9 @@ use crate::query::error::QueryError;
 use crate::query::roster::{Group, Roster};
 use crate::query::rows::Rows;
 use crate::query::segment::Segment;
-use crate::query::selectors;
 
-/// With more slots, each is selected so rarely that summing whole stripes for it would not pay.
-pub(crate) const MULTIPLY_SLOTS: u32 = 8;
+/// With more symbols in a block, summing whole stripes for each would not pay.
+pub(crate) const MULTIPLY_SYMBOLS: u32 = 8;
 /// Touching a packet costs a cache line, however small the packet is.
 const LINE_BYTES: u64 = 64;
 /// A short message may be cut into this many tiny blocks, and every lane has to scatter them all.
@@ -80,13 +79,13 @@ impl Shape {
         let segment = &self.segment;
         let library_packets = messages * u64::from(segment.layout().packets());
         let most_packets = library_packets.min(limits::ANSWER_PACKETS);
-        let packets = sums * self.rows.count();
+        let packets = sums * self.sum_packets();
         within("the answer packets for a stripe", packets, most_packets)?;
         let bytes = packets * u64::from(segment.packet_bytes());
         within("the answer bytes for a stripe", bytes, limits::STRIPE_BYTES)?;
 
         let pass = messages * message_bytes.max(PASS_MESSAGE_BYTES) + PASS_ALLOWANCE;
-        let allowed = pass.saturating_mul(PASSES * (self.roster.requests() + 1));
+        let allowed = pass.saturating_mul(PASSES * (self.selections() + 1));
         let stripe = self.least_work(sums).saturating_add(STRIPE_OVERHEAD);
         within("the work, in bytes,", stripe.saturating_mul(segment.stripe_count()), allowed)?;
         Ok(())
@@ -103,35 +102,50 @@ impl Shape {
         let layout = self.segment.layout();
         let packet_bytes = u64::from(self.segment.tight().packet_bytes());
         let members = if layout.slots() == 0 { 0 } else { layout.array().sum_members() };
-        let terms = sums * u64::from(members + u32::from(layout.extras()));
-        (terms * packet_bytes.max(LINE_BYTES)).saturating_mul(self.rows.columns())
+        let terms =
+            sums * u64::from(members * layout.column_selectors() + u32::from(layout.extras()));
+        let planes = u64::from(layout.symbol_packets());
+        (planes * terms * (planes * packet_bytes).max(LINE_BYTES))
+            .saturating_mul(self.rows.columns())
     }
 
     /// The same, if each request sums whole stripes of a row and scatters the result.
     pub(crate) fn multiplying_work(&self, sums: u64) -> u64 {
         let layout = self.segment.layout();
-        let requests = self.roster.requests();
+        let requests = self.selections();
         let packet_bytes = u64::from(self.segment.tight().packet_bytes());
+        let symbol_bytes = packet_bytes * u64::from(layout.symbol_packets());
         let stripe_bytes = u64::from(layout.packets()) * packet_bytes;
-        let passes = requests * u64::from(layout.slots().div_ceil(4));
+        let passes = requests * u64::from(layout.symbols().div_ceil(4));
         let summing = (passes * stripe_bytes.max(LINE_BYTES)).saturating_mul(self.rows.columns());
 
         let extras = if layout.extras() { sums } else { 0 };
         let terms = requests * u64::from(layout.array().lacking_blocks()) + extras;
         let is_short = self.segment.stripe_count() == 1 && layout.array().blocks() <= SMALL_BLOCKS;
-        let term_bytes = if is_short { packet_bytes } else { packet_bytes.max(LINE_BYTES) };
+        let term_bytes = if is_short { symbol_bytes } else { symbol_bytes.max(LINE_BYTES) };
         summing.saturating_add((terms * term_bytes).saturating_mul(self.rows.count()))
     }
 
     /// Whether each request's selection can be summed over whole stripes, whatever the packets.
     pub(crate) fn can_multiply(&self) -> bool {
         matches!(self.rows, Rows::Together(..))
-            && (1..=MULTIPLY_SLOTS).contains(&self.segment.layout().slots())
+            && (1..=MULTIPLY_SYMBOLS).contains(&self.segment.layout().symbols())
+    }
+
+    /// How many sums over the library it takes: one for each request, and over a field one for each bit
+    /// of an element.
+    pub fn selections(&self) -> u64 {
+        self.roster.requests() * u64::from(self.segment.layout().symbol_packets())
+    }
+
+    /// Packets in the answer for each sum that is sent: a symbol for each row.
+    pub fn sum_packets(&self) -> u64 {
+        self.rows.count() * u64::from(self.segment.layout().symbol_packets())
     }
 
     /// Packets in the answer for each stripe: for each group, each sum that is sent, and each row.
     pub fn answer_packets(&self) -> u64 {
-        self.sums() * self.rows.count()
+        self.sums() * self.sum_packets()
     }
 
     /// Bytes in the whole answer.
@@ -141,7 +155,7 @@ impl Shape {
 
     /// Bytes that its selectors take.
     pub fn selector_bytes(&self) -> u64 {
-        let width = selectors::width(self.segment.layout().slots());
+        let width = self.segment.layout().column_bits();
         (self.roster.requests() * self.rows.columns() * u64::from(width)).div_ceil(8)
     }
 

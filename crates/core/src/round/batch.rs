@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::array::family::Array;
 use crate::code::coding::{Code, Coding};
+use crate::code::threshold::Threshold;
 use crate::fraction::{Fraction, ratio};
 use crate::library::id::ClassId;
 use crate::limits;
@@ -74,7 +76,8 @@ impl Batch {
     /// The plain bytes of `part` from the messages of `lanes`, in place of its code. The lanes are
     /// either the one of width 1, or have one message each.
     pub fn whole(class: ClassId, part: &Part, lanes: Lanes) -> Result<Self, QueryError> {
-        let mut broadcast = Point::plain(part.point.site, Code::Broadcast);
+        let array = Array::plain(1, 0)?;
+        let mut broadcast = Point::new(part.point.site, Code::Broadcast, array)?;
         broadcast.answers = lanes.columns(part.point.site.messages).into();
         broadcast.group_answers = broadcast.answers;
         let part = Part::sized(broadcast, part.segment.offset(), part.segment.length());
@@ -121,13 +124,38 @@ impl Batch {
         self.shapes.iter().map(Shape::answer_bytes).sum()
     }
 
-    /// For each database, the packets that stand for it in each stripe of a broadcast.
+    /// Set if the answers must be combined before they are decoded.
+    pub fn threshold(&self) -> Option<Threshold> {
+        self.coding.threshold()
+    }
+
+    /// How many of its databases it can do without.
+    pub fn spare(&self) -> u32 {
+        if self.code() == Code::Threshold { self.coding.trust.spare } else { 0 }
+    }
+
+    /// For each database, the packets that stand for it in each stripe that is decoded. Under `threshold`
+    /// the first ones stand for the combined symbols, and the others for nothing.
+    pub fn decoded_packets(&self) -> impl Iterator<Item = u64> {
+        let layout = self.segment().layout();
+        let in_use = if layout.field().is_some() { layout.symbols() } else { u32::MAX };
+        (0..).zip(&*self.shapes).map(
+            move |(database, shape)| if database < in_use { shape.answer_packets() } else { 0 },
+        )
+    }
+
+    /// The same for each stripe of a broadcast.
     pub fn broadcast_packets(&self) -> impl Iterator<Item = u64> {
         let left_out = usize::from(self.decodes_from_differences());
-        let packets = move |(database, shape): (usize, &Shape)| {
-            if database < left_out { 0 } else { shape.answer_packets() }
-        };
-        self.shapes.iter().enumerate().map(packets)
+        self.decoded_packets()
+            .enumerate()
+            .map(move |(database, packets)| if database < left_out { 0 } else { packets })
+    }
+
+    /// Bytes that its combined answers take, if it has such.
+    pub fn combined_bytes(&self) -> u64 {
+        let packets = if self.code() == Code::Threshold { self.decoded_packets().sum() } else { 0 };
+        packets * self.segment().packet_total()
     }
 
     /// Whether every equation adds two databases' whole answers. Each answer's difference from the
@@ -245,15 +273,20 @@ impl QueryLimits {
         let packet_bytes = u64::from(part.segment.tight().packet_bytes());
         let mut packets = limits::ANSWER_PACKETS.min(limits::STRIPE_BYTES / packet_bytes);
         // A database sends no more than its library for one query. Other codes never ask for more.
-        if coding.code == Code::Sealed {
-            packets = packets.min(u64::from(coding.messages) * u64::from(layout.packets()));
+        let library_packets = u64::from(coding.messages) * u64::from(layout.packets());
+        match coding.code {
+            Code::Sealed => packets = packets.min(library_packets),
+            Code::Threshold => packets = packets.min(library_packets * u64::from(coding.databases)),
+            _ => {}
         }
         let sums_of_one_lane = packets / coding.total_rows(layout).max(1);
         let largest_group = roster.groups(layout.array(), layout.extras()).next();
         let group_sums = largest_group.map_or(0, |group| group.sums().len() as u64);
         let most_lanes = (sums_of_one_lane / group_sums.max(1)).clamp(1, lanes.count().into());
 
-        let by_selectors = coding.selector_limit() * 8 / coding.selector_bits(layout).max(1);
+        let selector_bytes =
+            coding.selector_limit().min(limits::selector_bytes(coding.messages, most_requests));
+        let by_selectors = selector_bytes * 8 / coding.selector_bits(layout).max(1);
         // The two users of a coded cache are decoded from each other's packets, so they stay together.
         let fewest = if layout.is_coded() { 2 } else { 1 };
         Self {

@@ -98,7 +98,7 @@ fn pairs_seats(plan: &Plan) -> bool {
 /// Each lane then has one message, so there is no demand to hide.
 fn names_every_message(plan: &Plan, part: &Part, lanes: Lanes) -> bool {
     let is_widest = lanes.width() > 1 && lanes.width() == plan.site().messages();
-    is_widest && !plan.is_sealed() && part.point.code != Code::Cached
+    is_widest && !plan.is_sealed() && plan.site().spare() == 0 && part.point.code != Code::Cached
 }
 
 impl<'a> Pool<'a> {

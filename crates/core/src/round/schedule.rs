@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use num_rational::BigRational;
 
-use crate::code::coding::Code;
 use crate::fraction::{Fraction, ratio};
 use crate::library::class::ClassSize;
 use crate::library::id::ClassId;
@@ -117,6 +116,20 @@ impl Schedule {
         self.batches.iter().map(Batch::answer_bytes).fold(0, u64::saturating_add)
     }
 
+    /// How many databases all its batches can do without.
+    pub fn spare(&self) -> u32 {
+        let asked = self.batches.iter().filter(|batch| batch.answer_bytes() > 0);
+        asked.map(Batch::spare).min().unwrap_or(u32::MAX)
+    }
+
+    /// Bytes that a coordinator holds for it: the answers, and what they are combined into.
+    pub fn spool_bytes(&self) -> u64 {
+        self.batches
+            .iter()
+            .map(Batch::combined_bytes)
+            .fold(self.answer_bytes(), u64::saturating_add)
+    }
+
     /// About how much memory its draws and queries take.
     pub fn draw_bytes(&self) -> u64 {
         let of_batch = |batch: &Batch| {
@@ -166,8 +179,7 @@ impl Schedule {
     ) -> Result<(), QueryError> {
         let first = &pools[0];
         let point = &first.part().point;
-        // No one but its user could pick a sealed request's share out of all K messages.
-        let may_send_whole = capped && point.code != Code::Sealed;
+        let may_send_whole = capped && first.part().may_send_whole();
         let all_packets = u64::from(point.site.messages) * u64::from(point.layout.packets());
         let mut room = if may_send_whole { all_packets } else { u64::MAX };
 

@@ -41,7 +41,7 @@ pub enum SteadyError {
     Classes(usize),
     #[error(
         "steady rounds need a code with lanes, and this plan has the {0} code; plan it with \
-         --scheme compact"
+         --scheme compact or threshold"
     )]
     Code(String),
     #[error(

@@ -1,12 +1,14 @@
 //! A database's side: from a query to answer packets. It knows arrays, not codes.
 
-use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use crate::library::messages::Messages;
 use crate::query::request::Query;
 use crate::query::shape::Shape;
 use crate::xor::gather;
-use crate::xor::job::{Answer, Job, Stop};
+use crate::xor::job::{Answer, Job};
 use crate::xor::multiply::{self, Summing};
+use crate::xor::plane::Plane;
 
 /// From this many requests for each value of a selector, tables pay for being built.
 const TABLE_REQUESTS: u64 = 5;
@@ -19,24 +21,13 @@ const SHORT_ROW_COLUMNS: u64 = 16;
 /// Such a row is gathered, unless its packets are smaller than this.
 const SHORT_ROW_PACKET_BYTES: u32 = 256;
 
-/// Work in one job. It is short enough that clients take fair turns, and that one who leaves wastes
-/// little.
-const JOB_BYTES: u64 = 64 << 20;
-/// The same for tables, which add many requests' bytes for the price of one.
-const TABLE_JOB_BYTES: u64 = 256 << 30;
-/// A smaller job is not worth another thread.
-const SMALLEST_JOB_BYTES: u64 = 4 << 20;
-/// With these, adding up the partial answers and scattering are a small part of each job.
-const WORK_PER_ANSWER_BYTE: u64 = 64;
-const FEWEST_MULTIPLIED_COLUMNS: u64 = 256;
-
 /// A query, ready to run.
 pub struct Program {
     query: Query,
     work: Work,
-    /// Only gathering needs none.
-    summing: Option<Summing>,
-    stop: Stop,
+    /// Without it, each job takes the fastest.
+    path: Option<Path>,
+    stop: AtomicBool,
 }
 
 /// Whether a database may save the work of the messages that a query does not select.
@@ -62,20 +53,12 @@ pub enum Path {
 impl Program {
     /// Runs `query` on the fastest path.
     pub fn new(query: Query, work: Work) -> Self {
-        let path = Path::fastest(query.shape(), work);
-        Self::on_path(query, work, path)
+        Self { query, work, path: None, stop: false.into() }
     }
 
     /// Runs `query` on `path` if that can serve it, and else by gathering.
     pub fn on_path(query: Query, work: Work, path: Path) -> Self {
-        let summing = match (path, work) {
-            _ if !query.shape().can_multiply() => None,
-            (Path::Gather, _) => None,
-            (Path::Runs, Work::Least) => Some(Summing::Selected),
-            (Path::Runs, Work::Even) => Some(Summing::Masked),
-            (Path::Tables, _) => Some(Summing::Tables),
-        };
-        Self { query, work, summing, stop: Stop::default() }
+        Self { path: Some(path), ..Self::new(query, work) }
     }
 
     /// The query that it runs.
@@ -83,79 +66,82 @@ impl Program {
         &self.query
     }
 
-    /// Whether its work is even.
+    /// Whether its work must be even.
     pub fn work(&self) -> Work {
         self.work
     }
 
-    /// Into how many ranges of columns to cut each stripe's work, for `threads` threads.
-    ///
-    /// Each cut makes two answers for one row, so a range must do far more work than that has bytes.
-    pub fn shares(&self, threads: u64) -> u64 {
-        let shape = self.query.shape();
-        let segment = shape.segment();
-        let columns = shape.rows().columns();
-        let (work, most) = match self.summing {
-            Some(_) => (shape.multiplying_work(shape.sums()), columns / FEWEST_MULTIPLIED_COLUMNS),
-            None => {
-                let work = shape.gathering_work(shape.sums());
-                let row_bytes = shape.sums() * u64::from(segment.tight().packet_bytes());
-                (work, columns.min(work / (WORK_PER_ANSWER_BYTE * row_bytes).max(1)))
+    /// Whether it reads and cuts the same bytes as `other` does, so that one pass can serve both.
+    pub fn joins(&self, other: &Self) -> bool {
+        let [ours, theirs] = [self, other].map(|program| program.query.shape());
+        ours.segment().layout() == theirs.segment().layout() && ours.rows() == theirs.rows()
+    }
+
+    /// Does one job. The query must have been checked against `library`.
+    pub fn answer(&self, library: &Messages, job: &Job) -> Answer {
+        Self::answer_together(&[self], library, job, self.work).swap_remove(0)
+    }
+
+    /// Does the same job for each of `programs`, which all join the first, in one pass.
+    pub fn answer_together(
+        programs: &[&Self],
+        library: &Messages,
+        job: &Job,
+        work: Work,
+    ) -> Vec<Answer> {
+        let shape = programs[0].query.shape();
+        let mut planes: Vec<Plane<'_>> =
+            programs.iter().flat_map(|program| program.planes(job)).collect();
+        let selections = planes.iter().map(|plane| plane.requests() as u64).sum();
+        let path = programs[0].path.filter(|_| shape.can_multiply());
+        match (path.unwrap_or_else(|| Path::fastest(shape, selections, work)), work) {
+            (Path::Gather, _) => gather::answer(&mut planes, library, job, work == Work::Even),
+            (Path::Runs, Work::Least) => {
+                multiply::answer(&mut planes, library, job, Summing::Selected)
             }
-        };
-        let job_bytes = match self.summing {
-            Some(Summing::Tables) => TABLE_JOB_BYTES,
-            _ => JOB_BYTES,
-        };
-        let for_threads =
-            threads.div_ceil(segment.stripe_count().max(1)).min(work / SMALLEST_JOB_BYTES);
-        (work / job_bytes).max(for_threads).min(most).max(1)
-    }
-
-    /// Does one job, and gives packets for every row.
-    pub fn answer(&self, job: &Job<'_>) -> Answer {
-        self.answer_rows(job, 0..self.query.shape().rows().count() as usize)
-    }
-
-    /// Does one job, and gives packets only for the rows that it has columns of. They are for
-    /// [`Answer::add_to`].
-    pub fn answer_share(&self, job: &Job<'_>) -> Answer {
-        let mut rows = self.query.shape().rows().within(job.columns.clone()).map(|part| part.row);
-        let rows = rows.next().map_or(0..0, |first| first..rows.last().unwrap_or(first) + 1);
-        self.answer_rows(job, rows)
-    }
-
-    /// Makes its jobs end at once, on any thread. What they then give is not an answer.
-    pub fn stop(&self) {
-        self.stop.set();
-    }
-
-    fn answer_rows(&self, job: &Job<'_>, rows: Range<usize>) -> Answer {
-        let Self { query, work, summing, stop } = self;
-        let mut answer = Answer::new(query.shape(), job.stripe, rows);
-        match *summing {
-            Some(summing) => multiply::answer(query, job, summing, stop, &mut answer),
-            None => gather::answer(query, job, *work == Work::Even, stop, &mut answer),
+            (Path::Runs, Work::Even) => {
+                multiply::answer(&mut planes, library, job, Summing::Masked)
+            }
+            (Path::Tables, _) => multiply::answer(&mut planes, library, job, Summing::Tables),
         }
-        answer
+        let mut answers: Vec<Answer> = Vec::new();
+        for plane in planes {
+            match answers.last_mut().filter(|_| plane.bit > 0) {
+                Some(first) => plane.add_to(first),
+                None => answers.push(plane.answer),
+            }
+        }
+        answers
+    }
+
+    /// Makes its jobs end at once, on any thread. What they then give it is not an answer.
+    pub fn stop(&self) {
+        self.stop.store(true, Relaxed);
+    }
+
+    fn planes(&self, job: &Job) -> impl Iterator<Item = Plane<'_>> {
+        let Self { query, stop, .. } = self;
+        let bits = 0..query.shape().segment().layout().symbol_packets();
+        bits.map(move |bit| Plane { query, bit, stop, answer: Answer::new(query.shape(), job) })
     }
 }
 
 impl Path {
-    /// The choice follows from the shape alone, so it shows nothing of the selectors.
-    pub fn fastest(shape: &Shape, work: Work) -> Self {
+    /// For so many `selections` on `shape`. The choice shows nothing of the selectors.
+    pub(crate) fn fastest(shape: &Shape, selections: u64, work: Work) -> Self {
         let layout = shape.segment().layout();
-        let packet_bytes = shape.segment().tight().packet_bytes();
+        let symbol_bytes = shape.segment().tight().packet_bytes() * layout.symbol_packets();
         let has_short_rows = shape.rows().columns() < SHORT_ROW_COLUMNS * shape.rows().count();
-        let enough_requests = match work {
-            Work::Even => EVEN_TABLE_REQUESTS * u64::from(layout.slots()),
-            Work::Least => TABLE_REQUESTS * u64::from(layout.slots() + 1),
+        let slots = u64::from(if layout.field().is_some() { 1 } else { layout.slots() });
+        let enough = match work {
+            Work::Even => EVEN_TABLE_REQUESTS * slots,
+            Work::Least => TABLE_REQUESTS * (slots + 1),
         };
-        if has_short_rows && packet_bytes >= SHORT_ROW_PACKET_BYTES {
+        if !shape.can_multiply() || (has_short_rows && symbol_bytes >= SHORT_ROW_PACKET_BYTES) {
             Self::Gather
-        } else if shape.roster().requests() >= enough_requests {
+        } else if selections >= enough {
             Self::Tables
-        } else if layout.packets() > 1 && packet_bytes < GATHER_PACKET_BYTES {
+        } else if layout.packets() > layout.symbol_packets() && symbol_bytes < GATHER_PACKET_BYTES {
             Self::Runs
         } else {
             Self::Gather

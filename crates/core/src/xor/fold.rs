@@ -60,7 +60,7 @@ impl Seat {
     ) -> impl Iterator<Item = (usize, usize)> {
         equation.rows.iter().flat_map(move |run| {
             let shape = &self.shapes[run.database as usize];
-            let first = shape.groups()[self.group].position(sum) * shape.rows().count() as usize;
+            let first = shape.groups()[self.group].position(sum) * shape.sum_packets() as usize;
             run.rows().map(move |row| (run.database as usize, first + row))
         })
     }
@@ -70,7 +70,7 @@ impl Seat {
         let rows_fit = |equation: &Equation| {
             equation.rows.iter().all(|run| {
                 let shape = self.shapes.get(run.database as usize);
-                shape.is_some_and(|shape| run.rows().end as u64 <= shape.rows().count())
+                shape.is_some_and(|shape| run.rows().end as u64 <= shape.sum_packets())
             })
         };
         recipe.equations().all(|equation| equation.rows.len() <= 2 && rows_fit(equation))

@@ -4,9 +4,10 @@
 
 use std::ops::Range;
 
-use crate::query::request::Query;
-use crate::xor::job::{Answer, Job, Stop, pieces};
+use crate::library::messages::Messages;
+use crate::xor::job::{Column, Job, pieces};
 use crate::xor::kernel::{self, LINE, Masked};
+use crate::xor::plane::Plane;
 
 /// Library bytes worked on at a time. They stay in the CPU's second-level cache while every
 /// request's packets take from them, so memory is read once however many requests there are.
@@ -19,88 +20,91 @@ const MOST_MESSAGES: usize = 256;
 const SHORTEST_RUN: usize = 4096;
 
 /// With `even`, a message that is not selected is read all the same, and masked out.
-pub(crate) fn answer(query: &Query, job: &Job<'_>, even: bool, stop: &Stop, answer: &mut Answer) {
-    let shape = query.shape();
-    let packets = shape.segment().layout().packets() as usize;
-    let (run_bytes, tile_messages) = match shape.roster().requests() {
+pub(crate) fn answer(planes: &mut [Plane<'_>], library: &Messages, job: &Job, even: bool) {
+    let layout = planes[0].layout();
+    let symbol_bytes = planes[0].answer.symbol_bytes;
+    let symbols = (layout.packets() / layout.symbol_packets()) as usize;
+    let (run_bytes, tile_messages) = match planes.iter().map(Plane::requests).sum() {
         // Nothing is read twice, so there is nothing to keep in the cache.
-        1 => (job.stripe.packet_bytes, MOST_MESSAGES),
+        1 => (symbol_bytes, MOST_MESSAGES),
         _ => {
-            let run = (TILE_BYTES / FEWEST_MESSAGES / packets).max(SHORTEST_RUN);
-            let run = run.next_multiple_of(LINE).min(job.stripe.packet_bytes);
-            (run, (TILE_BYTES / (packets * run)).clamp(FEWEST_MESSAGES, MOST_MESSAGES))
+            let run = (TILE_BYTES / FEWEST_MESSAGES / symbols).max(SHORTEST_RUN);
+            let run = run.next_multiple_of(LINE).min(symbol_bytes);
+            (run, (TILE_BYTES / (symbols * run)).clamp(FEWEST_MESSAGES, MOST_MESSAGES))
         }
     };
-
-    let mut tile = Tile::new(query, job, even, stop);
-    for part in shape.rows().within(job.columns.clone()) {
-        for columns in pieces(part.columns.clone(), tile_messages) {
-            if stop.is_set() {
+    let mut selections: Vec<Selection<'_>> =
+        planes.iter().map(|plane| Selection::new(plane, even)).collect();
+    for (row, columns) in job.columns(planes[0].shape().rows(), library).enumerate() {
+        for tile in columns.chunks(tile_messages) {
+            if planes.iter().all(Plane::is_stopped) {
                 return;
             }
-            tile.load(columns.start, columns.map(|column| job.read(part.message(column))));
-            for run in pieces(0..job.stripe.packet_bytes, run_bytes) {
-                tile.add(part.row, run, answer);
+            selections
+                .iter_mut()
+                .zip(&*planes)
+                .for_each(|(selection, plane)| selection.load(plane, tile));
+            for run in pieces(0..symbol_bytes, run_bytes) {
+                for (selection, plane) in selections.iter().zip(&mut *planes) {
+                    selection.add(plane, tile, row, run.clone());
+                }
             }
         }
     }
 }
 
-/// One stripe of some consecutive columns of a row.
-struct Tile<'a> {
-    query: &'a Query,
+/// What one plane takes from a tile, which is one stripe of some columns of a row.
+struct Selection<'a> {
     even: bool,
-    stop: &'a Stop,
-    columns: usize,
-    packet_bytes: usize,
-    stripes: Vec<&'a [u8]>,
-    /// For each request, the stripes that it reads, each advanced to the selected slot.
+    /// For each request, the stripes that it reads, each advanced to the selected symbol.
     selected: Vec<Vec<Masked<'a>>>,
 }
 
-impl<'a> Tile<'a> {
-    fn new(query: &'a Query, job: &Job<'a>, even: bool, stop: &'a Stop) -> Self {
-        let shape = query.shape();
-        Self {
-            query,
-            even,
-            stop,
-            columns: shape.rows().columns() as usize,
-            packet_bytes: job.stripe.packet_bytes,
-            stripes: Vec::new(),
-            selected: vec![Vec::new(); shape.roster().requests() as usize],
-        }
+impl<'a> Selection<'a> {
+    fn new(plane: &Plane<'_>, even: bool) -> Self {
+        Self { even, selected: vec![Vec::new(); plane.requests()] }
     }
 
-    fn load(&mut self, first_column: usize, stripes: impl Iterator<Item = &'a [u8]>) {
-        self.stripes.clear();
-        self.stripes.extend(stripes);
-        if self.query.shape().segment().layout().slots() == 0 {
+    fn load(&mut self, plane: &Plane<'_>, tile: &[Column<'a>]) {
+        let layout = plane.layout();
+        if layout.slots() == 0 {
             return;
         }
+        let columns = plane.shape().rows().columns() as usize;
+        let each = layout.column_selectors() as usize;
         for (request, selected) in self.selected.iter_mut().enumerate() {
-            selected.resize(self.stripes.len(), Masked::default());
+            selected.resize(tile.len() * each, Masked::default());
             let mut count = 0;
             // Selectors are random, so a branch on them would be mispredicted half the time.
-            for (stripe, column) in self.stripes.iter().zip(first_column..) {
-                let selector = self.query.selectors.get(request * self.columns + column) as usize;
-                let slot_start = selector.saturating_sub(1) * self.packet_bytes;
-                selected[count] = Masked::new(stripe, selector != 0).tail(slot_start);
-                count += usize::from(self.even | (selector != 0));
+            for (column, place) in
+                tile.iter().flat_map(|column| (0..each).map(move |place| (column, place)))
+            {
+                let selector =
+                    plane.query.selectors.get((request * columns + column.number) * each + place);
+                let (symbol, is_selected) = match layout.field() {
+                    Some(_) => (place, selector >> plane.bit & 1 == 1),
+                    None => (selector.saturating_sub(1) as usize, selector != 0),
+                };
+                selected[count] =
+                    Masked::new(column.bytes, is_selected).tail(symbol * plane.answer.symbol_bytes);
+                count += usize::from(self.even | is_selected);
             }
             selected.truncate(count);
         }
     }
 
-    /// Adds the bytes `run` of each of the tile's terms to the answer packets of `row`.
-    fn add(&self, row: usize, run: Range<usize>, answer: &mut Answer) {
-        let shape = self.query.shape();
-        let layout = shape.segment().layout();
+    /// Adds the bytes `run` of each of the tile's terms to the answer for `row`.
+    fn add(&self, plane: &mut Plane<'_>, tile: &[Column<'a>], row: usize, run: Range<usize>) {
+        let layout = plane.layout();
         let table = layout.array().table();
-        let block_bytes = layout.slots() as usize * self.packet_bytes;
-        let extras: &[&[u8]] = if layout.extras() { &self.stripes } else { &[] };
-        for group in shape.groups() {
-            for &sum in group.sums().iter().take_while(|_| !self.stop.is_set()) {
+        let symbol_bytes = plane.answer.symbol_bytes;
+        let block_bytes = layout.symbols() as usize * symbol_bytes;
+        let extras = if layout.extras() { tile } else { &[] };
+        for group in plane.shape().groups() {
+            for &sum in group.sums() {
+                if plane.is_stopped() {
+                    return;
+                }
                 let blocks = table.pairs(sum).iter().flat_map(|pair| {
                     let request = group.request(pair.member);
                     let selected = request.map_or(&[][..], |request| &self.selected[request]);
@@ -108,12 +112,11 @@ impl<'a> Tile<'a> {
                     selected.iter().map(move |stripe| stripe.tail(start))
                 });
                 let extra_start =
-                    (layout.block_packets() + sum) as usize * self.packet_bytes + run.start;
+                    (layout.block_packets() + sum) as usize * symbol_bytes + run.start;
                 let extras =
-                    extras.iter().map(|stripe| Masked::new(stripe, true).tail(extra_start));
-
-                let target = &mut answer.packet(group.position(sum), row)[run.clone()];
-                answer.touched += match self.even {
+                    extras.iter().map(|column| Masked::new(column.bytes, true).tail(extra_start));
+                let target = &mut plane.answer.symbol(group.position(sum), row)[run.clone()];
+                plane.answer.touched += match self.even {
                     true => kernel::add_masked(target, blocks.chain(extras)),
                     false => kernel::add(target, blocks.chain(extras).map(Masked::unmasked)),
                 };

@@ -1,63 +1,89 @@
 //! One piece of a database's work, and its result.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use crate::library::messages::Messages;
+use crate::query::rows::Rows;
 use crate::query::segment::Stripe;
 use crate::query::shape::Shape;
 use crate::xor::kernel;
 
-/// One stripe of some columns of a query. The answers over disjoint ranges of columns XOR to the
-/// whole, so threads can share a stripe.
-#[derive(Clone)]
-pub struct Job<'a> {
-    /// The messages, end to end. The query must have been checked against them.
-    pub library: &'a [u8],
-    /// Bytes in each.
-    pub message_bytes: usize,
+/// One stripe of some messages, for some rows of a query. The answers to disjoint jobs XOR to the whole,
+/// so threads and hosts can share a stripe.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Job {
     /// A stripe of the query's segment.
     pub stripe: Stripe,
-    /// Some of the query's columns.
-    pub columns: Range<usize>,
+    /// The numbers of the rows.
+    pub rows: Range<usize>,
+    /// The numbers of the messages.
+    pub messages: Range<u32>,
 }
 
 /// What a job gives.
 pub struct Answer {
-    /// For each sum that is sent, a packet for each of its rows.
+    /// For each sum that is sent, a symbol for each of the job's rows.
     pub packets: Vec<u8>,
-    /// How many bytes of the library were read for them, with repeats.
+    /// How many bytes of the library were read for the job, with repeats.
     pub touched: usize,
-    /// The rows that it has packets for.
     pub(crate) rows: Range<usize>,
     query_rows: usize,
     sums: usize,
-    packet_bytes: usize,
+    pub(crate) symbol_bytes: usize,
 }
 
-/// Tells the jobs of a query that no one waits for them any more.
-#[derive(Default)]
-pub(crate) struct Stop(AtomicBool);
+/// A job's stripe of the message that one column names.
+#[derive(Clone, Copy)]
+pub(crate) struct Column<'a> {
+    pub(crate) number: usize,
+    pub(crate) bytes: &'a [u8],
+}
 
-impl<'a> Job<'a> {
-    /// The job's stripe of `message`.
-    #[inline]
-    pub(crate) fn read(&self, message: usize) -> &'a [u8] {
-        let start = message * self.message_bytes + self.stripe.offset as usize;
-        &self.library[start..][..self.stripe.length]
+impl Job {
+    /// All the work for one `stripe` of `shape`.
+    pub fn whole(shape: &Shape, stripe: Stripe) -> Self {
+        Self {
+            stripe,
+            rows: 0..shape.rows().count() as usize,
+            messages: 0..shape.rows().end() as u32,
+        }
+    }
+
+    /// All that it may read of `library`, whatever the selectors are.
+    pub fn reads<'a>(&self, rows: &Rows, library: &'a Messages) -> Vec<&'a [u8]> {
+        self.columns(rows, library).flatten().map(|column| column.bytes).collect()
+    }
+
+    /// For each of its rows, the columns whose messages it has.
+    pub(crate) fn columns<'a>(
+        &self,
+        rows: &Rows,
+        library: &'a Messages,
+    ) -> impl Iterator<Item = Vec<Column<'a>>> {
+        let Stripe { offset, length, .. } = self.stripe;
+        rows.some(self.rows.clone()).map(move |(row, first_column)| {
+            let read = |(place, message): (usize, u32)| {
+                let bytes = &library.get(message)?[offset as usize..][..length];
+                Some(Column { number: first_column + place, bytes })
+            };
+            row.within(self.messages.clone()).filter_map(read).collect()
+        })
     }
 }
 
 impl Answer {
-    /// Zeros for some `rows` of a stripe.
-    pub(crate) fn new(shape: &Shape, stripe: Stripe, rows: Range<usize>) -> Self {
+    /// Zeros for the rows of `job`.
+    pub(crate) fn new(shape: &Shape, job: &Job) -> Self {
         let sums = shape.sums() as usize;
+        let symbol_bytes =
+            job.stripe.packet_bytes * shape.segment().layout().symbol_packets() as usize;
         Self {
-            packets: vec![0; sums * rows.len() * stripe.packet_bytes],
+            packets: vec![0; sums * job.rows.len() * symbol_bytes],
             touched: 0,
-            rows,
+            rows: job.rows.clone(),
             query_rows: shape.rows().count() as usize,
             sums,
-            packet_bytes: stripe.packet_bytes,
+            symbol_bytes,
         }
     }
 
@@ -67,31 +93,24 @@ impl Answer {
             *total = self.packets;
             return;
         }
-        let sum_bytes = self.query_rows * self.packet_bytes;
+        let sum_bytes = self.query_rows * self.symbol_bytes;
         total.resize(self.sums * sum_bytes, 0);
-        let own_bytes = self.rows.len() * self.packet_bytes;
+        let own_bytes = self.rows.len() * self.symbol_bytes;
+        if own_bytes == sum_bytes {
+            kernel::add(total, [&self.packets[..]].into_iter());
+            return;
+        }
         for (sum, packets) in self.packets.chunks(own_bytes.max(1)).enumerate() {
-            let start = sum * sum_bytes + self.rows.start * self.packet_bytes;
+            let start = sum * sum_bytes + self.rows.start * self.symbol_bytes;
             kernel::add_one(&mut total[start..][..own_bytes], packets);
         }
     }
 
-    /// The packet of `row` for the sum at `position` among those that are sent.
+    /// The symbol for the sum at `position` among those that are sent, in the job's `row`, from 0.
     #[inline]
-    pub(crate) fn packet(&mut self, position: usize, row: usize) -> &mut [u8] {
-        let index = position * self.rows.len() + row - self.rows.start;
-        &mut self.packets[index * self.packet_bytes..][..self.packet_bytes]
-    }
-}
-
-impl Stop {
-    pub(crate) fn set(&self) {
-        self.0.store(true, Relaxed);
-    }
-
-    #[inline]
-    pub(crate) fn is_set(&self) -> bool {
-        self.0.load(Relaxed)
+    pub(crate) fn symbol(&mut self, position: usize, row: usize) -> &mut [u8] {
+        let index = position * self.rows.len() + row;
+        &mut self.packets[index * self.symbol_bytes..][..self.symbol_bytes]
     }
 }
 

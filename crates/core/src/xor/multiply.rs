@@ -7,12 +7,12 @@
 
 use std::ops::Range;
 
-use crate::array::table::Cell;
-use crate::query::request::Query;
-use crate::query::rows::RowPart;
-use crate::xor::job::{Answer, Job, Stop, pieces};
-use crate::xor::kernel::{self, Masked, WORD, tail};
+use crate::library::messages::Messages;
+use crate::xor::job::{Column, Job, pieces};
+use crate::xor::kernel::{self, LINE, Masked, WORD, tail};
+use crate::xor::plane::Plane;
 use crate::xor::russians::{SPAN, Span, TILE_BYTES, Tables, Tile};
+use crate::xor::scatter::{Fragment, RowAnswer, fragments, list_lacking};
 use crate::xor::vectors::Vectors;
 
 /// All requests' sums of a chunk should stay in the CPU's second-level cache.
@@ -21,8 +21,10 @@ const SUMS_BYTES: usize = 256 << 10;
 const SHORTEST_CHUNK: usize = 512;
 /// A span of longer chunks would not stay in the second-level cache while it is in use.
 const LONGEST_CHUNK: usize = 4096;
-/// Packets of this size are worth a chunk of their own, for which only one slot has to be summed.
+/// Symbols of this size are worth a chunk of their own, for which only that symbol has to be summed.
 const OWN_CHUNK_BYTES: usize = 256;
+/// With fewer spans in a row, finding the sums that no one needs costs more than making them.
+const SKIPPING_SPANS: usize = 2;
 
 /// How the messages that each request selects are summed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,151 +37,137 @@ pub(crate) enum Summing {
     Tables,
 }
 
-pub(crate) fn answer(
-    query: &Query,
-    job: &Job<'_>,
-    summing: Summing,
-    stop: &Stop,
-    answer: &mut Answer,
-) {
-    let shape = query.shape();
-    let padded_bytes = match job.stripe.packet_bytes {
-        bytes @ ..WORD => bytes.next_power_of_two(),
-        bytes => bytes.next_multiple_of(WORD),
-    };
-    let mut work = Work {
-        query,
-        job,
+pub(crate) fn answer(planes: &mut [Plane<'_>], library: &Messages, job: &Job, summing: Summing) {
+    let requests = planes.iter().map(Plane::requests).sum();
+    let layout = planes[0].layout();
+    let mut rows = job.columns(planes[0].shape().rows(), library).enumerate().peekable();
+    let mut pass = Pass {
         summing,
-        stop,
-        requests: shape.roster().requests() as usize,
+        requests,
+        symbols: layout.symbols() as usize,
+        symbol_bytes: planes[0].answer.symbol_bytes,
+        blocks_end: job
+            .stripe
+            .length
+            .min(layout.block_packets() as usize * job.stripe.packet_bytes),
+        stripe_end: job.stripe.length,
+        answers: planes.iter().map(RowAnswer::new).collect(),
+        planes,
         tables: Tables::new(),
         tiles: Vec::new(),
+        needed: Vec::new(),
         sums: Vec::new(),
         fragments: Vec::new(),
-        packets: vec![0; shape.sums() as usize * padded_bytes],
-        padded_bytes,
-        touched: 0,
     };
-    let mut parts = shape.rows().within(job.columns.clone()).peekable();
-    while let Some(part) = parts.next().filter(|_| !stop.is_set()) {
-        let row = Row::new(query, part, parts.peek().cloned());
-        work.row(&row);
-        work.move_packets(row.part.row, answer);
+    while let Some((index, columns)) = rows.next().filter(|_| !pass.is_stopped()) {
+        let following = rows.peek().map_or(&[][..], |(_, columns)| columns);
+        pass.row(&Row::new(&pass, &columns, following));
+        for (answer, plane) in pass.answers.iter_mut().zip(&mut *pass.planes) {
+            answer.finish(plane, index);
+        }
     }
-    answer.touched = work.touched;
 }
 
 /// A job's part of one row, in spans of messages.
 struct Row<'a> {
-    part: RowPart<'a>,
-    /// The part that the job takes next.
-    following: Option<RowPart<'a>>,
+    columns: &'a [Column<'a>],
+    /// The columns that the job takes next.
+    following: &'a [Column<'a>],
     spans: usize,
-    /// For each slot, span and request, a word whose bits say which of the span's messages the
-    /// request selects that slot of.
+    /// For each symbol, span and request, a word whose bits say which of the span's messages the
+    /// request selects that symbol of.
     words: Vec<u32>,
 }
 
-/// The bytes that a packet and a chunk share.
-struct Fragment {
-    /// The packet's number among those of its slot, or among the extras.
-    index: u32,
-    /// Where they are in the chunk.
-    bytes: Range<usize>,
-    /// Where they start in the packet.
-    offset: usize,
-}
-
-/// One job in progress.
-struct Work<'a> {
-    query: &'a Query,
-    job: &'a Job<'a>,
+/// One job in progress. The requests of all its planes are numbered on from each other.
+struct Pass<'a, 'p> {
+    planes: &'a mut [Plane<'p>],
+    /// For each plane.
+    answers: Vec<RowAnswer>,
     summing: Summing,
-    stop: &'a Stop,
     requests: usize,
+    /// Symbols in a block.
+    symbols: usize,
+    symbol_bytes: usize,
+    /// Where the blocks end in the stripe, and where the extras do.
+    blocks_end: usize,
+    stripe_end: usize,
     tables: Tables,
     /// The chunk's sums as the tables give them: tile after tile.
     tiles: Vec<Tile>,
+    /// For each tile of the chunk, the requests that need its sum.
+    needed: Vec<Vec<u32>>,
     /// The chunk's sums: request after request.
     sums: Vec<u8>,
-    /// The chunk's fragments of one slot.
     fragments: Vec<Fragment>,
-    /// The row's answer packets. Here they lie together, and so stay in the CPU's cache.
-    packets: Vec<u8>,
-    /// The room for each. Whole words are added faster, and what lands in the padding is dropped.
-    padded_bytes: usize,
-    touched: usize,
 }
 
 impl<'a> Row<'a> {
-    fn new(query: &Query, part: RowPart<'a>, following: Option<RowPart<'a>>) -> Self {
-        let shape = query.shape();
-        let requests = shape.roster().requests() as usize;
-        let columns = shape.rows().columns() as usize;
-        let slots = shape.segment().layout().slots();
-        let spans = part.columns.len().div_ceil(SPAN);
-        let mut words = Vec::with_capacity(slots as usize * spans * requests);
-        for slot in 1..=slots {
-            for span in pieces(part.columns.clone(), SPAN) {
-                words.extend((0..requests).map(|request| {
-                    let first = request * columns + span.start;
-                    query.selectors.matches(first..first + span.len(), slot)
-                }));
+    fn new(pass: &Pass<'_, '_>, columns: &'a [Column<'a>], following: &'a [Column<'a>]) -> Self {
+        let spans = columns.len().div_ceil(SPAN);
+        let mut words = Vec::with_capacity(pass.symbols * spans * pass.requests);
+        for symbol in 0..pass.symbols {
+            for span in columns.chunks(SPAN) {
+                pass.planes.iter().for_each(|plane| words.extend(plane.words(span, symbol)));
             }
         }
-        Self { part, following, spans, words }
+        Self { columns, following, spans, words }
     }
 
-    fn words(&self, slot: usize, span: usize, requests: usize) -> &[u32] {
-        &self.words[(slot * self.spans + span) * requests..][..requests]
+    fn words(&self, symbol: usize, span: usize, requests: usize) -> &[u32] {
+        &self.words[(symbol * self.spans + span) * requests..][..requests]
     }
 }
 
-impl<'a> Work<'a> {
-    /// Fills `self.packets` for `row`.
+impl Pass<'_, '_> {
+    /// Fills `self.answers` for `row`.
     fn row(&mut self, row: &Row<'_>) {
-        let layout = self.query.shape().segment().layout();
-        let slots = layout.slots() as usize;
-        let packet_bytes = self.job.stripe.packet_bytes;
-        let blocks_end = self.blocks_end();
         let chunk_bytes = (SUMS_BYTES / self.requests).clamp(SHORTEST_CHUNK, LONGEST_CHUNK);
         let chunk_bytes = chunk_bytes / TILE_BYTES * TILE_BYTES;
-
-        if slots > 1 && packet_bytes >= OWN_CHUNK_BYTES {
-            for (index, packet) in pieces(0..blocks_end, packet_bytes).enumerate() {
-                pieces(packet, chunk_bytes).for_each(|chunk| self.chunk(row, chunk, index % slots));
+        if self.symbols > 1 && self.symbol_bytes >= OWN_CHUNK_BYTES {
+            for (index, symbol) in pieces(0..self.blocks_end, self.symbol_bytes).enumerate() {
+                pieces(symbol, chunk_bytes)
+                    .for_each(|chunk| self.chunk(row, chunk, index % self.symbols));
             }
         } else {
-            for chunk in pieces(0..blocks_end, chunk_bytes) {
-                (0..slots).for_each(|slot| self.chunk(row, chunk.clone(), slot));
+            for chunk in pieces(0..self.blocks_end, chunk_bytes) {
+                (0..self.symbols).for_each(|symbol| self.chunk(row, chunk.clone(), symbol));
             }
         }
-        for chunk in pieces(blocks_end..self.job.stripe.length, LONGEST_CHUNK) {
+        for chunk in pieces(self.blocks_end..self.stripe_end, LONGEST_CHUNK) {
             self.extras(row, chunk);
         }
     }
 
-    /// Answers for the packets of `slot` in the bytes `chunk` of the stripe.
-    fn chunk(&mut self, row: &Row<'_>, chunk: Range<usize>, slot: usize) {
-        if self.stop.is_set() {
+    /// Answers for one `symbol` of each block in the bytes `chunk` of the stripe.
+    fn chunk(&mut self, row: &Row<'_>, chunk: Range<usize>, symbol: usize) {
+        if self.is_stopped() || row.spans == 0 {
             return;
         }
         self.sums.clear();
         match self.summing {
-            Summing::Tables => self.sum_by_tables(row, &chunk, slot),
-            Summing::Selected | Summing::Masked => self.sum_each(row, &chunk, slot),
+            Summing::Tables => self.sum_by_tables(row, &chunk, symbol),
+            Summing::Selected | Summing::Masked => self.sum_each(row, &chunk, symbol),
         }
-        self.scatter(&chunk, slot);
+        self.sums.extend([0; WORD]);
+        self.cut(chunk.clone(), symbol, self.symbols);
+        let mut sums = &self.sums[..];
+        for (answer, plane) in self.answers.iter_mut().zip(&*self.planes) {
+            answer.scatter(plane, &self.fragments, sums, chunk.len());
+            sums = &sums[plane.requests() * chunk.len()..];
+        }
     }
 
-    fn sum_each(&mut self, row: &Row<'_>, chunk: &Range<usize>, slot: usize) {
+    fn sum_each(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
         self.sums.resize(self.requests * chunk.len(), 0);
-        for index in self.spans(row) {
-            let span = self.span(&row.part, index, chunk);
-            let words = row.words(slot, index, self.requests);
+        for index in 0..row.spans {
+            if self.is_stopped() {
+                return;
+            }
+            let span = span(row.columns, index, chunk);
+            let words = row.words(symbol, index, self.requests);
             for (sum, &word) in self.sums.chunks_exact_mut(chunk.len()).zip(words) {
-                self.touched += if self.summing == Summing::Masked {
+                self.planes[0].answer.touched += if self.summing == Summing::Masked {
                     let masked = |(bit, bytes)| Masked::new(bytes, word >> bit & 1 == 1);
                     kernel::add_masked(sum, span.iter().enumerate().map(masked))
                 } else {
@@ -189,17 +177,27 @@ impl<'a> Work<'a> {
         }
     }
 
-    fn sum_by_tables(&mut self, row: &Row<'_>, chunk: &Range<usize>, slot: usize) {
+    fn sum_by_tables(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
         let requests = self.requests;
+        self.list_needed(row, chunk, symbol);
         self.tiles.clear();
-        self.tiles.resize(requests * chunk.len().div_ceil(TILE_BYTES), Tile::ZERO);
-        let mut span = self.span(&row.part, 0, chunk);
-        for index in self.spans(row) {
+        self.tiles.resize(requests * self.needed.len(), Tile::ZERO);
+        let mut current = span(row.columns, 0, chunk);
+        for index in 0..row.spans {
+            if self.is_stopped() {
+                break;
+            }
             let next = self.span_after(row, index, chunk);
-            let words = row.words(slot, index, requests);
-            self.tables.add(Vectors::best(), [&span, &next], words, &mut self.tiles);
-            self.touched += span.iter().map(<[u8]>::len).sum::<usize>();
-            span = next;
+            let words = row.words(symbol, index, requests);
+            self.tables.add(
+                Vectors::best(),
+                [&current, &next],
+                words,
+                &self.needed,
+                &mut self.tiles,
+            );
+            self.planes[0].answer.touched += current.iter().map(<[u8]>::len).sum::<usize>();
+            current = next;
         }
         for request in 0..requests {
             for tile in self.tiles[request..].iter().step_by(requests) {
@@ -209,111 +207,65 @@ impl<'a> Work<'a> {
         }
     }
 
-    fn scatter(&mut self, chunk: &Range<usize>, slot: usize) {
-        let shape = self.query.shape();
-        let layout = shape.segment().layout();
-        let table = layout.array().table();
-        self.cut(chunk, slot, layout.slots() as usize);
-        self.sums.extend([0; WORD]);
-
-        let packets = &mut self.packets[..];
-        let padded_bytes = self.padded_bytes;
-        Vectors::best().run(
-            #[inline(always)]
-            || {
-                for group in shape.groups() {
-                    for (request, &member) in group.requests().zip(group.members()) {
-                        let summed = &self.sums[request * chunk.len()..];
-                        for Fragment { index: block, bytes, offset } in &self.fragments {
-                            let Cell::Sum(sum) = table.cell(member, *block) else { continue };
-                            let start = group.position(sum) * padded_bytes + offset;
-                            let source = &summed[bytes.clone()];
-                            kernel::add_one(&mut packets[start..][..source.len()], source);
-                        }
-                    }
-                }
-            },
-        );
-    }
-
-    /// Answers for the extra packets in `chunk`, which every group takes from every message.
-    fn extras(&mut self, row: &Row<'_>, chunk: Range<usize>) {
-        let shape = self.query.shape();
-        let mut total = vec![0; chunk.len() + WORD];
-        for index in self.spans(row) {
-            let span = self.span(&row.part, index, &chunk);
-            self.touched += kernel::add(&mut total[..chunk.len()], span.iter());
-        }
-        self.cut(&chunk, shape.segment().layout().block_packets() as usize, 1);
-        for Fragment { index: sum, bytes, offset } in &self.fragments {
-            for group in shape.groups().iter().filter(|one| one.sums().binary_search(sum).is_ok()) {
-                let start = group.position(*sum) * self.padded_bytes + offset;
-                kernel::add_one(&mut self.packets[start..][..bytes.len()], &total[bytes.clone()]);
+    /// A member has no use for the sums of the blocks that it caches. That follows from the array alone.
+    fn list_needed(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
+        self.needed.resize(chunk.len().div_ceil(TILE_BYTES), Vec::new());
+        for (index, tile) in pieces(chunk.clone(), TILE_BYTES).enumerate() {
+            self.needed[index].clear();
+            if row.spans < SKIPPING_SPANS || self.symbol_bytes < LINE {
+                self.needed[index].extend(0..self.requests as u32);
+                continue;
+            }
+            self.cut(tile, symbol, self.symbols);
+            let mut first = 0;
+            for plane in &*self.planes {
+                list_lacking(plane, first, &self.fragments, &mut self.needed[index]);
+                first += plane.requests();
             }
         }
     }
 
-    /// Lists what `chunk` has of the packets `first`, `first + step` and so on. A fragment that ends
-    /// its packet takes in the padding too.
-    fn cut(&mut self, chunk: &Range<usize>, first: usize, step: usize) {
-        let packet_bytes = self.job.stripe.packet_bytes;
-        let padded_bytes = self.padded_bytes;
-        let packets_before = |packet: usize| packet.saturating_sub(first).div_ceil(step);
-        let indices = packets_before(chunk.start / packet_bytes)
-            ..packets_before(chunk.end.div_ceil(packet_bytes));
+    /// Answers for the extra packets in `chunk`.
+    fn extras(&mut self, row: &Row<'_>, chunk: Range<usize>) {
+        if self.is_stopped() {
+            return;
+        }
+        let mut total = vec![0; chunk.len() + WORD];
+        let sources = row.columns.iter().map(|column| tail(column.bytes, chunk.start));
+        self.planes[0].answer.touched += kernel::add(&mut total[..chunk.len()], sources);
+        self.cut(chunk, self.planes[0].layout().block_packets() as usize, 1);
+        for (answer, plane) in self.answers.iter_mut().zip(&*self.planes) {
+            answer.add_extras(plane, &self.fragments, &total);
+        }
+    }
+
+    fn cut(&mut self, chunk: Range<usize>, first: usize, step: usize) {
         self.fragments.clear();
-        self.fragments.extend(indices.map(|index| {
-            let packet_start = (first + index * step) * packet_bytes;
-            let start = chunk.start.max(packet_start);
-            let ends_packet = packet_start + packet_bytes <= chunk.end;
-            let end = if ends_packet { packet_start + padded_bytes } else { chunk.end };
-            let bytes = start - chunk.start..end - chunk.start;
-            Fragment { index: index as u32, bytes, offset: start - packet_start }
-        }));
+        self.fragments.extend(fragments(chunk, self.symbol_bytes, first, step));
     }
 
-    /// Moves the packets of `row` to their places among those of the other rows.
-    fn move_packets(&mut self, row: usize, answer: &mut Answer) {
-        let packet_bytes = self.job.stripe.packet_bytes;
-        if answer.rows.len() == 1 && self.padded_bytes == packet_bytes {
-            return std::mem::swap(&mut self.packets, &mut answer.packets);
-        }
-        for (position, packet) in self.packets.chunks_exact(self.padded_bytes).enumerate() {
-            answer.packet(position, row).copy_from_slice(&packet[..packet_bytes]);
-        }
-        self.packets.fill(0);
-    }
-
-    /// Where the blocks end in the stripe, and the extras start.
-    fn blocks_end(&self) -> usize {
-        let packets = self.query.shape().segment().layout().block_packets() as usize;
-        self.job.stripe.length.min(packets * self.job.stripe.packet_bytes)
-    }
-
-    /// The numbers of the spans of `row`, until the job is stopped.
-    fn spans(&self, row: &Row<'_>) -> impl Iterator<Item = usize> + use<'a> {
-        let stop = self.stop;
-        (0..row.spans).take_while(move |_| !stop.is_set())
-    }
-
-    /// The bytes `chunk` of the messages in a span of `part`.
-    fn span(&self, part: &RowPart<'_>, index: usize, chunk: &Range<usize>) -> Span<'a> {
-        Span::new(part.columns.clone().skip(index * SPAN).map(|column| {
-            let rest = tail(self.job.read(part.message(column)), chunk.start);
-            &rest[..chunk.len().min(rest.len())]
-        }))
+    fn is_stopped(&self) -> bool {
+        self.planes.iter().all(Plane::is_stopped)
     }
 
     /// The bytes that the job will read after those of span `index`.
-    fn span_after(&self, row: &Row<'_>, index: usize, chunk: &Range<usize>) -> Span<'a> {
+    fn span_after<'a>(&self, row: &Row<'a>, index: usize, chunk: &Range<usize>) -> Span<'a> {
         if index + 1 < row.spans {
-            return self.span(&row.part, index + 1, chunk);
-        }
-        match &row.following {
-            Some(part) if chunk.end == self.blocks_end() => self.span(part, 0, &(0..chunk.len())),
-            _ => self.span(&row.part, 0, &(chunk.end..chunk.end + chunk.len())),
+            span(row.columns, index + 1, chunk)
+        } else if chunk.end == self.blocks_end {
+            span(row.following, 0, &(0..chunk.len()))
+        } else {
+            span(row.columns, 0, &(chunk.end..chunk.end + chunk.len()))
         }
     }
+}
+
+/// The bytes `chunk` of the messages in span `index` of `columns`.
+fn span<'a>(columns: &[Column<'a>], index: usize, chunk: &Range<usize>) -> Span<'a> {
+    Span::new(columns[index * SPAN..].iter().map(|column| {
+        let rest = tail(column.bytes, chunk.start);
+        &rest[..chunk.len().min(rest.len())]
+    }))
 }
 
 fn set_bits(mut word: u32) -> impl Iterator<Item = usize> {

@@ -89,7 +89,8 @@ impl Tables {
     }
 
     /// Adds to each request's sum the messages of `span` whose bits are set in its word. `sums` has
-    /// one tile for each request, then the next for each, and so on.
+    /// one tile for each request, then the next for each, and so on. Only the requests that `needed`
+    /// lists for a tile get it.
     ///
     /// Messages lie too far apart for the CPU to foresee the reads, so `next` is fetched meanwhile.
     pub(crate) fn add(
@@ -97,14 +98,15 @@ impl Tables {
         vectors: Vectors,
         [span, next]: [&Span<'_>; 2],
         words: &[u32],
+        needed: &[Vec<u32>],
         sums: &mut [Tile],
     ) {
         vectors.run(
             #[inline(always)]
             || match span.count.div_ceil(WIDTH) {
                 // With a constant here, the usual case gets loops that are unrolled.
-                TABLES => self.add_with(TABLES, [span, next], words, sums),
-                tables => self.add_with(tables, [span, next], words, sums),
+                TABLES => self.add_with(TABLES, [span, next], words, needed, sums),
+                tables => self.add_with(tables, [span, next], words, needed, sums),
             },
         );
     }
@@ -116,21 +118,23 @@ impl Tables {
         tables: usize,
         [span, next]: [&Span<'_>; 2],
         words: &[u32],
+        needed: &[Vec<u32>],
         sums: &mut [Tile],
     ) {
         let tables = &mut self.0[..tables];
-        let tiles = sums.len() / words.len();
-        let mut ahead = Ahead { span: next, message: 0, start: 0, end: tiles * TILE_BYTES };
-        let each = next.count.div_ceil(words.len());
-        for (tile, sums) in sums.chunks_exact_mut(words.len()).enumerate() {
-            build(tables, span, tile * TILE_BYTES);
+        let mut ahead = Ahead { span: next, message: 0, start: 0, end: needed.len() * TILE_BYTES };
+        for (tile, (sums, needed)) in sums.chunks_exact_mut(words.len()).zip(needed).enumerate() {
+            if !needed.is_empty() {
+                build(tables, span, tile * TILE_BYTES);
+            }
+            let each = next.count.div_ceil(needed.len().max(1));
             let mut fetches = next.count;
-            for (sum, &word) in sums.iter_mut().zip(words) {
+            for &request in needed {
                 for _ in 0..each.min(fetches) {
                     ahead.fetch();
                     fetches -= 1;
                 }
-                look_up(tables, word, sum);
+                look_up(tables, words[request as usize], &mut sums[request as usize]);
             }
         }
     }
@@ -205,7 +209,13 @@ mod tests {
             let span = Span::new((0..count).map(message));
             let words: [u32; 7] = rng.random();
             let mut sums = vec![Tile([9; TILE_BYTES]); 3 * words.len()];
-            Tables::new().add(vectors, [&span, &span], &words, &mut sums);
+            Tables::new().add(
+                vectors,
+                [&span, &span],
+                &words,
+                &vec![Vec::from_iter(0..7); 3],
+                &mut sums,
+            );
             for (index, sum) in sums.iter().enumerate() {
                 let start = index / words.len() * TILE_BYTES;
                 let word = words[index % words.len()];

@@ -1,4 +1,6 @@
-use mupir_core::internal::{Array, Code, Decoder, Feed, Job, Point, Program, Round, Source, Work};
+use mupir_core::internal::{
+    Absent, Array, Code, Decoder, Feed, Job, Point, Program, Round, Schedule, Source, Work,
+};
 use mupir_core::{Plan, Scheme, Site};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use serde_json::{Value, json};
@@ -9,7 +11,11 @@ use crate::support::{self, everyone, grid, plan_on, requests, subsets};
 /// A round in which every user asks.
 fn check_round(plan: &Plan, rng: &mut StdRng) {
     let schedule = everyone(plan);
-    assert_eq!((schedule.answer_bytes(), schedule.load()), (plan.answer_bytes(), plan.load()));
+    let capped = Schedule::new(&requests(plan, 0..plan.site().users()), Absent::Filled).unwrap();
+    let planned = |schedule: &Schedule| {
+        (schedule.answer_bytes(), schedule.load()) == (plan.answer_bytes(), plan.load())
+    };
+    assert!(planned(&schedule) || planned(&capped), "{plan:?}");
     support::check_round(&requests(plan, 0..plan.site().users()), schedule, rng);
 }
 
@@ -124,9 +130,10 @@ fn answers_match_the_vectors() {
             let query = round.queries(database).remove(0).1;
             let stripe = query.shape().segment().stripes().next().unwrap();
             assert_eq!(json!(reference::matrix(&query)), case["answers"][database as usize]);
-            let columns = 0..messages as usize;
-            let job = Job { library: &library, message_bytes: packets * width, stripe, columns };
-            let answer = Program::new(query, Work::Least).answer(&job).packets;
+            let job = Job::whole(query.shape(), stripe);
+            let answer = Program::new(query, Work::Least)
+                .answer(&support::class(library.clone(), messages as usize), &job)
+                .packets;
             let terms = |packet: &[u8]| -> Vec<_> {
                 (0..width).filter(|&i| packet[i] == 1).map(|i| (i / packets, i % packets)).collect()
             };

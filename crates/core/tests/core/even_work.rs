@@ -4,16 +4,19 @@ use mupir_core::internal::{Code, Job, Lanes, Path, Program, Rows, Shape, Work};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::kernel::with_selectors;
-use crate::support::{PATHS, everyone, grid, plan_on, subsets};
+use crate::support::{PATHS, class, everyone, grid, plan_on, subsets};
 
 /// The library bytes that are read for `selectors`.
 fn touched(shape: &Shape, selectors: &[u32], path: Path, work: Work) -> usize {
     let program = Program::on_path(with_selectors(shape, selectors), work, path);
     let message_bytes = shape.segment().length() as usize;
     let columns = shape.rows().columns() as usize;
-    let library = vec![1; message_bytes * columns];
-    let job = |stripe| Job { library: &library, message_bytes, stripe, columns: 0..columns };
-    shape.segment().stripes().map(|stripe| program.answer(&job(stripe)).touched).sum()
+    let library = class(vec![1; message_bytes * columns], columns);
+    shape
+        .segment()
+        .stripes()
+        .map(|stripe| program.answer(&library, &Job::whole(shape, stripe)).touched)
+        .sum()
 }
 
 #[test]

@@ -13,3 +13,4 @@ mod planning;
 mod reference;
 mod requests;
 mod support;
+mod threshold;

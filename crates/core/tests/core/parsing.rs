@@ -116,7 +116,7 @@ fn a_damaged_plan_is_refused_or_whole() {
 #[test]
 fn a_random_query_is_refused_or_answered_in_full() {
     let mut rng = StdRng::seed_from_u64(7);
-    let library = vec![1; 5 * 300];
+    let library = crate::support::class(vec![1; 5 * 300], 5);
     let mut answered = 0;
     for _ in 0..200_000 {
         let mut n = |most: u32| {
@@ -144,9 +144,9 @@ fn a_random_query_is_refused_or_answered_in_full() {
         if shape.check(5, 300).is_ok() {
             let packets = shape.answer_packets();
             let program = Program::new(query, Work::Even);
-            let job =
-                |stripe| Job { library: &library, message_bytes: 300, stripe, columns: 0..99 };
-            let sizes = segment.stripes().map(|stripe| program.answer(&job(stripe)).packets.len());
+            let sizes = segment
+                .stripes()
+                .map(|stripe| program.answer(&library, &Job::whole(&shape, stripe)).packets.len());
             assert_eq!(sizes.sum::<usize>() as u64, packets * segment.packet_total());
             answered += 1;
         }

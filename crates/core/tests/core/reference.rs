@@ -93,10 +93,27 @@ pub(crate) fn matrix(query: &Query) -> Vec<Vec<(usize, usize)>> {
         Rows::Listed(rows) => rows,
     };
     let columns: usize = rows.iter().map(Vec::len).sum();
-    let width = (0..).find(|bits| 1 << bits > slots).unwrap();
+    let field_bits = layout.field().map(|field| field.bits() as usize);
+    let width = field_bits.unwrap_or((0..).find(|bits| 1 << bits > slots).unwrap());
+    let symbols = field_bits.map_or(1, |bits| slots / bits);
     let bit = |i: usize| (query.selectors()[i / 8] >> (i % 8) & 1) as usize;
-    let selector = |request: usize, column: usize| -> usize {
-        (0..width).map(|b| bit((request * columns + column) * width + b) << b).sum()
+    let selector = |request: usize, column: usize, symbol: usize| -> usize {
+        (0..width)
+            .map(|b| bit(((request * columns + column) * symbols + symbol) * width + b) << b)
+            .sum()
+    };
+    // The slots that go into one coordinate of the answer.
+    let picked = |request: usize, column: usize, coordinate: usize| -> Vec<usize> {
+        let Some(bits) = field_bits else {
+            return Vec::from_iter(selector(request, column, 0).checked_sub(1));
+        };
+        let is_added = |slot: &usize| {
+            times_power_of_x(selector(request, column, slot / bits), slot % bits, bits)
+                >> coordinate
+                & 1
+                == 1
+        };
+        (0..slots).filter(is_added).collect()
     };
     let counts = shape.roster().counts();
     let groups = 0..*counts.iter().max().unwrap();
@@ -114,26 +131,36 @@ pub(crate) fn matrix(query: &Query) -> Vec<Vec<(usize, usize)>> {
             if asked.is_empty() && !shape.every_sum() {
                 continue;
             }
-            let mut column = 0;
+            let mut first_column = 0;
             for row in &rows {
-                let mut ones = Vec::new();
-                for &message in row {
-                    for &(request, block) in &asked {
-                        if let Some(slot) = selector(request, column).checked_sub(1) {
-                            ones.push((message as usize, block * slots + slot));
+                for coordinate in 0..field_bits.unwrap_or(1) {
+                    let mut ones = Vec::new();
+                    for (column, &message) in (first_column..).zip(row) {
+                        for &(request, block) in &asked {
+                            let picked = picked(request, column, coordinate).into_iter();
+                            ones.extend(
+                                picked.map(|slot| (message as usize, block * slots + slot)),
+                            );
                         }
+                        ones.extend(
+                            layout.extras().then_some((message as usize, blocks * slots + index)),
+                        );
                     }
-                    if layout.extras() {
-                        ones.push((message as usize, blocks * slots + index));
-                    }
-                    column += 1;
+                    ones.sort();
+                    matrix.push(ones);
                 }
-                ones.sort();
-                matrix.push(ones);
+                first_column += row.len();
             }
         }
     }
     matrix
+}
+
+/// In GF(2^`bits`), where x^`bits` is x + 1.
+fn times_power_of_x(element: usize, power: usize, bits: usize) -> usize {
+    (0..power).fold(element, |element, _| {
+        if element >> (bits - 1) == 1 { (element << 1) ^ (1 << bits) ^ 0b11 } else { element << 1 }
+    })
 }
 
 /// A message's segment as `[stripe][packet]`, padded with zeros.

@@ -1,8 +1,9 @@
 //! Whole rounds in memory.
 
 use mupir_core::internal::{
-    Absent, Array, Booking, Code, Decoder, Family, Feed, Folding, Grid, Job, Path, Placement,
-    Point, Program, Query, Recipe, Request, Round, Schedule, Segment, Subsets, Work, add,
+    Absent, Array, Booking, ClassSize, Code, Decoder, Family, Feed, Folding, Grid, Job, Messages,
+    Path, Placement, Point, Program, Query, Recipe, Request, Round, Schedule, Segment, Subsets,
+    Work,
 };
 use mupir_core::{Manifest, Plan, Site};
 use rand::{Rng, RngExt, rngs::StdRng};
@@ -10,6 +11,13 @@ use rand::{Rng, RngExt, rngs::StdRng};
 use crate::reference;
 
 pub(crate) const PATHS: [Path; 3] = [Path::Gather, Path::Runs, Path::Tables];
+
+/// The class whose `messages` lie end to end in `bytes`.
+pub(crate) fn class(bytes: Vec<u8>, messages: usize) -> Messages {
+    let size =
+        ClassSize { messages: messages as u32, message_bytes: (bytes.len() / messages) as u64 };
+    Messages::new(size, bytes.into())
+}
 
 pub(crate) fn subsets(points: u32, block_points: u32, member_points: u32) -> Array {
     Array::new(Family::Subsets(Subsets { points, block_points, member_points })).unwrap()
@@ -72,6 +80,16 @@ pub(crate) fn check_round(requests: &[Request<'_>], schedule: Schedule, rng: &mu
         }
     }
     assert_eq!(answers.concat().concat().concat().len() as u64, round.schedule().answer_bytes());
+    for (batch, answers) in batches.iter().zip(&mut answers) {
+        let Some(code) = batch.threshold() else { continue };
+        for (stripe, answers) in batch.segment().stripes().zip(answers) {
+            let all = Vec::from_iter(answers.iter().map(|answer| Some(&answer[..])));
+            let combined = code.combine(&all, stripe.packet_bytes).unwrap();
+            assert!(combined.liars.is_empty());
+            *answers = combined.symbols;
+            answers.resize(site.databases() as usize, Vec::new());
+        }
+    }
 
     for (index, ((request, _), &wanted)) in pieces.iter().zip(&demands).enumerate() {
         let (mut direct, mut from_shares) = (Vec::<u8>::new(), Vec::<u8>::new());
@@ -119,20 +137,23 @@ fn cache(library: &[Vec<u8>], segment: &Segment, user: u32) -> Vec<u8> {
     stripes.iter().flat_map(|stripe| mine.iter().flat_map(|&p| &stripe[p])).copied().collect()
 }
 
-/// The answer for each stripe, computed in two ranges of columns.
+/// The answer for each stripe, computed in two ranges of messages.
 fn answer(query: Query, library: &[Vec<u8>], rng: &mut StdRng) -> Vec<Vec<u8>> {
     let query = Query::new(query.shape().clone(), query.selectors().clone()).unwrap();
-    let (expected, flat) = (reference::answer(&query, library), library.concat());
-    let columns = query.shape().rows().columns() as usize;
+    let expected = reference::answer(&query, library);
+    let class = class(library.concat(), library.len());
+    let end = library.len() as u32;
     for (path, work) in PATHS.into_iter().flat_map(|path| [(path, Work::Even), (path, Work::Least)])
     {
         let (program, split) =
-            (Program::on_path(query.clone(), work, path), rng.random_range(0..=columns));
+            (Program::on_path(query.clone(), work, path), rng.random_range(0..=end));
         for (stripe, expected) in query.shape().segment().stripes().zip(&expected) {
-            let job =
-                |columns| Job { library: &flat, message_bytes: library[0].len(), stripe, columns };
-            let mut answer = program.answer(&job(0..split)).packets;
-            add(&mut answer, [&program.answer(&job(split..columns)).packets[..]].into_iter());
+            let mut answer = Vec::new();
+            for messages in [0..split, split..end] {
+                program
+                    .answer(&class, &Job { messages, ..Job::whole(query.shape(), stripe) })
+                    .add_to(&mut answer);
+            }
             assert!(answer == *expected, "{path:?} {work:?} {query:?}");
         }
     }

@@ -45,6 +45,7 @@ pub(super) fn audit(trial: &Trial, progress: Progress<'_>) -> Option<Finding> {
     Some(Finding {
         method: Method::Exact,
         joint: trial.joint,
+        databases: trial.parties(),
         demand_vectors,
         draws,
         distances,

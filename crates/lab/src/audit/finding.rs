@@ -12,8 +12,11 @@ pub struct Finding {
     pub demand_vectors: u64,
     /// For each demand vector.
     pub draws: u64,
-    /// Whether there was one view, that of all other parties together, or one for each database.
+    /// Whether there was one view, that of all other parties together, or one for each set of
+    /// databases that may collude.
     pub joint: bool,
+    /// For each view, the databases that pool their queries in it, from 1.
+    pub databases: Vec<Vec<u32>>,
     /// For each view, the largest distance between two demand vectors.
     pub distances: Vec<f64>,
     /// The most that chance explains.

@@ -3,6 +3,7 @@
 //! The audit compares the very bytes that a round would send, from the same draw and encoder.
 
 pub(crate) mod case;
+mod coalition;
 mod exact;
 pub(crate) mod finding;
 mod sampled;

@@ -65,6 +65,7 @@ pub(super) fn audit(
     Ok(Finding {
         method: Method::Sampled,
         joint: trial.joint,
+        databases: trial.parties(),
         demand_vectors,
         draws,
         distances,

@@ -9,6 +9,7 @@ use prost::Message;
 use rand::rngs::SysError;
 
 use crate::audit::case::Case;
+use crate::audit::coalition::{self, MOST_COALITIONS};
 use crate::error::Error;
 
 /// The cost of a query beside its selectors, in bytes.
@@ -18,6 +19,8 @@ const QUERY_OVERHEAD: u64 = 32;
 pub(super) struct Trial {
     pub(super) site: Site,
     pub(super) joint: bool,
+    /// The databases of each view, unless there is one joint view.
+    pub(super) coalitions: Vec<Vec<usize>>,
     is_sealed: bool,
     width: u32,
     /// The case's requests.
@@ -37,6 +40,12 @@ impl Trial {
         }
         if !(1..=site.messages()).contains(&case.width) {
             return Err(Error::Case(format!("the width must be from 1 to {}", site.messages())));
+        }
+        let coalitions = coalition::all(site.databases() as usize, site.collude() as usize);
+        if coalitions.len() > MOST_COALITIONS && !case.joint {
+            return Err(Error::Case(format!(
+                "these databases form over {MOST_COALITIONS} sets that may collude, which are too many to audit; take fewer"
+            )));
         }
         let absent = if case.skip_absent { Absent::Skipped } else { Absent::Filled };
         let schedule = |users: &[u32]| {
@@ -62,6 +71,7 @@ impl Trial {
         Ok(Self {
             site,
             joint: case.joint,
+            coalitions,
             is_sealed: plan.is_sealed(),
             width: case.width,
             schedule: schedule(&case.requests)?,
@@ -74,7 +84,19 @@ impl Trial {
     }
 
     pub(super) fn view_count(&self) -> usize {
-        if self.joint { 1 } else { self.site.databases() as usize }
+        if self.joint { 1 } else { self.coalitions.len() }
+    }
+
+    /// The databases of each view, from 1.
+    pub(super) fn parties(&self) -> Vec<Vec<u32>> {
+        let numbered = |coalition: &Vec<usize>| {
+            coalition.iter().map(|&database| database as u32 + 1).collect()
+        };
+        if self.joint {
+            vec![(1..=self.site.databases()).collect()]
+        } else {
+            self.coalitions.iter().map(numbered).collect()
+        }
     }
 
     /// What each party sees of a round for `demands`, whose random choices come from `choose`.
@@ -104,7 +126,13 @@ impl Trial {
         let shapes = self.schedule.batches().iter().flat_map(|batch| batch.shapes());
         let queries = 8 * shapes.map(|shape| QUERY_OVERHEAD + shape.selector_bytes()).sum::<u64>();
         // The coordinator's view and a recipe are each about as large again.
-        if self.joint { 3 * queries } else { queries }
+        let viewed = self
+            .coalitions
+            .iter()
+            .map(Vec::len)
+            .sum::<usize>()
+            .div_ceil(self.site.databases() as usize);
+        queries * if self.joint { 3 } else { viewed as u64 }
     }
 
     /// What the users tell a coordinator. Under a sealed plan, that is only bits from a `ticket`.
@@ -139,7 +167,12 @@ impl Trial {
         };
         let of_databases: Vec<Vec<u8>> = (0..self.site.databases()).map(of_database).collect();
         if !self.joint {
-            return of_databases;
+            let view = |coalition: &Vec<usize>| {
+                let own =
+                    coalition.iter().flat_map(|&database| of_databases[database].iter().copied());
+                own.chain(coalition::interpolated(round, coalition)).collect()
+            };
+            return self.coalitions.iter().map(view).collect();
         }
         // Every user's recipes are made from what the coordinator has, so one user's stand for all.
         let segments = round.recipes(0).into_iter().map(Into::into).collect();

@@ -18,6 +18,8 @@ pub struct Audit {
     pub finding: Finding,
     /// For the same requests with no privacy. If this passes, the audit proves nothing.
     pub control: Finding,
+    /// Under the threshold code, for one more database than may collude. It should find that they can tell.
+    pub beyond: Option<Finding>,
 }
 
 impl Audit {
@@ -27,7 +29,12 @@ impl Audit {
             Some(finding) => Ok(finding),
             None => sampled::audit(&trial, case.draws, progress),
         };
+        let mut beyond = Trial::new(case, &case.plan, true)?;
+        beyond.coalitions = vec![(0..=case.plan.site().collude() as usize).collect()];
+        let has_threshold =
+            beyond.schedule.batches().iter().any(|batch| batch.code() == Code::Threshold);
         Ok(Self {
+            beyond: (has_threshold && !case.joint).then(|| audit(beyond)).transpose()?,
             finding: audit(Trial::new(case, &case.plan, true)?)?,
             control: audit(Trial::new(case, &control(&case.plan)?, false)?)?,
         })

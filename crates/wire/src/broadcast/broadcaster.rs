@@ -6,33 +6,51 @@ use std::time::Instant;
 
 use tokio::sync::{mpsc, oneshot};
 
+use super::exit::reaches;
+use super::host::{Host, Interface, SocketError};
 use super::protocol::{Cipher, Geometry, KEY_BYTES, Pacer, Rate};
-use super::send_socket::{BroadcastSettings, sending};
-use super::socket::SocketError;
+use super::route::Route;
+use super::send_socket::{BroadcastSettings, SendSocket, sending};
 use super::subscription::Subscription;
 use super::totals::Totals;
-use super::transfer::{SharedSocket, Transfer, TransferError};
+use super::transfer::{SharedLink, Transfer, TransferError};
 use crate::pb;
 
 /// How many reports may wait for a transfer. Beyond that the control channels wait.
 const QUEUED_REPORTS: usize = 64;
 
-/// A socket and a rate, which any number of transfers share. Clones are the same broadcaster.
+/// A rate, which any number of transfers share. Each opens its own socket, so that it follows the host's
+/// interfaces through any change. Clones are the same broadcaster.
 #[derive(Clone)]
 pub struct Broadcaster {
-    address: SocketAddr,
-    link: Arc<SharedSocket>,
+    settings: BroadcastSettings,
+    /// The name of the interface that the settings give, for when its address has changed.
+    interface_name: Option<Interface>,
+    link: Arc<SharedLink>,
 }
 
 impl Broadcaster {
-    /// Opens the socket, and sends nothing yet. It must be called within a Tokio runtime.
+    /// Checks the settings, and sends nothing yet. It must be called within a Tokio runtime.
     pub fn open(settings: BroadcastSettings) -> Result<Self, SocketError> {
-        let socket = sending(&settings)?;
+        let host = Host::read()?;
+        host.check(settings.address)?;
+        if settings.hops == 0 {
+            return Err(SocketError::Hops);
+        }
+        let exit = settings
+            .interface
+            .as_ref()
+            .map(|wanted| host.named(wanted, settings.address))
+            .transpose()?;
         let pacer = Pacer::new(settings.rate, settings.address.is_ipv6(), Instant::now());
-        let link = SharedSocket { socket, pacer: Mutex::new(pacer), totals: Mutex::default() };
-        // An IPv6 scope means nothing on another host.
-        let address = SocketAddr::new(settings.address.ip(), settings.address.port());
-        Ok(Self { address, link: Arc::new(link) })
+        let link = Arc::new(SharedLink { pacer: Mutex::new(pacer), totals: Mutex::default() });
+        let broadcaster = Self {
+            settings,
+            interface_name: exit.map(|exit| Interface::Name(exit.name.clone())),
+            link,
+        };
+        exit.map(|_| broadcaster.socket(&[])).transpose()?;
+        Ok(broadcaster)
     }
 
     /// The rate that was given, or the one found so far.
@@ -45,18 +63,26 @@ impl Broadcaster {
         *self.link.totals()
     }
 
-    /// Prepares to send `length` bytes under a fresh key, with one subscription for each listener.
+    /// Prepares to send `length` bytes under a fresh key, with a subscription for the listener on each of `routes`.
     pub fn transfer(
         &self,
         length: u64,
-        listeners: usize,
+        routes: &[Route],
     ) -> Result<(Transfer, Vec<Subscription>), TransferError> {
-        let geometry = Geometry::new(length).ok_or(TransferError::Length(length))?;
+        let socket = self.socket(routes)?;
+        let datagram_bytes = routes
+            .iter()
+            .filter_map(|route| route.datagram_bytes)
+            .fold(socket.datagram_bytes, usize::min);
+        let geometry =
+            Geometry::new(length, datagram_bytes).ok_or(TransferError::Length(length))?;
         let key: [u8; KEY_BYTES] = random()?;
         let id = u32::from_be_bytes(random()?);
         let cipher = Cipher::new(id, &key).ok_or(TransferError::Key)?;
         let offer = pb::Offer {
-            address: self.address.to_string(),
+            // An IPv6 scope means nothing on another host.
+            address: SocketAddr::new(self.settings.address.ip(), self.settings.address.port())
+                .to_string(),
             key: key.to_vec().into(),
             transfer: id,
             ..geometry.to_offer()
@@ -65,7 +91,7 @@ impl Broadcaster {
         let (reporter, reports) = mpsc::channel(QUEUED_REPORTS);
         let mut outcomes = Vec::new();
         let mut subscriptions = Vec::new();
-        for listener in 0..listeners {
+        for listener in 0..routes.len() {
             let (announce, outcome) = oneshot::channel();
             outcomes.push(Some(announce));
             subscriptions.push(Subscription {
@@ -76,9 +102,22 @@ impl Broadcaster {
             });
         }
         Ok((
-            Transfer { link: self.link.clone(), geometry, cipher, reports, outcomes },
+            Transfer { link: self.link.clone(), socket, geometry, cipher, reports, outcomes },
             subscriptions,
         ))
+    }
+
+    fn socket(&self, routes: &[Route]) -> Result<SendSocket, SocketError> {
+        let BroadcastSettings { address, hops, .. } = self.settings;
+        let host = Host::read()?;
+        let exit = match self.settings.interface.as_ref().zip(self.interface_name.as_ref()) {
+            Some((wanted, name)) => {
+                Some(host.named(wanted, address).or_else(|_| host.named(name, address))?)
+            }
+            None if matches!(address, SocketAddr::V6(group) if group.scope_id() > 0) => None,
+            None => host.towards(routes, address)?.filter(|exit| reaches(exit, address.ip())),
+        };
+        sending(address, exit, hops.into()).map_err(|error| SocketError::Send(address, error))
     }
 }
 

@@ -10,9 +10,14 @@
 
 #[cfg(feature = "server")]
 mod broadcaster;
+#[cfg(feature = "server")]
+mod exit;
+mod host;
 mod offload;
 pub mod protocol;
 mod receive;
+#[cfg(feature = "server")]
+mod route;
 #[cfg(feature = "server")]
 mod send_socket;
 mod socket;
@@ -23,12 +28,13 @@ mod totals;
 #[cfg(feature = "server")]
 mod transfer;
 
+pub use host::{Interface, SocketError};
 pub use protocol::{Fallback, Outcome, Rate, RateError};
 pub use receive::{Heard, listen};
-pub use socket::{Interface, SocketError};
 #[cfg(feature = "server")]
 pub use {
     broadcaster::Broadcaster,
+    route::Route,
     send_socket::BroadcastSettings,
     subscription::Subscription,
     totals::Totals,

@@ -1,7 +1,7 @@
 //! Driving a receiver with a real socket.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::pin::pin;
 
 use bytes::Bytes;
@@ -28,18 +28,18 @@ pub struct Heard {
 
 /// Hears one transfer, and puts its bytes into `sink` in order, a block at a time.
 ///
-/// `local_ip` is this end of the control connection, and picks the interface to join the group on.
+/// `local` is this end of the control connection, and picks the interface to join the group on.
 /// A source may pause for any time, so there is no timeout here: end `notices` when the control
 /// connection fails. Closing `sink` leaves the transfer.
 pub async fn listen(
     offer: pb::Offer,
-    local_ip: IpAddr,
+    local: SocketAddr,
     notices: impl Stream<Item = pb::Notice>,
     feedback: mpsc::Sender<pb::Feedback>,
     sink: mpsc::Sender<Bytes>,
 ) -> Heard {
     let mut notices = pin!(notices);
-    let mut listener = match Receiving::join(&offer, local_ip) {
+    let mut listener = match Receiving::join(&offer, local) {
         Ok(listener) => listener,
         Err(reason) => {
             leave(&feedback, notices.next()).await;
@@ -56,6 +56,15 @@ pub async fn listen(
             result.err()
         }
     };
+    let explain = |fallback: Fallback| match fallback {
+        Fallback::Lossy if socket::has_small_buffer(&listener.socket) => Fallback::Socket(format!(
+            "too many datagrams were lost, and this host limits a socket's receive buffer; raise that with \
+             `sysctl net.core.rmem_max={}`, or lower the broadcast rate",
+            socket::RECEIVE_BUFFER_BYTES
+        )),
+        other => other,
+    };
+    let fallback = fallback.map(explain);
     let receiver = listener.receiver;
     Heard {
         fallback: fallback.filter(|_| !receiver.is_complete()),
@@ -79,11 +88,11 @@ struct Receiving {
 }
 
 impl Receiving {
-    fn join(offer: &pb::Offer, local_ip: IpAddr) -> Result<Self, Fallback> {
+    fn join(offer: &pb::Offer, local: SocketAddr) -> Result<Self, Fallback> {
         let receiver = Receiver::new(offer)?;
         let address =
             offer.address.parse().map_err(|_| Fallback::Offer("an unreadable address"))?;
-        let socket = socket::listening(address, local_ip);
+        let socket = socket::listening(address, local);
         Ok(Self { socket: socket.map_err(|error| Fallback::Socket(error.to_string()))?, receiver })
     }
 

@@ -2,21 +2,24 @@
 
 use std::io;
 use std::pin::pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use tokio::sync::{mpsc, oneshot};
 
+use super::host::SocketError;
 use super::protocol::{Cipher, Geometry, Outcome, Pacer, Sender, Verdict};
 use super::send_socket::SendSocket;
 use super::subscription::Report;
 use super::totals::Totals;
+use crate::lock::lock;
 
 /// One stream that is ready to be sent. Dropping it makes its listeners fall back.
 pub struct Transfer {
-    pub(super) link: Arc<SharedSocket>,
+    pub(super) link: Arc<SharedLink>,
+    pub(super) socket: SendSocket,
     pub(super) geometry: Geometry,
     pub(super) cipher: Cipher,
     pub(super) reports: mpsc::Receiver<Report>,
@@ -34,20 +37,22 @@ pub enum TransferError {
     Key,
     #[error("the data to broadcast ended early; look for an earlier error of its source")]
     Source,
-    #[error("cannot send a datagram: {0}; check the firewall, and that the MTU is 1500 or more")]
+    #[error("cannot send a datagram: {0}; check that the interface is up, and the firewall")]
     Send(io::Error),
+    #[error(transparent)]
+    Socket(#[from] SocketError),
 }
 
 /// What the transfers of a broadcaster share.
-pub(super) struct SharedSocket {
-    pub(super) socket: SendSocket,
+pub(super) struct SharedLink {
     pub(super) pacer: Mutex<Pacer>,
     pub(super) totals: Mutex<Totals>,
 }
 
 /// A transfer under way.
 struct Running {
-    link: Arc<SharedSocket>,
+    link: Arc<SharedLink>,
+    socket: SendSocket,
     sender: Sender,
     reports: mpsc::Receiver<Report>,
     outcomes: Vec<Option<oneshot::Sender<Outcome>>>,
@@ -61,9 +66,10 @@ impl Transfer {
     /// The source is read only as fast as it is sent, and never beyond the transfer's length. After
     /// an error, all listeners that were left have been told to fall back.
     pub async fn run(self, source: impl Stream<Item = Bytes>) -> Result<Totals, TransferError> {
-        let Self { link, geometry, cipher, reports, outcomes } = self;
+        let Self { link, socket, geometry, cipher, reports, outcomes } = self;
         let sender = Sender::new(geometry, cipher, outcomes.len(), Instant::now());
-        let mut running = Running { link, sender, reports, outcomes, totals: Totals::default() };
+        let mut running =
+            Running { link, socket, sender, reports, outcomes, totals: Totals::default() };
 
         let result = running.send(source).await;
         running.sender.stop();
@@ -117,7 +123,7 @@ impl Running {
 
     async fn transmit(&mut self) -> io::Result<()> {
         let batch = self.sender.transmit(Instant::now(), &mut self.link.pacer());
-        self.link.socket.send(&batch).await?;
+        self.socket.send(&batch).await?;
         for datagram in batch {
             let bytes = self.link.pacer().frame_bytes(datagram.bytes.len()) as u64;
             self.count(Totals {
@@ -148,13 +154,13 @@ impl Running {
     }
 }
 
-impl SharedSocket {
+impl SharedLink {
     pub(super) fn pacer(&self) -> MutexGuard<'_, Pacer> {
-        self.pacer.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.pacer)
     }
 
     pub(super) fn totals(&self) -> MutexGuard<'_, Totals> {
-        self.totals.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.totals)
     }
 }
 

@@ -67,7 +67,11 @@ pub(super) fn fault(bad: &Bad, ca_flag: &str) -> String {
     let is = |name: &str| format!("{bad:?}").contains(name);
     match bad {
         Bad::UnknownIssuer | Bad::BadSignature => {
-            format!("is from an unknown issuer; name the CA that signed it{ca_flag}")
+            format!(
+                "is from an unknown issuer. If an intermediate signed it, its file must have the whole \
+                 chain, with the intermediate certificates after its own; if not, name the CA that signed \
+                 it{ca_flag}"
+            )
         }
         Bad::NotValidForNameContext { presented, .. } if presented.is_empty() => HAS_NO_NAME.into(),
         Bad::NotValidForNameContext { presented, .. } => format!(

@@ -12,8 +12,6 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::TLS13;
 use rustls::{ClientConfig, RootCertStore};
 
-#[cfg(feature = "server")]
-use super::certificate::{Role, warn_of_flaw};
 use super::explain::{self, USABLE_KEYS};
 
 /// The PEM files of a certificate chain and its private key.
@@ -48,27 +46,31 @@ pub enum TlsError {
     Setup(#[from] rustls::Error),
 }
 
-/// Trusts the CAs in `ca`, or else the system's.
+/// Trusts `roots`, or else the system's.
 pub(crate) fn client(
-    ca: Option<&Path>,
-    identity: Option<&Identity>,
+    roots: Option<RootCertStore>,
+    identity: Option<Arc<SingleCertAndKey>>,
 ) -> Result<Arc<ClientConfig>, TlsError> {
     let builder = ClientConfig::builder_with_provider(default_provider().into())
         .with_protocol_versions(&[&TLS13])?
-        .with_root_certificates(ca.map_or_else(system_roots, roots)?);
+        .with_root_certificates(roots.map_or_else(system_roots, Ok)?);
     let mut config = match identity {
-        Some(identity) => {
-            let key = certified_key(identity)?;
-            #[cfg(feature = "server")]
-            warn_of_flaw(&key, &identity.0, Role::Client);
-            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(key)))
-        }
+        Some(identity) => builder.with_client_cert_resolver(identity),
         None => builder.with_no_client_auth(),
     };
     config.alpn_protocols = vec![b"h2".to_vec()];
     // Each connection checks the certificate anew, however long the process lives.
     config.resumption = Resumption::disabled();
     Ok(Arc::new(config))
+}
+
+/// Puts what has been `read` from a file in the place of what is `known` of it. After a failure the old
+/// stays, and it gives the error.
+pub(crate) fn renew<T>(
+    known: &mut Option<T>,
+    read: Option<Result<T, TlsError>>,
+) -> Option<TlsError> {
+    read?.map(|new| *known = Some(new)).err()
 }
 
 /// Reads a certificate chain and its key, and checks that they go together.
@@ -91,7 +93,7 @@ fn system_roots() -> Result<RootCertStore, TlsError> {
     if roots.is_empty() { Err(TlsError::NoRoots) } else { Ok(roots) }
 }
 
-pub(super) fn roots(path: &Path) -> Result<RootCertStore, TlsError> {
+pub(crate) fn roots(path: &Path) -> Result<RootCertStore, TlsError> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates(path)?);
     if roots.is_empty() { Err(TlsError::Pem(path.into(), "CA certificate")) } else { Ok(roots) }

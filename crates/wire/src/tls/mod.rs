@@ -8,10 +8,12 @@ mod certificate;
 mod credentials;
 mod explain;
 mod files;
+mod presented;
 
 pub(crate) use explain::explain;
-pub(crate) use files::client;
 pub use files::{Identity, TlsError};
+pub(crate) use files::{client, renew, roots};
+pub(crate) use presented::{Presented, Role};
 #[cfg(feature = "server")]
 pub use {allow::Caller, credentials::Credentials};
 #[cfg(feature = "server")]

@@ -132,7 +132,7 @@ impl Network {
 
 impl<'a> Simulation<'a> {
     fn new(network: &'a Network) -> Self {
-        let mut offer = Geometry::new(network.length as u64).unwrap().to_offer();
+        let mut offer = Geometry::new(network.length as u64, usize::MAX).unwrap().to_offer();
         offer.key = vec![9; KEY_BYTES].into();
         if network.small_blocks {
             offer = pb::Offer { shard_bytes: 200, block_shards: 16, window_blocks: 8, ..offer };

@@ -191,7 +191,7 @@ fn the_rate_of_a_bottleneck_is_found() {
 #[test]
 fn what_a_key_holder_forges_out_of_range_is_dropped() {
     let key = vec![1; KEY_BYTES].into();
-    let offer = pb::Offer { key, ..Geometry::new(4).unwrap().to_offer() };
+    let offer = pb::Offer { key, ..Geometry::new(4, usize::MAX).unwrap().to_offer() };
     let cipher = Cipher::new(offer.transfer, &offer.key).unwrap();
     let mut receiver = Receiver::new(&offer).unwrap();
     let forgeries = [

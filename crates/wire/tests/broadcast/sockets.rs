@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use futures_util::stream::{self, Stream};
 use mupir_wire::broadcast::{
-    BroadcastSettings, Broadcaster, Fallback, Heard, Outcome, SocketError, Subscription,
+    BroadcastSettings, Broadcaster, Fallback, Heard, Outcome, Route, SocketError, Subscription,
     TransferError, listen,
 };
 use mupir_wire::pb;
@@ -48,7 +48,7 @@ async fn attend(subscription: Subscription, offer: pb::Offer) -> Attended {
     let mut bytes = Vec::new();
     let (outcome, heard, ()) = tokio::join!(
         subscription.serve(messages(feedback), |notice| notify.send(notice)),
-        listen(offer, Ipv4Addr::LOCALHOST.into(), messages(notices), report, sink),
+        listen(offer, (Ipv4Addr::LOCALHOST, 0).into(), messages(notices), report, sink),
         async {
             while let Some(block) = blocks.recv().await {
                 bytes.extend_from_slice(&block);
@@ -64,7 +64,8 @@ async fn attend_as_offered(subscription: Subscription) -> Attended {
 }
 
 async fn broadcast(broadcaster: &Broadcaster, data: Bytes, listeners: usize) -> Vec<Attended> {
-    let (transfer, subscriptions) = broadcaster.transfer(data.len() as u64, listeners).unwrap();
+    let (transfer, subscriptions) =
+        broadcaster.transfer(data.len() as u64, &vec![Route::default(); listeners]).unwrap();
     let pieces: Vec<_> = data.chunks(100_001).map(Bytes::copy_from_slice).collect();
     let sending = tokio::spawn(transfer.run(stream::iter(pieces)));
     let tasks =
@@ -115,7 +116,8 @@ async fn transfers_and_sites_share_an_address() {
 async fn the_deaf_and_the_absent_do_not_stop_the_others() {
     let broadcaster = broadcaster(free_address());
     let data = payload(100_000);
-    let (transfer, mut subscriptions) = broadcaster.transfer(data.len() as u64, 3).unwrap();
+    let (transfer, mut subscriptions) =
+        broadcaster.transfer(data.len() as u64, &[Route::default(); 3]).unwrap();
     let (good, deaf) = (subscriptions.remove(0), subscriptions.remove(0));
     drop(subscriptions);
     let other_key = pb::Offer { key: vec![0; 32].into(), ..deaf.offer() };
@@ -146,7 +148,8 @@ async fn a_bad_offer_or_a_taken_port_is_a_reason_to_fall_back() {
         |offer| offer.window_blocks = 0,
     ];
     for change in changes {
-        let (transfer, mut subscriptions) = broadcaster.transfer(10, 1).unwrap();
+        let (transfer, mut subscriptions) =
+            broadcaster.transfer(10, &[Route::default(); 1]).unwrap();
         let mut offer = subscriptions[0].offer();
         change(&mut offer);
         let (sent, attended) =
@@ -160,7 +163,7 @@ async fn a_bad_offer_or_a_taken_port_is_a_reason_to_fall_back() {
 #[tokio::test]
 async fn a_short_source_or_a_dropped_transfer_drops_everyone() {
     let broadcaster = broadcaster(free_address());
-    let (transfer, mut subscriptions) = broadcaster.transfer(10, 1).unwrap();
+    let (transfer, mut subscriptions) = broadcaster.transfer(10, &[Route::default(); 1]).unwrap();
     let (sent, attended) = tokio::join!(
         transfer.run(stream::iter([payload(9)])),
         attend_as_offered(subscriptions.remove(0))
@@ -168,7 +171,7 @@ async fn a_short_source_or_a_dropped_transfer_drops_everyone() {
     assert!(matches!(sent, Err(TransferError::Source)));
     assert_eq!(attended.heard.fallback, Some(Fallback::Stopped));
 
-    let (_, mut subscriptions) = broadcaster.transfer(10, 1).unwrap();
+    let (_, mut subscriptions) = broadcaster.transfer(10, &[Route::default(); 1]).unwrap();
     assert_eq!(
         attend_as_offered(subscriptions.remove(0)).await.heard.fallback,
         Some(Fallback::Stopped)
@@ -187,8 +190,11 @@ async fn bad_settings_are_refused_and_keys_are_fresh_and_hidden() {
     assert!(matches!(refusal(unknown), SocketError::Interface(_)));
 
     let broadcaster = Broadcaster::open(good).unwrap();
-    assert!(matches!(broadcaster.transfer(u64::MAX, 1), Err(TransferError::Length(_))));
-    let offer = || broadcaster.transfer(1, 1).unwrap().1[0].offer();
+    assert!(matches!(
+        broadcaster.transfer(u64::MAX, &[Route::default(); 1]),
+        Err(TransferError::Length(_))
+    ));
+    let offer = || broadcaster.transfer(1, &[Route::default(); 1]).unwrap().1[0].offer();
     assert_ne!(offer().key, offer().key);
     assert_eq!(format!("{:?}", offer()), "Offer { .. }");
 }

@@ -8,28 +8,28 @@ use std::time::Duration;
 use crate::support::{Lab, Process, until};
 
 /// Quick rounds, with a timeout that no busy machine reaches.
-pub(super) const STEADY: &str = "--steady 40Mbit --window 100ms --timeout 60s";
-pub(super) const PACK: &str = "pack lib -o lib.pack --message-size 4KiB --compress";
+pub(crate) const STEADY: &str = "--steady 40Mbit --window 100ms --timeout 60s";
+pub(crate) const PACK: &str = "pack lib -o lib.pack --message-size 4KiB --compress";
 /// Rounds for [`large_library`].
-pub(super) const FAST: &str = "--steady 100Mbit --window 100ms --timeout 60s";
+pub(crate) const FAST: &str = "--steady 100Mbit --window 100ms --timeout 60s";
 /// It is more than the sockets and the reading ahead can hold.
-pub(super) const LARGE_BYTES: usize = 20 << 20;
+pub(crate) const LARGE_BYTES: usize = 20 << 20;
 /// It turns a hang into a failure.
 const DEADLINE: Duration = Duration::from_secs(120);
 
-pub(super) struct Gateway {
-    pub(super) process: Process,
-    pub(super) address: String,
+pub(crate) struct Gateway {
+    pub(crate) process: Process,
+    pub(crate) address: String,
 }
 
-pub(super) struct Reply {
-    pub(super) status: u16,
-    pub(super) head: String,
-    pub(super) body: Vec<u8>,
+pub(crate) struct Reply {
+    pub(crate) status: u16,
+    pub(crate) head: String,
+    pub(crate) body: Vec<u8>,
 }
 
 /// `files` in `lib`, packed in compressed pieces as `lib.pack`.
-pub(super) fn library(files: &[(&str, &[u8])]) -> Lab {
+pub(crate) fn library(files: &[(&str, &[u8])]) -> Lab {
     let lab = Lab::new();
     for (name, bytes) in files {
         lab.write(&format!("lib/{name}"), bytes);
@@ -39,7 +39,7 @@ pub(super) fn library(files: &[(&str, &[u8])]) -> Lab {
 }
 
 /// The files `large` and `small`, in messages that an unoptimised build decodes quickly.
-pub(super) fn large_library(large: &[u8]) -> Lab {
+pub(crate) fn large_library(large: &[u8]) -> Lab {
     let lab = Lab::new();
     lab.write("lib/large", large);
     lab.write("lib/small", b"small");
@@ -48,11 +48,11 @@ pub(super) fn large_library(large: &[u8]) -> Lab {
 }
 
 impl Gateway {
-    pub(super) fn start(lab: &Lab, flags: &str) -> Self {
+    pub(crate) fn start(lab: &Lab, flags: &str) -> Self {
         Self::of(lab.spawn(&format!("gateway --listen 127.0.0.1:0 {flags}")))
     }
 
-    pub(super) fn of(mut process: Process) -> Self {
+    pub(crate) fn of(mut process: Process) -> Self {
         let address = until("a gateway to listen", || {
             assert!(process.child.try_wait().unwrap().is_none(), "{}", process.log());
             let output = fs::read_to_string(format!("/proc/{}/fd/1", process.child.id())).ok()?;
@@ -61,16 +61,16 @@ impl Gateway {
         Self { process, address }
     }
 
-    pub(super) fn get(&self, path: &str) -> Reply {
+    pub(crate) fn get(&self, path: &str) -> Reply {
         self.ask("GET", path, &[])
     }
 
-    pub(super) fn ask(&self, method: &str, path: &str, headers: &[&str]) -> Reply {
+    pub(crate) fn ask(&self, method: &str, path: &str, headers: &[&str]) -> Reply {
         Reply::read(self.send(method, path, headers))
     }
 
     /// Sends a request, and reads nothing. HTTP/1.0 keeps the reply free of chunks.
-    pub(super) fn send(&self, method: &str, path: &str, headers: &[&str]) -> TcpStream {
+    pub(crate) fn send(&self, method: &str, path: &str, headers: &[&str]) -> TcpStream {
         let mut request = format!("{method} {path} HTTP/1.0\r\n");
         if !headers.iter().any(|header| header.starts_with("Host:")) {
             request += &format!("Host: {}\r\n", self.address);
@@ -85,7 +85,7 @@ impl Gateway {
 
 impl Reply {
     /// All that arrives until the connection ends, or is cut.
-    pub(super) fn read(mut socket: TcpStream) -> Self {
+    pub(crate) fn read(mut socket: TcpStream) -> Self {
         let mut bytes = Vec::new();
         let _ = socket.read_to_end(&mut bytes);
         let end = bytes.windows(4).position(|four| four == b"\r\n\r\n").expect("no reply");
@@ -95,29 +95,29 @@ impl Reply {
     }
 
     #[track_caller]
-    pub(super) fn header(&self, name: &str) -> &str {
+    pub(crate) fn header(&self, name: &str) -> &str {
         let start = format!("{name}: ");
         self.head.lines().find_map(|line| line.strip_prefix(&start)).expect(&self.head)
     }
 
-    pub(super) fn text(&self) -> String {
+    pub(crate) fn text(&self) -> String {
         String::from_utf8_lossy(&self.body).into_owned()
     }
 
     /// Whether it has fewer bytes than its head promised.
-    pub(super) fn is_cut(&self) -> bool {
+    pub(crate) fn is_cut(&self) -> bool {
         self.body.len() < self.header("content-length").parse().unwrap()
     }
 
     #[track_caller]
-    pub(super) fn assert_is(&self, status: u16, bytes: &[u8]) {
+    pub(crate) fn assert_is(&self, status: u16, bytes: &[u8]) {
         assert_eq!(self.status, status, "{:.300}", self.text());
         assert_eq!(self.header("content-length"), bytes.len().to_string());
         assert!(self.body == bytes, "the {} bytes differ", self.body.len());
     }
 
     #[track_caller]
-    pub(super) fn assert_says(&self, status: u16, words: &str) {
+    pub(crate) fn assert_says(&self, status: u16, words: &str) {
         assert!(
             self.status == status && self.text().contains(words),
             "{}\n{}",

@@ -2,6 +2,6 @@
 
 mod faults;
 mod files;
-mod http;
+pub(crate) mod http;
 mod load;
 mod starting;

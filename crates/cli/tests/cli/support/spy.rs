@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use mupir_wire::internal::Stream;
 use mupir_wire::pb;
 use mupir_wire::pb::database_client::DatabaseClient;
@@ -71,6 +71,8 @@ pub(crate) enum Fault {
     Repeat,
     Fail,
     Stall,
+    /// It says for a minute that it is alive, and sends nothing.
+    Trickle,
 }
 
 pub(crate) fn channel(address: &impl fmt::Display) -> Channel {
@@ -141,6 +143,13 @@ impl Spy {
                     return chunk(data[..here].to_vec()).chain(stream::once(failure)).boxed();
                 }
                 Fault::Stall => return stream::pending().boxed(),
+                Fault::Trickle => {
+                    let beat = |_| {
+                        tokio::time::sleep(std::time::Duration::from_millis(100))
+                            .map(|()| Ok(pb::Chunk::default()))
+                    };
+                    return stream::iter(0..600).then(beat).boxed();
+                }
             }
             chunk(data).boxed()
         });

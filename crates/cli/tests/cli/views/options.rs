@@ -8,18 +8,20 @@ use crate::support::noise;
 use crate::support::spy::{Fault, Listing, State};
 
 pub(super) const USERS: u32 = 4;
+const USUAL: [usize; 3] = [2, 1, 0];
 
 pub(super) const LIBRARIES: &[Library] = &[
     Library {
         kinds: &[Kind { name: "file", files: 64, bytes: 2400 }],
         pack: "",
         plans: &[
-            Plan { scheme: "compact", memory: "25%", segments: 1 },
-            Plan { scheme: "compact", memory: "40%", segments: 2 },
-            Plan { scheme: "aligned", memory: "40%", segments: 2 },
-            Plan { scheme: "broadcast", memory: "25%", segments: 2 },
-            Plan { scheme: "sealed", memory: "25%", segments: 1 },
-            Plan { scheme: "sealed", memory: "40%", segments: 2 },
+            Plan { scheme: "compact", memory: "25%", segments: 1, fleet: USUAL },
+            Plan { scheme: "compact", memory: "40%", segments: 2, fleet: USUAL },
+            Plan { scheme: "aligned", memory: "40%", segments: 2, fleet: USUAL },
+            Plan { scheme: "broadcast", memory: "25%", segments: 2, fleet: USUAL },
+            Plan { scheme: "threshold", memory: "25%", segments: 1, fleet: [3, 2, 0] },
+            Plan { scheme: "sealed", memory: "25%", segments: 1, fleet: USUAL },
+            Plan { scheme: "sealed", memory: "40%", segments: 2, fleet: USUAL },
         ],
     },
     Library {
@@ -29,9 +31,9 @@ pub(super) const LIBRARIES: &[Library] = &[
         ],
         pack: "--size-classes",
         plans: &[
-            Plan { scheme: "compact", memory: "25%", segments: 1 },
-            Plan { scheme: "aligned", memory: "40%", segments: 2 },
-            Plan { scheme: "sealed", memory: "40%", segments: 2 },
+            Plan { scheme: "compact", memory: "25%", segments: 1, fleet: USUAL },
+            Plan { scheme: "aligned", memory: "40%", segments: 2, fleet: USUAL },
+            Plan { scheme: "sealed", memory: "40%", segments: 2, fleet: USUAL },
         ],
     },
     Library {
@@ -41,17 +43,18 @@ pub(super) const LIBRARIES: &[Library] = &[
         ],
         pack: "--message-size 1024 --compress",
         plans: &[
-            Plan { scheme: "compact", memory: "40%", segments: 2 },
-            Plan { scheme: "aligned", memory: "25%", segments: 2 },
+            Plan { scheme: "compact", memory: "40%", segments: 2, fleet: USUAL },
+            Plan { scheme: "aligned", memory: "25%", segments: 2, fleet: USUAL },
+            Plan { scheme: "threshold", memory: "25%", segments: 1, fleet: [4, 1, 2] },
         ],
     },
     Library {
         kinds: &[Kind { name: "file", files: 3, bytes: 9600 }],
         pack: "",
         plans: &[
-            Plan { scheme: "compact", memory: "50%", segments: 1 },
-            Plan { scheme: "product", memory: "50%", segments: 1 },
-            Plan { scheme: "sealed", memory: "10%", segments: 2 },
+            Plan { scheme: "compact", memory: "50%", segments: 1, fleet: USUAL },
+            Plan { scheme: "product", memory: "50%", segments: 1, fleet: USUAL },
+            Plan { scheme: "sealed", memory: "10%", segments: 2, fleet: USUAL },
         ],
     },
 ];
@@ -93,9 +96,11 @@ pub(super) struct Plan {
     pub(super) scheme: &'static str,
     pub(super) memory: &'static str,
     pub(super) segments: usize,
+    /// How many databases there are, may collude, and are spare.
+    pub(super) fleet: [usize; 3],
 }
 
-/// What the first database does. The second is honest.
+/// What the first database does. The others are honest.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Conduct {
     Honest,
@@ -169,6 +174,18 @@ impl Case {
         (0..self.names).map(name).collect()
     }
 
+    /// Whether the askers get their files, unless that depends on where they are in the array.
+    pub(super) fn serves(&self) -> Option<bool> {
+        match self.conduct {
+            _ if self.plan.fleet[2] >= 2 => Some(true),
+            Conduct::Honest | Conduct::IsBusyOnce | Conduct::Names(Listing::AnUnknownAsNewest) => {
+                Some(true)
+            }
+            Conduct::SpoilsOneByte => None,
+            _ => Some(false),
+        }
+    }
+
     /// Whether the threat model promises a user the same outcome for every demand, even if only part
     /// of an answer is spoiled.
     pub(super) fn promises_one_outcome(&self) -> bool {
@@ -194,15 +211,6 @@ impl Conduct {
             Self::IsBusyOnce => spy.refusals = vec![Status::resource_exhausted("busy")],
             Self::Stalls => spy.fault = Some((0, Fault::Stall)),
             Self::Names(listing) => spy.listing = Some(listing),
-        }
-    }
-
-    /// Whether the askers get their files, unless that depends on where they are in the array.
-    pub(super) fn serves(self) -> Option<bool> {
-        match self {
-            Self::Honest | Self::IsBusyOnce | Self::Names(Listing::AnUnknownAsNewest) => Some(true),
-            Self::SpoilsOneByte => None,
-            _ => Some(false),
         }
     }
 

@@ -1,4 +1,4 @@
-//! One library at two databases, and rounds on it with a spy in front of each.
+//! One library at a few databases, and rounds on it with a spy in front of each.
 
 use std::fs;
 use std::time::Duration;
@@ -18,13 +18,13 @@ const TICKETS_FOR_A_CASE: u32 = 9;
 
 pub(super) struct Site {
     lab: Lab,
-    databases: [Server; 2],
+    databases: [Server; 4],
 }
 
 /// What one round showed.
 pub(super) struct Round {
     /// For each database.
-    pub(super) views: [View; 2],
+    pub(super) views: Vec<View>,
     /// For each command.
     pub(super) endings: Vec<Ending>,
     /// For each asker.
@@ -63,7 +63,7 @@ impl Site {
             (1..kind.files).for_each(|index| write(kind, index));
         }
         pack();
-        let databases = lab.databases::<2>();
+        let databases = lab.databases::<4>();
         library.kinds.iter().for_each(|kind| write(kind, 0));
         pack();
         roll_out(&databases);
@@ -72,8 +72,11 @@ impl Site {
 
     /// Gives every user a new cache.
     pub(super) fn fill(&self, plan: &Plan) {
-        let settings = format!("--scheme {} --memory {} --force", plan.scheme, plan.memory);
-        self.lab.prefetch(&dbs(&self.databases), USERS, &settings);
+        let Plan { scheme, memory, fleet: [databases, collude, spare], .. } = *plan;
+        let settings = format!(
+            "--scheme {scheme} --memory {memory} --collude {collude} --spare {spare} --force"
+        );
+        self.lab.prefetch(&dbs(&self.databases[..databases]), USERS, &settings);
         let cache = Cache::open(self.lab.path("c1")).unwrap();
         assert_eq!(cache.plan().parts().len(), plan.segments, "{settings}");
     }
@@ -84,7 +87,7 @@ impl Site {
             let cache = Cache::open(self.lab.path(&format!("c{user}"))).unwrap();
             if cache.tickets_left().is_some_and(|left| left < TICKETS_FOR_A_CASE) {
                 let flags = format!("--cache c{user} --tickets {}", 2 * TICKETS_FOR_A_CASE);
-                self.lab.run(&format!("prefetch {} {flags}", dbs(&self.databases))).ok();
+                self.lab.run(&format!("prefetch {flags}")).ok();
             }
         }
     }
@@ -98,8 +101,13 @@ impl Site {
         timeout: Duration,
     ) -> Round {
         let lab = &self.lab;
-        let spies = self.databases.each_ref().map(Spy::on);
-        let databases = format!("{} --timeout {}ms", dbs(&spies), timeout.as_millis());
+        let [count, collude, spare] = case.plan.fleet;
+        let spies = Vec::from_iter(self.databases[..count].iter().map(Spy::on));
+        let databases = format!(
+            "{} --collude {collude} --spare {spare} --timeout {}ms",
+            dbs(&spies),
+            timeout.as_millis()
+        );
         let flags = format!("{} --json", case.flags);
         let names = |user: u32| {
             let place = askers.iter().position(|&asker| asker == user).unwrap();
@@ -124,7 +132,7 @@ impl Site {
             }
         };
         Round {
-            views: spies.map(|spy| View::of(&spy.stop())),
+            views: spies.into_iter().map(|spy| View::of(&spy.stop())).collect(),
             endings: outcomes.iter().map(Ending::of).collect(),
             saved: askers.iter().map(|&user| self.take_files(user, &names(user))).collect(),
             log: outcomes.into_iter().map(|outcome| outcome.stderr).collect(),

@@ -83,8 +83,9 @@ pub(crate) fn selectors(state: &State) -> Vec<Selectors> {
 
 /// It follows `database.proto`, and uses none of the code that it checks.
 fn unpack(query: &pb::Query) -> Vec<Selectors> {
-    let slots = query.segment.as_ref().unwrap().layout.as_ref().unwrap().slots;
-    let width = (u32::BITS - slots.leading_zeros()) as usize;
+    let &pb::Layout { slots, field_bits, .. } =
+        query.segment.as_ref().unwrap().layout.as_ref().unwrap();
+    let width = if field_bits > 0 { slots } else { u32::BITS - slots.leading_zeros() } as usize;
     let requests = (query.users + query.requests.iter().sum::<u32>()) as usize;
     let columns = column_count(query);
     assert_eq!(query.selectors.len(), (requests * columns * width).div_ceil(8));

@@ -20,7 +20,7 @@ pub(super) const MAX_SHARD_BYTES: usize = MAX_DATAGRAM_BYTES - OVERHEAD_BYTES;
 /// The transfer's id and the sequence number, which a listener needs before it can decrypt.
 const CLEAR_BYTES: usize = 8;
 /// The clear part, the block and shard numbers, and the tag.
-const OVERHEAD_BYTES: usize = CLEAR_BYTES + 6 + 16;
+pub(super) const OVERHEAD_BYTES: usize = CLEAR_BYTES + 6 + 16;
 /// The shard number that marks a poll. No block has so many shards.
 const POLL: u16 = u16::MAX;
 

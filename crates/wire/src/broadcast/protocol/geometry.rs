@@ -1,10 +1,12 @@
 //! How a stream is cut into blocks and shards.
 
-use super::datagram::MAX_SHARD_BYTES;
+use super::datagram::{MAX_SHARD_BYTES, OVERHEAD_BYTES};
 use crate::pb;
 
-/// The longest stream. Its shards take under a fifth of the sequence numbers.
+/// The longest stream. Its shards take at most about half of the sequence numbers.
 const MAX_LENGTH: u64 = 1 << 40;
+/// Every IPv4 link carries this. It bounds what a listener that claims a narrower one can cost the others.
+const LEAST_SHARD_BYTES: usize = 500;
 /// Larger blocks even out the listeners' losses better, but take longer to decode. With as many
 /// repair shards this makes a power of two, which the erasure code is fastest at.
 const BLOCK_SHARDS: u32 = 512;
@@ -35,10 +37,13 @@ pub(super) struct BlockShape {
 }
 
 impl Geometry {
-    /// Chooses the sizes for a stream. Gives `None` if it is longer than 1 TiB.
-    pub fn new(length: u64) -> Option<Self> {
+    /// Chooses the sizes for a stream, on a link that carries datagrams of `datagram_bytes`. Gives `None`
+    /// if it is longer than 1 TiB.
+    pub fn new(length: u64, datagram_bytes: usize) -> Option<Self> {
+        let room =
+            datagram_bytes.saturating_sub(OVERHEAD_BYTES).clamp(LEAST_SHARD_BYTES, MAX_SHARD_BYTES);
         // The erasure code works on pairs of bytes.
-        let shard_bytes = (length.clamp(1, MAX_SHARD_BYTES as u64) as u32).next_multiple_of(2);
+        let shard_bytes = (length.clamp(1, room as u64 / 2 * 2) as u32).next_multiple_of(2);
         Self { length, shard_bytes, block_shards: BLOCK_SHARDS, window_blocks: WINDOW_BLOCKS }
             .checked()
     }

@@ -28,7 +28,9 @@ pub enum Fallback {
     Deaf,
     #[error("the listener joined too late; check its load and its link to the sender")]
     Late,
-    #[error("too many datagrams were lost; lower the broadcast rate, or use a wired link")]
+    #[error(
+        "too many datagrams were lost; lower the broadcast rate, raise the listener's net.core.rmem_max, or use a wired link"
+    )]
     Lossy,
     #[error("the listener stalled or fell far behind; check its load, its disk and its link")]
     Slow,

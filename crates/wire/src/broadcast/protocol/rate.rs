@@ -7,6 +7,8 @@ use std::str::FromStr;
 /// Below this range a few datagrams take so long that listeners would pass for deaf.
 pub(super) const BITS_PER_SECOND: RangeInclusive<f64> = 1e5..=1e12;
 
+const BIT_UNITS: [&str; 6] = ["bit", "bits", "bit/s", "bits/s", "bps", "b/s"];
+
 /// A rate on the link, frame headers included, such as `100Mbit` or `1.5 Gbit/s`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rate(pub(super) u64);
@@ -17,7 +19,7 @@ pub struct Rate(pub(super) u64);
 pub enum RateError {
     #[error("a rate starts with a number, as in 100Mbit")]
     Number,
-    #[error("a rate needs the unit bit, kbit, Mbit or Gbit, as in 100Mbit or 1.5 Gbit/s")]
+    #[error("a rate is in bits and needs a unit, as in 100Mbit, 100Mbps or 1.5 Gbit/s")]
     Unit,
     #[error("a rate must be from 100kbit to 1000Gbit")]
     Range,
@@ -34,18 +36,21 @@ impl FromStr for Rate {
     type Err = RateError;
 
     fn from_str(text: &str) -> Result<Self, RateError> {
-        let text = text.trim().to_ascii_lowercase();
+        let text = text.trim();
         let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
         let (number, unit) = text.split_at(digits);
         let number: f64 = number.parse().map_err(|_| RateError::Number)?;
 
-        // "Mbps" is refused, since tc reads it as bytes and most people as bits.
-        let unit = unit.trim_start();
-        let scale = match unit.strip_suffix("/s").unwrap_or(unit) {
-            "bit" | "bits" => 1.0,
-            "kbit" | "kbits" => 1e3,
-            "mbit" | "mbits" => 1e6,
-            "gbit" | "gbits" => 1e9,
+        // A capital B stands for bytes, as in MBps.
+        let in_bytes = unit.ends_with("Bps") || unit.ends_with("B/s");
+        let unit = unit.trim_start().to_ascii_lowercase();
+        let prefix = BIT_UNITS.iter().find_map(|ending| unit.strip_suffix(ending));
+        let scale = match prefix.unwrap_or(&unit) {
+            _ if in_bytes => return Err(RateError::Unit),
+            "" if prefix.is_some() => 1.0,
+            "k" => 1e3,
+            "m" => 1e6,
+            "g" => 1e9,
             _ => return Err(RateError::Unit),
         };
         let bits = (number * scale).round();
@@ -69,6 +74,9 @@ mod tests {
             ("100Mbit", Ok(100_000_000)),
             (" 1.5 GBIT/s ", Ok(1_500_000_000)),
             ("250kbits", Ok(250_000)),
+            ("100Mbps", Ok(100_000_000)),
+            ("8M", Ok(8_000_000)),
+            ("100MBps", Err(RateError::Unit)),
             ("", Err(RateError::Number)),
             ("-1Mbit", Err(RateError::Number)),
             ("100", Err(RateError::Unit)),

@@ -223,7 +223,7 @@ mod tests {
         let now = Instant::now();
         let mut pacer = Pacer::new(None, false, now);
         let cipher = Cipher::new(1, &[0; KEY_BYTES]).unwrap();
-        let mut sender = Sender::new(Geometry::new(1).unwrap(), cipher, 1, now);
+        let mut sender = Sender::new(Geometry::new(1, 1000).unwrap(), cipher, 1, now);
         sender.report(now, 0, &pb::Feedback::default(), &mut pacer);
         sender.sequence = u32::MAX;
 

@@ -1,0 +1,248 @@
+//! Databases that collude, are silent or lie.
+
+use serde_json::Value;
+
+use crate::broadcast::Site;
+use crate::support::proxy::Proxy;
+use crate::support::spy::{Fault, Listing, Spy, State};
+use crate::support::{Lab, Server, dbs, number, until};
+
+const ROBUST: &str = "--memory 25% --spare 2";
+const DOWN: &str = "127.0.0.1:1";
+
+type Conduct = fn(&mut State);
+
+fn library() -> Lab {
+    Lab::sample(16, 1_440_000)
+}
+
+/// The address of each database that `report` names, and whether it lied.
+fn faults(report: &Value) -> Vec<(String, bool)> {
+    let read =
+        |fault: &Value| (fault["address"].as_str().unwrap().to_owned(), fault["lied"] == true);
+    report["faults"].as_array().unwrap().iter().map(read).collect()
+}
+
+#[test]
+fn counted_loads_are_those_of_coded_caching_times_n_over_c() {
+    let lab = Lab::new();
+    for (databases, collude, spare, factor) in
+        [(3, 2, 0, 3.0), (4, 2, 0, 2.0), (5, 2, 0, 5.0 / 3.0), (4, 1, 2, 4.0), (6, 3, 1, 3.0)]
+    {
+        let site = format!(
+            "--messages 16 --message-size 100001 --users 4 --memory 25% --databases {databases}"
+        );
+        let report =
+            lab.run(&format!("demo {site} --collude {collude} --spare {spare} --json")).json();
+        assert!((number(&report, "load") / (1.5 * factor) - 1.0).abs() < 0.01, "{report}");
+    }
+}
+
+#[test]
+fn every_kind_of_liar_is_named_and_the_files_are_right() {
+    let lab = library();
+    let servers = lab.databases::<4>();
+    lab.prefetch(&dbs(&servers), 4, ROBUST);
+    let spies = servers.each_ref().map(Spy::on);
+    let site = lab.server(&format!("coordinate {} --users 4 {ROBUST} --window 0", dbs(&spies)));
+    let conducts: [(Conduct, bool); 7] = [
+        (|spy| spy.fault = Some((0, Fault::Flip)), true),
+        (|spy| spy.fault = Some((2_000_000, Fault::Flip)), true),
+        (|spy| spy.spoiled_class = Some(0), true),
+        (|spy| spy.fault = Some((1_000_000, Fault::End)), true),
+        (|spy| spy.fault = Some((2_159_999, Fault::Repeat)), true),
+        (|spy| spy.fault = Some((1_000_000, Fault::Trickle)), false),
+        (|spy| spy.is_old = true, false),
+    ];
+    for (turn, (conduct, lied)) in conducts.into_iter().enumerate() {
+        let liar = &spies[turn % 4];
+        conduct(&mut liar.state());
+        for via in [dbs(&spies), format!("--coordinator {site}")] {
+            let outcome = lab.run(&format!("get file-3.bin {via} --cache c2 --force --json"));
+            assert!(
+                faults(&outcome.json()).contains(&(liar.to_string(), lied)),
+                "{turn}: {}",
+                outcome.ok()
+            );
+            assert!(outcome.stderr.contains(&format!("database {liar}")));
+            lab.assert_is("file-3.bin", "file-3.bin");
+        }
+        let kind = if lied { "lied" } else { "silent" };
+        assert!(
+            site.metric(&format!("database_faults_total{{database=\"{liar}\",kind=\"{kind}\"}}"))
+                > 0
+        );
+        liar.take();
+    }
+}
+
+#[test]
+fn past_the_bound_every_demand_fails_alike_and_no_file_is_written() {
+    let lab = library();
+    let servers = lab.databases::<4>();
+    let spies = servers.each_ref().map(Spy::on);
+    for name in ["file-1.bin", "file-16.bin"] {
+        let get = |databases: String, spare: u32| {
+            lab.run(&format!("get {name} {databases} --spare {spare}"))
+        };
+        spies[0].state().fault = Some((5, Fault::Flip));
+        get(dbs(&spies), 1).fails(1, &["contradict each other"]);
+        get(format!("{} --db {DOWN}", dbs(&spies[..3])), 2).fails(1, &["contradict each other"]);
+        get(format!("{} --db {DOWN} --db 127.0.0.2:1", dbs(&spies[2..])), 1)
+            .fails(1, &["unreachable"]);
+        assert_eq!(spies[1].take().answers.len(), 2);
+        lab.assert_no(name);
+    }
+}
+
+#[test]
+fn fills_and_manifests_go_on_without_a_database_that_is_down_or_lies() {
+    let lab = library();
+    let servers = lab.databases::<4>();
+    let spies = servers.each_ref().map(Spy::on);
+    let databases = format!("{} --db {DOWN}", dbs(&spies));
+    let plan = "--users 4 --memory 25% --spare 3";
+    let site = lab.server(&format!("coordinate {databases} {plan} --window 0"));
+    let conducts: [Conduct; 2] = [
+        |spy| spy.fault = Some((3, Fault::Flip)),
+        |spy| spy.listing = Some(Listing::OnlyAnUnknown),
+    ];
+    for conduct in conducts {
+        conduct(&mut spies[0].state());
+        for (via, plan) in [(databases.clone(), plan), (format!("--coordinator {site}"), "")] {
+            lab.run(&format!("prefetch {via} {plan} --user 1 --cache c --force")).ok();
+            lab.run("get file-2.bin --cache c --force").ok();
+            lab.assert_is("file-2.bin", "file-2.bin");
+        }
+        spies[0].take();
+    }
+}
+
+#[test]
+fn as_many_databases_as_may_collude_cannot_vouch_for_a_cache() {
+    let lab = library();
+    let servers = lab.databases::<3>();
+    let spies = servers.each_ref().map(Spy::on);
+    let prefetch =
+        format!("prefetch {} --users 4 --user 1 --memory 25% --collude 2 --cache c", dbs(&spies));
+    spies[2].state().fault = Some((0, Fault::Flip));
+    lab.run(&prefetch).fails(1, &["disagree"]);
+    lab.assert_no("c");
+    spies[2].take();
+    lab.run(&prefetch).ok();
+}
+
+#[test]
+fn a_database_that_hangs_is_left_out_of_later_rounds_and_used_again_when_it_is_back() {
+    let lab = crate::pieces::library();
+    let servers = lab.databases::<3>();
+    for pace in ["--window 0", "--steady 4Mbit --window 50ms"] {
+        let spy = Spy::on(&servers[0]);
+        let link = Proxy::to(&spy);
+        let site = lab.server(&format!(
+            "coordinate --db {link} {} --users 2 --memory 50% --spare 1 {pace}",
+            dbs(&servers[1..])
+        ));
+        lab.run(&format!("prefetch --coordinator {site} --user 1 --cache c --force")).ok();
+        let get = || faults(&lab.run("get text --cache c --force --json").json());
+        until("a round with all", || get().is_empty().then_some(()));
+        link.hold_after(0);
+        assert_eq!(get(), [(link.to_string(), false)]);
+        until("a round that does not ask it", || {
+            spy.take();
+            (get().len() == 1 && spy.take().answers.is_empty()).then_some(())
+        });
+        link.release();
+        until("a round with all", || get().is_empty().then_some(()));
+        lab.assert_is("text", "text");
+    }
+}
+
+#[test]
+fn nothing_lowers_what_a_cache_a_user_or_a_site_holds_against() {
+    let lab = Lab::sample(16, 6000);
+    let servers = lab.databases::<3>();
+    let databases = dbs(&servers);
+    let coordinate = |flags: &str| -> Server {
+        lab.server(&format!("coordinate {databases} --users 2 --memory 50% {flags}"))
+    };
+    let [usual, steady, strict] =
+        ["--window 0", "--steady 1Mbit", "--window 0 --collude 2"].map(coordinate);
+    let prefetch = |flags: &str| lab.run(&format!("prefetch {flags} --user 1 --cache c"));
+    prefetch(&format!("--coordinator {usual} --collude 2"))
+        .fails(1, &["1 colluding", "2 colluding"]);
+    prefetch(&format!("{databases} --users 2 --memory 50% --collude 2 --scheme compact"))
+        .fails(2, &["cannot hold against"]);
+    prefetch(&format!("{databases} --users 2 --memory 50% --collude 2 --spare 1"))
+        .fails(2, &["need 4"]);
+
+    prefetch(&format!("--coordinator {strict}")).ok();
+    let cache = lab.read("c");
+    prefetch(&format!("--coordinator {usual}")).fails(1, &["2 colluding", "--force"]);
+    prefetch(&format!("{databases} --users 2 --memory 50%")).fails(1, &["2 colluding", "--force"]);
+    lab.run(&format!("get file-1.bin --coordinator {steady} --cache c --refresh"))
+        .fails(1, &["2 colluding"]);
+    lab.run(&format!("get file-1.bin --coordinator {steady} --cache c"))
+        .fails(1, &["another plan"]);
+    let report =
+        lab.run(&format!("get file-1.bin --coordinator {usual} --cache c --refresh --json")).json();
+    assert!(
+        report["planned_load"] == "3/2"
+            && report["refill"] == serde_json::json!([])
+            && lab.read("c") == cache
+    );
+
+    prefetch(&format!("--coordinator {usual} --force")).ok();
+    lab.run("get file-2.bin --cache c --collude 2").fails(1, &["1 colluding", "2 colluding"]);
+    lab.run(&format!("get file-2.bin --coordinator {strict} --cache c"))
+        .fails(1, &["more bad databases", "mupir prefetch"]);
+
+    let old = Spy::on(&servers[0]);
+    old.state().is_old = true;
+    lab.run(&format!("get file-2.bin --db {old} {} --collude 2", dbs(&servers[1..])))
+        .fails(1, &[&old.to_string(), "too old"]);
+}
+
+#[test]
+fn the_audit_passes_every_t_databases_and_catches_one_more() {
+    let lab = Lab::new();
+    for (site, sets, method) in [
+        ("--messages 4 --users 1 --memory 0 --databases 3", 3, "exact"),
+        ("--messages 40 --users 2 --memory 50% --databases 5 --draws 400", 10, "sampled"),
+    ] {
+        let audit = lab.run(&format!("audit {site} --collude 2 --json")).json();
+        assert!(
+            audit["private"] == true
+                && audit["method"] == method
+                && audit["databases"].as_array().unwrap().len() == sets,
+            "{audit}"
+        );
+        assert!(
+            audit["beyond"]["private"] == false
+                && audit["beyond"]["databases"][0] == serde_json::json!([1, 2, 3]),
+            "{audit}"
+        );
+    }
+    let story = lab
+        .run("explain --messages 4 --users 2 --databases 4 --collude 2 --memory 50% --demands A,b")
+        .ok();
+    assert!(story.contains("= A5 + B1\n") && story.contains("A5 = fold1[1] + B1"), "{story}");
+}
+
+#[test]
+fn a_broadcast_carries_what_coded_caching_does_with_no_privacy() {
+    let lab = Lab::sample(16, 1_120_000);
+    let more = lab.databases::<2>();
+    let site = Site::new(lab, &format!("{} --collude 2", dbs(&more)));
+    site.lab.prefetch(
+        &format!("{} {}", dbs(&site.databases), dbs(&more)),
+        8,
+        "--memory 25% --collude 2",
+    );
+    for report in site.all("get file-{}.bin -o out/") {
+        assert_eq!(report["planned_load"], "4");
+        let heard = number(&report["broadcast"], "bytes") / 1_120_000.0;
+        assert!(report["broadcast"]["fallbacks"] == 1 || (2.0..3.0).contains(&heard), "{report}");
+    }
+    site.lab.assert_is("out/file-8.bin", "file-8.bin");
+}

@@ -1,0 +1,63 @@
+//! Waiting for enough of the databases, where some are spare.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::{Instant, timeout_at};
+
+use crate::error::Error;
+
+/// Once enough databases are done, the others may take this many times as long in all.
+const SLOWNESS: u32 = 4;
+/// They also get this part of the timeout, which is a second by default.
+const GRACE_DIVISOR: u32 = 10;
+
+/// How long the last databases are waited for, however quick the first were.
+pub(crate) fn grace(timeout: Duration) -> Duration {
+    timeout / GRACE_DIVISOR
+}
+
+/// Runs `works` until all but `spare` have succeeded, and then gives the others a while, unless
+/// `is_awaited` says not to wait for them. It gives `None` for those that are too late.
+///
+/// With no spare, or once too many have failed, it waits for all.
+pub(crate) async fn gather<T>(
+    works: impl Iterator<Item = impl Future<Output = Result<T, Error>>>,
+    spare: u32,
+    timeout: Duration,
+    is_awaited: impl Fn(usize) -> bool,
+) -> Vec<Option<Result<T, Error>>> {
+    let started = Instant::now();
+    let numbered = works.enumerate().map(async |(index, work)| (index, work.await));
+    let mut running: FuturesUnordered<_> = numbered.collect();
+    let mut results: Vec<Option<Result<T, Error>>> = (0..running.len()).map(|_| None).collect();
+    let needed = results.len().saturating_sub(spare as usize);
+    while results.iter().flatten().flatten().count() < needed
+        && let Some((index, result)) = running.next().await
+    {
+        results[index] = Some(result);
+    }
+    let deadline = started + SLOWNESS * started.elapsed() + grace(timeout);
+    while (0..results.len()).any(|index| results[index].is_none() && is_awaited(index))
+        && let Ok(Some((index, result))) = timeout_at(deadline, running.next()).await
+    {
+        results[index] = Some(result);
+    }
+    results
+}
+
+/// Makes `attempt` for one database after another, with the number of tries that have failed, until
+/// the `spare` ones are used up. It must show no demand.
+pub(crate) async fn failing_over<T, F>(spare: u32, attempt: impl Fn(u32) -> F) -> Result<T, Error>
+where
+    F: Future<Output = Result<T, Error>>,
+{
+    for failed_tries in 0..spare {
+        match attempt(failed_tries).await {
+            Err(error @ Error::Server(_)) => tracing::warn!(%error, "turning to another database"),
+            result => return result,
+        }
+    }
+    attempt(spare).await
+}

@@ -1,0 +1,103 @@
+//! The threshold code, which is ramp secret sharing of each request's selection.
+//!
+//! For each message and symbol, a request draws a polynomial. Its first T coefficients are noise, and
+//! coefficient T + j is 1 for symbol j of the wanted message. A database's selector is the value at its own
+//! point. So any T selectors are uniform, and the answers are the values of one polynomial whose coefficient
+//! T + j is what coded caching without privacy would send for symbol j.
+
+use crate::code::trust::Trust;
+use crate::query::field::Field;
+
+/// The code for some databases.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Threshold {
+    field: Field,
+    trust: Trust,
+    /// For each database, what it multiplies each coefficient by.
+    rows: Vec<Vec<u32>>,
+}
+
+impl Threshold {
+    /// `None` if no symbol would be left, or no field has a point for each database.
+    pub fn new(databases: u32, trust: Trust) -> Option<Self> {
+        let field = Self::field_for(databases, trust)?;
+        let coefficients = databases - trust.spare;
+        let row = |database: u32| -> Vec<u32> {
+            if databases == trust.collude + 1 {
+                // T databases get the noise itself, and the last gets the total of all coefficients.
+                return (0..coefficients)
+                    .map(|index| u32::from(database == index || database == trust.collude))
+                    .collect();
+            }
+            let powers =
+                std::iter::successors(Some(1), |&power| Some(field.multiply(power, database)));
+            powers.take(coefficients as usize).collect()
+        };
+        Some(Self { field, trust, rows: (0..databases).map(row).collect() })
+    }
+
+    /// The field of [`Self::new`].
+    pub(crate) fn field_for(databases: u32, trust: Trust) -> Option<Field> {
+        (databases > trust.collude.checked_add(trust.spare)?).then_some(())?;
+        if databases == trust.collude + 1 {
+            Some(Field::BINARY)
+        } else {
+            Field::with_elements(databases)
+        }
+    }
+
+    /// The field of its selectors.
+    pub fn field(&self) -> Field {
+        self.field
+    }
+
+    /// What it holds against.
+    pub fn trust(&self) -> Trust {
+        self.trust
+    }
+
+    /// How many answers determine the rest: T + c.
+    pub fn needed(&self) -> usize {
+        self.rows[0].len()
+    }
+
+    /// c: the symbols in a block.
+    pub fn symbols(&self) -> usize {
+        self.needed() - self.trust.collude as usize
+    }
+
+    /// What `database` multiplies each coefficient by.
+    pub(crate) fn row(&self, database: usize) -> &[u32] {
+        &self.rows[database]
+    }
+
+    /// For each coefficient, the weights that give it from the values at `databases`. It has as many
+    /// coefficients as there are databases, so with fewer than are needed the higher ones count as 0.
+    ///
+    /// It gives `None` if those values do not determine them.
+    pub fn weights(&self, databases: &[usize]) -> Option<Vec<Vec<u32>>> {
+        let size = databases.len();
+        let with_unit = |(place, &database): (usize, &usize)| {
+            let unit = (0..size).map(|column| u32::from(column == place));
+            Some(self.rows[database].get(..size)?.iter().copied().chain(unit).collect())
+        };
+        let mut matrix: Vec<Vec<u32>> =
+            databases.iter().enumerate().map(with_unit).collect::<Option<_>>()?;
+        // Gauss–Jordan elimination turns the left half into the unit matrix, and the right into the inverse.
+        for column in 0..size {
+            let found = (column..size).find(|&row| matrix[row][column] != 0)?;
+            matrix.swap(column, found);
+            let scale = self.field.inverse(matrix[column][column]);
+            let pivot: Vec<u32> =
+                matrix[column].iter().map(|&entry| self.field.multiply(entry, scale)).collect();
+            for row in &mut matrix {
+                let factor = row[column];
+                row.iter_mut()
+                    .zip(&pivot)
+                    .for_each(|(entry, &other)| *entry ^= self.field.multiply(factor, other));
+            }
+            matrix[column] = pivot;
+        }
+        Some(matrix.into_iter().map(|row| row[size..].to_vec()).collect())
+    }
+}

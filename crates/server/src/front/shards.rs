@@ -1,0 +1,213 @@
+//! Following a front's shards through restarts and updates.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::{join, join_all};
+use mupir_core::internal::Shard;
+use mupir_core::{LibraryId, Manifest, limits};
+use mupir_wire::internal::{Connection, Dialer, Health, LinkError, blocking, lock};
+use mupir_wire::pb::database_client::DatabaseClient;
+use mupir_wire::{Address, pb};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep};
+use tonic::Status;
+
+use crate::front::census::{Census, Seen};
+use crate::libraries::ServedLibraries;
+use crate::library::Library;
+
+/// How often each shard is asked what it holds.
+const PERIOD: Duration = Duration::from_millis(500);
+
+/// The servers behind a front.
+pub struct Shards {
+    pub(crate) dialer: Dialer,
+    servers: Vec<Server>,
+    news: Notify,
+    /// What calls go by, once every server has been tried. It counts a shard that is down until the
+    /// timeout has passed, so that a call waits for one that restarts.
+    census: watch::Sender<Option<Result<Arc<Census>, String>>>,
+}
+
+struct Server {
+    address: Address,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// What it last said, and when.
+    seen: Option<(Seen, Instant)>,
+    /// Why the last try failed, if it did.
+    fault: Option<String>,
+}
+
+impl Shards {
+    /// They may come in any order, and a shard that is at several addresses has replicas.
+    pub fn new(addresses: Vec<Address>, dialer: Dialer) -> Self {
+        let servers = addresses
+            .into_iter()
+            .map(|address| Server { address, state: Mutex::default() })
+            .collect();
+        Self { dialer, servers, news: Notify::new(), census: watch::Sender::default() }
+    }
+
+    /// Keeps `libraries` and `health` up to date, for ever.
+    pub(crate) async fn watch(&self, libraries: &ServedLibraries, health: &Health) {
+        let judge = async {
+            loop {
+                self.news.notified().await;
+                if self.servers.iter().all(Server::is_tried) {
+                    self.judge(libraries, health).await;
+                }
+            }
+        };
+        join(join_all(self.servers.iter().map(|server| self.follow(server))), judge).await;
+    }
+
+    /// The most requests that every shard takes in one query.
+    pub(crate) async fn most_requests(&self) -> Result<u32, Status> {
+        let census = self.census().await?;
+        Ok(census.replicas.iter().flatten().map(|one| one.most_requests).fold(u32::MAX, u32::min))
+    }
+
+    pub(super) async fn census(&self) -> Result<Arc<Census>, Status> {
+        let mut census = self.census.subscribe();
+        let known = census.wait_for(Option::is_some).await.ok().and_then(|known| known.clone());
+        let known = known.expect("the sender is `self`, so the channel cannot close");
+        known.map_err(|fault| {
+            Status::unavailable(format!("it is a front that is not ready: {fault}"))
+        })
+    }
+
+    /// Whether the server at `address` answered when it was last asked.
+    pub(super) fn is_up(&self, address: &Address) -> bool {
+        self.servers
+            .iter()
+            .any(|server| server.address == *address && lock(&server.state).fault.is_none())
+    }
+
+    async fn follow(&self, server: &Server) {
+        let mut kept: Option<Connection> = None;
+        loop {
+            let described = self.describe(&server.address, &mut kept).await;
+            {
+                let mut state = lock(&server.state);
+                state.fault =
+                    described.as_ref().err().map(|fault| format!("{}: {fault}", server.address));
+                state.seen =
+                    described.ok().map(|seen| (seen, Instant::now())).or(state.seen.take());
+            }
+            self.news.notify_one();
+            sleep(PERIOD).await;
+        }
+    }
+
+    async fn describe(
+        &self,
+        address: &Address,
+        kept: &mut Option<Connection>,
+    ) -> Result<Seen, LinkError> {
+        let connection = match kept.take() {
+            Some(connection) => connection,
+            None => self.dialer.dial(address, &Arc::default()).await?,
+        };
+        let mut client = DatabaseClient::new(connection.channel.clone());
+        let description = connection
+            .wait(client.describe(pb::DescribeRequest { from_front: true }))
+            .await?
+            .into_inner();
+        *kept = Some(connection);
+        let shard = description.shard.and_then(|shard| Shard::new(shard.index, shard.count));
+        Ok(Seen {
+            address: address.clone(),
+            shard: shard
+                .ok_or(LinkError::Protocol("a whole library, where a shard was expected"))?,
+            libraries: description
+                .libraries
+                .into_iter()
+                .map(|library| library.library_id)
+                .collect(),
+            most_requests: description.max_requests,
+        })
+    }
+
+    async fn judge(&self, libraries: &ServedLibraries, health: &Health) {
+        let mut census = self.count(self.dialer.timeout());
+        if let Ok(whole) = &census
+            && let Err(fault) = self.load_manifests(whole, libraries).await
+        {
+            census = Err(fault);
+        }
+        let lack = census.as_ref().err().cloned().or(self.count(Duration::ZERO).err());
+        self.census.send_replace(Some(census.map(Arc::new)));
+        match &lack {
+            _ if !health.set_lack(lack.as_deref()) => {}
+            Some(fault) => tracing::warn!(fault, "not ready"),
+            None => tracing::info!("every shard can be used"),
+        }
+    }
+
+    /// Counts the servers that are up, or were within `grace`.
+    fn count(&self, grace: Duration) -> Result<Census, String> {
+        let mut seen: Vec<Seen> = Vec::new();
+        let mut faults = String::new();
+        for server in &self.servers {
+            let state = lock(&server.state);
+            let recent = state
+                .seen
+                .as_ref()
+                .filter(|(_, time)| state.fault.is_none() || time.elapsed() < grace);
+            seen.extend(recent.map(|(one, _)| one.clone()));
+            faults.extend(state.fault.iter().map(|fault| format!("; {fault}")));
+        }
+        Census::new(&seen).map_err(|fault| fault + &faults)
+    }
+
+    async fn load_manifests(
+        &self,
+        census: &Census,
+        served: &ServedLibraries,
+    ) -> Result<(), String> {
+        let mut libraries: Vec<Arc<Library>> = Vec::new();
+        for id in &census.libraries {
+            if let Ok(known) = served.library(id) {
+                libraries.push(known);
+                continue;
+            }
+            let has_it = |one: &&Seen| one.libraries.contains(id) && self.is_up(&one.address);
+            let Seen { address, .. } =
+                census.replicas.iter().flatten().find(has_it).ok_or("no shard is up")?;
+            let library = self.fetch_manifest(address, id).await;
+            libraries.push(library.map_err(|fault| format!("{address}: {fault}"))?.into());
+        }
+        served.set(libraries);
+        Ok(())
+    }
+
+    async fn fetch_manifest(&self, address: &Address, id: &Bytes) -> Result<Library, LinkError> {
+        let wrong = LinkError::Protocol("a manifest that does not match the library's id");
+        let connection = self.dialer.dial(address, &Arc::default()).await?;
+        let request = pb::ManifestRequest { library_id: id.clone(), ..Default::default() };
+        let mut client = DatabaseClient::new(connection.channel.clone());
+        let mut chunks = connection.wait(client.get_manifest(request)).await?.into_inner();
+        let mut bytes: Vec<u8> = Vec::new();
+        while bytes.len() as u64 <= limits::MANIFEST_BYTES
+            && let Some(chunk) = connection.wait(chunks.message()).await?
+        {
+            bytes.extend(chunk.data);
+        }
+        let (hash, bytes) = blocking(move || (blake3::hash(&bytes), bytes)).await;
+        let manifest = Manifest::open(bytes.into()).ok().filter(|_| hash == id[..]).ok_or(wrong)?;
+        Ok(Library { id: LibraryId(hash.into()), manifest, shard: None, classes: Vec::new() })
+    }
+}
+
+impl Server {
+    fn is_tried(&self) -> bool {
+        let state = lock(&self.state);
+        state.seen.is_some() || state.fault.is_some()
+    }
+}

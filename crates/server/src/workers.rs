@@ -1,0 +1,279 @@
+//! The one scan: threads that take jobs from the waiting queries in turn, and do each job at once for
+//! all queries that wait for the same bytes.
+//!
+//! No query waits for another to come. One that comes late joins the scan where it is, and does the rest
+//! of its jobs afterwards.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use mupir_core::internal::{Answer, Job, Program, Shape, Split, Stripe, Work};
+use mupir_wire::internal::lock;
+use tokio::sync::oneshot;
+
+use crate::admission::Slot;
+use crate::class::Class;
+use crate::disk::Disk;
+use crate::metrics::Metrics;
+
+/// Queries share a job up to so many sums over the library, and so many bytes of answers.
+const SHARED_SELECTIONS: u64 = 1024;
+const SHARED_ANSWER_BYTES: u64 = 64 << 20;
+
+/// Shares the cores among all queries.
+pub(crate) struct Workers {
+    pub(crate) threads: u64,
+    queue: Mutex<Queue>,
+    metrics: Metrics,
+}
+
+/// What the jobs of one query share. The slot comes last, and so is freed after the rest.
+pub(crate) struct Running {
+    pub(crate) class: Class,
+    pub(crate) program: Program,
+    pub(crate) split: Split,
+    /// Set if the class is not all in memory.
+    pub(crate) disk: Option<Arc<Disk>>,
+    /// How many of its jobs wait or run.
+    pub(crate) open_jobs: AtomicU64,
+    pub(crate) _slot: Slot,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// Whose turn comes first.
+    queries: VecDeque<Waiting>,
+    busy_threads: u64,
+}
+
+/// A query, and the jobs of the stripes that its client has room for.
+struct Waiting {
+    running: Arc<Running>,
+    jobs: BTreeMap<Place, Arc<Total>>,
+    /// The job that it did last.
+    last: Option<Place>,
+}
+
+/// The offset of a stripe, and the number of a job within it.
+type Place = (u64, u64);
+
+/// The answer for one stripe, as its jobs add up.
+struct Total {
+    stripe: Stripe,
+    sum: Mutex<Sum>,
+}
+
+struct Sum {
+    packets: Vec<u8>,
+    missing_jobs: u64,
+    reply: Option<oneshot::Sender<Vec<u8>>>,
+}
+
+/// One job, and the queries that it is done for.
+struct Turn {
+    job: Job,
+    queries: Vec<(Arc<Running>, Arc<Total>)>,
+    work: Work,
+    /// The job that the first of them will do next, and whether it has done any before.
+    next: Option<Job>,
+    is_first: bool,
+}
+
+/// A thread's right to work. If a job panics, another thread takes over.
+struct Shift(Arc<Workers>);
+
+impl Workers {
+    pub(crate) fn new(threads: u64, metrics: Metrics) -> Arc<Self> {
+        Arc::new(Self { threads, queue: Mutex::default(), metrics })
+    }
+
+    /// Queues the jobs of `stripes` together, and gives the way to the answer for each.
+    pub(crate) fn enter(
+        self: &Arc<Self>,
+        running: &Arc<Running>,
+        stripes: impl Iterator<Item = Stripe>,
+    ) -> Vec<oneshot::Receiver<Vec<u8>>> {
+        let jobs = running.split.jobs(running.shape());
+        let mut queue = lock(&self.queue);
+        let known = queue.queries.iter().position(|waiting| Arc::ptr_eq(&waiting.running, running));
+        let index = known.unwrap_or_else(|| {
+            queue.queries.push_back(Waiting {
+                running: running.clone(),
+                jobs: BTreeMap::new(),
+                last: None,
+            });
+            queue.queries.len() - 1
+        });
+        let add = |stripe: Stripe| {
+            let (reply, answer) = oneshot::channel();
+            let sum = Sum { packets: Vec::new(), missing_jobs: jobs, reply: Some(reply) };
+            let total = Arc::new(Total { stripe, sum: sum.into() });
+            queue.queries[index]
+                .jobs
+                .extend((0..jobs).map(|number| ((stripe.offset, number), total.clone())));
+            running.open_jobs.fetch_add(jobs, Relaxed);
+            answer
+        };
+        let answers = stripes.map(add).collect();
+        drop(queue);
+        self.start_threads();
+        answers
+    }
+
+    /// Drops the jobs of `running` that wait, and stops those that run.
+    pub(crate) fn leave(&self, running: &Arc<Running>) {
+        running.program.stop();
+        lock(&self.queue).queries.retain(|waiting| !Arc::ptr_eq(&waiting.running, running));
+    }
+
+    fn start_threads(self: &Arc<Self>) {
+        let mut queue = lock(&self.queue);
+        let jobs: usize = queue.queries.iter().map(|waiting| waiting.jobs.len()).sum();
+        let more = (self.threads - queue.busy_threads).min(jobs as u64);
+        queue.busy_threads += more;
+        drop(queue);
+        for _ in 0..more {
+            let shift = Shift(self.clone());
+            tokio::task::spawn_blocking(move || shift.work());
+        }
+    }
+}
+
+impl Shift {
+    fn work(&self) {
+        let next_turn = || lock(&self.0.queue).next_turn();
+        while let Some(turn) = next_turn() {
+            turn.run(&self.0.metrics);
+        }
+    }
+}
+
+impl Drop for Shift {
+    fn drop(&mut self) {
+        lock(&self.0.queue).busy_threads -= 1;
+        // A job may have come since this thread last looked. A runtime that is shutting down drops new
+        // threads unstarted, so they are started from a task, which it then drops too.
+        let workers = self.0.clone();
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move { workers.start_threads() });
+        }
+    }
+}
+
+impl Queue {
+    fn next_turn(&mut self) -> Option<Turn> {
+        let index = self.queries.iter().position(|waiting| !waiting.jobs.is_empty())?;
+        let mut first = self.queries.remove(index)?;
+        let is_first = first.last.is_none();
+        let place = first.next_place()?;
+        let total = first.take(place)?;
+        let job = first.running.job(total.stripe, place);
+        let next =
+            first.next_place().map(|place| first.running.job(first.jobs[&place].stripe, place));
+
+        // Otherwise one client could time another's selectors through the pace of its own answer.
+        let has_company =
+            self.queries.iter().any(|other| other.running.open_jobs.load(Relaxed) > 0);
+        let mut work = if has_company { Work::Even } else { first.running.program.work() };
+        let (mut selections, mut bytes) = first.running.weight(&job);
+        let mut queries = vec![(first.running.clone(), total)];
+        for other in self.queries.iter_mut().filter(|other| other.running.joins(&first.running)) {
+            let (more_selections, more_bytes) = other.running.weight(&job);
+            let fits = selections + more_selections <= SHARED_SELECTIONS
+                && bytes + more_bytes <= SHARED_ANSWER_BYTES;
+            if fits
+                && other.jobs.get(&place).is_some_and(|total| total.stripe.has_bytes_of(job.stripe))
+            {
+                queries.extend(other.take(place).map(|total| (other.running.clone(), total)));
+                selections += more_selections;
+                bytes += more_bytes;
+                work = Work::Even;
+            }
+        }
+        self.queries.push_back(first);
+        Some(Turn { job, queries, work, next, is_first })
+    }
+}
+
+impl Waiting {
+    /// It goes on from its last job, so that queries that have shared one stay together.
+    fn next_place(&self) -> Option<Place> {
+        let later = self.last.and_then(|last| self.jobs.range((Excluded(last), Unbounded)).next());
+        later.or(self.jobs.first_key_value()).map(|(place, _)| *place)
+    }
+
+    fn take(&mut self, place: Place) -> Option<Arc<Total>> {
+        self.last = Some(place);
+        self.jobs.remove(&place)
+    }
+}
+
+impl Running {
+    pub(crate) fn shape(&self) -> &Shape {
+        self.program.query().shape()
+    }
+
+    fn job(&self, stripe: Stripe, (_, number): Place) -> Job {
+        self.split.job(self.shape(), stripe, number)
+    }
+
+    fn joins(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.class.messages, &other.class.messages)
+            && self.split == other.split
+            && self.program.joins(&other.program)
+    }
+
+    /// Its sums over the library, and at most how many bytes its answer to `job` takes.
+    fn weight(&self, job: &Job) -> (u64, u64) {
+        let shape = self.shape();
+        let planes = u64::from(shape.segment().layout().symbol_packets());
+        (shape.selections(), planes * shape.answer_packets() * job.stripe.packet_bytes as u64)
+    }
+
+    fn read_ahead(&self, job: &Job) {
+        if let Some(disk) = &self.disk {
+            disk.read_ahead(job.reads(self.shape().rows(), &self.class.messages));
+        }
+    }
+}
+
+impl Turn {
+    fn run(self, metrics: &Metrics) {
+        let Self { job, queries, work, next, is_first } = self;
+        let first = &queries[0].0;
+        if is_first {
+            first.read_ahead(&job);
+        }
+        if let Some(next) = next.filter(|_| first.disk.is_some()) {
+            let running = first.clone();
+            tokio::task::spawn_blocking(move || running.read_ahead(&next));
+        }
+        let programs: Vec<&Program> = queries.iter().map(|(running, _)| &running.program).collect();
+        let answers = Program::answer_together(&programs, &first.class.messages, &job, work);
+        metrics.jobs.inc();
+        metrics.shared_jobs.inc_by((queries.len() > 1).into());
+        for ((running, total), answer) in queries.into_iter().zip(answers) {
+            if running.program.work() == Work::Even {
+                metrics.touched.inc_by(answer.touched as u64);
+            }
+            running.open_jobs.fetch_sub(1, Relaxed);
+            total.add(answer);
+        }
+    }
+}
+
+impl Total {
+    fn add(&self, answer: Answer) {
+        let mut sum = lock(&self.sum);
+        answer.add_to(&mut sum.packets);
+        sum.missing_jobs -= 1;
+        if sum.missing_jobs == 0
+            && let Some(reply) = sum.reply.take()
+        {
+            // The client may have left.
+            let _ = reply.send(std::mem::take(&mut sum.packets));
+        }
+    }
+}
