@@ -106,7 +106,7 @@ impl Slots {
         Self { count, free: Arc::new(Semaphore::new(count.into())), taken }
     }
 
-    fn take(&self) -> Option<Slot> {
+    pub(crate) fn take(&self) -> Option<Slot> {
         let _permit = self.free.clone().try_acquire_owned().ok()?;
         self.taken.inc();
         Some(Slot { _permit: Arc::new(Permit { _permit, taken: self.taken.clone() }) })

@@ -277,3 +277,54 @@ impl Total {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use mupir_core::internal::{Absent, ClassSize, Messages, Request, Round, Schedule};
+    use mupir_core::{Plan, Scheme, Site};
+    use prometheus_client::metrics::gauge::Gauge;
+
+    use super::*;
+    use crate::admission::Slots;
+
+    const SIZE: ClassSize = ClassSize { messages: 1000, message_bytes: 100 };
+
+    /// A lone user's query to one of `databases`, which could skip messages.
+    fn waiting(class: &Class, databases: u32) -> Waiting {
+        let site = Site::new(SIZE.messages, 1, databases).unwrap();
+        let plan =
+            Plan::new(site, Scheme::Compact, Default::default(), Some(SIZE.message_bytes)).unwrap();
+        let schedule = Schedule::new(&[Request::single(&plan, 0)], Absent::Filled).unwrap();
+        let program =
+            Program::new(Round::draw(schedule, &[0]).unwrap().queries(0).remove(0).1, Work::Least);
+        let stripe = program.query().shape().segment().stripes().next().unwrap();
+        let split = Split::new(&program, &class.messages, 1);
+        let _slot = Slots::new(1, Gauge::default()).take().unwrap();
+        let running = Running {
+            class: class.clone(),
+            program,
+            split,
+            disk: None,
+            open_jobs: 1.into(),
+            _slot,
+        };
+        let total =
+            Total { stripe, sum: Sum { packets: Vec::new(), missing_jobs: 1, reply: None }.into() };
+        Waiting { running: running.into(), jobs: [((0, 0), total.into())].into(), last: None }
+    }
+
+    #[test]
+    fn a_query_with_company_works_evenly_and_shares_its_job_if_it_can() {
+        let class = Class {
+            messages: Messages::new(SIZE, vec![0; SIZE.bytes() as usize].into()).into(),
+            disk: None,
+        };
+        for (databases, work, served) in
+            [(&[2][..], Work::Least, 1), (&[2, 3], Work::Even, 1), (&[2, 3, 2], Work::Even, 2)]
+        {
+            let queries = databases.iter().map(|&databases| waiting(&class, databases)).collect();
+            let turn = Queue { queries, busy_threads: 0 }.next_turn().unwrap();
+            assert_eq!((turn.work, turn.queries.len()), (work, served));
+        }
+    }
+}

@@ -27,7 +27,7 @@ spec:
       containers:
         - name: database
           image: mupir
-          args: [serve, "/library/$(LIBRARY)"]
+          args: [serve, "/library/$(LIBRARY)", "--earlier=/library/$(EARLIER)"]
           envFrom:
             - configMapRef: {name: mupir-database}
           env:

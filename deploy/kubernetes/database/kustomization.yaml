@@ -16,3 +16,5 @@ configMapGenerator:
       - MUPIR_OPERATOR=db1.example.org
       # A new library gets a new file name, so that no file changes under a running replica.
       - LIBRARY=library.pack
+      # In an update, name the library before it here. Rounds then go on until every operator has switched.
+      - EARLIER=library.pack

@@ -184,8 +184,9 @@ fn to_update(args: &Args, settings: &str) -> Result<Cache> {
 fn describe_tickets(cache: &Cache) -> Option<String> {
     let left = cache.tickets_left()?;
     let mut text = format!(
-        "\nIt has {}, with {} on disk. Each seals one request.\nNever copy them, or restore them from a backup.",
+        "\nIts {} {} {} on disk. Each seals one request.\nNever copy them, or restore them from a backup.",
         show::count(left, "ticket"),
+        if left == 1 { "takes" } else { "take" },
         show::size(cache.ticket_bytes() * u64::from(left)),
     );
     if !cache.is_pinned() {

@@ -165,7 +165,7 @@ async fn open_all(
     keep_old: Duration,
 ) -> Result<ServedLibraries> {
     let mut libraries = vec![open(path, shard).await?];
-    for path in earlier {
+    for path in earlier.iter().filter(|other| *other != path) {
         match open_like(path, libraries[0].shard()).await {
             Ok(library) => libraries.push(library),
             Err(error) => tracing::warn!(%error, "an earlier library is not served"),

@@ -30,6 +30,8 @@ fn memory_is_read_as_people_type_it() {
         ("12.5\u{a0}%", "1/2"),
         ("1.5 GiB", "3/2"),
         ("512mib", "1/2"),
+        ("512M", "1/2"),
+        ("1Gi", "1"),
     ] {
         assert_eq!(memory(text), messages, "{text}");
     }
@@ -40,7 +42,7 @@ fn memory_is_read_as_people_type_it() {
         ("1/0", ParseError::ZeroDenominator),
         ("1 1/2", ParseError::Number),
         ("", ParseError::Number),
-        ("200M", ParseError::Unit("M".into())),
+        ("200Q", ParseError::Unit("Q".into())),
         ("99999999999TiB", ParseError::TooLong),
     ] {
         assert_eq!(text.parse::<Memory>(), Err(error), "{text}");

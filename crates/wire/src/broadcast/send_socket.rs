@@ -109,8 +109,8 @@ fn configure(address: SocketAddr, exit: Option<&Exit>, hops: u32) -> io::Result<
         socket.set_ttl_v4(hops)?;
         socket.set_broadcast(true)?;
         if let Some(IpAddr::V4(source)) = exit.map(Exit::ip) {
-            system::keep_to(&socket, exit.and_then(|exit| exit.index));
             socket.set_multicast_if_v4(&source)?;
+            system::keep_to(&socket, exit.and_then(|exit| exit.index));
             socket.bind(&SocketAddr::from((source, 0)).into())?;
         }
     }
