@@ -18,10 +18,6 @@ use crate::workers::{Running, Workers};
 const MOST_AHEAD_BYTES: u64 = 32 << 20;
 const USUAL_AHEAD_BYTES: u64 = 4 << 20;
 const MOST_AHEAD_STRIPES: u64 = 64;
-/// Bytes of the library in one job, where they come from the disk. A few jobs for each thread must fit
-/// in memory.
-const DISK_JOB_BYTES: u64 = 48 << 20;
-
 /// Answers queries from the messages on this host.
 pub(crate) struct Answerer {
     pub(crate) workers: Arc<Workers>,
@@ -88,7 +84,7 @@ fn prepare(program: Program, class: Class, threads: u64, slot: Slot) -> Running 
     let disk = class.cold_disk();
     let on_disk = disk
         .as_ref()
-        .and_then(|_| Split::on_disk(program.query().shape(), &class.messages, DISK_JOB_BYTES));
+        .and_then(|disk| Split::on_disk(program.query().shape(), &class.messages, disk.job_bytes));
     let split = on_disk.unwrap_or_else(|| Split::new(&program, &class.messages, threads));
     Running { class, program, split, disk, open_jobs: 0.into(), _slot: slot }
 }

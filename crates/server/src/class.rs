@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use mupir_core::internal::Messages;
 
-use crate::disk::Disk;
+use crate::disk::{Buffer, Disk};
 use crate::parallel::{self, Progress};
 
 /// Places that are tried to tell whether a class is in memory.
 const PROBES: u64 = 32;
-/// Messages are checked, and read ahead, in runs of about this size.
-const CHECKED_BYTES: u64 = 16 << 20;
+/// Messages are read and checked in runs of about this size.
+const CHECKED_BYTES: u64 = 4 << 20;
 
 /// The messages of a class, and the file that they are mapped from.
 #[derive(Clone)]
@@ -45,16 +45,13 @@ impl Class {
         let step = held.saturating_mul(self.messages.served.count());
         let runs: Vec<u32> = (0..size.messages).step_by(step as usize).collect();
         let disk = self.cold_disk();
-        let check = |(): &mut (), &first: &u32| {
+        let check = |buffer: &mut Buffer, &first: &u32| {
             let end = first.saturating_add(step);
             if let Some(disk) = &disk {
-                let ahead = self.served(first..end.saturating_add(step));
-                disk.read_ahead(
-                    ahead.map(|(_, bytes)| &bytes[..bytes.len().min(CHECKED_BYTES as usize)]),
-                );
+                disk.load(self.served(first..end).map(|(_, bytes)| bytes), buffer);
             }
             self.served(first..end).try_for_each(|(message, bytes)| {
-                let is_right = blake3::hash(bytes) == *table.message_hash(message);
+                let is_right = blake3::hash(buffer.get(bytes)) == *table.message_hash(message);
                 progress.add(size.message_bytes);
                 is_right.then_some(()).ok_or(())
             })

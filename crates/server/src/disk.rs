@@ -1,54 +1,115 @@
-//! Reading ahead of the work, for a library that is not all in memory.
+//! Reading a job's bytes in long runs, for a library that is not all in memory.
+//!
+//! A library that is larger than memory is read past the page cache. Each scan would push out what the
+//! next one needs first, so the cache would only cost time.
 
 use std::fs::File;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
-/// Linux reads no more than its device's usual amount for one piece of advice.
-const ADVICE_BYTES: u64 = 128 << 10;
+use crate::parallel::cores;
+
+/// Past the page cache, offsets, lengths and addresses must be multiples of a disk's block.
+const BLOCK_BYTES: usize = 4096;
+/// Threads for each core, so that one works while another waits for the disk.
+pub(crate) const READERS: u64 = 2;
+/// All readers' buffers together take one part in so many of the memory.
+const MEMORY_PARTS: u64 = 3;
+const JOB_BYTES: RangeInclusive<u64> = 4 << 20..=64 << 20;
 
 /// The file behind a mapped library.
 pub(crate) struct Disk {
     file: File,
+    is_larger_than_memory: bool,
     /// The address of the map.
     start: usize,
+    /// About how much a job should read.
+    pub(crate) job_bytes: u64,
+}
+
+/// One thread's copy of some parts of the library.
+#[derive(Default)]
+pub(crate) struct Buffer {
+    bytes: Vec<u8>,
+    /// Each run's addresses in the map, and where it starts in `bytes`.
+    runs: Vec<(Range<usize>, usize)>,
 }
 
 impl Disk {
-    /// `mapped` is the whole of `file`.
-    pub(crate) fn new(file: File, mapped: &[u8]) -> Self {
-        Self { file, start: mapped.as_ptr().addr() }
-    }
-
-    /// Whether the first of the mapped `bytes` is in memory.
-    pub(crate) fn has(&self, bytes: &[u8]) -> bool {
-        system::has(&self.file, self.range(bytes).start)
-    }
-
-    /// Asks the system to read the mapped `parts`, in the order of the file. It may block.
-    pub(crate) fn read_ahead<'a>(&self, parts: impl IntoIterator<Item = &'a [u8]>) {
-        let mut ranges: Vec<Range<u64>> = parts.into_iter().map(|part| self.range(part)).collect();
-        ranges.sort_unstable_by_key(|range| range.start);
-        for run in ranges.chunk_by(|one, next| next.start <= one.end) {
-            let end = run[run.len() - 1].end;
-            for start in (run[0].start..end).step_by(ADVICE_BYTES as usize) {
-                system::advise(&self.file, start, ADVICE_BYTES.min(end - start));
-            }
+    /// `mapped` is the whole of `file`. So many bytes of it are `served`, with this much `memory`.
+    pub(crate) fn new(file: File, mapped: &[u8], served: u64, memory: u64) -> Self {
+        let job_bytes = memory / (MEMORY_PARTS * READERS * cores() as u64);
+        let is_larger_than_memory = served > memory;
+        if is_larger_than_memory {
+            system::skip_page_cache(&file);
+        }
+        Self {
+            is_larger_than_memory,
+            file,
+            start: mapped.as_ptr().addr(),
+            job_bytes: job_bytes.clamp(*JOB_BYTES.start(), *JOB_BYTES.end()),
         }
     }
 
-    fn range(&self, bytes: &[u8]) -> Range<u64> {
-        let start = (bytes.as_ptr().addr() - self.start) as u64;
-        start..start + bytes.len() as u64
+    /// Whether the first of the mapped `bytes` can be taken from memory.
+    pub(crate) fn has(&self, bytes: &[u8]) -> bool {
+        !self.is_larger_than_memory
+            && system::has(&self.file, (addresses(bytes).start - self.start) as u64)
     }
+
+    /// Copies the mapped `parts` to `buffer`, in the order of the file. What does not fit there, or
+    /// cannot be read this way, is left to the map. It blocks.
+    pub(crate) fn load<'a>(&self, parts: impl IntoIterator<Item = &'a [u8]>, buffer: &mut Buffer) {
+        let mut parts: Vec<Range<usize>> = parts.into_iter().map(addresses).collect();
+        parts.sort_unstable_by_key(|part| part.start);
+        // Jobs differ in size, and pages that are never written take no memory.
+        let room = 2 * self.job_bytes as usize;
+        if buffer.bytes.len() < room {
+            buffer.bytes = vec![0; room];
+        }
+        buffer.runs.clear();
+        let mut used = buffer.bytes.as_ptr().align_offset(BLOCK_BYTES);
+        for run in parts.chunk_by(|one, next| next.start < one.end + BLOCK_BYTES) {
+            let run = run[0].start / BLOCK_BYTES * BLOCK_BYTES..run[run.len() - 1].end;
+            let length = run.len().next_multiple_of(BLOCK_BYTES);
+            let Some(target) = buffer.bytes.get_mut(used..used + length) else { return };
+
+            let read = system::read(&self.file, target, (run.start - self.start) as u64);
+            buffer.runs.push((run.start..run.start + read, used));
+            used += length;
+        }
+    }
+}
+
+impl Buffer {
+    /// Its copy of the `mapped` bytes, or else those themselves.
+    pub(crate) fn get<'a>(&'a self, mapped: &'a [u8]) -> &'a [u8] {
+        let part = addresses(mapped);
+        match self.runs[..self.runs.partition_point(|(run, _)| run.start <= part.start)].last() {
+            Some((run, start)) if part.end <= run.end => {
+                &self.bytes[start + part.start - run.start..][..part.len()]
+            }
+            _ => mapped,
+        }
+    }
+
+    /// Forgets its copies, whose addresses may come to be those of another library.
+    pub(crate) fn clear(&mut self) {
+        self.runs.clear();
+    }
+}
+
+fn addresses(bytes: &[u8]) -> Range<usize> {
+    bytes.as_ptr().addr()..bytes.as_ptr().addr() + bytes.len()
 }
 
 #[cfg(target_os = "linux")]
 mod system {
     use std::fs::File;
     use std::io::IoSliceMut;
-    use std::num::NonZeroU64;
 
-    use rustix::fs::{Advice, fadvise, fstatfs};
+    use std::os::unix::fs::FileExt;
+
+    use rustix::fs::{OFlags, fcntl_setfl, fstatfs};
     use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
     const TMPFS_MAGIC: i64 = 0x0102_1994;
@@ -64,18 +125,59 @@ mod system {
         }
     }
 
-    /// If the advice is not taken, the bytes are read when they are touched.
-    pub(super) fn advise(file: &File, offset: u64, length: u64) {
-        let _ = fadvise(file, offset, NonZeroU64::new(length), Advice::WillNeed);
+    /// A file system that does not allow it goes on reading through the cache.
+    pub(super) fn skip_page_cache(file: &File) {
+        let _ = fcntl_setfl(file, OFlags::DIRECT);
+    }
+
+    /// It gives the number of bytes read.
+    pub(super) fn read(file: &File, target: &mut [u8], offset: u64) -> usize {
+        file.read_at(target, offset).unwrap_or(0)
     }
 }
 
-/// Other systems read ahead as they see fit.
+/// Other systems read through the map, and read ahead as they see fit.
 #[cfg(not(target_os = "linux"))]
 mod system {
-    pub(super) fn has(_: &std::fs::File, _: u64) -> bool {
+    use std::fs::File;
+
+    pub(super) fn has(_: &File, _: u64) -> bool {
         true
     }
 
-    pub(super) fn advise(_: &std::fs::File, _: u64, _: u64) {}
+    pub(super) fn skip_page_cache(_: &File) {}
+
+    pub(super) fn read(_: &File, _: &mut [u8], _: u64) -> usize {
+        0
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn a_buffer_has_the_bytes_of_the_map_and_leaves_to_it_what_does_not_fit() {
+        let mut file = tempfile::tempfile().unwrap();
+        let mut bytes = vec![0; (12 << 20) + 77];
+        blake3::Hasher::new().finalize_xof().fill(&mut bytes);
+        file.write_all(&bytes).unwrap();
+        let map = mupir_wire::internal::map(&file).unwrap();
+        let end = map.len();
+        for served in [0, u64::MAX] {
+            let disk = Disk::new(file.try_clone().unwrap(), &map, served, 1);
+            let small = [end - 50..end, 5..100, 100..9000, 9500..9501, 70_001..170_000];
+            for (parts, is_copied) in [(&small[..], true), (&[1..99, 99..end], false)] {
+                let mut buffer = Buffer::default();
+                disk.load(parts.iter().map(|part| &map[part.clone()]), &mut buffer);
+                for part in parts {
+                    let got = buffer.get(&map[part.clone()]);
+                    assert!(got == &bytes[part.clone()], "{part:?}");
+                    assert_eq!(got.as_ptr() != map[part.clone()].as_ptr(), is_copied);
+                }
+            }
+        }
+    }
 }

@@ -16,6 +16,7 @@ mod front;
 mod libraries;
 mod library;
 mod load;
+mod memory;
 mod metrics;
 mod pack;
 mod parallel;

@@ -1,5 +1,6 @@
 //! The packed library file, and the file of one shard. `docs/formats.md` describes the bytes.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use crate::compress::decompress;
 use crate::disk::Disk;
 use crate::error::PackError;
 use crate::exclude::Exclude;
+use crate::memory;
 use crate::parallel::{Progress, Report};
 
 /// The first bytes of every packed library.
@@ -80,11 +82,11 @@ impl Library {
         Self::open_shard(&bytes, None, None, progress)
     }
 
-    /// With `shard`, it checks and serves only that one. `disk` is where `bytes` are mapped from.
+    /// With `shard`, it checks and serves only that one. `file` is where `bytes` are mapped from.
     pub(crate) fn open_shard(
         bytes: &Bytes,
         shard: Option<Shard>,
-        disk: Option<Arc<Disk>>,
+        file: Option<File>,
         progress: Report<'_>,
     ) -> Result<Self, LibraryError> {
         let mut library = PackFile::parse_any(bytes)?.library;
@@ -95,10 +97,11 @@ impl Library {
         }
         library.shard = library.shard.or(shard);
         let served = library.shard.unwrap_or(Shard::WHOLE);
-        let progress = Progress::new(
-            library.manifest.sizes().into_iter().map(|size| served.bytes(size)).sum(),
-            progress,
-        );
+        let total = library.manifest.sizes().into_iter().map(|size| served.bytes(size)).sum();
+        let progress = Progress::new(total, progress);
+        let disk = file.map(|file| {
+            Arc::new(Disk::new(file, bytes, total, memory::room().unwrap_or(u64::MAX)))
+        });
         for (table, class) in library.manifest.classes().iter().zip(&mut library.classes) {
             Arc::make_mut(&mut class.messages).served = served;
             class.disk = disk.clone();

@@ -9,7 +9,6 @@ use mupir_core::Manifest;
 use mupir_core::internal::Shard;
 use mupir_wire::internal::map;
 
-use crate::disk::Disk;
 use crate::error::PackError;
 use crate::folder::Skipped;
 use crate::library::{Library, LibraryError, PackFile, Preamble};
@@ -54,8 +53,7 @@ impl Library {
         } else {
             map_path(path)?
         };
-        let disk = Disk::new(file, &bytes).into();
-        Self::open_shard(&bytes, shard, Some(disk), progress)
+        Self::open_shard(&bytes, shard, Some(file), progress)
             .map_err(|error| LoadError::Library(path.into(), error))
     }
 }

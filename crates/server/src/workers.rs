@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 
 use crate::admission::Slot;
 use crate::class::Class;
-use crate::disk::Disk;
+use crate::disk::{Buffer, Disk, READERS};
 use crate::metrics::Metrics;
 
 /// Queries share a job up to so many sums over the library, and so many bytes of answers.
@@ -76,9 +76,6 @@ struct Turn {
     job: Job,
     queries: Vec<(Arc<Running>, Arc<Total>)>,
     work: Work,
-    /// The job that the first of them will do next, and whether it has done any before.
-    next: Option<Job>,
-    is_first: bool,
 }
 
 /// A thread's right to work. If a job panics, another thread takes over.
@@ -131,7 +128,9 @@ impl Workers {
     fn start_threads(self: &Arc<Self>) {
         let mut queue = lock(&self.queue);
         let jobs: usize = queue.queries.iter().map(|waiting| waiting.jobs.len()).sum();
-        let more = (self.threads - queue.busy_threads).min(jobs as u64);
+        let reads_disk = queue.queries.iter().any(|waiting| waiting.running.disk.is_some());
+        let most = self.threads * if reads_disk { READERS } else { 1 };
+        let more = most.saturating_sub(queue.busy_threads).min(jobs as u64);
         queue.busy_threads += more;
         drop(queue);
         for _ in 0..more {
@@ -144,8 +143,9 @@ impl Workers {
 impl Shift {
     fn work(&self) {
         let next_turn = || lock(&self.0.queue).next_turn();
+        let mut buffer = Buffer::default();
         while let Some(turn) = next_turn() {
-            turn.run(&self.0.metrics);
+            turn.run(&mut buffer, &self.0.metrics);
         }
     }
 }
@@ -166,13 +166,10 @@ impl Queue {
     fn next_turn(&mut self) -> Option<Turn> {
         let index = self.queries.iter().position(|waiting| !waiting.jobs.is_empty())?;
         let mut first = self.queries.remove(index)?;
-        let is_first = first.last.is_none();
+
         let place = first.next_place()?;
         let total = first.take(place)?;
         let job = first.running.job(total.stripe, place);
-        let next =
-            first.next_place().map(|place| first.running.job(first.jobs[&place].stripe, place));
-
         // Otherwise one client could time another's selectors through the pace of its own answer.
         let has_company =
             self.queries.iter().any(|other| other.running.open_jobs.load(Relaxed) > 0);
@@ -193,7 +190,7 @@ impl Queue {
             }
         }
         self.queries.push_back(first);
-        Some(Turn { job, queries, work, next, is_first })
+        Some(Turn { job, queries, work })
     }
 }
 
@@ -231,27 +228,20 @@ impl Running {
         let planes = u64::from(shape.segment().layout().symbol_packets());
         (shape.selections(), planes * shape.answer_packets() * job.stripe.packet_bytes as u64)
     }
-
-    fn read_ahead(&self, job: &Job) {
-        if let Some(disk) = &self.disk {
-            disk.read_ahead(job.reads(self.shape().rows(), &self.class.messages));
-        }
-    }
 }
 
 impl Turn {
-    fn run(self, metrics: &Metrics) {
-        let Self { job, queries, work, next, is_first } = self;
+    fn run(self, buffer: &mut Buffer, metrics: &Metrics) {
+        let Self { job, queries, work } = self;
         let first = &queries[0].0;
-        if is_first {
-            first.read_ahead(&job);
+        let library = &first.class.messages;
+        if let Some(disk) = &first.disk {
+            disk.load(job.reads(first.shape().rows(), library), buffer);
         }
-        if let Some(next) = next.filter(|_| first.disk.is_some()) {
-            let running = first.clone();
-            tokio::task::spawn_blocking(move || running.read_ahead(&next));
-        }
+        let source = |message| job.stripe_of(library, message).map(|mapped| buffer.get(mapped));
         let programs: Vec<&Program> = queries.iter().map(|(running, _)| &running.program).collect();
-        let answers = Program::answer_together(&programs, &first.class.messages, &job, work);
+        let answers = Program::answer_together(&programs, &source, &job, work);
+        buffer.clear();
         metrics.jobs.inc();
         metrics.shared_jobs.inc_by((queries.len() > 1).into());
         for ((running, total), answer) in queries.into_iter().zip(answers) {

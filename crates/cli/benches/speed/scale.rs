@@ -9,7 +9,7 @@ use mupir_wire::pb::{self, database_client::DatabaseClient};
 use crate::kernel::{full_round, plan};
 use crate::site::{OWN_TIMES, cpu_seconds};
 use crate::support::spy::{RUNTIME, channel};
-use crate::support::{Lab, Server};
+use crate::support::{Lab, Server, until};
 use crate::{MIB, figure, race, seconds};
 
 const MESSAGES: usize = 1024;
@@ -97,7 +97,7 @@ pub(crate) fn process() {
             Vec::from_iter(shards.iter().map(Server::to_string)).join(" ")
         ))];
         let rounds = |server: &Server| (0..10).map(|_| round(server, &calls)).sum::<f64>();
-        rounds(&front[0]);
+        until("readiness", || front[0].http("/readyz").contains("200 OK").then_some(()));
         let [of_front, of_all, of_first] =
             cpu([&front, &shards, &shards[..1]], || rounds(&front[0]));
         let [of_whole] = cpu([&whole], || rounds(&whole[0]));

@@ -6,7 +6,7 @@ use crate::library::messages::Messages;
 use crate::query::request::Query;
 use crate::query::shape::Shape;
 use crate::xor::gather;
-use crate::xor::job::{Answer, Job};
+use crate::xor::job::{Answer, Job, Source};
 use crate::xor::multiply::{self, Summing};
 use crate::xor::plane::Plane;
 
@@ -48,6 +48,8 @@ pub enum Path {
     Runs,
     /// As `Runs`, but all requests look their sums up in shared tables.
     Tables,
+    /// As `Tables`, but by bit matrices where the CPU can multiply those.
+    Together,
 }
 
 impl Program {
@@ -79,13 +81,14 @@ impl Program {
 
     /// Does one job. The query must have been checked against `library`.
     pub fn answer(&self, library: &Messages, job: &Job) -> Answer {
-        Self::answer_together(&[self], library, job, self.work).swap_remove(0)
+        let source = |message| job.stripe_of(library, message);
+        Self::answer_together(&[self], &source, job, self.work).swap_remove(0)
     }
 
     /// Does the same job for each of `programs`, which all join the first, in one pass.
     pub fn answer_together(
         programs: &[&Self],
-        library: &Messages,
+        source: Source<'_, '_>,
         job: &Job,
         work: Work,
     ) -> Vec<Answer> {
@@ -95,14 +98,13 @@ impl Program {
         let selections = planes.iter().map(|plane| plane.requests() as u64).sum();
         let path = programs[0].path.filter(|_| shape.can_multiply());
         match (path.unwrap_or_else(|| Path::fastest(shape, selections, work)), work) {
-            (Path::Gather, _) => gather::answer(&mut planes, library, job, work == Work::Even),
+            (Path::Gather, _) => gather::answer(&mut planes, source, job, work == Work::Even),
             (Path::Runs, Work::Least) => {
-                multiply::answer(&mut planes, library, job, Summing::Selected)
+                multiply::answer(&mut planes, source, job, Summing::Selected)
             }
-            (Path::Runs, Work::Even) => {
-                multiply::answer(&mut planes, library, job, Summing::Masked)
-            }
-            (Path::Tables, _) => multiply::answer(&mut planes, library, job, Summing::Tables),
+            (Path::Runs, Work::Even) => multiply::answer(&mut planes, source, job, Summing::Masked),
+            (Path::Tables, _) => multiply::answer(&mut planes, source, job, Summing::Tables),
+            (Path::Together, _) => multiply::answer(&mut planes, source, job, Summing::Together),
         }
         let mut answers: Vec<Answer> = Vec::new();
         for plane in planes {
@@ -140,7 +142,7 @@ impl Path {
         if !shape.can_multiply() || (has_short_rows && symbol_bytes >= SHORT_ROW_PACKET_BYTES) {
             Self::Gather
         } else if selections >= enough {
-            Self::Tables
+            Self::Together
         } else if layout.packets() > layout.symbol_packets() && symbol_bytes < GATHER_PACKET_BYTES {
             Self::Runs
         } else {

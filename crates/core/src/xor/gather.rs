@@ -4,8 +4,7 @@
 
 use std::ops::Range;
 
-use crate::library::messages::Messages;
-use crate::xor::job::{Column, Job, pieces};
+use crate::xor::job::{Column, Job, Source, pieces};
 use crate::xor::kernel::{self, LINE, Masked};
 use crate::xor::plane::Plane;
 
@@ -20,7 +19,7 @@ const MOST_MESSAGES: usize = 256;
 const SHORTEST_RUN: usize = 4096;
 
 /// With `even`, a message that is not selected is read all the same, and masked out.
-pub(crate) fn answer(planes: &mut [Plane<'_>], library: &Messages, job: &Job, even: bool) {
+pub(crate) fn answer(planes: &mut [Plane<'_>], source: Source<'_, '_>, job: &Job, even: bool) {
     let layout = planes[0].layout();
     let symbol_bytes = planes[0].answer.symbol_bytes;
     let symbols = (layout.packets() / layout.symbol_packets()) as usize;
@@ -35,7 +34,7 @@ pub(crate) fn answer(planes: &mut [Plane<'_>], library: &Messages, job: &Job, ev
     };
     let mut selections: Vec<Selection<'_>> =
         planes.iter().map(|plane| Selection::new(plane, even)).collect();
-    for (row, columns) in job.columns(planes[0].shape().rows(), library).enumerate() {
+    for (row, columns) in job.columns(planes[0].shape().rows(), source).enumerate() {
         for tile in columns.chunks(tile_messages) {
             if planes.iter().all(Plane::is_stopped) {
                 return;

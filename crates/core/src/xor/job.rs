@@ -20,6 +20,9 @@ pub struct Job {
     pub messages: Range<u32>,
 }
 
+/// Gives a job's stripe of a message, if this host has the message.
+pub(crate) type Source<'s, 'a> = &'s dyn Fn(u32) -> Option<&'a [u8]>;
+
 /// What a job gives.
 pub struct Answer {
     /// For each sum that is sent, a symbol for each of the job's rows.
@@ -49,22 +52,27 @@ impl Job {
         }
     }
 
+    /// Its stripe of `message`, if that is served.
+    #[inline]
+    pub fn stripe_of<'a>(&self, library: &'a Messages, message: u32) -> Option<&'a [u8]> {
+        Some(&library.get(message)?[self.stripe.offset as usize..][..self.stripe.length])
+    }
+
     /// All that it may read of `library`, whatever the selectors are.
     pub fn reads<'a>(&self, rows: &Rows, library: &'a Messages) -> Vec<&'a [u8]> {
-        self.columns(rows, library).flatten().map(|column| column.bytes).collect()
+        let source = |message| self.stripe_of(library, message);
+        self.columns(rows, &source).flatten().map(|column| column.bytes).collect()
     }
 
     /// For each of its rows, the columns whose messages it has.
     pub(crate) fn columns<'a>(
         &self,
         rows: &Rows,
-        library: &'a Messages,
+        source: Source<'_, 'a>,
     ) -> impl Iterator<Item = Vec<Column<'a>>> {
-        let Stripe { offset, length, .. } = self.stripe;
         rows.some(self.rows.clone()).map(move |(row, first_column)| {
             let read = |(place, message): (usize, u32)| {
-                let bytes = &library.get(message)?[offset as usize..][..length];
-                Some(Column { number: first_column + place, bytes })
+                Some(Column { number: first_column + place, bytes: source(message)? })
             };
             row.within(self.messages.clone()).filter_map(read).collect()
         })

@@ -8,10 +8,13 @@ pub(crate) mod fold;
 pub(crate) mod gather;
 pub(crate) mod job;
 pub(crate) mod kernel;
+#[cfg(target_arch = "x86_64")]
+pub(crate) mod matrices;
 pub(crate) mod multiply;
 pub(crate) mod plane;
 pub(crate) mod recipe;
 pub(crate) mod russians;
 pub(crate) mod scatter;
+pub(crate) mod span;
 pub(crate) mod split;
 pub(crate) mod vectors;

@@ -7,12 +7,12 @@
 
 use std::ops::Range;
 
-use crate::library::messages::Messages;
-use crate::xor::job::{Column, Job, pieces};
+use crate::xor::job::{Column, Job, Source, pieces};
 use crate::xor::kernel::{self, LINE, Masked, WORD, tail};
 use crate::xor::plane::Plane;
-use crate::xor::russians::{SPAN, Span, TILE_BYTES, Tables, Tile};
+use crate::xor::russians::{TILE_BYTES, Tables};
 use crate::xor::scatter::{Fragment, RowAnswer, fragments, list_lacking};
+use crate::xor::span::{Multiplier, SPAN, Span};
 use crate::xor::vectors::Vectors;
 
 /// All requests' sums of a chunk should stay in the CPU's second-level cache.
@@ -35,12 +35,19 @@ pub(crate) enum Summing {
     Masked,
     /// All requests at once, from tables.
     Tables,
+    /// All requests at once, by bit matrices where the CPU has them, and else from tables.
+    Together,
 }
 
-pub(crate) fn answer(planes: &mut [Plane<'_>], library: &Messages, job: &Job, summing: Summing) {
+pub(crate) fn answer(
+    planes: &mut [Plane<'_>],
+    source: Source<'_, '_>,
+    job: &Job,
+    summing: Summing,
+) {
     let requests = planes.iter().map(Plane::requests).sum();
     let layout = planes[0].layout();
-    let mut rows = job.columns(planes[0].shape().rows(), library).enumerate().peekable();
+    let mut rows = job.columns(planes[0].shape().rows(), source).enumerate().peekable();
     let mut pass = Pass {
         summing,
         requests,
@@ -51,17 +58,17 @@ pub(crate) fn answer(planes: &mut [Plane<'_>], library: &Messages, job: &Job, su
             .length
             .min(layout.block_packets() as usize * job.stripe.packet_bytes),
         stripe_end: job.stripe.length,
-        answers: planes.iter().map(RowAnswer::new).collect(),
+        answers: planes.iter_mut().map(RowAnswer::new).collect(),
         planes,
-        tables: Tables::new(),
-        tiles: Vec::new(),
-        needed: Vec::new(),
+        multiplier: multiplier(summing),
         sums: Vec::new(),
         fragments: Vec::new(),
     };
-    while let Some((index, columns)) = rows.next().filter(|_| !pass.is_stopped()) {
+    while let Some((index, columns)) = rows.next() {
         let following = rows.peek().map_or(&[][..], |(_, columns)| columns);
-        pass.row(&Row::new(&pass, &columns, following));
+        if !pass.is_stopped() {
+            pass.row(&Row::new(&pass, &columns, following));
+        }
         for (answer, plane) in pass.answers.iter_mut().zip(&mut *pass.planes) {
             answer.finish(plane, index);
         }
@@ -92,11 +99,7 @@ struct Pass<'a, 'p> {
     /// Where the blocks end in the stripe, and where the extras do.
     blocks_end: usize,
     stripe_end: usize,
-    tables: Tables,
-    /// The chunk's sums as the tables give them: tile after tile.
-    tiles: Vec<Tile>,
-    /// For each tile of the chunk, the requests that need its sum.
-    needed: Vec<Vec<u32>>,
+    multiplier: Box<dyn Multiplier>,
     /// The chunk's sums: request after request.
     sums: Vec<u8>,
     fragments: Vec<Fragment>,
@@ -144,12 +147,11 @@ impl Pass<'_, '_> {
         if self.is_stopped() || row.spans == 0 {
             return;
         }
-        self.sums.clear();
+        self.sums.resize(self.requests * chunk.len() + WORD, 0);
         match self.summing {
-            Summing::Tables => self.sum_by_tables(row, &chunk, symbol),
+            Summing::Tables | Summing::Together => self.sum_together(row, &chunk, symbol),
             Summing::Selected | Summing::Masked => self.sum_each(row, &chunk, symbol),
         }
-        self.sums.extend([0; WORD]);
         self.cut(chunk.clone(), symbol, self.symbols);
         let mut sums = &self.sums[..];
         for (answer, plane) in self.answers.iter_mut().zip(&*self.planes) {
@@ -159,7 +161,7 @@ impl Pass<'_, '_> {
     }
 
     fn sum_each(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
-        self.sums.resize(self.requests * chunk.len(), 0);
+        self.sums.fill(0);
         for index in 0..row.spans {
             if self.is_stopped() {
                 return;
@@ -177,52 +179,36 @@ impl Pass<'_, '_> {
         }
     }
 
-    fn sum_by_tables(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
-        let requests = self.requests;
-        self.list_needed(row, chunk, symbol);
-        self.tiles.clear();
-        self.tiles.resize(requests * self.needed.len(), Tile::ZERO);
+    fn sum_together(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
+        self.start_sums(row, chunk, symbol);
         let mut current = span(row.columns, 0, chunk);
         for index in 0..row.spans {
             if self.is_stopped() {
                 break;
             }
             let next = self.span_after(row, index, chunk);
-            let words = row.words(symbol, index, requests);
-            self.tables.add(
-                Vectors::best(),
-                [&current, &next],
-                words,
-                &self.needed,
-                &mut self.tiles,
-            );
+            self.multiplier.add(&current, &next, row.words(symbol, index, self.requests));
             self.planes[0].answer.touched += current.iter().map(<[u8]>::len).sum::<usize>();
             current = next;
         }
-        for request in 0..requests {
-            for tile in self.tiles[request..].iter().step_by(requests) {
-                self.sums.extend(&tile.0);
-            }
-            self.sums.truncate((request + 1) * chunk.len());
-        }
+        self.multiplier.finish(&mut self.sums[..self.requests * chunk.len()], chunk.len());
     }
 
     /// A member has no use for the sums of the blocks that it caches. That follows from the array alone.
-    fn list_needed(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
-        self.needed.resize(chunk.len().div_ceil(TILE_BYTES), Vec::new());
-        for (index, tile) in pieces(chunk.clone(), TILE_BYTES).enumerate() {
-            self.needed[index].clear();
+    fn start_sums(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
+        self.multiplier.start(self.requests, chunk.len(), &mut |bytes, needed| {
             if row.spans < SKIPPING_SPANS || self.symbol_bytes < LINE {
-                self.needed[index].extend(0..self.requests as u32);
-                continue;
+                return needed.extend(0..self.requests as u32);
             }
-            self.cut(tile, symbol, self.symbols);
+            let bytes = chunk.start + bytes.start..chunk.start + bytes.end;
+            self.fragments.clear();
+            self.fragments.extend(fragments(bytes, self.symbol_bytes, symbol, self.symbols));
             let mut first = 0;
             for plane in &*self.planes {
-                list_lacking(plane, first, &self.fragments, &mut self.needed[index]);
+                list_lacking(plane, first, &self.fragments, needed);
                 first += plane.requests();
             }
-        }
+        });
     }
 
     /// Answers for the extra packets in `chunk`.
@@ -257,6 +243,15 @@ impl Pass<'_, '_> {
         } else {
             span(row.columns, 0, &(chunk.end..chunk.end + chunk.len()))
         }
+    }
+}
+
+fn multiplier(summing: Summing) -> Box<dyn Multiplier> {
+    match summing {
+        #[cfg(target_arch = "x86_64")]
+        Summing::Together => crate::xor::matrices::Matrices::new()
+            .map_or_else(|| multiplier(Summing::Tables), |matrices| Box::new(matrices)),
+        _ => Box::new(Tables::new(Vectors::best())),
     }
 }
 

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::array::table::Cell;
+use crate::xor::job::Answer;
 use crate::xor::kernel::{self, WORD};
 use crate::xor::plane::Plane;
 use crate::xor::vectors::Vectors;
@@ -69,9 +70,13 @@ pub(crate) fn list_lacking(
 }
 
 impl RowAnswer {
-    pub(crate) fn new(plane: &Plane<'_>) -> Self {
+    pub(crate) fn new(plane: &mut Plane<'_>) -> Self {
         let padded_bytes = padded(plane.answer.symbol_bytes);
-        Self { symbols: vec![0; plane.shape().sums() as usize * padded_bytes], padded_bytes }
+        let symbols = match is_whole(&plane.answer) {
+            true => std::mem::take(&mut plane.answer.packets),
+            false => vec![0; plane.shape().sums() as usize * padded_bytes],
+        };
+        Self { symbols, padded_bytes }
     }
 
     /// `sums` has a chunk's sum for each request, `stride` bytes apart, and then a word of padding.
@@ -118,7 +123,7 @@ impl RowAnswer {
     pub(crate) fn finish(&mut self, plane: &mut Plane<'_>, row: usize) {
         let answer = &mut plane.answer;
         let symbol_bytes = answer.symbol_bytes;
-        if answer.rows.len() == 1 && self.padded_bytes == symbol_bytes {
+        if is_whole(answer) {
             return std::mem::swap(&mut self.symbols, &mut answer.packets);
         }
         for (position, symbol) in self.symbols.chunks_exact(self.padded_bytes).enumerate() {
@@ -126,6 +131,11 @@ impl RowAnswer {
         }
         self.symbols.fill(0);
     }
+}
+
+/// Whether the answer for a row, as it is laid out here, is the whole of `answer`.
+fn is_whole(answer: &Answer) -> bool {
+    answer.rows.len() == 1 && padded(answer.symbol_bytes) == answer.symbol_bytes
 }
 
 fn padded(symbol_bytes: usize) -> usize {

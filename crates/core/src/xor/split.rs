@@ -8,11 +8,13 @@ use crate::xor::job::Job;
 
 /// Work in one job. It is short enough that clients take fair turns, and that one who leaves wastes
 /// little.
-const JOB_BYTES: u64 = 64 << 20;
+const JOB_BYTES: u64 = 256 << 20;
 /// The same for tables, which add many requests' bytes for the price of one.
 const TABLE_JOB_BYTES: u64 = 256 << 30;
 /// A smaller job is not worth another thread.
 const SMALLEST_JOB_BYTES: u64 = 4 << 20;
+/// A disk is read in whole blocks, which adds at most so much to each stripe.
+const ROUNDING_BYTES: u64 = 8192;
 /// With these, adding up the partial answers and scattering are a small part of each job.
 const WORK_PER_ANSWER_BYTE: u64 = 64;
 const FEWEST_MULTIPLIED_COLUMNS: u64 = 256;
@@ -41,7 +43,8 @@ impl Split {
     /// at most `bytes` of them. It gives `None` if a whole stripe is no more than that.
     pub fn on_disk(shape: &Shape, library: &Messages, bytes: u64) -> Option<Self> {
         let stripe = shape.segment().stripes().next()?;
-        let held = (bytes / stripe.length as u64).max(1);
+        let each = library.size.message_bytes.min(stripe.length as u64 + ROUNDING_BYTES);
+        let held = (bytes / each).max(1);
         let shards = u64::from(library.served.count());
         (held * shards < shape.rows().columns())
             .then(|| Self {
@@ -87,7 +90,7 @@ fn job_count(program: &Program, library: &Messages, threads: u64) -> u64 {
     } else {
         (shape.multiplying_work(shape.sums()) / shards, columns / FEWEST_MULTIPLIED_COLUMNS)
     };
-    let job_bytes = if path == Path::Tables { TABLE_JOB_BYTES } else { JOB_BYTES };
+    let job_bytes = if path == Path::Together { TABLE_JOB_BYTES } else { JOB_BYTES };
     let for_threads =
         threads.div_ceil(segment.stripe_count().max(1)).min(work / SMALLEST_JOB_BYTES);
     (work / job_bytes).max(for_threads).min(most).max(1)

@@ -138,7 +138,7 @@ fn shards_add_up_and_a_shared_pass_gives_each_query_its_own_answer() {
             for job in (0..split.jobs(&shape)).map(|number| split.job(&shape, stripe, number)) {
                 let answers = Program::answer_together(
                     &Vec::from_iter(&programs),
-                    &library,
+                    &|message| job.stripe_of(&library, message),
                     &job,
                     Work::Even,
                 );

@@ -10,7 +10,7 @@ use rand::{Rng, RngExt, rngs::StdRng};
 
 use crate::reference;
 
-pub(crate) const PATHS: [Path; 3] = [Path::Gather, Path::Runs, Path::Tables];
+pub(crate) const PATHS: [Path; 4] = [Path::Gather, Path::Runs, Path::Tables, Path::Together];
 
 /// The class whose `messages` lie end to end in `bytes`.
 pub(crate) fn class(bytes: Vec<u8>, messages: usize) -> Messages {
