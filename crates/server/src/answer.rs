@@ -41,7 +41,7 @@ impl Answerer {
         let threads = self.workers.threads;
         let own_slot = slot.clone();
         let class = class.clone();
-        // This is what first lists the query's groups, which can take a while.
+        // It may probe the disk.
         let prepare = move || Ok(Arc::new(prepare(program, class, threads, own_slot)));
         let Entered(workers, running) =
             &Entered(&self.workers, to.with_heartbeats(slot.blocking(prepare)).await?);

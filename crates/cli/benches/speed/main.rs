@@ -31,12 +31,13 @@ fn main() {
     }
     let cores = std::thread::available_parallelism().unwrap();
     println!("{cores} cores, {} kernel", mupir_core::internal::kernel_name());
-    let benchmarks: [(&str, fn()); 19] = [
+    let benchmarks: [(&str, fn()); 20] = [
         ("answer", kernel::answer),
         ("decode", kernel::decode),
         ("plan", kernel::planning),
         ("site", site::large_round),
         ("process", scale::process),
+        ("shards", scale::shards),
         ("memory", scale::memory),
         ("threshold", trust::answer),
         ("fold", trust::fold),

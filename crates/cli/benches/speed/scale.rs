@@ -17,6 +17,9 @@ const CLIENTS: usize = 64;
 /// Each is a library's MiB, and the MiB of memory that its database gets.
 const SHORT_OF_MEMORY: [(usize, usize); 2] = [(1024, 384), (3840, 384)];
 
+/// Each is a library's MiB, and its number of shards.
+const SHARDED: [(usize, u32); 4] = [(1024, 2), (1024, 4), (4096, 2), (4096, 4)];
+
 /// The calls of a full round to its first database.
 fn calls(server: &Server, messages: usize, users: u32) -> Vec<pb::AnswerRequest> {
     let mut client = DatabaseClient::new(channel(server));
@@ -85,9 +88,13 @@ pub(crate) fn process() {
         at_once / in_turn,
         format!("{at_once:.2} s and {in_turn:.2} s"),
     );
+}
 
-    let calls = calls(&whole[0], MESSAGES, 200);
-    for count in [2, 4] {
+pub(crate) fn shards() {
+    for (messages, count) in SHARDED {
+        let lab = Lab::sample(messages as u32, "1MiB");
+        let whole = lab.databases::<1>();
+        let calls = calls(&whole[0], messages, 200);
         let shards = Vec::from_iter(
             (1..=count)
                 .map(|number| lab.server(&format!("serve lib.pack --shard {number}/{count}"))),
@@ -103,12 +110,12 @@ pub(crate) fn process() {
         let [of_whole] = cpu([&whole], || rounds(&whole[0]));
         let memory = front[0].process.anonymous_bytes().unwrap() >> 20;
         figure(
-            &format!("{count} shards: the front's CPU over theirs"),
+            &format!("{messages} MiB, {count} shards: the front's CPU over theirs"),
             of_front / of_all,
             format!("the front has {memory} MiB"),
         );
         figure(
-            &format!("{count} shards: one's CPU, times {count}, over a whole's"),
+            &format!("one's CPU, times {count}, over a whole's"),
             of_first * f64::from(count) / of_whole,
             format!("{:.3} s a round", of_first / 10.0),
         );

@@ -9,7 +9,8 @@ use mupir_server::Library;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::packing::assert_holds_folder;
-use crate::support::{Lab, dbs};
+use crate::shards::front;
+use crate::support::{Lab, Server, dbs};
 
 const LIBRARY_1: &[u8] = include_bytes!("samples/v1.pack");
 /// User 2 of 3 with two segments, for two databases.
@@ -32,6 +33,13 @@ const LIBRARY_3: &[u8] = include_bytes!("samples/v3.pack");
 /// User 2 on two segments, and sealed with a segment that is sent whole.
 const CACHES_3: [&[u8]; 2] =
     [include_bytes!("samples/v3-compact.cache"), include_bytes!("samples/v3-sealed.cache")];
+
+/// User 2 for four databases, of which two may collude and one may fail, and the servers that it remembers.
+const THRESHOLD_CACHE_3: &[u8] = include_bytes!("samples/v3-threshold.cache");
+const SERVERS_1: &str = include_str!("samples/v1.servers");
+
+/// Shard 2/2 of `LIBRARY_2`.
+const SHARD_1: &[u8] = include_bytes!("samples/v1.shard");
 
 /// For the small class of the sealed cache of version 2, and for the sealed cache of version 3.
 const TICKET_1: &[u8] = include_bytes!("samples/v1.ticket");
@@ -140,6 +148,37 @@ fn caches_of_version_3_open_whole() {
         assert!(lab.read("cache") == cache);
         lab.run(&format!("get d {} --cache cache --force", dbs(&servers))).ok();
         assert_eq!(lab.read("d"), "delta".repeat(220).as_bytes());
+    }
+}
+
+#[test]
+fn a_threshold_cache_opens_whole_and_finds_the_servers_beside_it() {
+    let lab = Lab::new();
+    lab.write("lib.pack", LIBRARY_3);
+    let servers = lab.databases::<4>();
+    let moved = |text: String, (port, server): (u32, &Server)| {
+        text.replace(&format!("127.0.0.1:{port}\""), &format!("{server}\""))
+    };
+    lab.write("cache.servers", (7101..).zip(&servers).fold(SERVERS_1.into(), moved).as_bytes());
+    lab.write("cache", THRESHOLD_CACHE_3);
+    Cache::open(lab.path("cache")).unwrap().verify().unwrap();
+    lab.run("get d --cache cache").ok();
+    assert_eq!(lab.read("d"), "delta".repeat(220).as_bytes());
+}
+
+#[test]
+fn a_shard_of_version_1_is_served_beside_one_of_today() {
+    let lab = Lab::new();
+    lab.write("lib.pack", LIBRARY_2);
+    lab.write("shard", SHARD_1);
+    let shards = [lab.server("serve lib.pack --shard 1/2"), lab.server("serve shard")];
+    let servers = [front(&lab, &shards, ""), lab.server("serve lib.pack")];
+    lab.run(&format!("get large {} -o out", dbs(&servers))).ok();
+    for number in 0..32 {
+        assert_eq!(
+            lab.read(&format!("out/large/{number}")),
+            vec![number; 4200 + usize::from(number)]
+        );
     }
 }
 

@@ -88,6 +88,11 @@ impl Roster {
         if every_sum {
             return self.fewest_sums(array, every_sum);
         }
+        if self.is_of_users() {
+            let whole_groups = self.0[self.0.len() - 1];
+            let rest = self.0.partition_point(|&count| count > whole_groups) as u32;
+            return u64::from(whole_groups) * u64::from(array.sums()) + array.sums_of_first(rest);
+        }
         let groups_with = |sum: u32| {
             let counts = array.table().pairs(sum).iter().map(|pair| self.0[pair.member as usize]);
             u64::from(counts.max().unwrap_or(0))

@@ -31,6 +31,7 @@ pub struct Shape {
     every_sum: bool,
     /// Listed on first use, so that a shape can be refused before its array's table is built.
     groups: Arc<OnceLock<Vec<Group>>>,
+    sums: OnceLock<u64>,
 }
 
 impl Shape {
@@ -55,14 +56,13 @@ impl Shape {
         }
         let sums = roster.fewest_sums(layout.array(), every_sum);
         within("the answer packets for a stripe", sums, limits::ANSWER_PACKETS)?;
-        Ok(Self { segment, roster, rows, every_sum, groups: Arc::default() })
+        Ok(Self { segment, roster, rows, every_sum, groups: Arc::default(), sums: OnceLock::new() })
     }
 
     /// Checks it against a library, and that its cost is in proportion to its requests.
     pub fn check(&self, messages: u32, message_bytes: u64) -> Result<(), QueryError> {
         self.check_by_counting(messages, message_bytes)?;
-        let sums = self.roster.sums(self.segment.layout().array(), self.every_sum);
-        self.check_cost(sums, messages.into(), message_bytes)
+        self.check_cost(self.sums(), messages.into(), message_bytes)
     }
 
     /// All of [`Self::check`] that builds nothing. Only the array's table tells exactly how many sums
@@ -196,6 +196,6 @@ impl Shape {
 
     /// How many sums are sent, over all groups.
     pub(crate) fn sums(&self) -> u64 {
-        self.groups().last().map_or(0, Group::end_sum)
+        *self.sums.get_or_init(|| self.roster.sums(self.segment.layout().array(), self.every_sum))
     }
 }
