@@ -51,14 +51,24 @@ pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
     let plans = state.plans(&session, session.holdings.newest(), Arrays::All).await?;
     if let Some(steady) = settings.steady {
         session.require(Feature::Lanes, "steady rounds")?;
-        return try_spool(steady.shape(&plans)?.answer_bytes).map(|()| true);
+        return try_spool(spooled(&plans[0], steady.shape(&plans)?.answer_bytes)).map(|()| true);
     }
     let sends_all =
         plans.iter().flat_map(Plan::parts).any(|part| part.point().code() == Code::Broadcast);
     if sends_all && settings.options.skip_absent && settings.site.asking.is_none() {
         tracing::warn!("this plan sends part of every message however few ask; see --asking");
     }
-    try_spool(plans.iter().map(Plan::answer_bytes).sum()).map(|()| true)
+    try_spool(plans.iter().map(|plan| spooled(plan, plan.answer_bytes())).sum()).map(|()| true)
+}
+
+/// What so many bytes of answers take in the spool. Under the threshold code it also keeps them combined.
+fn spooled(plan: &Plan, answer_bytes: u64) -> u64 {
+    if plan.parts().iter().all(|part| part.point().code() != Code::Threshold) {
+        return answer_bytes;
+    }
+    let (databases, trust) = (plan.site().databases(), plan.trust());
+    let symbols = databases.saturating_sub(trust.collude).saturating_sub(trust.spare);
+    answer_bytes + answer_bytes / u64::from(databases) * u64::from(symbols)
 }
 
 /// Makes up for a [`check`] that could not tell, and ends only if that fails. From then on it looks for

@@ -14,6 +14,7 @@ use crate::failure::{Advised, with_flag};
 use crate::flags::{ASKING_HELP, Dial, MEMORY_HELP, NO_BROADCAST_HELP, SCHEME_HELP, TrustFlags};
 use crate::process::Usage;
 use crate::progress::Bar;
+use crate::remembered::Remembered;
 use crate::site::ArrayFlag;
 use crate::source::{ClientFlags, Source};
 use crate::{report, show};
@@ -88,6 +89,10 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let cache = fill(&client, &args, source.coordinator.is_some()).await?;
     drop(bar);
     if let Err(error) = source.remember(&args.cache, force) {
+        ensure!(
+            !Remembered::read(&args.cache).is_ok_and(|earlier| earlier.is_some()),
+            "the cache is filled, but still remembers its earlier servers: {error}"
+        );
         show::note(format!("warning: the cache does not remember these servers: {error}"));
     }
 

@@ -198,3 +198,15 @@ fn clients_share_a_scan_and_one_that_stalls_holds_back_no_other() {
         lab.assert_is(&name, &name);
     }
 }
+
+#[test]
+fn a_library_that_is_not_in_memory_is_read_from_its_disk() {
+    let lab = Lab::sample(100, 1_000_001);
+    let forget = || lab.tool("dd", "if=lib.pack iflag=nocache count=0").ok();
+    forget();
+    let servers = lab.databases::<2>();
+    forget();
+    lab.run(&format!("get file-1.bin file-100.bin {} -o out", dbs(&servers))).ok();
+    lab.assert_is("out/file-1.bin", "file-1.bin");
+    lab.assert_is("out/file-100.bin", "file-100.bin");
+}

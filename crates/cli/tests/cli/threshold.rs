@@ -96,6 +96,59 @@ fn past_the_bound_every_demand_fails_alike_and_no_file_is_written() {
 }
 
 #[test]
+fn quick_liars_cannot_cut_off_the_databases_that_would_expose_them() {
+    let lab = library();
+    let servers = lab.databases::<4>();
+    let liars = [0, 1].map(|index| Spy::on(&servers[index]));
+    liars.iter().for_each(|liar| liar.state().spoiled_class = Some(0));
+    let slow = [2, 3].map(|index| Proxy::to(&servers[index]));
+    slow.iter().for_each(|link| link.hold_after(100_000));
+    let get =
+        lab.spawn(&format!("get file-1.bin {} {} --spare 2 --timeout 5s", dbs(&liars), dbs(&slow)));
+    slow.iter().for_each(Proxy::await_hold);
+    // This is well past the time that they would get after two honest answers.
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    slow.iter().for_each(Proxy::release);
+    get.wait().fails(1, &["contradict each other"]);
+}
+
+#[test]
+fn a_spare_database_with_a_low_limit_is_named_and_does_not_split_the_round() {
+    let lab = library();
+    let servers = lab.databases::<2>();
+    let strict = lab.server("serve lib.pack --max-users 1");
+    let databases = format!("{} --db {strict}", dbs(&servers));
+    lab.prefetch(&databases, 2, "--memory 50% --spare 1");
+    let report = lab
+        .run(&format!("round {databases} --want c1=file-1.bin c2=file-2.bin --out out --json"))
+        .json();
+    assert_eq!(faults(&report), [(strict.to_string(), false)]);
+}
+
+#[test]
+fn a_cache_is_vouched_for_by_its_own_number_of_databases_whatever_another_allows() {
+    let lab = Lab::sample(16, 6000);
+    let servers = lab.databases::<4>();
+    for (cache, trust) in [("loose", "--spare 2"), ("strict", "--collude 3")] {
+        lab.run(&format!(
+            "prefetch {} --users 2 --user 1 --memory 50% {trust} --cache {cache}",
+            dbs(&servers)
+        ))
+        .ok();
+    }
+    let before = lab.read("strict");
+    lab.write("lib/file-1.bin", b"new");
+    lab.run("pack lib -o lib.pack --from lib.pack").ok();
+    let newer = lab.databases::<3>();
+    let databases = format!("{} {}", dbs(&newer), dbs(&servers[..1]));
+    lab.run(&format!(
+        "round {databases} --want loose=file-1.bin strict=file-1.bin --refresh --out out"
+    ))
+    .fails(1, &["different libraries"]);
+    assert!(lab.read("strict") == before);
+}
+
+#[test]
 fn fills_and_manifests_go_on_without_a_database_that_is_down_or_lies() {
     let lab = library();
     let servers = lab.databases::<4>();

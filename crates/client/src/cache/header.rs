@@ -106,6 +106,7 @@ impl Header {
     pub(crate) fn fits(&self, manifest: &Manifest) -> bool {
         self.plans.iter().map(Plan::size).eq(manifest.sizes())
             && self.plans.iter().all(|plan| plan.is_sealed() == self.is_sealed())
+            && self.plans.iter().all(|plan| plan.trust() == self.plans[0].trust())
     }
 
     pub(crate) fn is_sealed(&self) -> bool {

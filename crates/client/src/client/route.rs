@@ -221,6 +221,9 @@ impl Offer<'_> {
     }
 
     pub(crate) async fn fetch(&self, fill: &Arc<Fill>, options: &Options) -> Result<Cache, Error> {
+        if let Self::Direct(session, library) = self {
+            session.require_holders(library, fill.header.plans[0].site().spare())?;
+        }
         let attempt = move |failed_tries: u32| async move {
             match self {
                 Self::Direct(session, _) => {

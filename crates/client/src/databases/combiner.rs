@@ -61,10 +61,13 @@ impl Combiner {
             .collect();
         let spare =
             self.round.schedule().spare().saturating_sub((self.inputs.len() - ends.len()) as u32);
+        // Liars can be quick, so they alone must not start the clock on those who would expose them. But as
+        // many as can be corrected may never end.
+        let fewest_ended = (spare as usize + 1).min(ends.len().saturating_sub(spare as usize / 2));
         let timeout = self.timeout;
         let (late, mut is_late) = watch::channel(false);
         let timing = async {
-            gather(ends.into_iter().map(End::wait), spare, timeout, |_| true).await;
+            gather(ends.into_iter().map(End::wait), spare, fewest_ended, timeout, |_| true).await;
             late.send_replace(true);
         };
         let ((), result) = tokio::join!(timing, self.combine_all(&mut is_late));
@@ -73,7 +76,11 @@ impl Combiner {
             while result.is_ok() && input.answer.is_some() {
                 input.next(&mut is_late).await;
             }
-            let fault = input.fault.as_ref().map(|error| fault(&input.server, error));
+            let fault = input
+                .fault
+                .as_ref()
+                .filter(|error| !is_local(error))
+                .map(|error| fault(&input.server, error));
             input.server.standing.note(fault.as_ref());
             lock(&self.faults.0).extend(fault);
         }
@@ -114,7 +121,7 @@ impl Combiner {
             answers.push(if sends { input.next(is_late).await } else { None });
             if let Some(error) = input.fault.as_ref().filter(|_| sends) {
                 missing += 1;
-                if missing > batch.spare() {
+                if missing > batch.spare() || is_local(error) {
                     return Err(error.duplicate());
                 }
             }
@@ -168,6 +175,11 @@ impl Input {
         self.answer = None;
         None
     }
+}
+
+/// Whether it is this host's own, as a full disk is.
+fn is_local(error: &Error) -> bool {
+    matches!(error, Error::Output(..))
 }
 
 fn fault(server: &Server, error: &Error) -> Fault {

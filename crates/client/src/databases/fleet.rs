@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
@@ -160,7 +161,7 @@ impl Fleet {
             .enumerate()
             .map(|(index, server)| self.reach(server, link(index), patience));
         let is_awaited = |index: usize| was_up[index] || link(index).is_some();
-        let results = gather(works, self.spare, self.dialer.timeout(), is_awaited).await;
+        let results = gather(works, self.spare, 0, self.dialer.timeout(), is_awaited).await;
         let or_slow = |(result, server): (Option<_>, &Arc<Server>)| {
             result.unwrap_or_else(|| Err(server.fault(LinkError::Slow)))
         };
@@ -184,21 +185,23 @@ impl Fleet {
                     result => return result,
                 }
             }
-            let started = Instant::now();
-            server.standing.is_down.store(true, Relaxed);
-            let described =
-                persist(patience, || async { describe(server.dial(&dialer).await?).await }).await?;
-            server.standing.is_down.store(started.elapsed() > grace(dialer.timeout()), Relaxed);
-            Ok(described)
+            let attempt = || async { describe(server.dial(&dialer).await?).await };
+            let mut describing = pin!(persist(patience, attempt));
+            let in_time = timeout(grace(dialer.timeout()), &mut describing).await;
+            server.standing.is_down.store(!matches!(in_time, Ok(Ok(_))), Relaxed);
+            match in_time {
+                Ok(described) => described,
+                Err(_) => describing.await,
+            }
         });
         async { finished(task.await).await }
     }
 
     /// Puts standbys in place of the databases that are down, and fails if too many are left out.
     async fn fill_gaps(&self, results: Vec<Result<Link, Error>>) -> Result<Vec<Reached>, Error> {
-        let is_enough =
-            results.iter().filter(|result| result.is_err()).count() <= self.spare as usize;
-        if is_enough {
+        // Where the spare ones can cover the gaps, a standby that is down is not worth a wait.
+        let gaps = results.iter().filter(|result| result.is_err()).count();
+        if (1..=self.spare as usize).contains(&gaps) {
             self.state().unused.retain(|standby| !standby.standing.is_down.load(Relaxed));
         }
         let mut links: Vec<Reached> = Vec::new();
@@ -249,7 +252,7 @@ impl Fleet {
         Ok(())
     }
 
-    /// What `links` hold, and the most requests that all of them take in one query.
+    /// What `links` hold, and the most requests that all but the spare ones take in one query.
     pub(crate) fn offer(&self, reached: &[Reached]) -> Result<(Holdings, u32), Error> {
         let links: Vec<&Link> = reached.iter().flatten().collect();
         let state = self.state();
@@ -257,11 +260,12 @@ impl Fleet {
             |link: &&Link| state.seen.iter().rfind(|seen| Arc::ptr_eq(&seen.server, &link.server));
         let seen: Vec<&Sighting> = links.iter().filter_map(latest).collect();
         let [first, last] = [0, links.len() - 1].map(|index| links[index].server.address.clone());
-        let holdings = Holdings::new(
-            seen.iter().map(|seen| seen.libraries.clone()).collect(),
-            reached.len().saturating_sub(self.spare as usize),
-        );
-        let most_requests = seen.iter().map(|seen| seen.most_requests).fold(u32::MAX, u32::min);
+        let needed = reached.len().saturating_sub(self.spare as usize);
+        let holdings =
+            Holdings::new(seen.iter().map(|seen| seen.libraries.clone()).collect(), needed);
+        let mut limits = Vec::from_iter(seen.iter().map(|seen| seen.most_requests));
+        limits.sort_unstable();
+        let most_requests = limits[limits.len().saturating_sub(needed)];
         Ok((holdings.ok_or(ServerError::DifferentLibraries(first, last))?, most_requests))
     }
 

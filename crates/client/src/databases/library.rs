@@ -57,17 +57,25 @@ impl Holdings {
     }
 
     /// The library that a cache of `current` should have: the newest that no database lists as older
-    /// than `current`. So one honest database is enough to keep a cache from going back.
+    /// than `current`. So one honest database is enough to keep a cache from going back. While enough
+    /// hold `current`, some database must also list the other as newer.
     pub fn after(&self, current: &[u8]) -> Option<&Library> {
-        let is_older = |library: &Library, list: &[Library]| {
-            list.iter()
-                .skip_while(|other| other.id.0 != current)
-                .skip(1)
-                .any(|other| other.id == library.id)
+        let lists_in_order = |newer: &[u8], older: &[u8]| {
+            self.lists.iter().any(|list| {
+                let mut ids = list.iter().map(|library| library.id.0);
+                ids.any(|id| id == newer) && ids.any(|id| id == older)
+            })
         };
-        self.common.iter().find(|library| {
-            library.id.0 == current || !self.lists.iter().any(|list| is_older(library, list))
+        let is_held = self.held(current).is_some();
+        self.common.iter().find(|Library { id: LibraryId(id), .. }| {
+            id == current
+                || !lists_in_order(current, id) && (!is_held || lists_in_order(id, current))
         })
+    }
+
+    /// How many of the databases hold `library`.
+    pub(crate) fn holders(&self, library: &Library) -> usize {
+        self.lists.iter().filter(|list| list.contains(library)).count()
     }
 
     /// Whether a refresh would move a cache of `current` to another library.
@@ -95,5 +103,25 @@ impl Library {
         let id = LibraryId(id.try_into().ok()?);
         let classes: Vec<ClassSize> = classes.iter().map(|&class| class.into()).collect();
         (1..=limits::CLASSES).contains(&(classes.len() as u64)).then_some(Self { id, classes })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn databases_that_missed_an_update_cannot_move_a_cache_back_while_enough_hold_its_library() {
+        let list = |ids: &[u8]| {
+            Vec::from_iter(
+                ids.iter().map(|&id| Library { id: LibraryId([id; 32]), classes: vec![] }),
+            )
+        };
+        let after = |lists: [&[u8]; 4], current| {
+            Holdings::new(lists.map(list).into(), 2).unwrap().after(&[current; 32]).unwrap().id.0[0]
+        };
+        assert_eq!(after([&[1], &[1], &[2], &[2]], 2), 2);
+        assert_eq!(after([&[1], &[2, 1], &[2], &[2]], 1), 2);
+        assert_eq!(after([&[1], &[2], &[2], &[2]], 1), 2);
     }
 }

@@ -18,13 +18,14 @@ pub(crate) fn grace(timeout: Duration) -> Duration {
     timeout / GRACE_DIVISOR
 }
 
-/// Runs `works` until all but `spare` have succeeded, and then gives the others a while, unless
-/// `is_awaited` says not to wait for them. It gives `None` for those that are too late.
+/// Runs `works` until all but `spare` have succeeded and `fewest_ended` have ended. It then gives the others
+/// a while, unless `is_awaited` says not to wait for them. It gives `None` for those that are too late.
 ///
 /// With no spare, or once too many have failed, it waits for all.
 pub(crate) async fn gather<T>(
     works: impl Iterator<Item = impl Future<Output = Result<T, Error>>>,
     spare: u32,
+    fewest_ended: usize,
     timeout: Duration,
     is_awaited: impl Fn(usize) -> bool,
 ) -> Vec<Option<Result<T, Error>>> {
@@ -33,7 +34,8 @@ pub(crate) async fn gather<T>(
     let mut running: FuturesUnordered<_> = numbered.collect();
     let mut results: Vec<Option<Result<T, Error>>> = (0..running.len()).map(|_| None).collect();
     let needed = results.len().saturating_sub(spare as usize);
-    while results.iter().flatten().flatten().count() < needed
+    while (results.iter().flatten().flatten().count() < needed
+        || results.iter().flatten().count() < fewest_ended)
         && let Some((index, result)) = running.next().await
     {
         results[index] = Some(result);

@@ -29,7 +29,7 @@ pub struct Session {
     pub(super) links: Vec<Reached>,
     /// What they hold.
     pub holdings: Holdings,
-    /// The most requests that all of them take in one query.
+    /// The most requests that all but the spare ones take in one query.
     pub(crate) most_requests: u32,
 }
 
@@ -65,6 +65,17 @@ impl Session {
     /// Unless they do, it names one as too old for `purpose`.
     pub fn require(&self, feature: Feature, purpose: &'static str) -> Result<(), Error> {
         self.require_of_enough(Some((feature, purpose)), self.fleet.spare)
+    }
+
+    /// Fails unless all databases but `spare` vouch for `library`. The session may allow more to lack it.
+    pub(crate) fn require_holders(&self, library: &Library, spare: u32) -> Result<(), Error> {
+        self.require_of_enough(None, spare)?;
+        if self.holdings.holders(library) + (spare as usize) < self.links.len() {
+            let [first, last] = [0, self.links.len() - 1]
+                .map(|index| self.fleet.servers.databases[index].address.clone());
+            return Err(ServerError::DifferentLibraries(first, last).into());
+        }
+        Ok(())
     }
 
     /// For each class of `library`, the best plan on `arrays` that all the databases can answer.
