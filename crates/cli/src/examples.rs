@@ -85,7 +85,7 @@ const EXAMPLES: [(&str, &[(&str, &str)]); 14] = [
         "audit",
         &[(
             "Check every two of three databases",
-            "--messages 3 --users 1 --databases 3 --memory 0 --collude 2",
+            "--messages 4 --users 1 --databases 3 --memory 0 --collude 2",
         )],
     ),
 ];

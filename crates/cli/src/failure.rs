@@ -83,10 +83,10 @@ pub(crate) fn with_flag(error: &Error) -> String {
         Error::Cache(_, CacheError::Read(_) | CacheError::Damaged(_)) => " with `mupir prefetch`",
         Error::Cache(_, CacheError::Foreign) => ", as with `mupir prefetch`",
         Error::Request(RequestError::TooTrusting { .. }) => {
-            "; fill a cache with this --collude and --spare, at a site that has them"
+            "; fill a cache anew with this --collude and --spare, and with the site's other settings or a coordinator that has them"
         }
         Error::Cache(_, CacheError::Lowered { .. }) => {
-            "; keep its --collude and --spare, or pass --force"
+            "; give its --collude and --spare again, or pass --force"
         }
         Error::Cache(_, CacheError::Sealed) => "; pass --force for that",
         Error::Cache(_, CacheError::Pinned(_)) => {

@@ -53,7 +53,7 @@ pub(crate) struct Dial {
 /// How many bad databases to hold against. A cache or a coordinator that holds against fewer is refused.
 #[derive(Args, Clone, Copy)]
 pub(crate) struct TrustFlags {
-    #[arg(long, value_name = "T", help = COLLUDE_HELP, default_value = "1", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "T", help = COLLUDE_HELP, default_value = "1", value_parser = clap::value_parser!(u32).range(1..64))]
     pub(crate) collude: u32,
     #[arg(long, value_name = "S", help = SPARE_HELP, default_value = "0")]
     pub(crate) spare: u32,

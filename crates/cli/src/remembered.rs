@@ -25,9 +25,13 @@ pub(crate) struct Remembered {
 }
 
 impl Remembered {
+    pub(crate) fn path(cache: &Path) -> PathBuf {
+        beside(cache, SUFFIX)
+    }
+
     /// What the cache at `cache` remembers, if anything.
     pub(crate) fn read(cache: &Path) -> Result<Option<Self>> {
-        let path = beside(cache, SUFFIX);
+        let path = Self::path(cache);
         if !path.is_file() {
             return Ok(None);
         }
@@ -50,7 +54,7 @@ impl Remembered {
         {
             *path = absolute(&path)?;
         }
-        let output = Output::replacing(&beside(cache, SUFFIX), force, MAGIC)?;
+        let output = Output::replacing(&Self::path(cache), force, MAGIC)?;
         writeln!(output.file(), "{}", serde_json::to_string_pretty(&self)?)
             .map_err(|error| output.failed(error))?;
         Ok(output.commit()?)

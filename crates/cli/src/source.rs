@@ -54,9 +54,13 @@ impl Source {
         }
         let cache = cache.unwrap_or(Path::new(""));
         let advice = || {
-            Usage(format!(
-                "give --db or --coordinator, since no prefetch has left their addresses beside {cache:?}"
-            ))
+            let cause = match cache.exists() {
+                true => {
+                    format!("no prefetch has left their addresses in {:?}", Remembered::path(cache))
+                }
+                false => format!("there is no cache {cache:?}"),
+            };
+            Usage(format!("give --db or --coordinator, or a cache that remembers them; {cause}"))
         };
         let known = Remembered::read(cache)?.ok_or_else(advice)?;
         dial.ca = dial.ca.or(known.ca);

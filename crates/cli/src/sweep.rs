@@ -218,7 +218,7 @@ fn counts(text: &str) -> Result<Counts, String> {
         text.split(',').skip(1).any(|item| item.len() == 3 && item.starts_with('0'));
     let lists: Option<Vec<Vec<u32>>> = text.split(',').map(values).collect();
     lists.filter(|_| !has_thousands).map(|lists| Counts(lists.concat())).ok_or_else(|| {
-        "write a number with no thousands marks, a list as in 2,4,8, or a range as in 2..10 or 10..200:10".to_owned()
+        "write a number with no thousands marks, a list as in 2,4,8, or a rising range as in 2..10 or 10..200:10".to_owned()
     })
 }
 

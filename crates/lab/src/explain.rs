@@ -86,7 +86,9 @@ pub fn explain_pieces(
     }
     let last = messages - width + 1;
     if demands.len() != users as usize || !demands.iter().all(|k| (1..=last).contains(k)) {
-        let text = format!("--demands needs a number for each of {users} users, from 1 to {last}");
+        let text = format!(
+            "--demands needs a message for each of {users} users: a number from 1 to {last}, or its letter"
+        );
         return Err(Error::Case(text));
     }
     let run =

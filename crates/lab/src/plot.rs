@@ -20,6 +20,9 @@ const LEGEND_ROW: i32 = 28;
 const KEY_WIDTH: u32 = 60;
 const LETTER_WIDTH: u32 = 9;
 const FONT: (&str, u32) = ("sans-serif", 17);
+const MOST_TICKS: usize = 11;
+/// How much larger a ring is than the one that it would hide.
+const RING_STEP: i32 = 3;
 /// The dash and the gap of each bound.
 const DASHES: [(u32, u32); 2] = [(8, 6), (2, 4)];
 /// In a large library a broadcast costs so much that it would flatten every other line. So the plot
@@ -76,13 +79,11 @@ impl Chart {
         let legend_width =
             KEY_WIDTH + LETTER_WIDTH * labels.clone().map(str::len).max().unwrap_or(0) as u32;
         let height = HEIGHT.max((2 * LEGEND_TOP + LEGEND_ROW * labels.count() as i32) as u32);
-        let (width, height) = frame.size.unwrap_or((AXES_WIDTH + legend_width, height));
-        if width < 2 * legend_width {
-            return Err(Error::Case(format!(
-                "the legend needs a plot that is at least {} pixels wide",
-                2 * legend_width
-            )));
-        }
+        let usual_width = AXES_WIDTH + legend_width;
+        let size = frame.size.unwrap_or((usual_width, height));
+        // A narrower plot is drawn at the usual width and shrunk, text and all, so that nothing collides.
+        let width = size.0.max(usual_width);
+        let height = size.1 * width / size.0;
         let title = frame.title.as_ref().unwrap_or(&self.title);
         let title_size =
             TITLE_SIZE.min(f64::from(width) / LETTER_SHAPE / title.chars().count() as f64);
@@ -101,7 +102,9 @@ impl Chart {
             Ok(area.present()?)
         };
         draw(&mut svg).map_err(|error| Error::Plot(error.to_string()))?;
-        Ok(svg.replacen("<svg", MAGIC, 1))
+        let opening =
+            |start, (width, height)| format!("{start} width=\"{width}\" height=\"{height}\"");
+        Ok(svg.replacen(&opening("<svg", (width, height)), &opening(MAGIC, size), 1))
     }
 
     fn draw_axes(&self, area: &Area<'_>, frame: &Frame) -> Drawn {
@@ -110,6 +113,14 @@ impl Chart {
         let right = xs().fold(0.0, f64::max);
         let x = frame.x.clone().unwrap_or(left..right.max(left + 1.0));
         let y = frame.y.clone().unwrap_or(0.0..self.top());
+        if !xs().any(|value| (x.start..=x.end).contains(&value))
+            && (x.end <= left || x.start >= right)
+        {
+            return Err(format!(
+                "its points lie from {left} to {right}; choose an x range that has some"
+            )
+            .into());
+        }
         let mut axes = ChartBuilder::on(area)
             .margin(20)
             .margin_right(30)
@@ -122,6 +133,11 @@ impl Chart {
             Some(number(value)).filter(|text| !(is_count && text.contains('.'))).unwrap_or_default()
         };
         axes.configure_mesh()
+            .x_labels(if is_count {
+                MOST_TICKS.min((x.end - x.start) as usize + 1).max(2)
+            } else {
+                MOST_TICKS
+            })
             .max_light_lines(0)
             .set_all_tick_mark_size(8)
             .bold_line_style(BLACK.mix(0.08))
@@ -194,7 +210,10 @@ impl Chart {
             .map(|turn: u32| HSLColor((f64::from(turn) * HUE_STEP).fract(), 0.8, 0.3).to_rgba());
         let colours = IN_TURN.iter().map(RGBColor::to_rgba).chain(further);
         let has_others = self.curves.iter().any(|curve| curve.scheme != Scheme::Best);
-        self.curves.iter().zip(colours).map(move |(curve, in_turn)| {
+        self.curves.iter().zip(colours).enumerate().map(move |(index, (curve, in_turn))| {
+            let is_hidden =
+                |other: &&Curve| other.scheme == curve.scheme && other.rings == curve.rings;
+            let hidden = self.curves[..index].iter().filter(is_hidden).count() as i32;
             let (colour, radius) = match curve.scheme {
                 Scheme::Best if has_others && !has_repeats => {
                     return Style { line: YELLOW.mix(0.6).stroke_width(8), radius: 12 };
@@ -210,7 +229,7 @@ impl Chart {
             };
             Style {
                 line: if has_repeats { in_turn } else { colour.to_rgba() }.stroke_width(2),
-                radius,
+                radius: radius + RING_STEP * hidden,
             }
         })
     }

@@ -8,6 +8,7 @@ use mupir_wire::internal::{Health, ListenError, Listener, Served};
 use mupir_wire::pb::database_server::{DatabaseServer, SERVICE_NAME};
 use rand::TryRng;
 use rand::rngs::SysRng;
+use tokio::sync::OnceCell;
 use tonic::service::Routes;
 
 use crate::admission::{Admission, Slots};
@@ -99,6 +100,7 @@ fn served(
         Backend::Here(_) => None,
         Backend::Shards(shards) => Some(shards.dialer.clone()),
     };
+    let has_own_id = settings.operator.is_some() || dialer.is_none();
     let max_users = settings.max_users;
     let registry = metrics.registry();
     let slots = Slots::new(settings.max_streams, metrics.streams.clone());
@@ -106,7 +108,7 @@ fn served(
     let service = Service {
         libraries: libraries.clone(),
         backend,
-        server_id: server_id.to_vec().into(),
+        server_id: OnceCell::new_with(has_own_id.then(|| server_id.to_vec().into())),
         max_users,
         metrics,
     };

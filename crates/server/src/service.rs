@@ -10,6 +10,7 @@ use mupir_wire::internal::{REVISION, Sender, Stream, VERSION, refusal, respond};
 use mupir_wire::pb;
 use mupir_wire::pb::database_server::Database;
 use tokio::runtime::Handle;
+use tokio::sync::OnceCell;
 use tonic::{Request, Response, Status};
 
 use crate::admission::Slot;
@@ -31,7 +32,8 @@ pub(crate) enum Backend {
 pub(crate) struct Service {
     pub(crate) libraries: ServedLibraries,
     pub(crate) backend: Backend,
-    pub(crate) server_id: Bytes,
+    /// A front with no operator's name takes it from its shards, and then keeps it.
+    pub(crate) server_id: OnceCell<Bytes>,
     pub(crate) max_users: u32,
     pub(crate) metrics: Metrics,
 }
@@ -62,7 +64,7 @@ impl Database for Service {
         let pb::Class { messages, message_bytes } = libraries[0].classes[0];
         Ok(Response::new(pb::Description {
             library_id: libraries[0].library_id.clone(),
-            server_id: self.server_id.clone(),
+            server_id: self.server_id().await?.clone(),
             messages,
             message_bytes,
             revision: REVISION,
@@ -108,7 +110,7 @@ impl Database for Service {
     async fn answer(&self, request: Request<pb::AnswerRequest>) -> Chunks {
         let started = Instant::now();
         let (slot, mut request) = Slot::of(request)?;
-        self.counted(self.check_addressee(&std::mem::take(&mut request.server_id)))?;
+        self.counted(self.check_addressee(&std::mem::take(&mut request.server_id)).await)?;
         let (library, size) =
             self.counted(self.class(&request.library_id, request.class, request.shard))?;
         let unchecked =
@@ -169,8 +171,16 @@ impl Service {
         }
     }
 
-    fn check_addressee(&self, server_id: &Bytes) -> Result<(), Status> {
-        if server_id.is_empty() || *server_id == self.server_id {
+    async fn server_id(&self) -> Result<&Bytes, Status> {
+        let of_shards = || async {
+            let Backend::Shards(shards) = &self.backend else { return Ok(Bytes::new()) };
+            shards.server_id().await
+        };
+        self.server_id.get_or_try_init(of_shards).await
+    }
+
+    async fn check_addressee(&self, server_id: &Bytes) -> Result<(), Status> {
+        if server_id.is_empty() || server_id == self.server_id().await? {
             return Ok(());
         }
         Err(Status::failed_precondition(

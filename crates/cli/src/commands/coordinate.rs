@@ -25,7 +25,7 @@ pub(crate) struct Args {
     /// A database; repeat it for each, in order
     #[arg(long = "db", value_name = "ADDR", required = true, value_delimiter = ',')]
     databases: Vec<Address>,
-    /// A spare database, which takes over from one that stays down
+    /// A further database, which is asked only to take over from one that stays down
     #[arg(long = "standby", value_name = "ADDR", value_delimiter = ',')]
     standbys: Vec<Address>,
     #[command(flatten)]

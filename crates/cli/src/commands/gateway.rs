@@ -61,7 +61,7 @@ pub(crate) struct Args {
     /// Run a round only when a file is read; the databases then see when and how much is read
     #[arg(long, conflicts_with_all = ["steady", "linger"])]
     on_demand: bool,
-    /// A spare database, which takes over from one that stays down
+    /// A further database, which is asked only to take over from one that stays down
     #[arg(long = "standby", value_name = "ADDR", value_delimiter = ',')]
     standbys: Vec<Address>,
     /// Serve no library but that with this id, which `mupir pack` prints

@@ -31,8 +31,8 @@ pub(crate) async fn health(HealthArgs { address, dial }: HealthArgs) -> Result<(
         connection.wait(client.check(HealthCheckRequest::default())).await.map_err(failed)?;
     ensure!(
         response.get_ref().status() == ServingStatus::Serving,
-        "{address} is not serving: it is draining, or is a coordinator that lacks a database or whose \
-         last round failed; its log says which"
+        "{address} is not serving: it is draining, its certificate has expired, it lacks a database or a \
+         shard, or its last round failed; its log says which"
     );
     show::print("serving")
 }

@@ -59,7 +59,7 @@ pub(crate) struct GetArgs {
 
 #[derive(clap::Args)]
 struct Common {
-    /// A spare database, which takes over from one that stays down
+    /// A further database, which is asked only to take over from one that stays down
     #[arg(long = "standby", value_name = "ADDR", value_delimiter = ',')]
     standbys: Vec<Address>,
     #[arg(long, help = SKIP_ABSENT_HELP)]

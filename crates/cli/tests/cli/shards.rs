@@ -210,3 +210,11 @@ fn a_library_that_is_not_in_memory_is_read_from_its_disk() {
     lab.assert_is("out/file-1.bin", "file-1.bin");
     lab.assert_is("out/file-100.bin", "file-100.bin");
 }
+
+#[test]
+fn two_fronts_of_the_same_shards_are_one_server() {
+    let lab = Lab::sample(8, 100_000);
+    let shards = shards::<2>(&lab);
+    let fronts = [front(&lab, &shards, ""), front(&lab, &[&shards[1], &shards[0]], "")];
+    lab.run(&format!("get file-1.bin {}", dbs(&fronts))).fails(1, &["the same server"]);
+}

@@ -215,7 +215,11 @@ impl Fleet {
             };
             let has_room = links.iter().filter(|link| link.is_err()).count() < self.spare as usize;
             match reached {
-                Err(error) if is_same_server(&error) || !has_room => return Err(error),
+                Err(error) if is_same_server(&error) => return Err(error),
+                Err(error) if !has_room => {
+                    warn_of_gaps(&links);
+                    return Err(error);
+                }
                 reached => links.push(reached.map_err(Arc::new)),
             }
         }
@@ -299,6 +303,13 @@ impl Fleet {
 
     fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.state)
+    }
+}
+
+/// Names the databases that are left out.
+pub(super) fn warn_of_gaps(links: &[Reached]) {
+    for error in links.iter().filter_map(|link| link.as_ref().err()) {
+        tracing::warn!(%error, "this uses up a spare database");
     }
 }
 

@@ -12,7 +12,7 @@ use mupir_wire::internal::{Dialer, Feature, blocking};
 use mupir_wire::pb;
 
 use crate::databases::answers::{Answers, Drawn, Reading};
-use crate::databases::fleet::{Fleet, Reached, Servers};
+use crate::databases::fleet::{Fleet, Reached, Servers, warn_of_gaps};
 use crate::databases::library::{Holdings, Library};
 use crate::databases::link::{Link, Server};
 use crate::error::{Error, RequestError, ServerError};
@@ -67,9 +67,11 @@ impl Session {
         self.require_of_enough(Some((feature, purpose)), self.fleet.spare)
     }
 
-    /// Fails unless all databases but `spare` vouch for `library`. The session may allow more to lack it.
+    /// Fails unless all databases but `spare` vouch for `library`, and names those that are down. The session
+    /// itself may allow more to lack it.
     pub(crate) fn require_holders(&self, library: &Library, spare: u32) -> Result<(), Error> {
         self.require_of_enough(None, spare)?;
+        warn_of_gaps(&self.links);
         if self.holdings.holders(library) + (spare as usize) < self.links.len() {
             let [first, last] = [0, self.links.len() - 1]
                 .map(|index| self.fleet.servers.databases[index].address.clone());

@@ -21,7 +21,7 @@ pub enum PlanError {
     Memory { memory: String, messages: u32 },
     #[error("a memory in bytes needs the message size; give that, or M in messages or percent")]
     SizeNeeded,
-    #[error("the {scheme} scheme cannot run at this size: {reason}; use the {instead} scheme")]
+    #[error("the {scheme} scheme cannot run at this size: {reason}; {}", remedy(*scheme, *instead))]
     CannotRun { scheme: Scheme, reason: String, instead: Scheme },
     #[error(
         "{0:?} is not a scheme; choose best, aligned, compact, product, broadcast, sealed, cia or threshold"
@@ -38,10 +38,18 @@ pub enum PlanError {
     #[non_exhaustive]
     Threshold { databases: u32, collude: u32, spare: u32 },
     #[error(
-        "the {scheme} scheme cannot hold against {collude} colluding databases with {spare} spare; use the threshold scheme"
+        "the {scheme} scheme cannot hold against {collude} colluding and {spare} spare databases together; use the threshold scheme"
     )]
     #[non_exhaustive]
     TooWeak { scheme: Scheme, collude: u32, spare: u32 },
+}
+
+/// No other scheme can stand in for the threshold code.
+fn remedy(scheme: Scheme, instead: Scheme) -> String {
+    match scheme {
+        Scheme::Threshold => "choose a smaller site".to_owned(),
+        _ => format!("use the {instead} scheme"),
+    }
 }
 
 /// Answers in the unit that was asked in.

@@ -11,6 +11,7 @@ use mupir_wire::Address;
 pub(super) struct Seen {
     pub(super) address: Address,
     pub(super) shard: Shard,
+    pub(super) server_id: Bytes,
     /// The ids of its libraries, the newest first.
     pub(super) libraries: Vec<Bytes>,
     pub(super) most_requests: u32,

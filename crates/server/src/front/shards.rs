@@ -73,6 +73,12 @@ impl Shards {
         Ok(census.replicas.iter().flatten().map(|one| one.most_requests).fold(u32::MAX, u32::min))
     }
 
+    /// The id of the first shard, which is the same at every front of these shards.
+    pub(crate) async fn server_id(&self) -> Result<Bytes, Status> {
+        let census = self.census().await?;
+        Ok(census.replicas[0].iter().map(|one| one.server_id.clone()).min().unwrap_or_default())
+    }
+
     pub(super) async fn census(&self) -> Result<Arc<Census>, Status> {
         let mut census = self.census.subscribe();
         let known = census.wait_for(Option::is_some).await.ok().and_then(|known| known.clone());
@@ -123,8 +129,10 @@ impl Shards {
         let shard = description.shard.and_then(|shard| Shard::new(shard.index, shard.count));
         Ok(Seen {
             address: address.clone(),
-            shard: shard
-                .ok_or(LinkError::Protocol("a whole library, where a shard was expected"))?,
+            server_id: description.server_id,
+            shard: shard.ok_or(LinkError::Protocol(
+                "a whole library, where a shard was expected (serve it with --shard)",
+            ))?,
             libraries: description
                 .libraries
                 .into_iter()
