@@ -56,15 +56,7 @@ pub async fn listen(
             result.err()
         }
     };
-    let explain = |fallback: Fallback| match fallback {
-        Fallback::Lossy if socket::has_small_buffer(&listener.socket) => Fallback::Socket(format!(
-            "too many datagrams were lost, and this host limits a socket's receive buffer; raise that with \
-             `sysctl net.core.rmem_max={}`, or lower the broadcast rate",
-            socket::RECEIVE_BUFFER_BYTES
-        )),
-        other => other,
-    };
-    let fallback = fallback.map(explain);
+    let fallback = fallback.map(|fallback| socket::explain(fallback, &listener.socket));
     let receiver = listener.receiver;
     Heard {
         fallback: fallback.filter(|_| !receiver.is_complete()),

@@ -7,9 +7,10 @@ use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
 
 use super::host::{Host, Interface, SocketError};
 use super::offload::GroupSocket;
+use super::protocol::Fallback;
 
 /// The receive buffer to ask for: 30 ms at 1 Gbit/s. The system may grant less.
-pub(super) const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
+const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 
 /// Opens a listener's socket on each interface that has the address `local`.
 pub(super) fn listening(
@@ -27,9 +28,15 @@ pub(super) fn listening(
     join(address, &indices).map_err(|error| SocketError::Listen(address, error))
 }
 
-/// Whether the system has granted `socket` a smaller receive buffer than it asked for.
-pub(super) fn has_small_buffer(socket: &GroupSocket) -> bool {
-    SockRef::from(&socket.socket).recv_buffer_size().is_ok_and(|bytes| bytes < RECEIVE_BUFFER_BYTES)
+/// Puts losses down to the receive buffer, if the system has granted `socket` less than it asked for.
+pub(super) fn explain(fallback: Fallback, socket: &GroupSocket) -> Fallback {
+    match (fallback, SockRef::from(&socket.socket).recv_buffer_size()) {
+        (Fallback::Lossy, Ok(bytes)) if bytes < RECEIVE_BUFFER_BYTES => Fallback::Socket(format!(
+            "too many datagrams were lost, and this host limits a socket's receive buffer; raise that with \
+             `sysctl net.core.rmem_max={RECEIVE_BUFFER_BYTES}`, or lower the broadcast rate"
+        )),
+        (other, _) => other,
+    }
 }
 
 pub(super) fn open(address: SocketAddr) -> io::Result<Socket> {
@@ -56,4 +63,18 @@ fn join(mut address: SocketAddr, indices: &[u32]) -> io::Result<GroupSocket> {
     // Bound to the group itself, the socket gets nothing else that is sent to this port.
     socket.bind(&address.into())?;
     GroupSocket::new(socket)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn losses_with_the_stock_receive_buffer_name_the_setting() {
+        let [group, local] = ["239.255.77.77:0", "127.0.0.1:0"].map(|text| text.parse().unwrap());
+        let socket = listening(group, local).unwrap();
+        SockRef::from(&socket.socket).set_recv_buffer_size(212_992).unwrap();
+        assert!(explain(Fallback::Lossy, &socket).to_string().contains("rmem_max=4194304"));
+        assert_eq!(explain(Fallback::Deaf, &socket), Fallback::Deaf);
+    }
 }
