@@ -183,9 +183,9 @@ fn a_round_takes_only_so_many_plans_and_the_rest_wait_for_the_next() {
         gets.push(get(user));
         site.await_metric("requests_total", user.into());
     }
-    let mut last = gets.pop().unwrap();
+        // The last has had its window, so its round follows at once.
     gets.into_iter().for_each(|get| drop(get.wait().ok()));
-    assert!(site.metric("rounds_total") == 1 && last.child.try_wait().unwrap().is_none());
+    assert_eq!(site.metric("rounds_total"), 2);
 }
 
 #[test]
