@@ -183,7 +183,7 @@ fn a_round_takes_only_so_many_plans_and_the_rest_wait_for_the_next() {
         gets.push(get(user));
         site.await_metric("requests_total", user.into());
     }
-        // The last has had its window, so its round follows at once.
+    // The last has had its window, so its round follows at once.
     gets.into_iter().for_each(|get| drop(get.wait().ok()));
     assert_eq!(site.metric("rounds_total"), 2);
 }

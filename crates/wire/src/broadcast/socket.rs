@@ -71,8 +71,8 @@ mod tests {
 
     #[tokio::test]
     async fn losses_with_the_stock_receive_buffer_name_the_setting() {
-                let socket = join("127.0.0.1:0".parse().unwrap(), &[]).unwrap();
-SockRef::from(&socket.socket).set_recv_buffer_size(212_992).unwrap();
+        let socket = join("127.0.0.1:0".parse().unwrap(), &[]).unwrap();
+        SockRef::from(&socket.socket).set_recv_buffer_size(212_992).unwrap();
         assert!(explain(Fallback::Lossy, &socket).to_string().contains("rmem_max=4194304"));
         assert_eq!(explain(Fallback::Deaf, &socket), Fallback::Deaf);
     }
