@@ -8,6 +8,7 @@ use std::time::Duration;
 use clap::Args;
 use mupir_client::{Address, Builder, Options, Settings};
 use mupir_core::Scheme;
+use mupir_core::internal::Trust;
 use mupir_wire::internal::{ListenError, Listener, ServerSettings};
 
 use crate::process::Usage;
@@ -99,7 +100,7 @@ impl TrustFlags {
 
     /// The fewest databases that are enough.
     pub(crate) fn fewest_databases(self) -> u32 {
-        self.collude.saturating_add(self.spare).saturating_add(1)
+        Trust { collude: self.collude, spare: self.spare }.fewest_databases()
     }
 }
 

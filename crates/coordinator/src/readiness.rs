@@ -66,8 +66,8 @@ fn spooled(plan: &Plan, answer_bytes: u64) -> u64 {
     if plan.parts().iter().all(|part| part.point().code() != Code::Threshold) {
         return answer_bytes;
     }
-    let (databases, trust) = (plan.site().databases(), plan.trust());
-    let symbols = databases.saturating_sub(trust.collude).saturating_sub(trust.spare);
+    let databases = plan.site().databases();
+    let symbols = plan.trust().symbols(databases);
     answer_bytes + answer_bytes / u64::from(databases) * u64::from(symbols)
 }
 

@@ -143,11 +143,7 @@ impl Sweep {
     /// The fewest databases that all its points could run on.
     #[doc(hidden)]
     pub fn fewest_databases(&self) -> u32 {
-        let needed = self
-            .trusts()
-            .into_iter()
-            .map(|trust| trust.collude.saturating_add(trust.spare).saturating_add(1));
-        needed.max().unwrap_or(0)
+        self.trusts().into_iter().map(Trust::fewest_databases).max().unwrap_or(0)
     }
 
     /// Unless it is named, `threshold` is taken only where `compact` would not do the same.

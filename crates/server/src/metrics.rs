@@ -1,4 +1,4 @@
-//! What a database counts. None of it depends on a selector.
+//! What a database counts. No count depends on a selector. The time for an answer can, unless its work is even.
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;

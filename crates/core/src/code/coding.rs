@@ -92,7 +92,7 @@ impl Coding {
                 let field = Threshold::field_for(self.databases, self.trust);
                 let field =
                     field.ok_or(QueryError::Malformed("it takes from 2 to 16 databases"))?;
-                let symbols = self.databases - self.trust.collude - self.trust.spare;
+                let symbols = self.trust.symbols(self.databases);
                 Layout::new(array, symbols * field.bits(), false)?.over(field)
             }
             Code::Product => {

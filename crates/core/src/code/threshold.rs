@@ -38,7 +38,9 @@ impl Threshold {
 
     /// The field of [`Self::new`].
     pub(crate) fn field_for(databases: u32, trust: Trust) -> Option<Field> {
-        (databases > trust.collude.checked_add(trust.spare)?).then_some(())?;
+        if trust.symbols(databases) == 0 {
+            return None;
+        }
         if databases == trust.collude + 1 {
             Some(Field::BINARY)
         } else {

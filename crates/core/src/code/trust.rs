@@ -15,6 +15,16 @@ impl Trust {
     /// The paper's setting: no two databases collude, and all answer truly.
     pub const USUAL: Self = Self { collude: 1, spare: 0 };
 
+    /// The fewest databases that are enough for it.
+    pub fn fewest_databases(self) -> u32 {
+        self.collude.saturating_add(self.spare).saturating_add(1)
+    }
+
+    /// c: the symbols in a block of the threshold code, with so many `databases`.
+    pub fn symbols(self, databases: u32) -> u32 {
+        databases.saturating_sub(self.collude).saturating_sub(self.spare)
+    }
+
     /// Whether it holds against all that `other` does.
     pub fn covers(self, other: Self) -> bool {
         self.collude >= other.collude && self.spare >= other.spare

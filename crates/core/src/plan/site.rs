@@ -64,7 +64,7 @@ impl Site {
         if collude == 0 {
             return Err(PlanError::Zero("the number of databases that may collude"));
         }
-        if trust != Trust::USUAL && collude.saturating_add(spare) >= self.databases {
+        if trust != Trust::USUAL && trust.symbols(self.databases) == 0 {
             return Err(PlanError::Threshold { databases: self.databases, collude, spare });
         }
         Ok(Self { trust, ..self })

@@ -68,7 +68,7 @@ pub fn ideal_corners(site: Site, scheme: Scheme) -> Vec<(Fraction, Fraction)> {
             Code::Cia => (t == 0 && k == 2 && users == 2).then(|| big([n - 1, 4 * (n + 1), 4 * n])),
             Code::Compact => Some(scaled(n.into(), (n - 1).into())),
             Code::Threshold => {
-                Some(scaled(n.into(), (n - i64::from(site.collude() + site.spare())).max(1).into()))
+                Some(scaled(n.into(), i64::from(site.trust.symbols(site.databases).max(1)).into()))
             }
             Code::Product if site.messages > TERMS => None,
             Code::Product => Some(scaled(series.numer().clone(), series.denom().clone())),
