@@ -88,8 +88,7 @@ pub(crate) fn corners(search: &Search) -> Result<Described> {
         points.iter().map(|point| (point.memory(), point.load())).collect();
     let formula = ideal_corners(site, search.scheme);
     // Tickets are coded, so the bound for one user with an uncoded cache does not hold for them.
-    let lower_bound =
-        if search.scheme == Scheme::Sealed { optimum_without_privacy } else { lower_bound };
+    let lower_bound = if search.scheme.is_sealed() { optimum_without_privacy } else { lower_bound };
     let corner = |point: &Point| runnable_corner(point, lower_bound(site, &point.memory()));
     let (rows, values): (Vec<_>, Vec<_>) = points.iter().map(corner).unzip();
     let mut text = format!(

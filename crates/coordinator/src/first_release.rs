@@ -19,10 +19,10 @@ pub(crate) fn call(request: pb::JoinRequest) -> Result<Call, Status> {
     let want = pb::Want { plan, messages: message.into_iter().collect(), ..Default::default() };
     let call =
         Call::try_from(pb::Wants { user, library_id, classes: vec![want], ..Default::default() })?;
-    match call.plans[&0].version() {
-        1 => Ok(call),
-        _ => Err(Status::invalid_argument("this plan needs the Retrieve call")),
+    if !call.plans[&0].suits_first_release() {
+        return Err(Status::invalid_argument("this plan needs the Retrieve call"));
     }
+    Ok(call)
 }
 
 pub(crate) async fn relay(mut relay: Relay) -> Result<(), Status> {

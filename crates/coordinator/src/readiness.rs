@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mupir_client::internal::is_transient;
 use mupir_client::{Error, Plan};
-use mupir_core::internal::{Arrays, Code};
+use mupir_core::internal::Arrays;
 use mupir_wire::internal::{Feature, ListenError};
 use tokio::time::sleep;
 
@@ -54,7 +54,7 @@ pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
         return try_spool(spooled(&plans[0], steady.shape(&plans)?.answer_bytes)).map(|()| true);
     }
     let sends_all =
-        plans.iter().flat_map(Plan::parts).any(|part| part.point().code() == Code::Broadcast);
+        plans.iter().flat_map(Plan::parts).any(|part| part.point().code().sends_every_message());
     if sends_all && settings.options.skip_absent && settings.site.asking.is_none() {
         tracing::warn!("this plan sends part of every message however few ask; see --asking");
     }
@@ -63,7 +63,7 @@ pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
 
 /// What so many bytes of answers take in the spool. Under the threshold code it also keeps them combined.
 fn spooled(plan: &Plan, answer_bytes: u64) -> u64 {
-    if plan.parts().iter().all(|part| part.point().code() != Code::Threshold) {
+    if plan.parts().iter().all(|part| !part.point().code().combines_answers()) {
         return answer_bytes;
     }
     let databases = plan.site().databases();

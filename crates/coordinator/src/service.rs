@@ -139,7 +139,7 @@ impl Coordinator for Service {
         let library = session.holdings.after(&library_id).ok_or_else(|| status(Misfit::Newer))?;
         let arrays = if user.has(Feature::AnyPlan) { Arrays::All } else { Arrays::FirstRelease };
         let plans = self.state.plans(&session, library, arrays).await.map_err(status)?;
-        if plans[0].version() > 2 && !user.has(Feature::Threshold) {
+        if plans[0].needs_threshold() && !user.has(Feature::Threshold) {
             return Err(Status::failed_precondition(
                 "this mupir is too old for the site's threshold code; upgrade it",
             ));

@@ -41,11 +41,11 @@ pub use library::entry::Entry;
 pub use library::error::ManifestError;
 pub use library::id::LibraryId;
 pub use library::manifest::Manifest;
+pub use plan::class_plan::Plan;
 pub use plan::error::PlanError;
 pub use plan::memory::{Memory, ParseError};
 pub use plan::scheme::Scheme;
 pub use plan::site::Site;
-pub use plan::site_plan::Plan;
 
 /// What the other mupir crates need. It may change in any release.
 #[doc(hidden)]
@@ -56,10 +56,10 @@ pub mod internal {
     pub use crate::array::listed::Listed;
     pub use crate::array::subsets::Subsets;
     pub use crate::array::table::{Cell, Pair, Table};
-    pub use crate::code::coding::Code;
+    pub use crate::code::Code;
     pub use crate::code::combine::Combined;
-    pub use crate::code::draw::Demand;
-    pub use crate::code::threshold::Threshold;
+    pub use crate::code::demands::Demand;
+    pub use crate::code::ramp::Threshold;
     pub use crate::code::trust::Trust;
     pub use crate::library::class::{Class, ClassSize};
     pub use crate::library::format::Format;
@@ -80,12 +80,12 @@ pub mod internal {
     pub use crate::plan::theory::{
         ideal_corners, ideal_load, load_between, lower_bound, optimum_without_privacy,
     };
+    pub use crate::query::Query;
     pub use crate::query::bitmap::Bitmap;
     pub use crate::query::error::QueryError;
     pub use crate::query::field::Field;
     pub use crate::query::lanes::Lanes;
     pub use crate::query::layout::Layout;
-    pub use crate::query::request::Query;
     pub use crate::query::roster::Roster;
     pub use crate::query::rows::Rows;
     pub use crate::query::segment::{Segment, Stripe};
@@ -97,10 +97,10 @@ pub mod internal {
     pub use crate::round::schedule::Schedule;
     pub use crate::round::share::{Booking, Folding, Share};
     pub use crate::round::steady::{SteadyError, SteadyShape};
-    pub use crate::xor::answer::{Path, Program, Work};
-    pub use crate::xor::decode::{Decoder, Feed, Source};
+    pub use crate::xor::answer::{Path, Program};
+    pub use crate::xor::decode::{Addend, Decoder, Feed};
     pub use crate::xor::fold::{Keep, Seat, cut};
-    pub use crate::xor::job::{Answer, Job};
+    pub use crate::xor::job::{Job, JobAnswer, Work};
     pub use crate::xor::kernel::add;
     pub use crate::xor::recipe::{Equation, Recipe, RowRun, Term};
     pub use crate::xor::split::Split;

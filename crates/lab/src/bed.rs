@@ -151,7 +151,7 @@ impl Bed {
             options.spare = settings.spare;
         }
         let has_classes = self.sizes().await?.classes.len() > 1;
-        options.tickets = (settings.scheme == Scheme::Sealed).then_some(1 + u32::from(has_classes));
+        options.tickets = settings.scheme.is_sealed().then_some(1 + u32::from(has_classes));
         let databases = Databases::connect(addresses, &options).await?;
         let entries: Result<Vec<Entry>, _> = databases.manifest().await?.entries().collect();
         let mut entries = entries.map_err(|error| Error::Library(error.into()))?;

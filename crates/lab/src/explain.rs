@@ -5,8 +5,8 @@
 
 use mupir_core::Plan;
 use mupir_core::internal::{
-    Absent, Array, Bitmap, Booking, Cell, ClassSize, Code, Decoder, Feed, Job, Lanes, Messages,
-    Part, Program, Request, Round, Run, Schedule, Source, Work,
+    Absent, Addend, Array, Batch, Bitmap, Booking, Cell, ClassSize, Decoder, Feed, Job, Lanes,
+    Layout, Messages, Part, Program, Request, Round, Run, Schedule, Work,
 };
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -91,18 +91,21 @@ pub fn explain_pieces(
         );
         return Err(Error::Case(text));
     }
-    let run =
-        |&first: &u32| (0..width).map(move |lane| Run { first: first - 1, width }.message(lane));
-    let pieces: Vec<u32> = demands.iter().flat_map(run).collect();
+    let mut pieces = Vec::new();
+    for first in demands {
+        let run = Run { first: first - 1, width };
+        pieces.extend((0..width).map(|lane| run.message(lane)));
+    }
     let mut generator = StdRng::seed_from_u64(seed);
-    let story = |part: &Part| {
-        Symbols::new(part, &pieces, width, &mut generator).map(|symbols| symbols.story())
-    };
-    plan.parts().iter().map(story).collect()
+    let mut stories = Vec::new();
+    for part in plan.parts() {
+        stories.push(SymbolicRound::new(part, &pieces, width, &mut generator)?.story());
+    }
+    Ok(stories)
 }
 
 /// A round on one stripe of unit vectors.
-struct Symbols {
+struct SymbolicRound {
     round: Round,
     messages: usize,
     /// In a message.
@@ -112,7 +115,7 @@ struct Symbols {
     width: usize,
 }
 
-impl Symbols {
+impl SymbolicRound {
     fn new(part: &Part, pieces: &[u32], width: u32, generator: &mut StdRng) -> Result<Self, Error> {
         let point = part.point();
         let messages = point.site().messages();
@@ -120,15 +123,16 @@ impl Symbols {
         let packet_bytes = messages * packets;
         let plan = Plan::of_point(point.clone(), (packets * packet_bytes).into(), packet_bytes)
             .expect("it is small");
-        let request =
-            |user: u32| Request { lanes: Lanes::all(width), ..Request::single(&plan, user) };
-        let requests: Vec<Request<'_>> = (0..point.site().users()).map(request).collect();
-        let schedule = Schedule::uncapped(&requests, Absent::Filled)
-            .ok()
-            .filter(|schedule| schedule.batches().len() == 1);
-        let schedule = schedule.ok_or_else(|| {
-            Error::Case("this round needs several queries; choose a smaller width".to_owned())
-        })?;
+        let requests: Vec<Request<'_>> = (0..point.site().users())
+            .map(|user| Request { lanes: Lanes::all(width), ..Request::single(&plan, user) })
+            .collect();
+        let schedule = match Schedule::uncapped(&requests, Absent::Filled) {
+            Ok(schedule) if schedule.batches().len() == 1 => schedule,
+            _ => {
+                let text = "this round needs several queries; choose a smaller width";
+                return Err(Error::Case(text.to_owned()));
+            }
+        };
         let round = Round::with_choices(schedule, pieces, |below| generator.random_range(0..below));
         Ok(Self {
             round,
@@ -140,234 +144,243 @@ impl Symbols {
     }
 
     fn story(&self) -> Story {
-        let batch = &self.round.schedule().batches()[0];
-        let bookings: Vec<&Booking> =
-            self.round.schedule().bookings(0..self.pieces.len()).collect();
-        let by_user = || bookings.chunks(self.width);
-        let tickets = by_user().map(|bookings| {
-            bookings.iter().map(|booking| self.ticket(booking)).collect::<Option<Vec<_>>>()
-        });
-        Story {
-            table: table(batch.segment().layout().array()),
-            caches: (0..by_user().len() as u32).map(|user| self.cache(user)).collect(),
-            tickets: tickets.flatten().map(|tickets| tickets.concat()).collect(),
-            databases: (0..batch.shapes().len()).map(|database| self.answers(database)).collect(),
+        let mut story = Story {
+            table: table(self.layout().array()),
+            caches: Vec::new(),
+            tickets: Vec::new(),
+            databases: (0..self.databases()).map(|database| self.answers(database)).collect(),
             folds: self.folds().unwrap_or_default(),
-            decoding: by_user()
-                .map(|bookings| {
-                    bookings.iter().flat_map(|booking| self.decoding(booking)).collect()
-                })
-                .collect(),
+            decoding: Vec::new(),
+        };
+        let bookings: Vec<&Booking> = self.bookings().collect();
+        for (user, bookings) in (0..).zip(bookings.chunks(self.width)) {
+            story.caches.push(self.cache(user));
+            let tickets: Option<Vec<Vec<String>>> =
+                bookings.iter().map(|booking| self.ticket(booking)).collect();
+            if let Some(tickets) = tickets {
+                story.tickets.push(tickets.concat());
+            }
+            story.decoding.push(bookings.iter().flat_map(|one| self.decoding(one)).collect());
         }
+        story
+    }
+
+    /// The round's only batch.
+    fn batch(&self) -> &Batch {
+        &self.round.schedule().batches()[0]
+    }
+
+    fn layout(&self) -> &Layout {
+        self.batch().segment().layout()
+    }
+
+    fn databases(&self) -> usize {
+        self.batch().shapes().len()
+    }
+
+    fn bookings(&self) -> impl Iterator<Item = &Booking> {
+        self.round.schedule().bookings(0..self.pieces.len())
+    }
+
+    /// From 0.
+    fn user(&self, booking: &Booking) -> u32 {
+        (booking.piece / self.width) as u32
+    }
+
+    /// Packets in the library, which is also the length of each unit vector.
+    fn library_packets(&self) -> usize {
+        self.messages * self.packets
     }
 
     /// The users, from 1, who take a block from `sum` in `group`. With a coded cache, each needs every sum.
-    fn users_of(&self, (group, sum): (u32, u32)) -> Vec<u32> {
-        let layout = self.round.schedule().batches()[0].segment().layout();
-        let is_in_sum = |&user: &u32| {
-            layout.is_coded()
-                || layout
-                    .array()
-                    .table()
-                    .pairs(sum)
-                    .iter()
-                    .any(|pair| pair.member == layout.member(user))
-        };
-        let in_group = self
-            .round
-            .schedule()
-            .bookings(0..self.pieces.len())
-            .filter(|booking| booking.seat.group() == group);
-        let mut users: Vec<u32> = in_group
-            .map(|booking| (booking.piece / self.width) as u32)
-            .filter(is_in_sum)
-            .map(|user| user + 1)
-            .collect();
+    fn users_of(&self, group: u32, sum: u32) -> Vec<u32> {
+        let layout = self.layout();
+        let pairs = layout.array().table().pairs(sum);
+        let mut users = Vec::new();
+        for booking in self.bookings().filter(|booking| booking.seat.group() == group) {
+            let user = self.user(booking);
+            if layout.is_coded() || pairs.iter().any(|pair| pair.member == layout.member(user)) {
+                users.push(user + 1);
+            }
+        }
         users.dedup();
         users
     }
 
     /// The name of a packet of the ticket for `booking`. A user's tickets are numbered on from each other.
-    fn key(&self, booking: &Booking, index: usize) -> String {
-        format!(
-            "ticket[{}]",
-            booking.piece % self.width * booking.share.packets() as usize + index + 1
-        )
+    fn ticket_packet(&self, booking: &Booking, index: usize) -> String {
+        let earlier = booking.piece % self.width * booking.share.packets() as usize;
+        format!("ticket[{}]", earlier + index + 1)
     }
 
     fn cache(&self, user: u32) -> Vec<String> {
-        let layout = self.round.schedule().batches()[0].segment().layout();
+        let layout = self.layout();
         let slots = layout.slots() as usize;
-        let blocks = layout.array().table().cached_blocks(layout.member(user));
-        let held: Vec<usize> =
-            blocks.flat_map(|block| block as usize * slots..(block as usize + 1) * slots).collect();
         let messages = if layout.is_coded() { 1 } else { self.messages };
-        (0..messages).flat_map(|k| held.iter().map(move |&index| self.cached(k, index))).collect()
+        let mut names = Vec::new();
+        for message in 0..messages {
+            for block in layout.array().table().cached_blocks(layout.member(user)) {
+                let first = block as usize * slots;
+                names.extend((first..first + slots).map(|index| self.cached(message, index)));
+            }
+        }
+        names
     }
 
     /// A coded cache holds a packet only as its sum over all messages.
     fn cached(&self, message: usize, index: usize) -> String {
-        match self.round.schedule().batches()[0].segment().layout().is_coded() {
-            true => format!(
-                "({})",
-                Vec::from_iter((0..self.messages).map(|k| packet(k, index))).join("+")
-            ),
-            false => packet(message, index),
+        if !self.layout().is_coded() {
+            return packet(message, index);
         }
+        let terms: Vec<String> = (0..self.messages).map(|k| packet(k, index)).collect();
+        format!("({})", terms.join("+"))
     }
 
     /// A ticket's bits are the request's selectors, but for the wanted message.
     fn ticket(&self, booking: &Booking) -> Option<Vec<String>> {
-        let layout = self.round.schedule().batches()[0].segment().layout();
-        let recipe = self.round.recipe(booking);
-        let member = layout.member((booking.piece / self.width) as u32);
-        let selectors = Bitmap::from_bytes(
-            recipe.selectors.get(member as usize)?.clone(),
-            self.messages as u32,
-        )?;
+        let array = self.layout().array();
+        let member = self.layout().member(self.user(booking));
+        let selectors = self.round.recipe(booking).selectors.get(member as usize)?.clone();
+        let selectors = Bitmap::from_bytes(selectors, self.messages as u32)?;
         let bits = selectors.flipped(self.pieces[booking.piece]);
-        let is_lacked = |&block: &u32| layout.array().table().cell(member, block).sum().is_some();
-        let key = |(index, block): (usize, u32)| {
-            format!(
-                "{} = {}",
-                self.key(booking, index),
-                sum(bits.iter().map(|k| packet(k as usize, block as usize)))
-            )
-        };
-        Some((0..layout.array().blocks()).filter(is_lacked).enumerate().map(key).collect())
+        let mut equations = Vec::new();
+        for block in 0..array.blocks() {
+            if let Cell::Sum(_) = array.table().cell(member, block) {
+                let name = self.ticket_packet(booking, equations.len());
+                let terms = sum(bits.iter().map(|k| packet(k as usize, block as usize)));
+                equations.push(format!("{name} = {terms}"));
+            }
+        }
+        Some(equations)
     }
 
     /// The coefficients of each packet that `database` sends.
     fn matrix(&self, database: usize) -> Vec<u8> {
-        let width = self.messages * self.packets;
         let size = ClassSize {
             messages: self.messages as u32,
-            message_bytes: (self.packets * width) as u64,
+            message_bytes: (self.packets * self.library_packets()) as u64,
         };
-        let library = Messages::new(size, unit_vectors(width).into());
-        let answer = |(_, query)| {
+        let library = Messages::new(size, unit_vectors(self.library_packets()).into());
+        let mut matrix = Vec::new();
+        for (_, query) in self.round.queries(database as u32) {
             let program = Program::new(query, Work::Least);
             let shape = program.query().shape();
             let stripe = shape.segment().stripes().next().expect("it is one stripe");
-            program.answer(&library, &Job::whole(shape, stripe)).packets
-        };
-        self.round.queries(database as u32).into_iter().flat_map(answer).collect()
+            matrix.extend(program.answer(&library, &Job::whole(shape, stripe)).packets);
+        }
+        matrix
+    }
+
+    /// The message and the packet of each 1 in a row of coefficients.
+    fn terms(&self, row: &[u8]) -> Vec<(usize, usize)> {
+        ones(row).map(|place| (place / self.packets, place % self.packets)).collect()
     }
 
     /// Combining is linear, so on unit vectors it gives the answers that it adds up.
     fn folds(&self) -> Option<Vec<String>> {
-        let batch = &self.round.schedule().batches()[0];
-        let code = batch.threshold()?;
-        let each = batch.shapes()[0].answer_packets() as usize;
+        let code = self.batch().threshold()?;
+        let each = self.batch().shapes()[0].answer_packets() as usize;
         let count = code.needed() * each;
-        let width = self.messages * self.packets;
-        let combine = |answers: Vec<&[u8]>, packet_bytes: usize| {
-            code.combine(&Vec::from_iter(answers.into_iter().map(Some)), packet_bytes)
-                .map(|combined| combined.symbols.concat())
-        };
-        let of_answers = combine(unit_vectors(count).chunks(each * count).collect(), count)?;
+
+        let units = unit_vectors(count);
+        let units: Vec<Option<&[u8]>> = units.chunks(each * count).map(Some).collect();
+        let of_answers = code.combine(&units, count)?.symbols.concat();
         let matrices: Vec<Vec<u8>> =
-            (0..batch.shapes().len()).map(|database| self.matrix(database)).collect();
-        let of_packets = combine(matrices.iter().map(Vec::as_slice).collect(), width)?;
-        let equation = |(index, (answers, packets)): (usize, (&[u8], &[u8]))| {
+            (0..self.databases()).map(|database| self.matrix(database)).collect();
+        let matrices: Vec<Option<&[u8]>> = matrices.iter().map(|one| Some(&one[..])).collect();
+        let of_packets = code.combine(&matrices, self.library_packets())?.symbols.concat();
+
+        let rows = of_answers.chunks(count).zip(of_packets.chunks(self.library_packets()));
+        let mut equations = Vec::new();
+        for (index, (answers, packets)) in rows.enumerate() {
             let answers = sum(ones(answers).map(|place| answer(place / each, place % each)));
-            let packets =
-                sum(ones(packets).map(|place| packet(place / self.packets, place % self.packets)));
-            format!("{} = {answers} = {packets}", fold(index / each, index % each))
-        };
-        Some(
-            of_answers
-                .chunks(count)
-                .zip(of_packets.chunks(width))
-                .enumerate()
-                .map(equation)
-                .collect(),
-        )
+            let packets = sum_of_packets(&self.terms(packets));
+            equations.push(format!("{} = {answers} = {packets}", fold(index / each, index % each)));
+        }
+        Some(equations)
     }
 
     fn answers(&self, database: usize) -> Vec<Answer> {
-        let width = self.messages * self.packets;
-        let shape = &self.round.schedule().batches()[0].shapes()[database];
-        let sums: Vec<(u32, u32)> = shape
-            .sent_sums()
-            .flat_map(|sum| std::iter::repeat_n(sum, shape.sum_packets() as usize))
-            .collect();
-        let describe = |(index, row): (usize, &[u8])| {
-            let digits = |message: &[u8]| message.iter().map(u8::to_string).collect::<String>();
-
-            let terms: Vec<(usize, usize)> =
-                ones(row).map(|i| (i / self.packets, i % self.packets)).collect();
-            Answer {
+        let shape = &self.batch().shapes()[database];
+        let sums: Vec<(u32, u32)> = shape.sent_sums().collect();
+        let mut answers = Vec::new();
+        for (index, row) in self.matrix(database).chunks(self.library_packets()).enumerate() {
+            let (group, sum) = sums[index / shape.sum_packets() as usize];
+            let by_message: Vec<String> = row.chunks(self.packets).map(digits).collect();
+            let terms = self.terms(row);
+            answers.push(Answer {
                 name: answer(database, index),
-                coefficients: Vec::from_iter(row.chunks(self.packets).map(digits)).join(" "),
-                sum: sum(terms.iter().map(|&(k, index)| packet(k, index))),
+                coefficients: by_message.join(" "),
+                sum: sum_of_packets(&terms),
                 grouped: self.grouped(terms),
-                group: sums[index].0 + 1,
-                sum_number: sums[index].1 + 1,
-                users: self.users_of(sums[index]),
-            }
-        };
-        self.matrix(database).chunks(width).enumerate().map(describe).collect()
+                group: group + 1,
+                sum_number: sum + 1,
+                users: self.users_of(group, sum),
+            });
+        }
+        answers
     }
 
-    /// `terms` are pairs of a message and a packet. Extras count as one more block.
+    /// `terms` are pairs of a message and a packet.
     fn grouped(&self, mut terms: Vec<(usize, usize)>) -> String {
-        let layout = self.round.schedule().batches()[0].segment().layout();
-        let block = |term: &(usize, usize)| {
-            (term.1 as u32 / layout.slots().max(1)).min(layout.array().blocks())
-        };
-        terms.sort_by_key(block);
-        let bracket = |terms: &[(usize, usize)]| match terms {
-            &[(k, index)] => packet(k, index),
-            _ => format!("({})", sum(terms.iter().map(|&(k, index)| packet(k, index)))),
-        };
-        sum(terms.chunk_by(|a, b| block(a) == block(b)).map(bracket))
+        terms.sort_by_key(|&(_, index)| self.block(index));
+        sum(terms.chunk_by(|a, b| self.block(a.1) == self.block(b.1)).map(bracketed))
+    }
+
+    /// The block of packet `index`. Extras count as one more block.
+    fn block(&self, index: usize) -> u32 {
+        let layout = self.layout();
+        (index as u32 / layout.slots().max(1)).min(layout.array().blocks())
     }
 
     fn decoding(&self, booking: &Booking) -> Vec<String> {
-        let schedule = self.round.schedule();
         let recipe = self.round.recipe(booking);
         let wanted = self.pieces[booking.piece];
-        let segment = schedule.batches()[booking.batch].segment().clone();
+        let segment = self.batch().segment().clone();
         let feed = Feed::Answers(booking.seat.clone());
         // Only the steps are read, so any key stands for the ticket's.
-        let any_key = vec![0; usize::from(!recipe.selectors.is_empty())];
+        let any_key = if recipe.selectors.is_empty() { Vec::new() } else { vec![0] };
         let decoder = Decoder::new(segment, self.messages as u32, wanted, recipe, feed);
         let decoder = decoder.expect("a round's recipes fit its batches").with_key(any_key.into());
 
         let wanted = wanted as usize;
-        let is_combined = schedule.batches()[booking.batch].code() == Code::Threshold;
         let mut steps = Vec::new();
-        let name = |source: &Source| match *source {
-            Source::Answer { database, packet } if is_combined => fold(database, packet),
-            Source::Answer { database, packet } => answer(database, packet),
-            Source::Cached { message, packet: index } => self.cached(message, index),
-            Source::Decoded { packet: index } => packet(wanted, index),
-            Source::Key { packet: index } => self.key(booking, index),
-        };
-        decoder.steps(|target, sources| {
-            if sources != [Source::Cached { message: wanted, packet: target }] {
-                steps.push(format!(
-                    "{} = {}",
-                    packet(wanted, target),
-                    sum(sources.iter().map(name))
-                ));
+        decoder.steps(|target, addends| {
+            if addends != [Addend::Cached { message: wanted, packet: target }] {
+                let terms = sum(addends.iter().map(|&addend| self.name(addend, booking)));
+                steps.push(format!("{} = {terms}", packet(wanted, target)));
             }
         });
         steps
+    }
+
+    /// The name of a packet that is read to decode `booking`.
+    fn name(&self, addend: Addend, booking: &Booking) -> String {
+        let is_combined = self.batch().code().combines_answers();
+        match addend {
+            Addend::Answer { database, packet } if is_combined => fold(database, packet),
+            Addend::Answer { database, packet } => answer(database, packet),
+            Addend::Cached { message, packet: index } => self.cached(message, index),
+            Addend::Decoded { packet: index } => packet(self.pieces[booking.piece] as usize, index),
+            Addend::Key { packet: index } => self.ticket_packet(booking, index),
+        }
     }
 }
 
 fn table(array: &Array) -> Vec<String> {
     let width = array.sums().to_string().len();
-    let line = |block: u32| {
-        let cell = |member: u32| match array.table().cell(member, block) {
-            Cell::Cached(_) => format!("{:>width$}", "*"),
-            Cell::Sum(sum) => format!("{:>width$}", sum + 1),
-        };
-        (0..array.members()).map(cell).collect::<Vec<String>>().join(" ")
-    };
-    (0..array.blocks()).map(line).collect()
+    let mut lines = Vec::new();
+    for block in 0..array.blocks() {
+        let mut cells = Vec::new();
+        for member in 0..array.members() {
+            cells.push(match array.table().cell(member, block) {
+                Cell::Cached(_) => format!("{:>width$}", "*"),
+                Cell::Sum(sum) => format!("{:>width$}", sum + 1),
+            });
+        }
+        lines.push(cells.join(" "));
+    }
+    lines
 }
 
 /// The name of a message, which counts from 0.
@@ -394,6 +407,21 @@ fn unit_vectors(count: usize) -> Vec<u8> {
 
 fn ones(vector: &[u8]) -> impl Iterator<Item = usize> {
     (0..vector.len()).filter(|&place| vector[place] == 1)
+}
+
+fn digits(vector: &[u8]) -> String {
+    vector.iter().map(u8::to_string).collect()
+}
+
+/// `terms` are pairs of a message and a packet.
+fn sum_of_packets(terms: &[(usize, usize)]) -> String {
+    sum(terms.iter().map(|&(message, index)| packet(message, index)))
+}
+
+/// The same, in brackets if there are several.
+fn bracketed(terms: &[(usize, usize)]) -> String {
+    let sum = sum_of_packets(terms);
+    if terms.len() == 1 { sum } else { format!("({sum})") }
 }
 
 /// Terms that come twice cancel.

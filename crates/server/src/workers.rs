@@ -9,7 +9,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use mupir_core::internal::{Answer, Job, Program, Shape, Split, Stripe, Work};
+use mupir_core::internal::{Job, JobAnswer, Program, Shape, Split, Stripe, Work};
 use mupir_wire::internal::lock;
 use tokio::sync::oneshot;
 
@@ -255,7 +255,7 @@ impl Turn {
 }
 
 impl Total {
-    fn add(&self, answer: Answer) {
+    fn add(&self, answer: JobAnswer) {
         let mut sum = lock(&self.sum);
         answer.add_to(&mut sum.packets);
         sum.missing_jobs -= 1;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use futures_util::future::join_all;
-use mupir_core::internal::{ClassId, Code, Query, Round};
+use mupir_core::internal::{ClassId, Query, Round};
 use mupir_wire::internal::Feature;
 use mupir_wire::pb;
 use tokio::time::sleep;
@@ -69,7 +69,7 @@ impl Answers {
         let Drawn { round, queries, needs } = drawn;
         let batches = round.schedule().batches();
         let all_stripes: u64 = batches.iter().map(|batch| batch.segment().stripe_count()).sum();
-        let is_combined = batches.iter().any(|batch| batch.code() == Code::Threshold);
+        let is_combined = batches.iter().any(|batch| batch.code().combines_answers());
         let room = if reading == Reading::Steady { all_stripes } else { 1 };
         let read = |link: &Link, queries: Vec<(ClassId, Query)>| {
             let (stripes, receiver) =

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use mupir_core::internal::{Arrays, Batch, Code, Demand, Lanes, Round, Schedule, Search, Trust};
-use mupir_core::{Plan, Scheme, Site};
+use mupir_core::internal::{Arrays, Batch, Demand, Lanes, Round, Schedule, Search, Trust};
+use mupir_core::{Plan, Site};
 use mupir_wire::internal::{Dialer, Feature, blocking};
 use mupir_wire::pb;
 
@@ -93,20 +93,19 @@ impl Session {
             let memory = settings.memory.clone();
             blocking(move || search.plans(&classes, &memory))
         };
-        if search.site.trust() != Trust::USUAL || settings.scheme == Scheme::Threshold {
+        if search.site.trust() != Trust::USUAL || settings.scheme.needs_threshold() {
             let plans = plan_with(search).await?;
             return self.require(THRESHOLD.0, THRESHOLD.1).map(|()| plans);
         }
         let as_before = Search { arrays: Arrays::FirstRelease, ..search.clone() };
-        let has_old_form =
-            settings.array.is_none() && !matches!(settings.scheme, Scheme::Sealed | Scheme::Cia);
+        let has_old_form = settings.array.is_none() && settings.scheme.suits_first_release();
         if arrays == Arrays::FirstRelease && has_old_form {
             return Ok(plan_with(as_before).await?);
         }
         let best = plan_with(search).await?;
         match self.require(Feature::AnyPlan, "this scheme or array") {
-            Err(error) if best[0].version() > 1 && !has_old_form => Err(error),
-            Err(_) if best[0].version() > 1 => {
+            Err(error) if !best[0].suits_first_release() && !has_old_form => Err(error),
+            Err(_) if !best[0].suits_first_release() => {
                 let old = self.links.iter().flatten().find(|link| !link.has(Feature::AnyPlan));
                 let database = old.map(|link| link.server.address.to_string());
                 tracing::warn!(
@@ -206,7 +205,7 @@ impl Session {
 /// The newest feature that a database needs for `schedule`, and what for.
 fn needs(schedule: &Schedule) -> Option<(Feature, &'static str)> {
     let batches = schedule.batches();
-    if batches.iter().any(|batch| batch.code() == Code::Threshold) {
+    if batches.iter().any(|batch| batch.code().combines_answers()) {
         return Some(THRESHOLD);
     }
     if batches.iter().any(|batch| batch.code().has_lanes() && batch.lanes() != Lanes::ONE) {

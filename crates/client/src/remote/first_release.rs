@@ -30,7 +30,7 @@ pub(super) async fn join(link: &Link, delivery: &Arc<Delivery>) -> Result<Summar
     let header = &delivery.job.cache.header;
     let runs = &delivery.job.order.runs;
     let plan = header.plans[0].clone();
-    if runs.pieces() > 1 || plan.version() > 1 {
+    if runs.pieces() > 1 || !plan.suits_first_release() {
         return Err(link
             .server
             .fault(Capabilities::default().too_old("several names, or this cache's plan")));

@@ -18,7 +18,7 @@ pub struct Listed {
 }
 
 /// A table as it was written: a row for each block, with `None` for a star.
-struct Written<'a> {
+struct WrittenTable<'a> {
     cells: &'a [Option<u32>],
     members: usize,
 }
@@ -31,7 +31,7 @@ impl Listed {
         if cells.is_empty() || !cells.len().is_multiple_of(members as usize) {
             return Err(ArrayError::Malformed("an array needs rows, with a cell for each member"));
         }
-        let written = Written { cells, members: members as usize };
+        let written = WrittenTable { cells, members: members as usize };
         let cached = written.stars()?;
         let sums = written.sums();
         if sums.is_empty() {
@@ -42,7 +42,9 @@ impl Listed {
         let mut numbered = vec![0; cells.len()];
         for (number, (&label, pairs)) in (1..).zip(&sums) {
             written.check_sum(label, pairs)?;
-            pairs.iter().for_each(|&pair| numbered[written.index(pair)] = number);
+            for &pair in pairs {
+                numbered[written.index(pair)] = number;
+            }
         }
         let blocks = cells.len() as u64 / u64::from(members);
         Ok(Self {
@@ -81,7 +83,7 @@ impl Listed {
     }
 }
 
-impl Written<'_> {
+impl WrittenTable<'_> {
     /// How many stars each column has.
     fn stars(&self) -> Result<usize, ArrayError> {
         let count = |member: usize| {
@@ -108,7 +110,9 @@ impl Written<'_> {
                 member: (index % self.members) as u32,
                 block: (index / self.members) as u32,
             };
-            cell.iter().for_each(|&label| sums.entry(label).or_default().push(pair));
+            if let Some(label) = *cell {
+                sums.entry(label).or_default().push(pair);
+            }
         }
         sums
     }

@@ -37,8 +37,11 @@ impl Array {
             let words = words.filter(|word| !word.is_empty()).enumerate();
             let cells = words.map(|(column, word)| cell(word, rows.len(), column));
             let cells: Vec<Option<u32>> = cells.collect::<Result<_, _>>()?;
-            if let Some(first) =
-                rows.first().filter(|first| ![0, first.len()].contains(&cells.len()))
+            if cells.is_empty() {
+                continue;
+            }
+            if let Some(first) = rows.first()
+                && first.len() != cells.len()
             {
                 let row = rows.len() + 1;
                 let expected = first.len();
@@ -47,7 +50,7 @@ impl Array {
                     "row 1 has {expected} cells and row {row} has {found}; each needs one for every member"
                 )));
             }
-            rows.extend((!cells.is_empty()).then_some(cells));
+            rows.push(cells);
         }
         let members = rows.first().map_or(0, Vec::len) as u32;
         Self::new(Family::Listed(Arc::new(Listed::new(members, &rows.concat())?)))

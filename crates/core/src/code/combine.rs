@@ -3,7 +3,7 @@
 //! The answers are a Reed–Solomon word. Whether they agree depends on the errors alone, so unlike a failed
 //! hash it shows nothing of a demand.
 
-use crate::code::threshold::Threshold;
+use crate::code::ramp::Threshold;
 use crate::xor::kernel;
 
 /// The answers for one stripe, combined.
@@ -28,10 +28,12 @@ impl Threshold {
     /// gives `None` at the least if e ≤ s.
     pub fn combine(&self, answers: &[Option<&[u8]>], packet_bytes: usize) -> Option<Combined> {
         let bits = self.field().bits() as usize;
-        let sorted = |(database, answer): (usize, &Option<&[u8]>)| {
-            Some(Sorted { database, bytes: transpose((*answer)?, bits, packet_bytes) })
-        };
-        let mut trusted: Vec<Sorted> = answers.iter().enumerate().filter_map(sorted).collect();
+        let mut trusted: Vec<Sorted> = Vec::new();
+        for (database, answer) in answers.iter().enumerate() {
+            if let Some(answer) = answer {
+                trusted.push(Sorted { database, bytes: transpose(answer, bits, packet_bytes) });
+            }
+        }
         let most_liars = trusted.len().checked_sub(self.needed())? / 2;
         let mut liars: Vec<usize> = Vec::new();
         while let Some(position) = self.disagreement(&Vec::from_iter(&trusted)) {
@@ -41,57 +43,61 @@ impl Threshold {
         }
         let basis = Vec::from_iter(&trusted[..self.needed()]);
         let count = basis[0].bytes.len() / bits / packet_bytes;
-        let symbol =
-            |weights: &Vec<u32>| transpose(&self.weigh(&basis, weights), count, packet_bytes);
-        let symbols =
-            self.inverse(&basis)[self.trust().collude as usize..].iter().map(symbol).collect();
+        let mut symbols = Vec::new();
+        for weights in &self.inverse(&basis)[self.trust().collude as usize..] {
+            symbols.push(transpose(&self.weigh(&basis, weights), count, packet_bytes));
+        }
         Some(Combined { symbols, liars })
     }
 
     /// A byte, counted within the packets of one place, at which `answers` are not one polynomial's.
     fn disagreement(&self, answers: &[&Sorted]) -> Option<usize> {
-        let field = self.field();
         let (basis, others) = answers.split_at(self.needed());
         let inverse = self.inverse(basis);
-        others.iter().find_map(|other| {
-            let weight = |place: usize| {
-                let terms = self.row(other.database).iter().zip(&inverse);
-                terms
-                    .fold(0, |sum, (&factor, weights)| sum ^ field.multiply(factor, weights[place]))
-            };
-            let expected = self.weigh(basis, &Vec::from_iter((0..basis.len()).map(weight)));
+        for other in others {
+            let expected = self.weigh(basis, &self.predicting(other.database, &inverse));
             if expected == other.bytes {
-                return None;
+                continue;
             }
-            let position = expected.iter().zip(&other.bytes).position(|(a, b)| a != b)?;
-            Some(position % (expected.len() / field.bits() as usize))
-        })
+            if let Some(position) = expected.iter().zip(&other.bytes).position(|(a, b)| a != b) {
+                return Some(position % (expected.len() / self.field().bits() as usize));
+            }
+        }
+        None
+    }
+
+    /// The weights that give the answer of `database` from those of the basis that has `inverse`.
+    fn predicting(&self, database: usize, inverse: &[Vec<u32>]) -> Vec<u32> {
+        let mut totals = vec![0; inverse.len()];
+        for (&factor, weights) in self.row(database).iter().zip(inverse) {
+            for (total, &weight) in totals.iter_mut().zip(weights) {
+                *total ^= self.field().multiply(factor, weight);
+            }
+        }
+        totals
     }
 
     /// The smallest set of at most `most` databases without which the `answers` agree at `position`.
     fn find_liars(&self, answers: &[Sorted], position: usize, most: usize) -> Option<Vec<usize>> {
         let step = answers[0].bytes.len() / self.field().bits() as usize;
-        let sample = |answer: &Sorted| Sorted {
-            database: answer.database,
-            bytes: answer.bytes[position..].iter().step_by(step).copied().collect(),
-        };
-        let samples: Vec<Sorted> = answers.iter().map(sample).collect();
-        let has = |set: u32, sample: &Sorted| set >> sample.database & 1 == 1;
-        let all = samples.iter().fold(0, |set, sample| set | 1 << sample.database);
-        let of_size = |size: u32| {
-            (1..=all).filter(move |set: &u32| set & !all == 0 && set.count_ones() == size)
-        };
-        let liars = (1..=most as u32).flat_map(of_size).find(|&set| {
-            self.disagreement(&Vec::from_iter(samples.iter().filter(|sample| !has(set, sample))))
-                .is_none()
-        })?;
-        Some(
-            samples
-                .iter()
-                .filter(|sample| has(liars, sample))
-                .map(|sample| sample.database)
-                .collect(),
-        )
+        let mut samples = Vec::new();
+        // A set has a bit for each database.
+        let mut all: u32 = 0;
+        for Sorted { database, bytes } in answers {
+            let bytes = bytes[position..].iter().step_by(step).copied().collect();
+            samples.push(Sorted { database: *database, bytes });
+            all |= 1 << database;
+        }
+        for size in 1..=most as u32 {
+            for set in (1..=all).filter(|set| set & !all == 0 && set.count_ones() == size) {
+                let (suspects, others): (Vec<&Sorted>, Vec<&Sorted>) =
+                    samples.iter().partition(|sample| set >> sample.database & 1 == 1);
+                if self.disagreement(&others).is_none() {
+                    return Some(suspects.iter().map(|sample| sample.database).collect());
+                }
+            }
+        }
+        None
     }
 
     fn inverse(&self, basis: &[&Sorted]) -> Vec<Vec<u32>> {

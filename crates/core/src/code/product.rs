@@ -1,79 +1,100 @@
-//! The Sun–Jafar code, which each user of the product design runs.
+//! The product design that the paper compares against, in which each user runs the Sun–Jafar code.
 
-use crate::xor::recipe::{RowRun, Term};
+use crate::array::family::Array;
+use crate::code::choices::Choices;
+use crate::code::demands::Demands;
+use crate::code::equations::equation;
+use crate::code::ideal::{self, IdealPoint};
+use crate::code::rules::{Decoding, Draws, Holds, Privacy, Properties, Rules, Sends};
+use crate::code::scope::Scope;
+use crate::code::sun_jafar::{self, Sums};
+use crate::limits::{self, within};
+use crate::query::Query;
+use crate::query::error::QueryError;
+use crate::query::layout::Layout;
+use crate::query::rows::Rows;
+use crate::query::selectors::Selectors;
+use crate::query::shape::Shape;
+use crate::xor::fold::Seat;
+use crate::xor::recipe::Recipe;
 
-/// The rows of every database: each set of s messages, (N − 1)^(s − 1) times, by size and then in
-/// lexicographic order.
-pub(crate) fn rows(messages: u32, databases: u32) -> Vec<Vec<u32>> {
-    let members = |mask: u32| (0..messages).filter(|k| mask >> k & 1 == 1).collect();
-    let mut sets: Vec<Vec<u32>> = (1..1 << messages).map(members).collect();
-    sets.sort_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));
-    let others = databases as usize - 1;
-    let repeat = |set: Vec<u32>| vec![set.clone(); others.pow(set.len() as u32 - 1)];
-    sets.into_iter().flat_map(repeat).collect()
-}
+pub(super) struct Product;
 
-/// The terms of a sum, by message.
-type Terms = Vec<Term>;
+/// The sums of each request.
+struct ProductDraws(Vec<Sums>);
 
-/// One user's sums at every database.
-pub(crate) struct Sums {
-    /// `[database][row]` is that row's sum.
-    pub(crate) terms: Vec<Vec<Terms>>,
-    /// `[slot - 1]` is the rows that add up to that slot of the wanted message.
-    pub(crate) decoding: Vec<Vec<RowRun>>,
-}
-
-impl Sums {
-    /// `orders[k]` is a permutation of the slots of message k, from 0.
-    pub(crate) fn new(databases: u32, wanted: u32, orders: Vec<Vec<u32>>) -> Self {
-        let slots = orders[0].len();
-        let sets = rows(orders.len() as u32, databases);
-        let mut unused = orders;
-        let mut fresh = |message: u32| {
-            let slot = unused[message as usize].pop().expect("N^K slots cover every sum");
-            Term { message, slot: slot + 1 }
-        };
-        let databases = databases as usize;
-        let mut terms: Vec<Vec<Terms>> = vec![Vec::new(); databases];
-        // For each wanted slot: its database and sum, and those of the sum that cancels the rest.
-        let mut uses: Vec<Vec<(usize, Terms)>> = vec![Vec::new(); slots];
-
-        for (database, sums) in terms.iter_mut().enumerate() {
-            let term = fresh(wanted);
-            sums.push(vec![term]);
-            uses[term.slot as usize - 1].push((database, vec![term]));
+impl Rules for Product {
+    fn properties(&self) -> Properties {
+        Properties {
+            name: "product",
+            sends: Sends::Selections,
+            privacy: Privacy::Draws,
+            holds: Holds::UsualTrust,
+            decoding: Decoding::Answers,
+            has_lanes: false,
+            sums_whole_stripes: false,
+            is_in_first_release: true,
         }
-        for set in sets.into_iter().filter(|set| !set.contains(&wanted)) {
-            for database in 0..databases {
-                let unwanted: Terms = set.iter().map(|&k| fresh(k)).collect();
-                for other in (0..databases).filter(|&other| other != database) {
-                    let term = fresh(wanted);
-                    let mut sum = unwanted.clone();
-                    sum.insert(set.partition_point(|&k| k < wanted), term);
-                    uses[term.slot as usize - 1] =
-                        vec![(other, sum.clone()), (database, unwanted.clone())];
-                    terms[other].push(sum);
-                }
-                terms[database].push(unwanted);
+    }
+
+    fn layout(&self, scope: Scope, array: Array) -> Result<Layout, QueryError> {
+        let slots = u64::from(scope.databases).saturating_pow(scope.messages);
+        within("the number of packets in a block, N^K,", slots, limits::PACKETS)?;
+        Layout::new(array, slots as u32, false)
+    }
+
+    fn rows(&self, scope: Scope, _: u32) -> Rows {
+        Rows::Listed(sun_jafar::rows(scope.messages, scope.databases))
+    }
+
+    fn total_rows(&self, scope: Scope, layout: &Layout) -> u64 {
+        let databases = u64::from(scope.databases);
+        databases * u64::from(layout.slots() - 1) / (databases - 1)
+    }
+
+    fn ideal_points(&self, scope: Scope, users: u32) -> Vec<IdealPoint> {
+        if scope.messages > ideal::SERIES_TERMS {
+            return Vec::new();
+        }
+        let (above, below) = ideal::single_user_load(scope.messages, scope.databases).into_raw();
+        ideal::coded_caching(users, [above, below])
+    }
+
+    fn draw(&self, demands: Demands, layout: &Layout, choices: &mut dyn Choices) -> Box<dyn Draws> {
+        let Scope { messages, databases, .. } = demands.scope;
+        let mut sums = Vec::new();
+        for wanted in demands.messages {
+            let mut orders = vec![vec![0; layout.slots() as usize]; messages as usize];
+            for order in &mut orders {
+                choices.permutation(order);
             }
+            sums.push(Sums::new(databases, wanted, orders));
         }
+        Box::new(ProductDraws(sums))
+    }
 
-        // The order of construction would show the demand.
-        for sums in &mut terms {
-            sums.sort_by(|a, b| order(a, b));
-        }
-        let locate = |(database, sum): &(usize, Terms)| {
-            let row = terms[*database].partition_point(|other| order(other, sum).is_lt());
-            RowRun { database: *database as u32, first: row as u32, count: 1 }
-        };
-        let decoding = uses.iter().map(|sums| sums.iter().map(locate).collect()).collect();
-        Self { terms, decoding }
+    /// A database's rows name each message N^(K − 1) times.
+    fn selector_bits(&self, scope: Scope, layout: &Layout) -> u64 {
+        u64::from(layout.slots() / scope.databases) * scope.bits_for_each_message(layout)
+    }
+
+    fn selector_limit(&self) -> u64 {
+        limits::PRODUCT_QUERY_BYTES
     }
 }
 
-/// By size, then messages, then slots.
-fn order(a: &[Term], b: &[Term]) -> std::cmp::Ordering {
-    let by_messages = || a.iter().map(|term| term.message).cmp(b.iter().map(|term| term.message));
-    a.len().cmp(&b.len()).then_with(by_messages).then_with(|| a.cmp(b))
+impl Draws for ProductDraws {
+    fn query(&self, shape: &Shape, database: u32) -> Query {
+        let terms = self.0.iter().flat_map(|sums| &sums.terms[database as usize]).flatten();
+        let slots = shape.segment().layout().slots();
+        Query::drawn(shape, Selectors::pack(slots, terms.map(|term| term.slot)))
+    }
+
+    fn recipe(&self, seat: &Seat, _: u32) -> Recipe {
+        let mut slots = Vec::new();
+        for rows in &self.0[seat.request()].decoding {
+            slots.push(equation(seat, rows.clone(), |request| self.0[request].terms_in(rows)));
+        }
+        Recipe::of_slots(slots)
+    }
 }

@@ -1,105 +1,113 @@
-//! The threshold code, which is ramp secret sharing of each request's selection.
-//!
-//! For each message and symbol, a request draws a polynomial. Its first T coefficients are noise, and
-//! coefficient T + j is 1 for symbol j of the wanted message. A database's selector is the value at its own
-//! point. So any T selectors are uniform, and the answers are the values of one polynomial whose coefficient
-//! T + j is what coded caching without privacy would send for symbol j.
+//! The threshold code, which holds against databases that collude, are silent or lie. Its arithmetic is
+//! in `ramp`, and `combine` turns its answers into those of plain coded caching.
 
-use crate::code::trust::Trust;
-use crate::query::field::Field;
+use crate::array::family::Array;
+use crate::code::choices::Choices;
+use crate::code::demands::Demands;
+use crate::code::equations::plain_coded_caching;
+use crate::code::ideal::{self, IdealPoint};
+use crate::code::ramp::Threshold;
+use crate::code::rules::{Decoding, Draws, Holds, Privacy, Properties, Rules, Sends};
+use crate::code::scope::Scope;
+use crate::query::Query;
+use crate::query::error::QueryError;
+use crate::query::layout::Layout;
+use crate::query::rows::Rows;
+use crate::query::selectors::{Packer, Selectors};
+use crate::query::shape::Shape;
+use crate::xor::fold::Seat;
+use crate::xor::recipe::Recipe;
 
-/// The code for some databases.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Threshold {
-    field: Field,
-    trust: Trust,
-    /// For each database, what it multiplies each coefficient by.
-    rows: Vec<Vec<u32>>,
+pub(super) struct ThresholdCode;
+
+struct ThresholdDraws {
+    demands: Demands,
+    threshold: Threshold,
+    /// For each request, column and symbol, T elements of the field.
+    noise: Selectors,
 }
 
-impl Threshold {
-    /// `None` if no symbol would be left, or no field has a point for each database.
-    pub fn new(databases: u32, trust: Trust) -> Option<Self> {
-        let field = Self::field_for(databases, trust)?;
-        let coefficients = databases - trust.spare;
-        let row = |database: u32| -> Vec<u32> {
-            if databases == trust.collude + 1 {
-                // T databases get the noise itself, and the last gets the total of all coefficients.
-                return (0..coefficients)
-                    .map(|index| u32::from(database == index || database == trust.collude))
-                    .collect();
-            }
-            let powers =
-                std::iter::successors(Some(1), |&power| Some(field.multiply(power, database)));
-            powers.take(coefficients as usize).collect()
+impl Rules for ThresholdCode {
+    fn properties(&self) -> Properties {
+        Properties {
+            name: "threshold",
+            sends: Sends::Selections,
+            privacy: Privacy::Draws,
+            holds: Holds::AnyTrust,
+            decoding: Decoding::Combined,
+            has_lanes: true,
+            sums_whole_stripes: true,
+            is_in_first_release: false,
+        }
+    }
+
+    fn layout(&self, scope: Scope, array: Array) -> Result<Layout, QueryError> {
+        let Some(field) = Threshold::field_for(scope.databases, scope.trust) else {
+            return Err(QueryError::Malformed("it takes from 2 to 16 databases"));
         };
-        Some(Self { field, trust, rows: (0..databases).map(row).collect() })
+        let symbols = scope.trust.symbols(scope.databases);
+        Layout::new(array, symbols * field.bits(), false)?.over(field)
     }
 
-    /// The field of [`Self::new`].
-    pub(crate) fn field_for(databases: u32, trust: Trust) -> Option<Field> {
-        if trust.symbols(databases) == 0 {
-            return None;
+    fn rows(&self, scope: Scope, _: u32) -> Rows {
+        scope.lane_rows()
+    }
+
+    fn total_rows(&self, scope: Scope, layout: &Layout) -> u64 {
+        u64::from(scope.databases) * u64::from(layout.symbol_packets())
+    }
+
+    fn ideal_points(&self, scope: Scope, users: u32) -> Vec<IdealPoint> {
+        let symbols = scope.trust.symbols(scope.databases).max(1);
+        ideal::coded_caching(users, [scope.databases.into(), symbols.into()])
+    }
+
+    fn draw(&self, demands: Demands, _: &Layout, choices: &mut dyn Choices) -> Box<dyn Draws> {
+        let Scope { databases, trust, .. } = demands.scope;
+        let threshold = Threshold::new(databases, trust).expect("its layout has a field");
+        let size = threshold.field().size();
+        let columns: usize = demands.lanes().map(|lane| lane.count).sum();
+        let mut noise = Packer::new(size - 1);
+        choices.append(size, columns * threshold.symbols() * trust.collude as usize, &mut noise);
+        Box::new(ThresholdDraws { demands, threshold, noise: noise.finish() })
+    }
+
+    fn answer_limit(&self, scope: Scope, layout: &Layout) -> u64 {
+        scope.library_packets(layout) * u64::from(scope.databases)
+    }
+}
+
+impl Draws for ThresholdDraws {
+    /// Each selector is the value of one polynomial at the point of `database`.
+    fn query(&self, shape: &Shape, database: u32) -> Query {
+        let field = self.threshold.field();
+        let collude = self.threshold.trust().collude as usize;
+        let (of_noise, of_symbols) = self.threshold.row(database as usize).split_at(collude);
+        let multiples: Vec<Vec<u32>> =
+            of_noise.iter().map(|&factor| field.multiples(factor)).collect();
+        let secrets = self
+            .demands
+            .columns()
+            .flat_map(|is_wanted| of_symbols.iter().map(move |power| power * u32::from(is_wanted)));
+        let values =
+            secrets.enumerate().map(|(index, secret)| secret ^ self.noise_of(index, &multiples));
+        Query::drawn(shape, Selectors::pack(field.size() - 1, values))
+    }
+
+    fn recipe(&self, seat: &Seat, wanted: u32) -> Recipe {
+        plain_coded_caching(seat, &self.demands, wanted)
+    }
+}
+
+impl ThresholdDraws {
+    /// What the noise adds to the value of polynomial `index`. For each of its T coefficients, `multiples`
+    /// has what each element adds.
+    #[inline]
+    fn noise_of(&self, index: usize, multiples: &[Vec<u32>]) -> u32 {
+        let mut total = 0;
+        for (multiples, drawn) in multiples.iter().zip(index * multiples.len()..) {
+            total ^= multiples[self.noise.get(drawn) as usize];
         }
-        if databases == trust.collude + 1 {
-            Some(Field::BINARY)
-        } else {
-            Field::with_elements(databases)
-        }
-    }
-
-    /// The field of its selectors.
-    pub fn field(&self) -> Field {
-        self.field
-    }
-
-    /// What it holds against.
-    pub fn trust(&self) -> Trust {
-        self.trust
-    }
-
-    /// How many answers determine the rest: T + c.
-    pub fn needed(&self) -> usize {
-        self.rows[0].len()
-    }
-
-    /// c: the symbols in a block.
-    pub fn symbols(&self) -> usize {
-        self.needed() - self.trust.collude as usize
-    }
-
-    /// What `database` multiplies each coefficient by.
-    pub(crate) fn row(&self, database: usize) -> &[u32] {
-        &self.rows[database]
-    }
-
-    /// For each coefficient, the weights that give it from the values at `databases`. It has as many
-    /// coefficients as there are databases, so with fewer than are needed the higher ones count as 0.
-    ///
-    /// It gives `None` if those values do not determine them.
-    pub fn weights(&self, databases: &[usize]) -> Option<Vec<Vec<u32>>> {
-        let size = databases.len();
-        let with_unit = |(place, &database): (usize, &usize)| {
-            let unit = (0..size).map(|column| u32::from(column == place));
-            Some(self.rows[database].get(..size)?.iter().copied().chain(unit).collect())
-        };
-        let mut matrix: Vec<Vec<u32>> =
-            databases.iter().enumerate().map(with_unit).collect::<Option<_>>()?;
-        // Gauss–Jordan elimination turns the left half into the unit matrix, and the right into the inverse.
-        for column in 0..size {
-            let found = (column..size).find(|&row| matrix[row][column] != 0)?;
-            matrix.swap(column, found);
-            let scale = self.field.inverse(matrix[column][column]);
-            let pivot: Vec<u32> =
-                matrix[column].iter().map(|&entry| self.field.multiply(entry, scale)).collect();
-            for row in &mut matrix {
-                let factor = row[column];
-                row.iter_mut()
-                    .zip(&pivot)
-                    .for_each(|(entry, &other)| *entry ^= self.field.multiply(factor, other));
-            }
-            matrix[column] = pivot;
-        }
-        Some(matrix.into_iter().map(|row| row[size..].to_vec()).collect())
+        total
     }
 }

@@ -2,14 +2,14 @@
 //!
 //! Only +, −, × and ÷ are used, which give the same bits on every machine.
 
-use crate::code::coding::Code;
 use crate::plan::point::Point;
 
 /// The expected answer packets for a stripe, if each user asks with probability `asking` / Ku.
 pub(crate) fn expected_answers(point: &Point) -> f64 {
     let site = point.site;
     let array = point.layout.array();
-    if site.asking == site.users || !point.code.has_selectors() || point.code == Code::Cia {
+    // A coded cache is decoded from the other user's packets too, so no one is skipped.
+    if site.asking == site.users || !point.code.has_selectors() || point.layout.is_coded() {
         return point.answers as f64;
     }
     // A member stands for `users` users, or for one more.
@@ -29,8 +29,8 @@ pub(crate) fn expected_answers(point: &Point) -> f64 {
     }
 
     // The rows that hold the extras are sent for every sum of every group.
-    let extra_rows = if point.code == Code::Aligned { site.messages.into() } else { 0 };
-    let other_rows = point.coding().total_rows(&point.layout) - extra_rows;
+    let extra_rows = if point.layout.extras() { site.messages.into() } else { 0 };
+    let other_rows = point.total_rows() - extra_rows;
     f64::from(array.sums()) * (other_rows as f64 * sum_repeats + extra_rows as f64 * groups)
 }
 
@@ -53,6 +53,12 @@ fn binomial_distribution(trials: u32, chance: f64) -> Vec<f64> {
 }
 
 fn power(base: f64, exponent: u32) -> f64 {
-    let bits = (0..u32::BITS - exponent.leading_zeros()).rev();
-    bits.fold(1.0, |power, bit| power * power * if exponent >> bit & 1 == 1 { base } else { 1.0 })
+    let mut power = 1.0;
+    for bit in (0..u32::BITS - exponent.leading_zeros()).rev() {
+        power *= power;
+        if exponent >> bit & 1 == 1 {
+            power *= base;
+        }
+    }
+    power
 }

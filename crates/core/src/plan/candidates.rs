@@ -1,11 +1,11 @@
 //! The points that a plan may be mixed from.
 
-use std::cmp::Reverse;
+use std::cmp::{Ordering, Reverse};
 
 use crate::array::family::{Array, Family};
 use crate::array::grid::Grid;
 use crate::array::subsets::Subsets;
-use crate::code::coding::Code;
+use crate::code::Code;
 use crate::code::trust::Trust;
 use crate::plan::asking::expected_answers;
 use crate::plan::error::PlanError;
@@ -55,6 +55,10 @@ impl Search {
         self.scheme.under(self.site.trust).codes()
     }
 
+    fn main_code(&self) -> Code {
+        self.scheme.under(self.site.trust).main_code()
+    }
+
     /// Every point that can run and that beats caching nothing, by rising memory and load.
     pub(crate) fn candidates(&self) -> Result<Vec<Candidate>, PlanError> {
         let mut candidates: Vec<Candidate> =
@@ -62,11 +66,8 @@ impl Search {
         let uncached = Candidate::new(self.uncached()?);
         let packets = |one: &Candidate| u64::from(one.point.layout.packets());
         candidates.retain(|one| one.answers * packets(&uncached) < uncached.answers * packets(one));
-        candidates.extend([uncached, Candidate::new(Point::plain(self.site, Code::Cached))]);
-        candidates.sort_by(|a, b| {
-            let ([ax, ay, aw], [bx, by, bw]) = (a.coordinates(), b.coordinates());
-            (ax * bw, ay * bw, aw, a.tie_break()).cmp(&(bx * aw, by * aw, bw, b.tie_break()))
-        });
+        candidates.extend([uncached, Candidate::new(Point::cached(self.site))]);
+        candidates.sort_by(Candidate::by_memory_and_load);
         candidates
             .dedup_by(|b, a| a.point.code == b.point.code && a.coordinates() == b.coordinates());
         Ok(candidates)
@@ -75,11 +76,11 @@ impl Search {
     /// A point with no cache. Nothing could check or replace a database's part of a plain broadcast, so a
     /// site with spare databases never sends one.
     fn uncached(&self) -> Result<Point, PlanError> {
-        if self.site.trust.spare == 0 {
-            return Ok(Point::plain(self.site, Code::Broadcast));
+        if let Ok(broadcast) = Point::broadcast(self.site) {
+            return Ok(broadcast);
         }
         let array = Array::plain(1, 0).expect("it is the smallest array");
-        let code = self.codes()[0];
+        let code = self.main_code();
         self.attempt(code, array.clone()).map_err(|_| self.cannot_run(code, &array))
     }
 
@@ -96,10 +97,7 @@ impl Search {
         if let Some(bytes) = self.message_bytes {
             suits(&point, bytes).map_err(|error| error.to_string())?;
         }
-        let library_packets = u64::from(self.site.messages) * u64::from(point.layout.packets());
-        if code == Code::Threshold
-            && point.group_answers > library_packets * u64::from(self.site.databases)
-        {
+        if code.combines_answers() && point.group_answers > point.answer_limit() {
             return Err("a database's answer would be larger than its library".to_owned());
         }
         if self.arrays == Arrays::FirstRelease && !first_release::runs(&point, self.message_bytes) {
@@ -110,17 +108,20 @@ impl Search {
 
     /// Every point of the scheme's own codes that can run.
     pub(crate) fn points(&self) -> Result<Vec<Point>, PlanError> {
-        if self.site.databases < 2 && self.scheme != Scheme::Sealed {
+        if self.site.databases < 2 && !self.scheme.is_sealed() {
             return Err(PlanError::TooFewDatabases(self.site.databases));
         }
         let Trust { collude, spare } = self.site.trust;
-        if !self.codes().first().unwrap_or(&Code::Broadcast).can_meet(self.site.trust) {
+        if !self.main_code().can_meet(self.site.trust) {
             return Err(PlanError::TooWeak { scheme: self.scheme, collude, spare });
         }
         let arrays = self.arrays();
         let mut points = Vec::new();
         for &code in self.codes() {
-            let arrays = if code == Code::Cia { &[Array::crossed()] } else { &arrays[..] };
+            let arrays = match code.rules().own_array() {
+                Some(own) => &[own],
+                None => &arrays[..],
+            };
             let before = points.len();
             points.extend(arrays.iter().filter_map(|array| self.attempt(code, array.clone()).ok()));
             if points.len() == before && self.scheme.under(self.site.trust) != Scheme::Best {
@@ -133,9 +134,9 @@ impl Search {
     /// `smallest` is the first array that was tried.
     fn cannot_run(&self, code: Code, smallest: &Array) -> PlanError {
         let reason = self.attempt(code, smallest.clone()).err().unwrap_or_default();
-        let compact =
-            self.site.databases > 1 && self.attempt(Code::Compact, smallest.clone()).is_ok();
-        let instead = if compact { Scheme::Compact } else { Scheme::Broadcast };
+        let compact_runs = self.site.databases > 1
+            && self.attempt(Scheme::Compact.main_code(), smallest.clone()).is_ok();
+        let instead = if compact_runs { Scheme::Compact } else { Scheme::Broadcast };
         PlanError::CannotRun { scheme: self.scheme.under(self.site.trust), reason, instead }
     }
 
@@ -175,6 +176,12 @@ impl Candidate {
         let below = self.point.packets_per_cached();
         let answers = self.answers * u64::from(below / layout.packets());
         [layout.cached_packets().into(), answers.into(), below.into()]
+    }
+
+    fn by_memory_and_load(&self, other: &Self) -> Ordering {
+        let [ax, ay, aw] = self.coordinates();
+        let [bx, by, bw] = other.coordinates();
+        (ax * bw, ay * bw, aw, self.tie_break()).cmp(&(bx * aw, by * aw, bw, other.tie_break()))
     }
 
     /// Of equal points, the paper's array with the fewest groups comes first.

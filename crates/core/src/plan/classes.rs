@@ -1,15 +1,15 @@
 //! Plans for the size classes of a library, and for a library that has changed.
 
 use crate::array::family::{Array, Family};
-use crate::code::coding::Code;
 use crate::fraction::{Fraction, ratio, whole};
 use crate::library::class::ClassSize;
 use crate::plan::candidates::Search;
+use crate::plan::class_plan::Plan;
 use crate::plan::error::PlanError;
 use crate::plan::memory::Memory;
 use crate::plan::part::Part;
 use crate::plan::point::Point;
-use crate::plan::site_plan::Plan;
+use crate::plan::site::Site;
 
 impl Search {
     /// A plan for each of `classes`, whatever messages the search itself is for. A cache holds the
@@ -38,33 +38,37 @@ impl Plan {
 
     /// The array that it was given, if it was.
     pub fn given_array(&self) -> Option<&Array> {
-        let is_given = |part: &&Part| {
-            part.point.code != Code::Cia
-                && matches!(part.point.layout.array().family(), Family::Listed(_))
-        };
-        self.parts.iter().find(is_given).map(|part| part.point.layout.array())
+        for Part { point, .. } in &self.parts {
+            let array = point.layout.array();
+            let is_listed = matches!(array.family(), Family::Listed(_));
+            if is_listed && point.code.rules().own_array().is_none() {
+                return Some(array);
+            }
+        }
+        None
     }
 
     /// The plan for `class` in which a cache holds the same bytes of each message, if there is one.
     pub fn carried_to(&self, class: ClassSize) -> Option<Self> {
+        if self.message_bytes() != class.message_bytes {
+            return None;
+        }
         let site = self.site().with_messages(class.messages).ok()?;
-        let carry = |Part { point: old, segment }: &Part| {
-            let point = Point::new(site, old.code, old.layout.array().clone()).ok()?;
-            let offset = segment.offset();
-            let length = segment.length();
-            if point.code == Code::Broadcast {
-                // Nothing is cached, so its packets may change with K.
-                return Some(Part::sized(point, offset, length));
-            }
-            Part::new(point, offset, length, segment.packet_bytes())
-                .filter(|part| part.segment == *segment)
-        };
-        let parts = self.parts.iter().map(carry).collect::<Option<Vec<Part>>>()?;
+        let parts = self.parts.iter().map(|part| carry(part, site)).collect::<Option<_>>()?;
         let memory = Fraction(&self.memory.0 * ratio(class.messages, self.site().messages));
-        (self.message_bytes() == class.message_bytes).then_some(Self {
-            memory,
-            parts,
-            sealed: self.sealed,
-        })
+        Some(Self { memory, parts, sealed: self.sealed })
     }
+}
+
+/// The part at `site` in which a cache holds the same bytes of each message as in `old`.
+fn carry(old: &Part, site: Site) -> Option<Part> {
+    let point = Point::new(site, old.point.code, old.point.layout.array().clone()).ok()?;
+    let offset = old.segment.offset();
+    let length = old.segment.length();
+    if point.code.sends_every_message() {
+        // Nothing is cached, so its packets may change with K.
+        return Some(Part::sized(point, offset, length));
+    }
+    Part::new(point, offset, length, old.segment.packet_bytes())
+        .filter(|part| part.segment == old.segment)
 }

@@ -12,7 +12,7 @@ const ARRAY_CELLS: u64 = 1 << 22;
 pub(crate) fn runs(point: &Point, length: Option<u64>) -> bool {
     let array = point.layout.array();
     array.is_plain()
-        && !point.is_threshold()
+        && !point.needs_threshold()
         && array.members() <= point.site.users
         && u64::from(array.members() * array.blocks()) <= ARRAY_CELLS
         && point.answers <= limits::ANSWER_PACKETS
@@ -22,7 +22,9 @@ pub(crate) fn runs(point: &Point, length: Option<u64>) -> bool {
 /// Whether it can read `part` from a plan, and answer for it. It sends all groups in one query.
 pub(crate) fn knows(part: &Part) -> bool {
     let stripe_answers = part.point.answers * u64::from(part.segment.packet_bytes());
-    runs(&part.point, Some(part.segment.length())) && stripe_answers <= limits::STRIPE_BYTES
+    part.point.code.is_in_first_release()
+        && runs(&part.point, Some(part.segment.length()))
+        && stripe_answers <= limits::STRIPE_BYTES
 }
 
 /// Whether it can be told `roster`. It knows only a number of users, who fill at least one group.

@@ -21,14 +21,14 @@ pub struct Memory(Amount);
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Amount {
     Messages(BigRational),
-    Bytes(Size),
+    Bytes(TypedSize),
     Percent(BigRational),
     OfArray,
 }
 
 /// Bytes, and the unit that they were given in. Sizes are compared by their bytes alone.
 #[derive(Debug, Clone, Eq)]
-struct Size {
+struct TypedSize {
     bytes: u64,
     unit: Unit,
 }
@@ -89,7 +89,7 @@ impl Memory {
 
     fn too_much(&self, messages: u32, library_bytes: u64) -> PlanError {
         let memory = match &self.0 {
-            Amount::Bytes(Size { bytes, unit }) => {
+            Amount::Bytes(TypedSize { bytes, unit }) => {
                 format!("{} of {}", in_unit(*bytes, *unit), in_unit(library_bytes, *unit))
             }
             Amount::Percent(percent) => format!("{}%", Fraction(percent.clone()).to_f64()),
@@ -168,29 +168,20 @@ impl FromStr for Scheme {
     type Err = PlanError;
 
     fn from_str(text: &str) -> Result<Self, PlanError> {
-        [
-            Self::Best,
-            Self::Aligned,
-            Self::Compact,
-            Self::Product,
-            Self::Broadcast,
-            Self::Sealed,
-            Self::Cia,
-            Self::Threshold,
-        ]
-        .into_iter()
-        .find(|scheme| scheme.to_string().eq_ignore_ascii_case(text.trim()))
-        .ok_or_else(|| PlanError::UnknownScheme(text.to_owned()))
+        Self::NAMED
+            .into_iter()
+            .find(|scheme| scheme.to_string().eq_ignore_ascii_case(text.trim()))
+            .ok_or_else(|| PlanError::UnknownScheme(text.to_owned()))
     }
 }
 
 /// A number of bytes, with or without a unit. `MB` is 10^6 and `MiB` is 2^20, in any letter case. `M` and
 /// `Mi` stand for `MiB`, as they do for `ls` and `dd`.
 pub fn parse_size(text: &str) -> Result<u64, ParseError> {
-    text.parse().map(|size: Size| size.bytes)
+    text.parse().map(|size: TypedSize| size.bytes)
 }
 
-impl FromStr for Size {
+impl FromStr for TypedSize {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
@@ -206,7 +197,7 @@ impl FromStr for Size {
     }
 }
 
-impl PartialEq for Size {
+impl PartialEq for TypedSize {
     fn eq(&self, other: &Self) -> bool {
         self.bytes == other.bytes
     }

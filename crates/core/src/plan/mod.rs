@@ -12,8 +12,8 @@ pub(crate) mod part;
 pub(crate) mod planner;
 pub(crate) mod point;
 
+pub(crate) mod class_plan;
 pub(crate) mod scheme;
 pub(crate) mod site;
-pub(crate) mod site_plan;
 pub(crate) mod stored;
 pub(crate) mod theory;

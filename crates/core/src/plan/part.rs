@@ -1,6 +1,5 @@
 //! A point on a byte range: which sizes it suits, and how large its packets are.
 
-use crate::code::coding::Code;
 use crate::limits::{self, TooLarge, within};
 use crate::plan::point::Point;
 use crate::query::segment::Segment;
@@ -33,8 +32,10 @@ impl Part {
     /// `None` if a stripe, or one group's answers for it, would pass the limit.
     pub(crate) fn new(point: Point, offset: u64, length: u64, packet_bytes: u32) -> Option<Self> {
         let segment = Segment::new(point.layout.clone(), offset, length, packet_bytes).ok()?;
-        (point.group_answers * u64::from(packet_bytes) <= limits::STRIPE_BYTES)
-            .then_some(Self { point, segment })
+        if point.group_answers * u64::from(packet_bytes) > limits::STRIPE_BYTES {
+            return None;
+        }
+        Some(Self { point, segment })
     }
 
     /// With the packet size that suits `point`.
@@ -69,7 +70,7 @@ impl Part {
     /// No one but its user could pick a sealed request's share out of those, and nothing could make up for
     /// a spare database's part of them.
     pub(crate) fn may_send_whole(&self) -> bool {
-        self.point.code != Code::Sealed && self.point.site.spare() == 0
+        !self.point.code.uses_tickets() && self.point.site.spare() == 0
     }
 
     /// Whether a round of all users does that.
@@ -79,14 +80,24 @@ impl Part {
                 > u64::from(self.point.site.messages) * u64::from(self.point.layout.packets())
     }
 
+    /// Answer bytes that a round of all users needs for it, padding included.
+    pub(crate) fn answer_bytes(&self) -> u64 {
+        if self.sends_whole() {
+            return u64::from(self.point.site.messages) * self.segment.length();
+        }
+        self.point.answers * self.segment.packet_total()
+    }
+
     /// Its bytes in each ticket.
     pub fn key_bytes(&self) -> u64 {
-        if self.point.code == Code::Sealed { self.segment.lacking_bytes() } else { 0 }
+        if self.point.code.uses_tickets() { self.segment.lacking_bytes() } else { 0 }
     }
 
     /// Whether requests on it and on `other` can be answered together.
     pub fn joins(&self, other: &Self) -> bool {
-        self.point.coding() == other.point.coding() && self.segment == other.segment
+        self.point.code == other.point.code
+            && self.point.site.scope() == other.point.site.scope()
+            && self.segment == other.segment
     }
 }
 
@@ -94,13 +105,13 @@ impl Part {
 pub(crate) fn suits(point: &Point, length: u64) -> Result<(), TooLarge> {
     let layout = &point.layout;
     let packets = u64::from(layout.packets());
-    let cheap_packets =
-        matches!(point.code, Code::Compact | Code::NoPrivacy | Code::Sealed | Code::Threshold)
-            && layout.array().blocks() <= FEW_BLOCKS
-            && (layout.symbols() <= MULTIPLY_SYMBOLS || packets * LINE_BYTES <= length);
-    match cheap_packets {
-        true => fills(point, length),
-        false => suits_gathering(point, length, point.group_answers),
+    let cheap_packets = point.code.sums_whole_stripes()
+        && layout.array().blocks() <= FEW_BLOCKS
+        && (layout.symbols() <= MULTIPLY_SYMBOLS || packets * LINE_BYTES <= length);
+    if cheap_packets {
+        fills(point, length)
+    } else {
+        suits_gathering(point, length, point.group_answers)
     }
 }
 
@@ -110,7 +121,7 @@ pub(crate) fn suits_gathering(point: &Point, length: u64, answers: u64) -> Resul
     let packets = u64::from(point.layout.packets());
     // No smaller layout exists than a broadcast's, or one block of N − 1 symbols.
     let symbols = point.layout.packets() / point.layout.symbol_packets();
-    let smallest = point.code != Code::Aligned && symbols < point.site.databases;
+    let smallest = symbols < point.site.databases;
     if !smallest && packets * u64::from(point.site.messages) > FEW_PACKETS {
         let what = "the number of packets in a stripe or its answers, at a size that is fast,";
         within(what, packets, length / FAST_PACKET_BYTES)?;

@@ -6,7 +6,6 @@ use num_bigint::BigInt;
 use num_rational::BigRational;
 use num_traits::{Signed, ToPrimitive, Zero};
 
-use crate::code::coding::Code;
 use crate::fraction::{Fraction, whole};
 use crate::limits;
 use crate::plan::candidates::{Arrays, Candidate, PARTS_OF_A_PACKET, Search};
@@ -27,7 +26,7 @@ const ESTIMATE_MARGIN: f64 = 1.0 - 1e-5;
 const LOAD_RESOLUTION: f64 = 1e9;
 
 /// A candidate, as it stands to the memory that is asked for.
-struct Choice<'a> {
+struct Contender<'a> {
     candidate: &'a Candidate,
     /// Its place among the candidates.
     index: usize,
@@ -40,8 +39,8 @@ struct Choice<'a> {
     upload: u64,
 }
 
-/// One or two choices, each with its bytes of a message.
-type Mix<'a> = Vec<(&'a Choice<'a>, u64)>;
+/// One or two contenders, each with its bytes of a message.
+type Mix<'a> = Vec<(&'a Contender<'a>, u64)>;
 
 /// Mixes are ordered by these, in turn.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -65,24 +64,28 @@ impl Search {
 
     /// The one part of a plan on a given array, which sets the memory.
     pub(crate) fn on_given_array(&self) -> Result<Part, PlanError> {
-        // Extras would lower the memory, so `best` keeps to the codes with none.
-        let keeps_memory = |point: &Point| self.scheme != Scheme::Best || !point.layout.extras();
-        let bytes = |point: &Point, size: u64| {
-            let padded = size.next_multiple_of(point.layout.packets().into());
-            let upload = point.selector_bytes() / SELECTOR_UNIT * SELECTOR_UNIT;
-            (point.load().to_f64() * padded as f64) as u64 + u64::from(self.site.databases) * upload
-        };
-        let cost =
-            |point: &Point| (self.message_bytes.map(|size| bytes(point, size)), point.load());
-        let best = self.points()?.into_iter().filter(keeps_memory).min_by_key(cost);
-        let point = best.filter(|_| matches!(self.arrays, Arrays::Given(_))).ok_or_else(|| {
-            PlanError::CannotRun {
+        let mut points = self.points()?;
+        if self.scheme == Scheme::Best {
+            // Extras would lower the memory, so `best` keeps to the codes with none.
+            points.retain(|point| !point.layout.extras());
+        }
+        let best = points.into_iter().min_by_key(|point| (self.round_bytes(point), point.load()));
+        let (Some(point), Arrays::Given(_)) = (best, &self.arrays) else {
+            return Err(PlanError::CannotRun {
                 scheme: self.scheme,
                 reason: "it cannot use the given array".to_owned(),
                 instead: Scheme::Compact,
-            }
-        })?;
+            });
+        };
         Ok(Part::sized(point, 0, self.message_bytes.unwrap_or(0)))
+    }
+
+    /// The answers and the selectors of `point` on whole messages, if their size is known.
+    fn round_bytes(&self, point: &Point) -> Option<u64> {
+        let padded = self.message_bytes?.next_multiple_of(point.layout.packets().into());
+        let answers = (point.load().to_f64() * padded as f64) as u64;
+        let upload = point.selector_bytes() / SELECTOR_UNIT * SELECTOR_UNIT;
+        Some(answers + u64::from(self.site.databases) * upload)
     }
 
     /// The parts of the best plan at `memory`.
@@ -97,11 +100,11 @@ impl Search {
         };
 
         let candidates = self.candidates()?;
-        let choices = self.shortlist(&candidates, &share);
+        let contenders = self.shortlist(&candidates, &share);
         let mut parts = Vec::new();
         let mut offset = 0;
-        for (choice, length) in self.cheapest(&choices, Fraction(share).to_f64(), bytes) {
-            parts.push(Part::sized(choice.candidate.point.clone(), offset, length));
+        for (contender, length) in self.cheapest(&contenders, Fraction(share).to_f64(), bytes) {
+            parts.push(Part::sized(contender.candidate.point.clone(), offset, length));
             offset += length;
         }
         Ok(parts)
@@ -109,27 +112,32 @@ impl Search {
 
     /// A point off the envelope can win once padding and query bytes count. So this takes each
     /// code's own envelope under each cap on L, and any point that needs no second segment.
-    fn shortlist<'a>(&self, candidates: &'a [Candidate], share: &BigRational) -> Vec<Choice<'a>> {
+    fn shortlist<'a>(
+        &self,
+        candidates: &'a [Candidate],
+        share: &BigRational,
+    ) -> Vec<Contender<'a>> {
         let indexed = || candidates.iter().enumerate();
         let exact = indexed().filter(|(_, one)| excess(&one.point, share).is_zero());
         let mut indices: BTreeSet<usize> = exact.map(|(index, _)| index).collect();
-        for &code in self.codes().iter().chain(&[Code::Broadcast]) {
+        // The codes without selectors are in every envelope, and the last has only them.
+        for code in self.codes().iter().map(Some).chain([None]) {
             for cap in (0..=limits::PACKETS.ilog2()).map(|bits| 1 << bits) {
                 let allowed = indexed().filter(|(_, Candidate { point, .. })| {
-                    (point.code == code || !point.code.has_selectors())
+                    (Some(&point.code) == code || !point.code.has_selectors())
                         && point.layout.packets() <= cap
                 });
                 let corners = envelope(allowed, |(_, one)| one.coordinates());
                 indices.extend(corners.into_iter().map(|(index, _)| index));
             }
         }
-        indices.into_iter().map(|index| Choice::new(&candidates[index], index, share)).collect()
+        indices.into_iter().map(|index| Contender::new(&candidates[index], index, share)).collect()
     }
 
-    /// `choices` are by rising memory, and `share` is M / K.
-    fn cheapest<'a>(&self, choices: &'a [Choice<'a>], share: f64, bytes: u64) -> Mix<'a> {
+    /// `contenders` are by rising memory, and `share` is M / K.
+    fn cheapest<'a>(&self, contenders: &'a [Contender<'a>], share: f64, bytes: u64) -> Mix<'a> {
         let (lows, highs) =
-            choices.split_at(choices.partition_point(|one| !one.excess.is_positive()));
+            contenders.split_at(contenders.partition_point(|one| !one.excess.is_positive()));
         let singles = lows.iter().map(|low| {
             let mix = vec![(low, bytes)];
             (self.rank(&mix, low.load), mix)
@@ -150,14 +158,14 @@ impl Search {
         best.1
     }
 
-    /// Shares a message between two choices so that the memory comes out right, if both can run so.
+    /// Shares a message between two contenders so that the memory comes out right, if both can run so.
     fn mix<'a>(
         &self,
-        low: &'a Choice<'a>,
-        high: &'a Choice<'a>,
+        low: &'a Contender<'a>,
+        high: &'a Contender<'a>,
         bytes: u64,
     ) -> Option<(Rank, Mix<'a>)> {
-        let packets = |choice: &Choice<'_>| choice.candidate.point.packets_per_cached();
+        let packets = |contender: &Contender<'_>| contender.candidate.point.packets_per_cached();
         let weight = -&low.excess * packets(high);
         let total = &weight + &high.excess * packets(low);
         let high_share = weight.to_f64()? / total.to_f64()?;
@@ -165,20 +173,21 @@ impl Search {
 
         let mix = vec![(low, bytes - high_bytes), (high, high_bytes)];
         let load = low.load * (1.0 - high_share) + high.load * high_share;
-        let runs = mix.iter().all(|(choice, length)| self.allows(&choice.candidate.point, *length));
+        let runs =
+            mix.iter().all(|(contender, length)| self.allows(&contender.candidate.point, *length));
         runs.then(|| (self.rank(&mix, load), mix))
     }
 
     fn rank(&self, mix: &Mix<'_>, load: f64) -> Rank {
-        let layouts = || mix.iter().map(|(choice, _)| &choice.candidate.point.layout);
-        let answers = mix.iter().map(|(choice, length)| choice.answer_bytes(*length)).sum();
+        let layouts = || mix.iter().map(|(contender, _)| &contender.candidate.point.layout);
+        let answers = mix.iter().map(|(contender, length)| contender.answer_bytes(*length)).sum();
         Rank {
             bytes: answers + self.upload_charge(mix, answers),
             load: (load * LOAD_RESOLUTION).round() as u64,
             parts: mix.len(),
             other_arrays: layouts().filter(|layout| !layout.array().is_plain()).count(),
             packets: layouts().map(|layout| layout.packets()).sum(),
-            indices: mix.iter().map(|(choice, _)| choice.index).collect(),
+            indices: mix.iter().map(|(contender, _)| contender.index).collect(),
         }
     }
 
@@ -188,18 +197,18 @@ impl Search {
     /// outweigh both the answers and a message.
     fn upload_charge(&self, mix: &Mix<'_>, answers: u128) -> u128 {
         let in_use = mix.iter().filter(|(_, length)| *length > 0);
-        let uploads = in_use.map(|(choice, _)| u128::from(choice.upload));
+        let uploads = in_use.map(|(contender, _)| u128::from(contender.upload));
         let first = uploads.clone().max().unwrap_or(0);
         let second = uploads.sum::<u128>() - first;
         let is_heavy = second > answers.max(self.message_bytes.unwrap_or(0).into());
-        match is_heavy || self.arrays == Arrays::FirstRelease {
-            true => first + second,
-            false => first + second.min(answers / SECOND_UPLOAD_DIVISOR),
+        if is_heavy || self.arrays == Arrays::FirstRelease {
+            return first + second;
         }
+        first + second.min(answers / SECOND_UPLOAD_DIVISOR)
     }
 }
 
-impl<'a> Choice<'a> {
+impl<'a> Contender<'a> {
     fn new(candidate: &'a Candidate, index: usize, share: &BigRational) -> Self {
         let Candidate { point, answers } = candidate;
         let site = point.site;
@@ -230,10 +239,11 @@ impl<'a> Choice<'a> {
 }
 
 /// A quick lower bound on the bytes of a mix.
-fn estimate(low: &Choice<'_>, high: &Choice<'_>, share: f64, bytes: u64) -> f64 {
+fn estimate(low: &Contender<'_>, high: &Contender<'_>, share: f64, bytes: u64) -> f64 {
     let high_bytes = bytes as f64 * (share - low.share) / (high.share - low.share);
     let low_bytes = bytes as f64 - high_bytes;
-    let upload = |choice: &Choice<'_>, length: f64| if length < 2.0 { 0 } else { choice.upload };
+    let upload =
+        |contender: &Contender<'_>, length: f64| if length < 2.0 { 0 } else { contender.upload };
     let upload = upload(low, low_bytes).max(upload(high, high_bytes));
     low.least_answer_bytes(low_bytes) + high.least_answer_bytes(high_bytes) + upload as f64
 }

@@ -1,13 +1,12 @@
 //! A code on an array at a site, and what it costs.
 
 use crate::array::family::Array;
-use crate::code::coding::{Code, Coding};
+use crate::code::Code;
 use crate::code::trust::Trust;
 use crate::fraction::{Fraction, ratio};
 use crate::limits::{self, within};
 use crate::plan::site::Site;
 use crate::query::error::QueryError;
-use crate::query::lanes::Lanes;
 use crate::query::layout::Layout;
 
 /// One (memory, load) pair.
@@ -28,41 +27,47 @@ impl Point {
         if !code.can_meet(site.trust) {
             return Err(QueryError::Malformed("the code cannot hold against so many databases"));
         }
-        let coding = coding(site, code);
-        let layout = coding.layout(array)?;
+        if code.has_selectors() && array.sums() == 0 {
+            return Err(QueryError::Malformed("a code needs a block to deliver"));
+        }
+        let rules = code.rules();
+        let layout = rules.layout(site.scope(), array)?;
         let array = layout.array();
-        let rows = coding.total_rows(&layout);
+        let rows = rules.total_rows(site.scope(), &layout);
         if layout.extras() && array.members() > site.users {
             return Err(QueryError::Malformed("a code with extras needs a user for each member"));
         }
-
-        if code == Code::Cia && site.users != 2 {
-            return Err(QueryError::Malformed("it is for two messages and two users"));
-        }
+        rules.check_users(site.users)?;
 
         // The last group may be short. Its sums of missing members are sent only for their extras.
         let users = if code.has_selectors() { site.users } else { 1 };
-        let sums_for = |users: u32| match layout.extras() && users > 0 {
-            true => array.sums().into(),
-            false => array.sums_of_first(users),
-        };
         let full_groups = u64::from(users / array.members());
         let rest = users % array.members();
-        let last_answers = rows * sums_for(rest);
+        let last_sums = if layout.extras() && rest > 0 {
+            array.sums().into()
+        } else {
+            array.sums_of_first(rest)
+        };
+        let last_answers = rows * last_sums;
         let group_answers =
             if full_groups > 0 { rows * u64::from(array.sums()) } else { last_answers };
         within("the answer packets for a stripe", group_answers, limits::ANSWER_PACKETS)?;
 
         let answers = full_groups * group_answers + last_answers;
         let point = Self { site, code, layout, answers, group_answers };
-        within("the bytes in a query", point.selector_bytes(), coding.selector_limit())?;
+        within("the bytes in a query", point.selector_bytes(), rules.selector_limit())?;
         Ok(point)
     }
 
-    /// A code without selectors, which can meet the trust of `site`.
-    pub(crate) fn plain(site: Site, code: Code) -> Self {
+    /// The point that caches nothing and sends every message. It fails at a site with spare databases.
+    pub(crate) fn broadcast(site: Site) -> Result<Self, QueryError> {
+        Self::new(site, Code::Broadcast, Array::plain(1, 0)?)
+    }
+
+    /// The point that caches everything.
+    pub(crate) fn cached(site: Site) -> Self {
         let array = Array::plain(1, 0).expect("it is the smallest array");
-        Self::new(site, code, array).expect("the limits on a site leave room for it")
+        Self::new(site, Code::Cached, array).expect("the limits on a site leave room for it")
     }
 
     /// The site that it is for.
@@ -76,8 +81,8 @@ impl Point {
     }
 
     /// Whether it needs the threshold code, or was planned for a site that does.
-    pub(crate) fn is_threshold(&self) -> bool {
-        self.code == Code::Threshold || self.site.trust != Trust::USUAL
+    pub(crate) fn needs_threshold(&self) -> bool {
+        self.code.combines_answers() || self.site.trust != Trust::USUAL
     }
 
     /// Its layout.
@@ -109,16 +114,21 @@ impl Point {
 
     /// Bytes of selectors for one database, when all ask.
     pub fn selector_bytes(&self) -> u64 {
-        (self.coding().selector_bits(&self.layout) * u64::from(self.site.users)).div_ceil(8)
+        (self.selector_bits() * u64::from(self.site.users)).div_ceil(8)
     }
 
-    pub(crate) fn coding(&self) -> Coding {
-        coding(self.site, self.code)
+    /// Bits of one request's selectors at one database.
+    pub(crate) fn selector_bits(&self) -> u64 {
+        self.code.rules().selector_bits(self.site.scope(), &self.layout)
     }
-}
 
-/// `code` at width 1.
-fn coding(site: Site, code: Code) -> Coding {
-    let Site { messages, databases, trust, .. } = site;
-    Coding { code, messages, databases, trust, lanes: Lanes::ONE }
+    /// The packets that all databases send for one sum and one lane.
+    pub(crate) fn total_rows(&self) -> u64 {
+        self.code.rules().total_rows(self.site.scope(), &self.layout)
+    }
+
+    /// The most packets that all databases may be asked for in one stripe of a batch.
+    pub(crate) fn answer_limit(&self) -> u64 {
+        self.code.rules().answer_limit(self.site.scope(), &self.layout)
+    }
 }

@@ -1,8 +1,8 @@
-//! The families of codes that a user can name.
+//! The sets of codes that a user can name.
 
 use std::fmt;
 
-use crate::code::coding::Code;
+use crate::code::Code;
 use crate::code::trust::Trust;
 
 /// The codes that a plan may use. Each scheme may also send a segment whole, or cache it whole.
@@ -34,11 +34,24 @@ pub enum Scheme {
 }
 
 impl Scheme {
+    /// Those that can be named in text.
+    pub(crate) const NAMED: [Self; 8] = [
+        Self::Best,
+        Self::Aligned,
+        Self::Compact,
+        Self::Product,
+        Self::Broadcast,
+        Self::Sealed,
+        Self::Cia,
+        Self::Threshold,
+    ];
+
     /// The scheme that it stands for at a site with `trust`.
     pub(crate) fn under(self, trust: Trust) -> Self {
         if self == Self::Best && trust != Trust::USUAL { Self::Threshold } else { self }
     }
 
+    /// Its codes with selectors.
     pub(crate) fn codes(self) -> &'static [Code] {
         match self {
             Self::Best => &[Code::Aligned, Code::Compact, Code::Product],
@@ -52,14 +65,33 @@ impl Scheme {
             Self::Threshold => &[Code::Threshold],
         }
     }
+
+    /// The code that it is named after, or the first that `Best` tries.
+    pub(crate) fn main_code(self) -> Code {
+        self.codes().first().copied().unwrap_or(Code::Broadcast)
+    }
+}
+
+#[doc(hidden)]
+impl Scheme {
+    /// Whether its requests are made on tickets, and never name a message.
+    pub fn is_sealed(self) -> bool {
+        self.main_code().uses_tickets()
+    }
+
+    /// Whether it has plans that a peer of the first release can run.
+    pub fn suits_first_release(self) -> bool {
+        self.main_code().is_in_first_release()
+    }
+
+    /// Whether a peer must know the threshold code for it, whatever the site's trust.
+    pub fn needs_threshold(self) -> bool {
+        self.main_code().combines_answers()
+    }
 }
 
 impl fmt::Display for Scheme {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.codes() {
-            [] => Code::Broadcast.fmt(f),
-            [code] | [code @ Code::Cia, ..] => code.fmt(f),
-            _ => f.pad("best"),
-        }
+        if *self == Self::Best { f.pad("best") } else { self.main_code().fmt(f) }
     }
 }

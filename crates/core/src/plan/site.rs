@@ -1,8 +1,10 @@
 //! The numbers that define a problem.
 
+use crate::code::scope::Scope;
 use crate::code::trust::Trust;
 use crate::limits::{self, within};
 use crate::plan::error::PlanError;
+use crate::query::lanes::Lanes;
 
 /// The paper's (K, Ku, N): messages in the library, users, and databases.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -86,10 +88,17 @@ impl Site {
         self.trust
     }
 
+    /// What a code runs with here, at width 1.
+    pub(crate) fn scope(self) -> Scope {
+        let Self { messages, databases, trust, .. } = self;
+        Scope { messages, databases, trust, lanes: Lanes::ONE }
+    }
+
     /// The same users and databases, with another K.
     #[doc(hidden)]
     pub fn with_messages(self, messages: u32) -> Result<Self, PlanError> {
-        Self::new(messages, 1, 2).map(|_| Self { messages, ..self })
+        Self::allowing_one_database(messages, self.users, self.databases)?;
+        Ok(Self { messages, ..self })
     }
 
     /// How many users are expected to ask in a round. Unless it was set, that is all of them.

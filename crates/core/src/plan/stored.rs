@@ -9,13 +9,12 @@ use crate::array::family::{Array, Family};
 use crate::array::grid::Grid;
 use crate::array::listed::Listed;
 use crate::array::subsets::Subsets;
-use crate::code::coding::Code;
+use crate::code::Code;
 use crate::fraction::{Fraction, ratio, whole};
-use crate::plan::first_release;
+use crate::plan::class_plan::Plan;
 use crate::plan::part::Part;
 use crate::plan::point::Point;
 use crate::plan::site::Site;
-use crate::plan::site_plan::Plan;
 use crate::reader::Reader;
 
 /// Version 1 has no number, and starts with K. Later ones start with this, which K never is.
@@ -25,30 +24,14 @@ const GRID: u32 = 1;
 const LISTED: u32 = 2;
 /// No typed memory has a longer numerator or denominator.
 const NUMBER_BYTES: u32 = 64;
-/// The no-privacy code is missing, so neither a cache file nor a coordinator can turn privacy off.
-const CODES: [Code; 8] = [
-    Code::Broadcast,
-    Code::Cached,
-    Code::Aligned,
-    Code::Compact,
-    Code::Product,
-    Code::Cia,
-    Code::Sealed,
-    Code::Threshold,
-];
 
 #[doc(hidden)]
 impl Plan {
-    /// The version of its stored form.
+    /// The version of its stored form. What a peer needs for it has names of its own.
     pub fn version(&self) -> u32 {
-        let site = self.site();
-        let is_first = !self.sealed
-            && site.asking == site.users
-            && self.parts.iter().all(first_release::knows);
-        let is_threshold = self.parts.iter().any(|part| part.point.is_threshold());
-        if is_threshold {
+        if self.needs_threshold() {
             3
-        } else if is_first {
+        } else if self.suits_first_release() {
             1
         } else {
             2
@@ -84,28 +67,18 @@ impl Plan {
     /// Reads the stored form of any version.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let mut reader = Reader(bytes);
-        let (version, asking) = match Reader(bytes).u32()? {
-            VERSIONED => {
-                reader.u32()?;
-                (reader.u32().filter(|version| (2..=3).contains(version))?, Some(reader.u32()?))
-            }
-            _ => (1, None),
-        };
-        let sealed = version > 1 && reader.u32()? == 1;
-        let [collude, spare] = if version > 2 { [reader.u32()?, reader.u32()?] } else { [1, 0] };
-        let new_site = if sealed { Site::allowing_one_database } else { Site::new };
-        let site = new_site(reader.u32()?, reader.u32()?, reader.u32()?).ok()?;
-        let site = site.with_asking(asking.unwrap_or(site.users)).ok()?;
-        let site = site.with_threshold(collude, spare).ok()?;
+        let version = read_version(&mut reader)?;
+        let (site, sealed) = read_site(&mut reader, version)?;
         let above = read_number(&mut reader)?;
         let memory = ratio(above, read_number(&mut reader).filter(|below| !below.is_zero())?);
 
         let mut parts: Vec<Part> = Vec::new();
         while !reader.0.is_empty() && parts.len() <= 2 {
-            let number = reader.u32()?;
-            let code = CODES.into_iter().find(|&code| code as u32 == number)?;
+            let code = Code::from_stored(reader.u32()?)?;
             // Any other code would need a sealed request's demand.
-            (!code.has_selectors() || sealed == (code == Code::Sealed)).then_some(())?;
+            if code.has_selectors() && code.uses_tickets() != sealed {
+                return None;
+            }
             let point = Point::new(site, code, read_array(&mut reader, version)?).ok()?;
             let packet_bytes = reader.u32()?;
             let length = reader.u64()?;
@@ -139,6 +112,29 @@ fn put_array(bytes: &mut Vec<u8>, array: &Array, version: u32) {
             put(bytes, listed.cells());
         }
     }
+}
+
+/// Leaves `reader` as it is for version 1, which has no number.
+fn read_version(reader: &mut Reader<'_>) -> Option<u32> {
+    if Reader(reader.0).u32()? != VERSIONED {
+        return Some(1);
+    }
+    reader.u32()?;
+    reader.u32().filter(|version| (2..=3).contains(version))
+}
+
+/// The site, and whether the plan is sealed.
+fn read_site(reader: &mut Reader<'_>, version: u32) -> Option<(Site, bool)> {
+    let asking = if version > 1 { Some(reader.u32()?) } else { None };
+    let sealed = version > 1 && reader.u32()? == 1;
+    let [collude, spare] = if version > 2 { [reader.u32()?, reader.u32()?] } else { [1, 0] };
+    let [messages, users, databases] = [reader.u32()?, reader.u32()?, reader.u32()?];
+    if databases < 2 && !sealed {
+        return None;
+    }
+    let site = Site::allowing_one_database(messages, users, databases).ok()?;
+    let site = site.with_asking(asking.unwrap_or(users)).ok()?;
+    Some((site.with_threshold(collude, spare).ok()?, sealed))
 }
 
 fn read_array(reader: &mut Reader<'_>, version: u32) -> Option<Array> {

@@ -1,24 +1,24 @@
 //! Closed forms: the lower bounds, and each scheme's load when nothing limits L.
 
+use std::cmp::Ordering;
+
 use num_bigint::BigInt;
 use num_rational::BigRational;
 use num_traits::{One, ToPrimitive, Zero};
 
-use crate::code::coding::Code;
+use crate::code::Code;
+use crate::code::ideal::{IdealPoint, single_user_load};
 use crate::fraction::{Fraction, ratio, whole};
 use crate::plan::envelope::envelope;
 use crate::plan::scheme::Scheme;
 use crate::plan::site::Site;
 
-/// The most terms taken of 1 + 1/N + 1/N² + …. The rest is below 2^-1023, and leaving it out keeps
-/// a bound a bound and its digits printable.
-const TERMS: u32 = 1024;
-
 /// No scheme with uncoded prefetching has a lower load at `memory`: the larger of the single-user
 /// bound (Tandon) and the optimum without privacy (Yu, Maddah-Ali and Avestimehr).
 pub fn lower_bound(site: Site, memory: &Fraction) -> Fraction {
     let share = &memory.0 / whole(site.messages);
-    let single_user = (BigRational::one() - &share) * series(site);
+    let single_user =
+        (BigRational::one() - &share) * single_user_load(site.messages, site.databases);
     Fraction(single_user.max(optimum_without_privacy(site, memory).0))
 }
 
@@ -51,48 +51,27 @@ pub fn load_between(corners: &[(Fraction, Fraction)], memory: &Fraction) -> Frac
 
 /// The (M, R) pairs that [`ideal_load`] joins.
 pub fn ideal_corners(site: Site, scheme: Scheme) -> Vec<(Fraction, Fraction)> {
-    let [k, users, n] = [site.messages, site.users, site.databases].map(i64::from);
-    let series = series(site);
-    let big = |point: [i64; 3]| point.map(BigInt::from);
-    // A point is (M / K, R), over a common denominator.
-    let point = |code: Code, t: i64| -> Option<[BigInt; 3]> {
-        let scaled = |above: BigInt, below: BigInt| {
-            [&below * (t * (t + 1)), above * (users * (users - t)), below * (users * (t + 1))]
-        };
-        match code {
-            Code::Aligned => Some(big([
-                t * (t + 1) * (n - 1),
-                users * (users - t) * (n - 1 + k),
-                users * ((n - 1) * (t + 1) + users - t),
-            ])),
-            Code::Cia => (t == 0 && k == 2 && users == 2).then(|| big([n - 1, 4 * (n + 1), 4 * n])),
-            Code::Compact => Some(scaled(n.into(), (n - 1).into())),
-            Code::Threshold => {
-                Some(scaled(n.into(), i64::from(site.trust.symbols(site.databases).max(1)).into()))
-            }
-            Code::Product if site.messages > TERMS => None,
-            Code::Product => Some(scaled(series.numer().clone(), series.denom().clone())),
-            _ => Some(scaled(1.into(), 1.into())),
-        }
-    };
-    let all = |&code: &Code| (0..users).filter_map(move |t| point(code, t));
-    let mut points: Vec<[BigInt; 3]> = vec![big([1, 0, 1])];
-    points.extend((site.spare() == 0 || scheme == Scheme::Broadcast).then(|| big([0, k, 1])));
-    points.extend(scheme.under(site.trust).codes().iter().flat_map(all));
-    points.sort_by(|a, b| {
-        (&a[0] * &b[2]).cmp(&(&b[0] * &a[2])).then_with(|| (&a[1] * &b[2]).cmp(&(&b[1] * &a[2])))
-    });
-    let pair = |[x, y, w]: [BigInt; 3]| (Fraction(ratio(x * k, w.clone())), Fraction(ratio(y, w)));
-    envelope(points.into_iter(), Clone::clone).into_iter().map(pair).collect()
+    let mut codes = vec![Code::Cached];
+    if Code::Broadcast.can_meet(site.trust) || scheme == Scheme::Broadcast {
+        codes.push(Code::Broadcast);
+    }
+    codes.extend(scheme.under(site.trust).codes());
+
+    let mut points: Vec<IdealPoint> = Vec::new();
+    for code in codes {
+        points.extend(code.rules().ideal_points(site.scope(), site.users));
+    }
+    points.sort_by(by_memory_and_load);
+
+    let mut corners = Vec::new();
+    for [x, y, w] in envelope(points.into_iter(), Clone::clone) {
+        corners.push((Fraction(ratio(x * site.messages, w.clone())), Fraction(ratio(y, w))));
+    }
+    corners
 }
 
-/// 1 + 1/N + … + 1/N^(K − 1).
-fn series(site: Site) -> BigRational {
-    if site.databases == 1 {
-        return whole(site.messages);
-    }
-    let last = BigInt::from(site.databases).pow(site.messages.min(TERMS) - 1);
-    ratio(&last * site.databases - 1, last * (site.databases - 1))
+fn by_memory_and_load([ax, ay, aw]: &IdealPoint, [bx, by, bw]: &IdealPoint) -> Ordering {
+    (ax * bw).cmp(&(bx * aw)).then_with(|| (ay * bw).cmp(&(by * aw)))
 }
 
 /// The chance that random subsets of `users` users, of sizes `a` and `b`, do not meet.

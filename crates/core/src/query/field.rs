@@ -44,6 +44,11 @@ impl Field {
         })
     }
 
+    /// Each element times `factor`.
+    pub(crate) fn multiples(self, factor: u32) -> Vec<u32> {
+        (0..self.size()).map(|element| self.multiply(factor, element)).collect()
+    }
+
     /// The element that gives 1 when it is multiplied by `element`, which is not 0.
     pub(crate) fn inverse(self, element: u32) -> u32 {
         let inverse = (1..self.size()).find(|&other| self.multiply(element, other) == 1);

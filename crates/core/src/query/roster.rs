@@ -113,9 +113,11 @@ impl Roster {
                 Some(before) => Group {
                     first_request: before.first_request + before.members().len() as u32,
                     first_sum: before.end_sum(),
-                    lists: match self.0.contains(&index) {
-                        true => self.lists(array, index, every_sum),
-                        false => before.lists,
+                    // The same members ask, unless one's requests ended with the group before.
+                    lists: if self.0.contains(&index) {
+                        self.lists(array, index, every_sum)
+                    } else {
+                        before.lists
                     },
                 },
             };
@@ -135,7 +137,9 @@ impl Roster {
         let sums: Vec<u32> = (0..array.sums()).filter(is_sent).collect();
         let mut positions = vec![0; u16::try_from(array.sums()).unwrap_or(0).into()];
         if !positions.is_empty() {
-            sums.iter().zip(0..).for_each(|(&sum, position)| positions[sum as usize] = position);
+            for (&sum, position) in sums.iter().zip(0..) {
+                positions[sum as usize] = position;
+            }
         }
         Arc::new(Lists {
             positions,

@@ -17,6 +17,9 @@ pub enum Rows {
 }
 
 impl Rows {
+    /// Those of a database that is asked nothing.
+    pub(crate) const NONE: Self = Self::Apart(0..0);
+
     /// How many rows there are.
     pub fn count(&self) -> u64 {
         match self {

@@ -17,25 +17,21 @@ pub(crate) struct Selectors {
     pub(crate) bytes: Bytes,
 }
 
+/// Selectors that are still being listed. It has no `Debug`, so it cannot reach a log.
+pub(crate) struct Packer {
+    width: u32,
+    bytes: Vec<u8>,
+    /// The bits that do not yet fill four bytes, and how many they are.
+    pending: u64,
+    pending_bits: u32,
+}
+
 impl Selectors {
+    /// `values` run from 0 to `largest`.
     pub(crate) fn pack(largest: u32, values: impl Iterator<Item = u32>) -> Self {
-        let width = width(largest);
-        let mut bytes: Vec<u8> = Vec::new();
-        let mut pending: u64 = 0;
-        let mut bits: u32 = 0;
-        values.for_each(|value| {
-            pending |= u64::from(value) << bits;
-            bits += width;
-            while bits >= 8 {
-                bytes.push(pending as u8);
-                pending >>= 8;
-                bits -= 8;
-            }
-        });
-        if bits > 0 {
-            bytes.push(pending as u8);
-        }
-        Self { width, bytes: bytes.into() }
+        let mut packer = Packer::new(largest);
+        packer.extend(values);
+        packer.finish()
     }
 
     #[inline]
@@ -53,5 +49,35 @@ impl Selectors {
             None => rest.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
         };
         (word >> (bits.start % 8) & ((1 << bits.len()) - 1)) as u32
+    }
+}
+
+impl Packer {
+    /// For selectors that run from 0 to `largest`.
+    pub(crate) fn new(largest: u32) -> Self {
+        Self { width: width(largest), bytes: Vec::new(), pending: 0, pending_bits: 0 }
+    }
+
+    #[inline]
+    pub(crate) fn extend(&mut self, values: impl IntoIterator<Item = u32>) {
+        // Copies can stay in registers, and `for_each` runs nested iterators as nested loops.
+        let Self { width, mut pending, mut pending_bits, .. } = *self;
+        values.into_iter().for_each(|value| {
+            pending |= u64::from(value) << pending_bits;
+            pending_bits += width;
+            if pending_bits >= u32::BITS {
+                self.bytes.extend_from_slice(&(pending as u32).to_le_bytes());
+                pending >>= u32::BITS;
+                pending_bits -= u32::BITS;
+            }
+        });
+        self.pending = pending;
+        self.pending_bits = pending_bits;
+    }
+
+    pub(crate) fn finish(mut self) -> Selectors {
+        let last_bytes = self.pending_bits.div_ceil(8) as usize;
+        self.bytes.extend_from_slice(&self.pending.to_le_bytes()[..last_bytes]);
+        Selectors { width: self.width, bytes: self.bytes.into() }
     }
 }

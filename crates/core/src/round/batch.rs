@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::array::family::Array;
-use crate::code::coding::{Code, Coding};
-use crate::code::threshold::Threshold;
+use crate::code::Code;
+use crate::code::ramp::Threshold;
+use crate::code::scope::Scope;
 use crate::fraction::{Fraction, ratio};
 use crate::library::id::ClassId;
 use crate::limits;
@@ -28,7 +28,7 @@ const WHOLE_PACKET_BYTES: u64 = 256 << 10;
 pub struct Batch {
     class: ClassId,
     pub(crate) part: Part,
-    pub(crate) coding: Coding,
+    pub(crate) scope: Scope,
     /// For each database.
     pub(crate) shapes: Arc<[Shape]>,
 }
@@ -55,29 +55,24 @@ impl Batch {
         lanes: Lanes,
         roster: Roster,
     ) -> Result<Self, QueryError> {
-        let coding = Coding { lanes, ..part.point.coding() };
+        let scope = Scope { lanes, ..part.point.site.scope() };
         let segment = part.segment.tight();
-        // A user takes the extras of every sum from the rows that name one message. The first
-        // release answers every sum of the other rows too, so a roster that it knows does the same.
-        let shape = |database: u32| {
-            let rows = coding.rows(database);
-            let is_wanted = matches!(rows, Rows::Apart(_)) || first_release::counts(&roster);
-            Shape::new(
-                segment.clone(),
-                roster.clone(),
-                rows,
-                segment.layout().extras() && is_wanted,
-            )
-        };
-        let shapes: Result<Arc<[Shape]>, QueryError> = (0..coding.databases).map(shape).collect();
-        Ok(Self { class, part: part.clone(), coding, shapes: shapes? })
+        let mut shapes = Vec::new();
+        for database in 0..scope.databases {
+            let rows = part.point.code.rules().rows(scope, database);
+            // A user takes the extras of every sum from the rows that name one message. The first
+            // release answers every sum of the other rows too, so a roster that it knows does the same.
+            let every_sum = segment.layout().extras()
+                && (matches!(rows, Rows::Apart(_)) || first_release::counts(&roster));
+            shapes.push(Shape::new(segment.clone(), roster.clone(), rows, every_sum)?);
+        }
+        Ok(Self { class, part: part.clone(), scope, shapes: shapes.into() })
     }
 
     /// The plain bytes of `part` from the messages of `lanes`, in place of its code. The lanes are
     /// either the one of width 1, or have one message each.
     pub fn whole(class: ClassId, part: &Part, lanes: Lanes) -> Result<Self, QueryError> {
-        let array = Array::plain(1, 0)?;
-        let mut broadcast = Point::new(part.point.site, Code::Broadcast, array)?;
+        let mut broadcast = Point::broadcast(part.point.site)?;
         broadcast.answers = lanes.columns(part.point.site.messages).into();
         broadcast.group_answers = broadcast.answers;
         let part = Part::sized(broadcast, part.segment.offset(), part.segment.length());
@@ -86,7 +81,7 @@ impl Batch {
 
     /// The lanes that it asks.
     pub fn lanes(&self) -> Lanes {
-        self.coding.lanes
+        self.scope.lanes
     }
 
     /// The size class that it asks.
@@ -126,12 +121,15 @@ impl Batch {
 
     /// Set if the answers must be combined before they are decoded.
     pub fn threshold(&self) -> Option<Threshold> {
-        self.coding.threshold()
+        if !self.code().combines_answers() {
+            return None;
+        }
+        Threshold::new(self.scope.databases, self.scope.trust)
     }
 
     /// How many of its databases it can do without.
     pub fn spare(&self) -> u32 {
-        if self.code() == Code::Threshold { self.coding.trust.spare } else { 0 }
+        if self.code().combines_answers() { self.scope.trust.spare } else { 0 }
     }
 
     /// For each database, the packets that stand for it in each stripe that is decoded. Under `threshold`
@@ -154,14 +152,14 @@ impl Batch {
 
     /// Bytes that its combined answers take, if it has such.
     pub fn combined_bytes(&self) -> u64 {
-        let packets = if self.code() == Code::Threshold { self.decoded_packets().sum() } else { 0 };
+        let packets = if self.code().combines_answers() { self.decoded_packets().sum() } else { 0 };
         packets * self.segment().packet_total()
     }
 
     /// Whether every equation adds two databases' whole answers. Each answer's difference from the
     /// first database's then decodes as well, and the first need not be passed on.
     pub fn decodes_from_differences(&self) -> bool {
-        self.code() == Code::Compact
+        self.code().decodes_from_differences()
     }
 
     /// The seat of `user` in `group`, if its member asks there.
@@ -229,8 +227,10 @@ impl Batches {
                 seats.extend((0..count).map(|group| (run, group)));
             }
         }
-        let of_lanes = |index: usize| by_run.iter().map(move |batches| batches[index].clone());
-        let list = (0..by_run[0].len()).flat_map(of_lanes).collect();
+        let mut list = Vec::new();
+        for run_of_lanes in 0..by_run[0].len() {
+            list.extend(by_run.iter().map(|batches| batches[run_of_lanes].clone()));
+        }
         Self {
             list,
             is_whole,
@@ -268,25 +268,20 @@ struct QueryLimits {
 
 impl QueryLimits {
     fn new(part: &Part, lanes: Lanes, roster: &Roster, most_requests: u32) -> Self {
-        let coding = part.point.coding();
-        let layout = &part.point.layout;
+        let point = &part.point;
+        let layout = &point.layout;
         let packet_bytes = u64::from(part.segment.tight().packet_bytes());
-        let mut packets = limits::ANSWER_PACKETS.min(limits::STRIPE_BYTES / packet_bytes);
-        // A database sends no more than its library for one query. Other codes never ask for more.
-        let library_packets = u64::from(coding.messages) * u64::from(layout.packets());
-        match coding.code {
-            Code::Sealed => packets = packets.min(library_packets),
-            Code::Threshold => packets = packets.min(library_packets * u64::from(coding.databases)),
-            _ => {}
-        }
-        let sums_of_one_lane = packets / coding.total_rows(layout).max(1);
+        let packets = limits::ANSWER_PACKETS
+            .min(limits::STRIPE_BYTES / packet_bytes)
+            .min(point.answer_limit());
+        let sums_of_one_lane = packets / point.total_rows().max(1);
         let largest_group = roster.groups(layout.array(), layout.extras()).next();
         let group_sums = largest_group.map_or(0, |group| group.sums().len() as u64);
         let most_lanes = (sums_of_one_lane / group_sums.max(1)).clamp(1, lanes.count().into());
 
-        let selector_bytes =
-            coding.selector_limit().min(limits::selector_bytes(coding.messages, most_requests));
-        let by_selectors = selector_bytes * 8 / coding.selector_bits(layout).max(1);
+        let database_limit = limits::selector_bytes(point.site.messages, most_requests);
+        let selector_bytes = point.code.rules().selector_limit().min(database_limit);
+        let by_selectors = selector_bytes * 8 / point.selector_bits().max(1);
         // The two users of a coded cache are decoded from each other's packets, so they stay together.
         let fewest = if layout.is_coded() { 2 } else { 1 };
         Self {
@@ -325,11 +320,14 @@ impl QueryLimits {
         }
         let askers: Vec<usize> =
             (0..run.counts().len()).filter(|&member| run.counts()[member] > 0).collect();
-        let only = |members: &[usize]| {
+        let mut rosters = Vec::new();
+        for members in askers.chunks(self.requests as usize) {
             let mut counts = vec![0; run.counts().len()];
-            members.iter().for_each(|&member| counts[member] = 1);
-            Roster::new(counts)
-        };
-        askers.chunks(self.requests as usize).map(only).collect()
+            for &member in members {
+                counts[member] = 1;
+            }
+            rosters.push(Roster::new(counts));
+        }
+        rosters
     }
 }

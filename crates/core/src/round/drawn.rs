@@ -2,14 +2,13 @@
 
 use std::fmt;
 
-use rand::rngs::{StdRng, SysError, SysRng};
-use rand::{RngExt, SeedableRng};
+use rand::rngs::SysError;
 
-use crate::code::draw::{Demand, Demands, Draws};
+use crate::code::choices::{Choices, Given, Random};
+use crate::code::demands::{Demand, Demands};
+use crate::code::rules::Draws;
 use crate::library::id::ClassId;
-use crate::query::bitmap::Bitmap;
-use crate::query::request::Query;
-use crate::round::batch::Batch;
+use crate::query::Query;
 use crate::round::schedule::Schedule;
 use crate::round::share::Booking;
 use crate::xor::recipe::Recipe;
@@ -20,33 +19,7 @@ pub struct Round {
     schedule: Schedule,
     demands: Vec<u32>,
     /// For each batch.
-    draws: Vec<Draws>,
-}
-
-/// Uniform choices. A round makes one for each selector, so none of the generator's bits is wasted.
-struct Choices {
-    generator: StdRng,
-    word: u64,
-    /// How many of the word's bits are unused.
-    bits: u32,
-}
-
-impl Choices {
-    #[inline]
-    fn below(&mut self, bound: u32) -> u32 {
-        if !bound.is_power_of_two() {
-            return self.generator.random_range(0..bound);
-        }
-        let needed = bound.ilog2();
-        if self.bits < needed {
-            self.word = self.generator.random();
-            self.bits = u64::BITS;
-        }
-        let choice = self.word as u32 & (bound - 1);
-        self.word >>= needed;
-        self.bits -= needed;
-        choice
-    }
+    draws: Vec<Box<dyn Draws>>,
 }
 
 impl Round {
@@ -62,9 +35,7 @@ impl Round {
 
     /// It is not generic, so it is compiled here, where even a debug build is optimised.
     fn draw_for(schedule: Schedule, demands: Vec<Demand>) -> Result<Self, SysError> {
-        let mut choices =
-            Choices { generator: StdRng::try_from_rng(&mut SysRng)?, word: 0, bits: 0 };
-        Ok(Self::with_choices(schedule, &demands, |below| choices.below(below)))
+        Ok(Self::new(schedule, &demands, &mut Random::new()?))
     }
 
     /// A round whose every random choice, a number below the argument, comes from `choose`. It is
@@ -72,28 +43,32 @@ impl Round {
     pub fn with_choices(
         schedule: Schedule,
         demands: &[impl Into<Demand> + Clone],
-        mut choose: impl FnMut(u32) -> u32,
+        choose: impl FnMut(u32) -> u32,
     ) -> Self {
-        assert_eq!(demands.len(), schedule.pieces(), "a demand for each piece");
         let demands: Vec<Demand> = demands.iter().cloned().map(Into::into).collect();
-        let dummies =
-            |batch: &Batch| Demands::dummies(batch.coding, batch.roster().requests() as usize);
-        let mut seated: Vec<Demands> = schedule.batches().iter().map(dummies).collect();
+        Self::new(schedule, &demands, &mut Given(choose))
+    }
+
+    fn new(schedule: Schedule, demands: &[Demand], choices: &mut dyn Choices) -> Self {
+        assert_eq!(demands.len(), schedule.pieces(), "a demand for each piece");
+        let mut seated: Vec<Demands> = Vec::new();
+        for batch in schedule.batches() {
+            seated.push(Demands::dummies(batch.scope, batch.roster().requests() as usize));
+        }
         for Booking { piece, batch, seat, .. } in schedule.bookings(0..demands.len()) {
             seated[*batch].set(seat.request(), &demands[*piece]);
         }
         for bookings in schedule.paired_dummies() {
-            let messages = schedule.batches()[bookings[0].batch].coding.messages;
-            let dummy =
-                Demand { message: 0, sealed: Some(Bitmap::new(messages, |_| choose(2) == 1)) };
+            let messages = schedule.batches()[bookings[0].batch].scope.messages;
+            let dummy = Demand { message: 0, sealed: Some(choices.bitmap(messages)) };
             for Booking { batch, seat, .. } in bookings {
                 seated[*batch].set(seat.request(), &dummy);
             }
         }
-        let draw = |(batch, demands): (&Batch, Demands)| {
-            Draws::new(batch.part.point.layout.slots(), demands, &mut choose)
-        };
-        let draws = schedule.batches().iter().zip(seated).map(draw).collect();
+        let mut draws = Vec::new();
+        for (batch, demands) in schedule.batches().iter().zip(seated) {
+            draws.push(batch.code().rules().draw(demands, batch.segment().layout(), choices));
+        }
         Self { schedule, demands: demands.iter().map(|demand| demand.message).collect(), draws }
     }
 
@@ -105,11 +80,14 @@ impl Round {
     /// The queries for `database`, one for each batch that it has something to send for, each with
     /// the class that it is for.
     pub fn queries(&self, database: u32) -> Vec<(ClassId, Query)> {
-        let query = |(batch, draws): (&Batch, &Draws)| {
+        let mut queries = Vec::new();
+        for (batch, draws) in self.schedule.batches().iter().zip(&self.draws) {
             let shape = &batch.shapes[database as usize];
-            (shape.answer_bytes() > 0).then(|| (batch.class(), draws.query(shape, database)))
-        };
-        self.schedule.batches().iter().zip(&self.draws).filter_map(query).collect()
+            if shape.answer_bytes() > 0 {
+                queries.push((batch.class(), draws.query(shape, database)));
+            }
+        }
+        queries
     }
 
     /// How one of its schedule's bookings is decoded.

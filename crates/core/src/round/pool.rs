@@ -3,14 +3,22 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use crate::code::coding::Code;
 use crate::library::id::ClassId;
 use crate::limits::{self, TooLarge, within};
+use crate::plan::class_plan::Plan;
 use crate::plan::part::Part;
-use crate::plan::site_plan::Plan;
 use crate::query::lanes::Lanes;
 use crate::query::roster::Roster;
 use crate::round::request::{Absent, Request};
+
+/// The most that a round downloads of a segment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cap {
+    /// Its K messages, which are sent whole in place of a code that would cost more.
+    Library,
+    /// Every segment runs its own code, whatever that costs.
+    None,
+}
 
 /// The requests on one segment with the same lanes, whatever their plans.
 pub(super) struct Pool<'a> {
@@ -36,15 +44,16 @@ pub(super) struct Pooled<'a> {
 }
 
 /// Sorts `requests` into pools. The order depends on the segments and lanes alone, and not on whose
-/// requests came first. With `may_send_whole`, one that names every message keeps its lanes under any
+/// requests came first. With a cap, one that names every message keeps its lanes under any
 /// code, since its messages can be sent as they are.
-pub(super) fn pools<'a>(requests: &[Request<'a>], may_send_whole: bool) -> Vec<Pool<'a>> {
+pub(super) fn pools<'a>(requests: &[Request<'a>], cap: Cap) -> Vec<Pool<'a>> {
     let mut pools: Vec<Pool<'a>> = Vec::new();
     let mut first_piece = 0;
     for request in requests {
         let end = first_piece + request.lanes.count() as usize;
         for (place, part) in request.plan.parts().iter().enumerate() {
-            let is_whole = may_send_whole && names_every_message(request.plan, part, request.lanes);
+            let is_whole =
+                cap == Cap::Library && names_every_message(request.plan, part, request.lanes);
             let lanes =
                 if is_whole || part.point.code.has_lanes() { request.lanes } else { Lanes::ONE };
             let new = Pool {
@@ -55,12 +64,16 @@ pub(super) fn pools<'a>(requests: &[Request<'a>], may_send_whole: bool) -> Vec<P
                 requests: Vec::new(),
             };
             let index = pools.iter().position(|pool| pool.joins(&new)).unwrap_or(pools.len());
-            pools.extend((index == pools.len()).then_some(new));
+            if index == pools.len() {
+                pools.push(new);
+            }
             pools[index].add(*request, place, first_piece..end);
         }
         first_piece = end;
     }
-    pools.iter_mut().for_each(Pool::sort);
+    for pool in &mut pools {
+        pool.sort();
+    }
     pools.sort_by_cached_key(Pool::order);
     pools
 }
@@ -77,7 +90,9 @@ pub(super) fn paired_dummies<'a>(requests: &[Request<'a>]) -> Result<Vec<Request
         let alike: Vec<&Request<'a>> = rest.extract_if(.., is_alike).collect();
         let users = alike.iter().map(|one| one.plan.site().users()).max().unwrap_or(0);
         let mut counts: Vec<u32> = vec![0; users as usize];
-        alike.iter().for_each(|one| counts[one.user as usize] += one.lanes.count());
+        for request in &alike {
+            counts[request.user as usize] += request.lanes.count();
+        }
         let most = counts.iter().copied().max().unwrap_or(0);
         check_seats(dummies.len() as u64 + u64::from(users) * u64::from(most))?;
         for (user, count) in (0..).zip(counts) {
@@ -92,13 +107,13 @@ pub(super) fn check_seats(seats: u64) -> Result<(), TooLarge> {
 }
 
 fn pairs_seats(plan: &Plan) -> bool {
-    plan.parts().iter().filter(|part| part.point.code == Code::Sealed).count() > 1
+    plan.parts().iter().filter(|part| part.point.code.uses_tickets()).count() > 1
 }
 
 /// Each lane then has one message, so there is no demand to hide.
 fn names_every_message(plan: &Plan, part: &Part, lanes: Lanes) -> bool {
     let is_widest = lanes.width() > 1 && lanes.width() == plan.site().messages();
-    is_widest && !plan.is_sealed() && plan.site().spare() == 0 && part.point.code != Code::Cached
+    is_widest && !plan.is_sealed() && plan.site().spare() == 0 && !part.point.code.sends_nothing()
 }
 
 impl<'a> Pool<'a> {
@@ -150,9 +165,9 @@ impl<'a> Pool<'a> {
 
     fn add(&mut self, request: Request<'a>, place: usize, pieces: Range<usize>) {
         let each = self.lanes.count() as usize;
-        let pooled =
-            |first: usize| Pooled { request, place, pieces: first..first + each, earlier: 0 };
-        self.requests.extend(pieces.step_by(each).map(pooled));
+        for first in pieces.step_by(each) {
+            self.requests.push(Pooled { request, place, pieces: first..first + each, earlier: 0 });
+        }
         if request.plan.site().users() > self.plan.site().users() {
             self.plan = request.plan;
             self.place = place;

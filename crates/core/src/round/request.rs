@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::library::id::ClassId;
-use crate::plan::site_plan::Plan;
+use crate::plan::class_plan::Plan;
 use crate::query::lanes::Lanes;
 
 /// That a user wants one message in each of some lanes, but not which. Each of those is a piece.

@@ -9,12 +9,12 @@ use crate::fraction::{Fraction, ratio};
 use crate::library::class::ClassSize;
 use crate::library::id::ClassId;
 use crate::limits;
-use crate::plan::site_plan::Plan;
+use crate::plan::class_plan::Plan;
 use crate::query::error::QueryError;
 use crate::query::lanes::Lanes;
 use crate::query::roster::Roster;
 use crate::round::batch::{Batch, Batches};
-use crate::round::pool::{Pool, Pooled, check_seats, paired_dummies, pools};
+use crate::round::pool::{Cap, Pool, Pooled, check_seats, paired_dummies, pools};
 use crate::round::request::{Absent, Request};
 use crate::round::share::{Booking, Share};
 
@@ -48,12 +48,12 @@ impl Schedule {
         absent: Absent,
         most_requests: u32,
     ) -> Result<Self, QueryError> {
-        Self::build(requests, absent, true, most_requests)
+        Self::build(requests, absent, Cap::Library, most_requests)
     }
 
     /// As [`Self::new`], but every segment runs its own code, whatever that costs.
     pub fn uncapped(requests: &[Request<'_>], absent: Absent) -> Result<Self, QueryError> {
-        Self::build(requests, absent, false, limits::USERS as u32)
+        Self::build(requests, absent, Cap::None, limits::USERS as u32)
     }
 
     /// A steady round, in which every member has one request of `width` whatever is asked. Each of
@@ -132,12 +132,13 @@ impl Schedule {
 
     /// About how much memory its draws and queries take.
     pub fn draw_bytes(&self) -> u64 {
-        let of_batch = |batch: &Batch| {
+        let mut bytes = 0;
+        for batch in &self.batches {
             let each = REQUEST_BYTES + LANE_BYTES * u64::from(batch.lanes().count());
             let selectors: u64 = batch.shapes().iter().map(|shape| shape.selector_bytes()).sum();
-            selectors + batch.roster().requests() * each
-        };
-        self.batches.iter().map(of_batch).sum()
+            bytes += selectors + batch.roster().requests() * each;
+        }
+        bytes
     }
 
     fn empty(size: ClassSize, pieces: usize, dummies: usize) -> Self {
@@ -148,7 +149,7 @@ impl Schedule {
     fn build(
         requests: &[Request<'_>],
         absent: Absent,
-        capped: bool,
+        cap: Cap,
         most_requests: u32,
     ) -> Result<Self, QueryError> {
         let sizes = requests.iter().map(|request| request.plan.size());
@@ -158,30 +159,31 @@ impl Schedule {
         let dummies = if absent == Absent::Filled { paired_dummies(requests)? } else { Vec::new() };
 
         let mut schedule = Self::empty(size, pieces, dummies.len());
-        let pools = pools(&[requests, &dummies].concat(), capped);
+        let pools = pools(&[requests, &dummies].concat(), cap);
         let same_segment =
             |a: &Pool<'_>, b: &Pool<'_>| a.class == b.class && a.part().joins(b.part());
         for pools in pools.chunk_by(same_segment) {
-            schedule.add_segment(pools, absent, capped, most_requests)?;
+            schedule.add_segment(pools, absent, cap, most_requests)?;
         }
-        schedule.bookings.iter_mut().for_each(|parts| parts.sort_by_key(|booking| booking.part));
+        for parts in &mut schedule.bookings {
+            parts.sort_by_key(|booking| booking.part);
+        }
         Ok(schedule)
     }
 
-    /// Adds the pools of one segment, which differ in their lanes. If `capped`, they download at most
-    /// its K messages together.
+    /// Adds the pools of one segment, which differ in their lanes. The cap is for all of them together.
     fn add_segment(
         &mut self,
         pools: &[Pool<'_>],
         absent: Absent,
-        capped: bool,
+        cap: Cap,
         most_requests: u32,
     ) -> Result<(), QueryError> {
         let first = &pools[0];
         let point = &first.part().point;
-        let may_send_whole = capped && first.part().may_send_whole();
+        let may_send_whole = cap == Cap::Library && first.part().may_send_whole();
         let all_packets = u64::from(point.site.messages) * u64::from(point.layout.packets());
-        let mut room = if may_send_whole { all_packets } else { u64::MAX };
+        let mut packets_left = if may_send_whole { all_packets } else { u64::MAX };
 
         let mut coded: Vec<Batches> = Vec::new();
         for pool in pools {
@@ -191,16 +193,27 @@ impl Schedule {
             } else if may_send_whole && uploads_too_much(pool, &roster) {
                 None
             } else {
-                Batches::coded(pool.class, pool.part(), pool.lanes, &roster, most_requests, room)?
+                Batches::coded(
+                    pool.class,
+                    pool.part(),
+                    pool.lanes,
+                    &roster,
+                    most_requests,
+                    packets_left,
+                )?
             };
-            let Some(batches) = batches.filter(|batches| batches.packets() <= room) else { break };
-            room -= batches.packets();
+            let Some(batches) = batches.filter(|batches| batches.packets() <= packets_left) else {
+                break;
+            };
+            packets_left -= batches.packets();
             coded.push(batches);
         }
 
         if coded.len() < pools.len() {
             let whole = Batches::whole(first.class, first.part(), Lanes::ONE)?;
-            pools.iter().for_each(|pool| self.seat(pool, &whole));
+            for pool in pools {
+                self.seat(pool, &whole);
+            }
             self.append(whole, first.plan, first.place);
             return Ok(());
         }
@@ -259,7 +272,7 @@ impl Schedule {
 fn uploads_too_much(pool: &Pool<'_>, roster: &Roster) -> bool {
     let point = &pool.part().point;
     let length = pool.part().segment.length();
-    let selector_bits = point.coding().selector_bits(&point.layout) * roster.requests();
+    let selector_bits = point.selector_bits() * roster.requests();
     let upload = u64::from(point.site.databases) * selector_bits / 8;
     let is_unplanned = roster.requests() > point.site.users.into() && length > 0;
     is_unplanned && upload > u64::from(point.site.messages) * length

@@ -1,7 +1,7 @@
 //! What one user lacks of one segment of a piece, and where in a round's answers that lies.
 
+use crate::plan::class_plan::Plan;
 use crate::plan::part::Part;
-use crate::plan::site_plan::Plan;
 use crate::query::segment::{Segment, Stripe};
 use crate::xor::decode::Feed;
 use crate::xor::fold::{Keep, Seat, cut};
@@ -105,7 +105,9 @@ impl Folding {
         let mut bytes = Vec::new();
         if share.of_messages.is_some() {
             let plain = answers.iter().flat_map(|answer| answer.chunks(stripe.packet_bytes));
-            plain.take(packets.end).skip(packets.start).for_each(|packet| bytes.extend(packet));
+            for packet in plain.take(packets.end).skip(packets.start) {
+                bytes.extend(packet);
+            }
         } else {
             seat.fold(&self.recipe, stripe, answers, packets, &mut bytes);
         }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use crate::library::id::ClassId;
 use crate::limits;
+use crate::plan::class_plan::Plan;
 use crate::plan::part::Part;
-use crate::plan::site_plan::Plan;
 use crate::round::schedule::Schedule;
 
 /// The share of the rate that answers may take, less so many bytes a second for each database. The rest
@@ -62,21 +62,10 @@ impl SteadyShape {
         window: Duration,
     ) -> Result<Self, SteadyError> {
         let [plan] = plans else { return Err(SteadyError::Classes(plans.len())) };
-        let codes = plan.parts().iter().map(|part| part.point.code);
-        let mut unfit = codes.filter(|code| code.has_selectors() && !code.has_lanes());
-        if let Some(code) = unfit
-            .next()
-            .map(|code| code.to_string())
-            .or(plan.is_sealed().then(|| "sealed".to_owned()))
-        {
-            return Err(SteadyError::Code(code));
-        }
+        check_lanes(plan)?;
 
-        let idle = |width: u32| {
-            let schedule = Schedule::steady(ClassId::NONE, plan, width, limits::USERS as u32, &[]);
-            schedule.expect("a plan's group fits a query")
-        };
-        let narrowest = idle(1);
+        let narrowest = Schedule::steady(ClassId::NONE, plan, 1, limits::USERS as u32, &[])
+            .expect("a plan's group fits a query");
         let with_lanes = narrowest.batches().iter().filter(|batch| batch.code().has_lanes());
         let lane_bytes: u64 = with_lanes.map(|batch| batch.answer_bytes()).sum();
         let other_bytes = narrowest.answer_bytes() - lane_bytes;
@@ -120,28 +109,50 @@ impl SteadyShape {
         let users = plan.site().users();
         let with_lanes = plan.parts().iter().filter(|part| part.point.code.has_lanes());
         let members = with_lanes.map(members).min().unwrap_or(users).min(users);
-        let is_idle = |member: u32| -> f64 {
-            let others = users - users / members - u32::from(member < users % members);
-            (0..asking)
-                .map(|picked| f64::from(others.saturating_sub(picked)) / f64::from(users - picked))
-                .product()
-        };
-        let busy_members: f64 = (0..members).map(|member| 1.0 - is_idle(member)).sum();
+        let mut busy_members = 0.0;
+        for member in 0..members {
+            let own_users = users / members + u32::from(member < users % members);
+            busy_members += 1.0 - chance_of_none(own_users, users, asking);
+        }
         self.lone_rate(plan) * busy_members / f64::from(asking)
     }
+}
+
+/// Every part with selectors needs lanes, and no steady round can spend tickets.
+fn check_lanes(plan: &Plan) -> Result<(), SteadyError> {
+    for part in plan.parts() {
+        let code = part.point.code;
+        if code.has_selectors() && !code.has_lanes() {
+            return Err(SteadyError::Code(code.to_string()));
+        }
+    }
+    if plan.is_sealed() {
+        return Err(SteadyError::Code("sealed".to_owned()));
+    }
+    Ok(())
+}
+
+/// The chance that none of `some` users is among `asking` who are picked at random from `users`.
+fn chance_of_none(some: u32, users: u32, asking: u32) -> f64 {
+    let mut chance = 1.0;
+    for picked in 0..asking {
+        chance *= f64::from((users - some).saturating_sub(picked)) / f64::from(users - picked);
+    }
+    chance
 }
 
 /// No round downloads more of a segment than the library has, or carries too many pieces.
 fn widest(plan: &Plan) -> u64 {
     let messages = u64::from(plan.site().messages());
-    let of_part = |part: &Part| {
+    let mut widest = messages.min(limits::REQUESTS);
+    for part in plan.parts().iter().filter(|part| part.point.code.has_lanes()) {
         let layout = &part.point.layout;
-        let answers = part.point.coding().total_rows(layout) * u64::from(layout.array().sums());
+        let answers = part.point.total_rows() * u64::from(layout.array().sums());
         let by_library = messages * u64::from(layout.packets()) / answers;
-        by_library.min(limits::ROUND_PIECES / u64::from(members(part)))
-    };
-    let with_lanes = plan.parts().iter().filter(|part| part.point.code.has_lanes());
-    with_lanes.map(of_part).fold(messages.min(limits::REQUESTS), u64::min).max(1)
+        let by_pieces = limits::ROUND_PIECES / u64::from(members(part));
+        widest = widest.min(by_library).min(by_pieces);
+    }
+    widest.max(1)
 }
 
 fn members(part: &Part) -> u32 {

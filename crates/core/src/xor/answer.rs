@@ -3,10 +3,10 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::library::messages::Messages;
-use crate::query::request::Query;
+use crate::query::Query;
 use crate::query::shape::Shape;
 use crate::xor::gather;
-use crate::xor::job::{Answer, Job, Source};
+use crate::xor::job::{Job, JobAnswer, ReadStripe, Work};
 use crate::xor::multiply::{self, Summing};
 use crate::xor::plane::Plane;
 
@@ -28,15 +28,6 @@ pub struct Program {
     /// Without it, each job takes the fastest.
     path: Option<Path>,
     stop: AtomicBool,
-}
-
-/// Whether a database may save the work of the messages that a query does not select.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Work {
-    /// It reads the same bytes whatever the selectors are, so its time does not show them.
-    Even,
-    /// It may skip those messages.
-    Least,
 }
 
 /// A way to compute an answer. All give the same bytes.
@@ -80,7 +71,7 @@ impl Program {
     }
 
     /// Does one job. The query must have been checked against `library`.
-    pub fn answer(&self, library: &Messages, job: &Job) -> Answer {
+    pub fn answer(&self, library: &Messages, job: &Job) -> JobAnswer {
         let source = |message| job.stripe_of(library, message);
         Self::answer_together(&[self], &source, job, self.work).swap_remove(0)
     }
@@ -88,17 +79,20 @@ impl Program {
     /// Does the same job for each of `programs`, which all join the first, in one pass.
     pub fn answer_together(
         programs: &[&Self],
-        source: Source<'_, '_>,
+        source: ReadStripe<'_, '_>,
         job: &Job,
         work: Work,
-    ) -> Vec<Answer> {
+    ) -> Vec<JobAnswer> {
         let shape = programs[0].query.shape();
         let mut planes: Vec<Plane<'_>> =
             programs.iter().flat_map(|program| program.planes(job)).collect();
         let selections = planes.iter().map(|plane| plane.requests() as u64).sum();
-        let path = programs[0].path.filter(|_| shape.can_multiply());
-        match (path.unwrap_or_else(|| Path::fastest(shape, selections, work)), work) {
-            (Path::Gather, _) => gather::answer(&mut planes, source, job, work == Work::Even),
+        let path = match programs[0].path {
+            Some(path) if shape.can_multiply() => path,
+            _ => Path::fastest(shape, selections, work),
+        };
+        match (path, work) {
+            (Path::Gather, _) => gather::answer(&mut planes, source, job, work),
             (Path::Runs, Work::Least) => {
                 multiply::answer(&mut planes, source, job, Summing::Selected)
             }
@@ -106,11 +100,12 @@ impl Program {
             (Path::Tables, _) => multiply::answer(&mut planes, source, job, Summing::Tables),
             (Path::Together, _) => multiply::answer(&mut planes, source, job, Summing::Together),
         }
-        let mut answers: Vec<Answer> = Vec::new();
+        let mut answers: Vec<JobAnswer> = Vec::new();
         for plane in planes {
-            match answers.last_mut().filter(|_| plane.bit > 0) {
-                Some(first) => plane.add_to(first),
-                None => answers.push(plane.answer),
+            // A query's further planes follow its first, and are added to that one's answer.
+            match answers.last_mut() {
+                Some(first) if plane.bit > 0 => plane.add_to(first),
+                _ => answers.push(plane.answer),
             }
         }
         answers
@@ -124,7 +119,7 @@ impl Program {
     fn planes(&self, job: &Job) -> impl Iterator<Item = Plane<'_>> {
         let Self { query, stop, .. } = self;
         let bits = 0..query.shape().segment().layout().symbol_packets();
-        bits.map(move |bit| Plane { query, bit, stop, answer: Answer::new(query.shape(), job) })
+        bits.map(move |bit| Plane { query, bit, stop, answer: JobAnswer::new(query.shape(), job) })
     }
 }
 

@@ -42,7 +42,7 @@ pub enum Feed {
 /// A packet that decoding reads.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[allow(missing_docs)]
-pub enum Source {
+pub enum Addend {
     /// A packet of a database's answer for the stripe.
     Answer { database: usize, packet: usize },
     /// A packet of a message's stripe, from the cache.
@@ -107,30 +107,32 @@ impl Decoder {
     }
 
     /// Visits each packet of the wanted stripe with the packets that add up to it.
-    pub fn steps(&self, mut visit: impl FnMut(usize, &[Source])) {
+    pub fn steps(&self, mut visit: impl FnMut(usize, &[Addend])) {
         let layout = self.segment.layout();
         let slots = layout.slots() as usize;
-        for block in
-            layout.array().table().cached_blocks(self.member).filter(|_| !layout.is_coded())
-        {
-            for packet in block as usize * slots..(block as usize + 1) * slots {
-                visit(packet, &[Source::Cached { message: self.wanted, packet }]);
+        if !layout.is_coded() {
+            for block in layout.array().table().cached_blocks(self.member) {
+                for packet in block as usize * slots..(block as usize + 1) * slots {
+                    visit(packet, &[Addend::Cached { message: self.wanted, packet }]);
+                }
             }
         }
-        let mut sources = Vec::new();
+        let mut addends = Vec::new();
         for (index, lack) in self.recipe.lacks(layout, self.member).enumerate() {
-            sources.clear();
+            addends.clear();
             match &self.feed {
-                Feed::Share { .. } => sources.push(Source::Answer { database: 0, packet: index }),
-                Feed::Messages => sources.push(Source::Answer { database: 0, packet: self.wanted }),
-                Feed::Answers(seat) => sources.extend(
+                Feed::Share { .. } => addends.push(Addend::Answer { database: 0, packet: index }),
+                Feed::Messages => addends.push(Addend::Answer { database: 0, packet: self.wanted }),
+                Feed::Answers(seat) => addends.extend(
                     seat.packets(lack.sum, lack.equation)
-                        .map(|(database, packet)| Source::Answer { database, packet }),
+                        .map(|(database, packet)| Addend::Answer { database, packet }),
                 ),
             }
-            self.terms(&lack, &mut sources);
-            sources.extend((!self.key.is_empty()).then_some(Source::Key { packet: index }));
-            visit(lack.packet, &sources);
+            self.terms(&lack, &mut addends);
+            if !self.key.is_empty() {
+                addends.push(Addend::Key { packet: index });
+            }
+            visit(lack.packet, &addends);
         }
     }
 
@@ -144,51 +146,55 @@ impl Decoder {
         let key_start = stripe.packet_offset as usize * layout.lacking_packets() as usize;
         let stripe_start = stripe.packet_offset as usize * layout.cached_packets() as usize;
         output.resize(layout.packets() as usize * size, 0);
-        self.steps(|target, sources| {
+        self.steps(|target, addends| {
             let (decoded, rest) = output.split_at_mut(target * size);
-            let bytes = |source: &Source| match *source {
-                Source::Answer { database, packet } => tail(answers[database], packet * size),
-                Source::Cached { message, packet } => {
+            let bytes = |addend: &Addend| match *addend {
+                Addend::Answer { database, packet } => tail(answers[database], packet * size),
+                Addend::Cached { message, packet } => {
                     &cache[message * per_message + stripe_start + self.place(packet) * size..]
                 }
-                Source::Decoded { packet } => &decoded[packet * size..],
-                Source::Key { packet } => &self.key[key_start + packet * size..],
+                Addend::Decoded { packet } => &decoded[packet * size..],
+                Addend::Key { packet } => &self.key[key_start + packet * size..],
             };
-            kernel::sum(&mut rest[..size], sources.iter().map(bytes));
+            kernel::sum(&mut rest[..size], addends.iter().map(bytes));
         });
         output.truncate(stripe.length);
     }
 
     /// Lists what is left to cancel. Beside a block, that is the other members' terms, which are
     /// cached. Beside an extra, it is every member's, which are in the wanted message.
-    fn terms(&self, lack: &Lack<'_>, sources: &mut Vec<Source>) {
+    fn terms(&self, lack: &Lack<'_>, addends: &mut Vec<Addend>) {
         let layout = self.segment.layout();
         let is_extra = lack.packet >= layout.block_packets() as usize;
         let each = lack.equation.terms.len() / layout.array().members() as usize;
         for pair in layout.array().table().pairs(lack.sum) {
-            if let Some(selected) =
-                self.selected.get(pair.member as usize).filter(|_| pair.member != self.member)
+            if let Some(selected) = self.selected.get(pair.member as usize)
+                && pair.member != self.member
             {
-                let packet = pair.block as usize;
-                for (byte, &bits) in selected.bytes().iter().enumerate() {
-                    let mut bits = bits;
-                    while bits != 0 {
-                        let message = 8 * byte + bits.trailing_zeros() as usize;
-                        sources.extend(
-                            (message < self.messages).then_some(Source::Cached { message, packet }),
-                        );
-                        bits &= bits - 1;
-                    }
-                }
+                self.list_selected(selected, pair.block as usize, addends);
             }
             let terms = &lack.equation.terms[pair.member as usize * each..][..each];
             for term in terms.iter().filter(|term| term.slot != 0) {
                 let packet = (pair.block * layout.slots() + term.slot - 1) as usize;
                 if is_extra {
-                    sources.push(Source::Decoded { packet });
+                    addends.push(Addend::Decoded { packet });
                 } else if pair.member != self.member {
-                    sources.push(Source::Cached { message: term.message as usize, packet });
+                    addends.push(Addend::Cached { message: term.message as usize, packet });
                 }
+            }
+        }
+    }
+
+    /// Lists the cached `packet` of each message that is `selected`.
+    fn list_selected(&self, selected: &Bitmap, packet: usize, addends: &mut Vec<Addend>) {
+        for (byte, &bits) in selected.bytes().iter().enumerate() {
+            let mut bits = bits;
+            while bits != 0 {
+                let message = 8 * byte + bits.trailing_zeros() as usize;
+                if message < self.messages {
+                    addends.push(Addend::Cached { message, packet });
+                }
+                bits &= bits - 1;
             }
         }
     }

@@ -6,10 +6,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::array::table::Cell;
+use crate::query::layout::Layout;
 use crate::query::segment::{Segment, Stripe};
 use crate::query::shape::Shape;
 use crate::xor::kernel::{self, tail};
-use crate::xor::recipe::{Equation, Recipe};
+use crate::xor::recipe::{Equation, Recipe, RowRun};
 
 /// Where a request's packets lie in the answers to a batch.
 #[derive(Clone)]
@@ -31,6 +32,17 @@ impl Seat {
         self.shapes[0].groups()[self.group].request(self.member).expect("a seat's member asks")
     }
 
+    /// For each member of the array, the number of its request in the same group, if it asks there.
+    pub(crate) fn group_requests(&self) -> impl Iterator<Item = Option<usize>> {
+        let group = &self.shapes[0].groups()[self.group];
+        (0..self.layout().array().members()).map(|member| group.request(member))
+    }
+
+    /// The layout of its batch.
+    pub(crate) fn layout(&self) -> &Layout {
+        self.shapes[0].segment().layout()
+    }
+
     /// Appends some `packets` of the share of one stripe to `share`, from each database's answer for that
     /// stripe.
     pub(crate) fn fold(
@@ -41,7 +53,7 @@ impl Seat {
         packets: Range<usize>,
         share: &mut Vec<u8>,
     ) {
-        let layout = self.shapes[0].segment().layout();
+        let layout = self.layout();
         let size = stripe.packet_bytes;
         let start = share.len();
         share.resize(start + packets.len() * size, 0);
@@ -67,13 +79,14 @@ impl Seat {
 
     /// Whether every row that `recipe` names is one that is answered.
     pub fn fits(&self, recipe: &Recipe) -> bool {
-        let rows_fit = |equation: &Equation| {
-            equation.rows.iter().all(|run| {
-                let shape = self.shapes.get(run.database as usize);
-                shape.is_some_and(|shape| run.rows().end as u64 <= shape.sum_packets())
-            })
-        };
-        recipe.equations().all(|equation| equation.rows.len() <= 2 && rows_fit(equation))
+        recipe.equations().all(|equation| {
+            equation.rows.len() <= 2 && equation.rows.iter().all(|&run| self.answers(run))
+        })
+    }
+
+    fn answers(&self, run: RowRun) -> bool {
+        let shape = self.shapes.get(run.database as usize);
+        shape.is_some_and(|shape| run.rows().end as u64 <= shape.sum_packets())
     }
 }
 
@@ -84,6 +97,21 @@ pub enum Keep {
     Cached,
     /// Those that it lacks, which are its share.
     Lacking,
+}
+
+impl Keep {
+    /// Whether `packet` of a stripe is one of those, for `member`.
+    fn has(self, layout: &Layout, member: u32, packet: u32) -> bool {
+        let is_cached = packet < layout.block_packets()
+            && matches!(
+                layout.array().table().cell(member, packet / layout.slots()),
+                Cell::Cached(_)
+            );
+        match self {
+            Self::Cached => is_cached,
+            Self::Lacking => layout.is_coded() || !is_cached,
+        }
+    }
 }
 
 /// Appends to `kept` the packets of `member` in some plain bytes of a message, which start at
@@ -97,25 +125,15 @@ pub fn cut(
     kept: &mut Vec<u8>,
 ) {
     let layout = segment.layout();
-    let is_cached = |packet: u32| {
-        packet < layout.block_packets()
-            && matches!(
-                layout.array().table().cell(member, packet / layout.slots()),
-                Cell::Cached(_)
-            )
-    };
-    let is_kept = |packet: u32| match keep {
-        Keep::Cached => is_cached(packet),
-        Keep::Lacking => layout.is_coded() || !is_cached(packet),
-    };
     while !bytes.is_empty() {
         let stripe = segment.stripe_at(offset);
         let size = stripe.packet_bytes;
         let within = (offset - stripe.offset) as usize;
-        let (piece, rest) = bytes.split_at(bytes.len().min(size - within % size));
-        if is_kept((within / size) as u32) {
-            kept.extend(piece);
+        let (front, rest) = bytes.split_at(bytes.len().min(size - within % size));
+        if keep.has(layout, member, (within / size) as u32) {
+            kept.extend(front);
         }
-        (offset, bytes) = (offset + piece.len() as u64, rest);
+        offset += front.len() as u64;
+        bytes = rest;
     }
 }

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use crate::xor::job::{Column, Job, Source, pieces};
+use crate::xor::job::{Column, Job, ReadStripe, Work, chunks};
 use crate::xor::kernel::{self, LINE, Masked};
 use crate::xor::plane::Plane;
 
@@ -18,8 +18,8 @@ const MOST_MESSAGES: usize = 256;
 /// The shortest run of a packet to read at once. The CPU foresees reads only within a page.
 const SHORTEST_RUN: usize = 4096;
 
-/// With `even`, a message that is not selected is read all the same, and masked out.
-pub(crate) fn answer(planes: &mut [Plane<'_>], source: Source<'_, '_>, job: &Job, even: bool) {
+/// With even `work`, a message that is not selected is read all the same, and masked out.
+pub(crate) fn answer(planes: &mut [Plane<'_>], source: ReadStripe<'_, '_>, job: &Job, work: Work) {
     let layout = planes[0].layout();
     let symbol_bytes = planes[0].answer.symbol_bytes;
     let symbols = (layout.packets() / layout.symbol_packets()) as usize;
@@ -33,17 +33,16 @@ pub(crate) fn answer(planes: &mut [Plane<'_>], source: Source<'_, '_>, job: &Job
         }
     };
     let mut selections: Vec<Selection<'_>> =
-        planes.iter().map(|plane| Selection::new(plane, even)).collect();
+        planes.iter().map(|plane| Selection::new(plane, work)).collect();
     for (row, columns) in job.columns(planes[0].shape().rows(), source).enumerate() {
         for tile in columns.chunks(tile_messages) {
             if planes.iter().all(Plane::is_stopped) {
                 return;
             }
-            selections
-                .iter_mut()
-                .zip(&*planes)
-                .for_each(|(selection, plane)| selection.load(plane, tile));
-            for run in pieces(0..symbol_bytes, run_bytes) {
+            for (selection, plane) in selections.iter_mut().zip(&*planes) {
+                selection.load(plane, tile);
+            }
+            for run in chunks(0..symbol_bytes, run_bytes) {
                 for (selection, plane) in selections.iter().zip(&mut *planes) {
                     selection.add(plane, tile, row, run.clone());
                 }
@@ -60,8 +59,8 @@ struct Selection<'a> {
 }
 
 impl<'a> Selection<'a> {
-    fn new(plane: &Plane<'_>, even: bool) -> Self {
-        Self { even, selected: vec![Vec::new(); plane.requests()] }
+    fn new(plane: &Plane<'_>, work: Work) -> Self {
+        Self { even: work == Work::Even, selected: vec![Vec::new(); plane.requests()] }
     }
 
     fn load(&mut self, plane: &Plane<'_>, tile: &[Column<'a>]) {

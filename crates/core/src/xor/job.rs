@@ -1,4 +1,4 @@
-//! One piece of a database's work, and its result.
+//! One part of a database's work, and its result.
 
 use std::ops::Range;
 
@@ -20,11 +20,20 @@ pub struct Job {
     pub messages: Range<u32>,
 }
 
+/// Whether a database may save the work of the messages that a query does not select.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Work {
+    /// It reads the same bytes whatever the selectors are, so its time does not show them.
+    Even,
+    /// It may skip those messages.
+    Least,
+}
+
 /// Gives a job's stripe of a message, if this host has the message.
-pub(crate) type Source<'s, 'a> = &'s dyn Fn(u32) -> Option<&'a [u8]>;
+pub(crate) type ReadStripe<'s, 'a> = &'s dyn Fn(u32) -> Option<&'a [u8]>;
 
 /// What a job gives.
-pub struct Answer {
+pub struct JobAnswer {
     /// For each sum that is sent, a symbol for each of the job's rows.
     pub packets: Vec<u8>,
     /// How many bytes of the library were read for the job, with repeats.
@@ -68,7 +77,7 @@ impl Job {
     pub(crate) fn columns<'a>(
         &self,
         rows: &Rows,
-        source: Source<'_, 'a>,
+        source: ReadStripe<'_, 'a>,
     ) -> impl Iterator<Item = Vec<Column<'a>>> {
         rows.some(self.rows.clone()).map(move |(row, first_column)| {
             let read = |(place, message): (usize, u32)| {
@@ -79,7 +88,7 @@ impl Job {
     }
 }
 
-impl Answer {
+impl JobAnswer {
     /// Zeros for the rows of `job`.
     pub(crate) fn new(shape: &Shape, job: &Job) -> Self {
         let sums = shape.sums() as usize;
@@ -122,8 +131,8 @@ impl Answer {
     }
 }
 
-/// `range` in pieces of `size`, the last of which may be shorter.
-pub(crate) fn pieces(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
+/// `range` in chunks of `size`, the last of which may be shorter.
+pub(crate) fn chunks(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
     let end = range.end;
     range.step_by(size).map(move |start| start..end.min(start + size))
 }

@@ -13,7 +13,7 @@ pub(crate) const WORD: usize = 16;
 
 /// Bytes to add. A source that is shorter than its target counts as padded with zeros, and a longer
 /// one is cut.
-pub(crate) trait Source: Copy + Default {
+pub(crate) trait Operand: Copy + Default {
     fn bytes(&self) -> &[u8];
     /// What is added of each byte.
     fn mask(&self) -> u8;
@@ -87,7 +87,7 @@ pub(crate) fn tail(bytes: &[u8], start: usize) -> &[u8] {
     &bytes[start.min(bytes.len())..]
 }
 
-impl Source for &[u8] {
+impl Operand for &[u8] {
     #[inline(always)]
     fn bytes(&self) -> &[u8] {
         self
@@ -116,7 +116,7 @@ impl<'a> Masked<'a> {
     }
 }
 
-impl Source for Masked<'_> {
+impl Operand for Masked<'_> {
     #[inline(always)]
     fn bytes(&self) -> &[u8] {
         self.bytes
@@ -130,7 +130,7 @@ impl Source for Masked<'_> {
 
 /// Without `keep`, what `target` held does not count.
 #[inline]
-fn run<S: Source>(
+fn run<S: Operand>(
     vectors: Vectors,
     target: &mut [u8],
     sources: impl Iterator<Item = S>,
@@ -161,7 +161,7 @@ fn run<S: Source>(
 
 /// Adds up to `FAN_IN` sources, each at least as long as `target`.
 #[inline(never)]
-fn pass<S: Source>(vectors: Vectors, target: &mut [u8], sources: &[S], keep: bool) {
+fn pass<S: Operand>(vectors: Vectors, target: &mut [u8], sources: &[S], keep: bool) {
     vectors.run(
         #[inline(always)]
         || {
@@ -181,7 +181,7 @@ fn pass<S: Source>(vectors: Vectors, target: &mut [u8], sources: &[S], keep: boo
 }
 
 #[inline(always)]
-fn lines<S: Source, const N: usize>(target: &mut [u8], sources: [S; N], keep: bool) {
+fn lines<S: Operand, const N: usize>(target: &mut [u8], sources: [S; N], keep: bool) {
     let Some(last) = target.len().checked_sub(LINE) else {
         if !keep {
             target.fill(0);

@@ -11,12 +11,12 @@ use std::arch::x86_64::{
 use std::array::from_fn;
 use std::mem::transmute;
 
+use crate::xor::bundle::{Ahead, BUNDLE, Bundle, ListNeeded, Multiplier, padded, write};
 use crate::xor::kernel::LINE;
-use crate::xor::span::{Ahead, ListNeeded, Multiplier, SPAN, Span, padded, write};
 
 /// Messages, or requests, that one matrix takes.
 const OCTET: usize = 8;
-const SPAN_OCTETS: usize = SPAN / OCTET;
+const BUNDLE_OCTETS: usize = BUNDLE / OCTET;
 /// A line of an octet is eight vectors. The matrices of half of them fit in the registers.
 const HALF: usize = OCTET / 2;
 /// Applying a matrix to these bytes transposes it.
@@ -30,21 +30,21 @@ pub(crate) struct Matrices {
     /// For each half of each line, and each octet of requests, the sums with their bytes mixed.
     sums: Vec<[Vector; HALF]>,
     /// For each octet of requests and each of messages, a byte of selectors for each request.
-    selectors: Vec<[i64; SPAN_OCTETS]>,
+    selectors: Vec<[i64; BUNDLE_OCTETS]>,
     lines: usize,
 }
 
 impl Multiplier for Matrices {
     fn start(&mut self, requests: usize, bytes: usize, _: ListNeeded<'_>) {
         self.lines = bytes.div_ceil(LINE);
-        self.selectors.resize(requests.div_ceil(OCTET), [0; SPAN_OCTETS]);
+        self.selectors.resize(requests.div_ceil(OCTET), [0; BUNDLE_OCTETS]);
         self.sums.clear();
         self.sums.resize(2 * self.lines * self.selectors.len(), [vector([0; LINE]); HALF]);
     }
 
-    fn add(&mut self, span: &Span<'_>, next: &Span<'_>, words: &[u32]) {
+    fn add(&mut self, bundle: &Bundle<'_>, next: &Bundle<'_>, words: &[u32]) {
         // SAFETY: `new` found the instructions on this CPU.
-        unsafe { self.add_span(span, next, words) }
+        unsafe { self.add_bundle(bundle, next, words) }
     }
 
     fn finish(&self, sums: &mut [u8], bytes: usize) {
@@ -60,7 +60,7 @@ impl Matrices {
     }
 
     #[target_feature(enable = "gfni,avx512bw")]
-    fn add_span(&mut self, span: &Span<'_>, next: &Span<'_>, words: &[u32]) {
+    fn add_bundle(&mut self, bundle: &Bundle<'_>, next: &Bundle<'_>, words: &[u32]) {
         let (whole, rest) = words.as_chunks::<OCTET>();
         let last = from_fn(|request| rest.get(request).copied().unwrap_or(0));
         for (selectors, words) in self.selectors.iter_mut().zip(whole.iter().chain([&last])) {
@@ -69,9 +69,9 @@ impl Matrices {
             }
         }
         let mut ahead = Ahead::new(next, self.lines * LINE);
-        let mut matrices = [[_mm512_setzero_si512(); OCTET]; SPAN_OCTETS];
+        let mut matrices = [[_mm512_setzero_si512(); OCTET]; BUNDLE_OCTETS];
         for (line, sums) in self.sums.chunks_exact_mut(2 * self.selectors.len()).enumerate() {
-            for (matrices, messages) in matrices.iter_mut().zip(span.messages.as_chunks().0) {
+            for (matrices, messages) in matrices.iter_mut().zip(bundle.messages.as_chunks().0) {
                 (0..OCTET).for_each(|_| ahead.fetch(LINE));
                 *matrices = as_matrices(messages, line * LINE);
             }
@@ -116,8 +116,8 @@ fn as_matrices(messages: &[&[u8]; OCTET], start: usize) -> [Vector; OCTET] {
 #[inline]
 #[target_feature(enable = "gfni,avx512bw")]
 fn multiply(
-    matrices: [[Vector; HALF]; SPAN_OCTETS],
-    selectors: &[[i64; SPAN_OCTETS]],
+    matrices: [[Vector; HALF]; BUNDLE_OCTETS],
+    selectors: &[[i64; BUNDLE_OCTETS]],
     sums: &mut [[Vector; HALF]],
 ) {
     for (sums, selectors) in sums.iter_mut().zip(selectors) {
@@ -163,7 +163,7 @@ mod tests {
     #[test]
     fn matrices_match_a_byte_loop_where_the_cpu_has_them() {
         if let Some(mut matrices) = super::Matrices::new() {
-            crate::xor::span::tests::check(&mut matrices);
+            crate::xor::bundle::tests::check(&mut matrices);
         }
     }
 }

@@ -3,6 +3,7 @@
 //! Each output packet is the XOR of a list of source packets, so all three share one kernel.
 
 pub(crate) mod answer;
+pub(crate) mod bundle;
 pub(crate) mod decode;
 pub(crate) mod fold;
 pub(crate) mod gather;
@@ -15,6 +16,5 @@ pub(crate) mod plane;
 pub(crate) mod recipe;
 pub(crate) mod russians;
 pub(crate) mod scatter;
-pub(crate) mod span;
 pub(crate) mod split;
 pub(crate) mod vectors;

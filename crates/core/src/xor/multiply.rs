@@ -7,24 +7,24 @@
 
 use std::ops::Range;
 
-use crate::xor::job::{Column, Job, Source, pieces};
+use crate::xor::bundle::{BUNDLE, Bundle, Multiplier};
+use crate::xor::job::{Column, Job, ReadStripe, chunks};
 use crate::xor::kernel::{self, LINE, Masked, WORD, tail};
 use crate::xor::plane::Plane;
 use crate::xor::russians::{TILE_BYTES, Tables};
 use crate::xor::scatter::{Fragment, RowAnswer, fragments, list_lacking};
-use crate::xor::span::{Multiplier, SPAN, Span};
 use crate::xor::vectors::Vectors;
 
 /// All requests' sums of a chunk should stay in the CPU's second-level cache.
 const SUMS_BYTES: usize = 256 << 10;
 /// A shorter chunk would waste most of the cost of finding each message's page.
 const SHORTEST_CHUNK: usize = 512;
-/// A span of longer chunks would not stay in the second-level cache while it is in use.
+/// A bundle of longer chunks would not stay in the second-level cache while it is in use.
 const LONGEST_CHUNK: usize = 4096;
 /// Symbols of this size are worth a chunk of their own, for which only that symbol has to be summed.
 const OWN_CHUNK_BYTES: usize = 256;
-/// With fewer spans in a row, finding the sums that no one needs costs more than making them.
-const SKIPPING_SPANS: usize = 2;
+/// With fewer bundles in a row, finding the sums that no one needs costs more than making them.
+const SKIPPING_BUNDLES: usize = 2;
 
 /// How the messages that each request selects are summed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,7 +41,7 @@ pub(crate) enum Summing {
 
 pub(crate) fn answer(
     planes: &mut [Plane<'_>],
-    source: Source<'_, '_>,
+    source: ReadStripe<'_, '_>,
     job: &Job,
     summing: Summing,
 ) {
@@ -67,7 +67,7 @@ pub(crate) fn answer(
     while let Some((index, columns)) = rows.next() {
         let following = rows.peek().map_or(&[][..], |(_, columns)| columns);
         if !pass.is_stopped() {
-            pass.row(&Row::new(&pass, &columns, following));
+            pass.row(&BundledRow::new(&pass, &columns, following));
         }
         for (answer, plane) in pass.answers.iter_mut().zip(&mut *pass.planes) {
             answer.finish(plane, index);
@@ -75,13 +75,13 @@ pub(crate) fn answer(
     }
 }
 
-/// A job's part of one row, in spans of messages.
-struct Row<'a> {
+/// A job's part of one row, in bundles of messages.
+struct BundledRow<'a> {
     columns: &'a [Column<'a>],
     /// The columns that the job takes next.
     following: &'a [Column<'a>],
-    spans: usize,
-    /// For each symbol, span and request, a word whose bits say which of the span's messages the
+    bundles: usize,
+    /// For each symbol, bundle and request, a word whose bits say which of the bundle's messages the
     /// request selects that symbol of.
     words: Vec<u32>,
 }
@@ -105,46 +105,46 @@ struct Pass<'a, 'p> {
     fragments: Vec<Fragment>,
 }
 
-impl<'a> Row<'a> {
+impl<'a> BundledRow<'a> {
     fn new(pass: &Pass<'_, '_>, columns: &'a [Column<'a>], following: &'a [Column<'a>]) -> Self {
-        let spans = columns.len().div_ceil(SPAN);
-        let mut words = Vec::with_capacity(pass.symbols * spans * pass.requests);
+        let bundles = columns.len().div_ceil(BUNDLE);
+        let mut words = Vec::with_capacity(pass.symbols * bundles * pass.requests);
         for symbol in 0..pass.symbols {
-            for span in columns.chunks(SPAN) {
-                pass.planes.iter().for_each(|plane| words.extend(plane.words(span, symbol)));
+            for bundle in columns.chunks(BUNDLE) {
+                pass.planes.iter().for_each(|plane| words.extend(plane.words(bundle, symbol)));
             }
         }
-        Self { columns, following, spans, words }
+        Self { columns, following, bundles, words }
     }
 
-    fn words(&self, symbol: usize, span: usize, requests: usize) -> &[u32] {
-        &self.words[(symbol * self.spans + span) * requests..][..requests]
+    fn words(&self, symbol: usize, bundle: usize, requests: usize) -> &[u32] {
+        &self.words[(symbol * self.bundles + bundle) * requests..][..requests]
     }
 }
 
 impl Pass<'_, '_> {
     /// Fills `self.answers` for `row`.
-    fn row(&mut self, row: &Row<'_>) {
+    fn row(&mut self, row: &BundledRow<'_>) {
         let chunk_bytes = (SUMS_BYTES / self.requests).clamp(SHORTEST_CHUNK, LONGEST_CHUNK);
         let chunk_bytes = chunk_bytes / TILE_BYTES * TILE_BYTES;
         if self.symbols > 1 && self.symbol_bytes >= OWN_CHUNK_BYTES {
-            for (index, symbol) in pieces(0..self.blocks_end, self.symbol_bytes).enumerate() {
-                pieces(symbol, chunk_bytes)
+            for (index, symbol) in chunks(0..self.blocks_end, self.symbol_bytes).enumerate() {
+                chunks(symbol, chunk_bytes)
                     .for_each(|chunk| self.chunk(row, chunk, index % self.symbols));
             }
         } else {
-            for chunk in pieces(0..self.blocks_end, chunk_bytes) {
+            for chunk in chunks(0..self.blocks_end, chunk_bytes) {
                 (0..self.symbols).for_each(|symbol| self.chunk(row, chunk.clone(), symbol));
             }
         }
-        for chunk in pieces(self.blocks_end..self.stripe_end, LONGEST_CHUNK) {
+        for chunk in chunks(self.blocks_end..self.stripe_end, LONGEST_CHUNK) {
             self.extras(row, chunk);
         }
     }
 
     /// Answers for one `symbol` of each block in the bytes `chunk` of the stripe.
-    fn chunk(&mut self, row: &Row<'_>, chunk: Range<usize>, symbol: usize) {
-        if self.is_stopped() || row.spans == 0 {
+    fn chunk(&mut self, row: &BundledRow<'_>, chunk: Range<usize>, symbol: usize) {
+        if self.is_stopped() || row.bundles == 0 {
             return;
         }
         self.sums.resize(self.requests * chunk.len() + WORD, 0);
@@ -160,33 +160,33 @@ impl Pass<'_, '_> {
         }
     }
 
-    fn sum_each(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
+    fn sum_each(&mut self, row: &BundledRow<'_>, chunk: &Range<usize>, symbol: usize) {
         self.sums.fill(0);
-        for index in 0..row.spans {
+        for index in 0..row.bundles {
             if self.is_stopped() {
                 return;
             }
-            let span = span(row.columns, index, chunk);
+            let bundle = bundle(row.columns, index, chunk);
             let words = row.words(symbol, index, self.requests);
             for (sum, &word) in self.sums.chunks_exact_mut(chunk.len()).zip(words) {
                 self.planes[0].answer.touched += if self.summing == Summing::Masked {
                     let masked = |(bit, bytes)| Masked::new(bytes, word >> bit & 1 == 1);
-                    kernel::add_masked(sum, span.iter().enumerate().map(masked))
+                    kernel::add_masked(sum, bundle.iter().enumerate().map(masked))
                 } else {
-                    kernel::add(sum, set_bits(word).map(|bit| span.messages[bit]))
+                    kernel::add(sum, set_bits(word).map(|bit| bundle.messages[bit]))
                 };
             }
         }
     }
 
-    fn sum_together(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
+    fn sum_together(&mut self, row: &BundledRow<'_>, chunk: &Range<usize>, symbol: usize) {
         self.start_sums(row, chunk, symbol);
-        let mut current = span(row.columns, 0, chunk);
-        for index in 0..row.spans {
+        let mut current = bundle(row.columns, 0, chunk);
+        for index in 0..row.bundles {
             if self.is_stopped() {
                 break;
             }
-            let next = self.span_after(row, index, chunk);
+            let next = self.bundle_after(row, index, chunk);
             self.multiplier.add(&current, &next, row.words(symbol, index, self.requests));
             self.planes[0].answer.touched += current.iter().map(<[u8]>::len).sum::<usize>();
             current = next;
@@ -195,9 +195,9 @@ impl Pass<'_, '_> {
     }
 
     /// A member has no use for the sums of the blocks that it caches. That follows from the array alone.
-    fn start_sums(&mut self, row: &Row<'_>, chunk: &Range<usize>, symbol: usize) {
+    fn start_sums(&mut self, row: &BundledRow<'_>, chunk: &Range<usize>, symbol: usize) {
         self.multiplier.start(self.requests, chunk.len(), &mut |bytes, needed| {
-            if row.spans < SKIPPING_SPANS || self.symbol_bytes < LINE {
+            if row.bundles < SKIPPING_BUNDLES || self.symbol_bytes < LINE {
                 return needed.extend(0..self.requests as u32);
             }
             let bytes = chunk.start + bytes.start..chunk.start + bytes.end;
@@ -212,7 +212,7 @@ impl Pass<'_, '_> {
     }
 
     /// Answers for the extra packets in `chunk`.
-    fn extras(&mut self, row: &Row<'_>, chunk: Range<usize>) {
+    fn extras(&mut self, row: &BundledRow<'_>, chunk: Range<usize>) {
         if self.is_stopped() {
             return;
         }
@@ -234,14 +234,19 @@ impl Pass<'_, '_> {
         self.planes.iter().all(Plane::is_stopped)
     }
 
-    /// The bytes that the job will read after those of span `index`.
-    fn span_after<'a>(&self, row: &Row<'a>, index: usize, chunk: &Range<usize>) -> Span<'a> {
-        if index + 1 < row.spans {
-            span(row.columns, index + 1, chunk)
+    /// The bytes that the job will read after those of bundle `index`.
+    fn bundle_after<'a>(
+        &self,
+        row: &BundledRow<'a>,
+        index: usize,
+        chunk: &Range<usize>,
+    ) -> Bundle<'a> {
+        if index + 1 < row.bundles {
+            bundle(row.columns, index + 1, chunk)
         } else if chunk.end == self.blocks_end {
-            span(row.following, 0, &(0..chunk.len()))
+            bundle(row.following, 0, &(0..chunk.len()))
         } else {
-            span(row.columns, 0, &(chunk.end..chunk.end + chunk.len()))
+            bundle(row.columns, 0, &(chunk.end..chunk.end + chunk.len()))
         }
     }
 }
@@ -255,9 +260,9 @@ fn multiplier(summing: Summing) -> Box<dyn Multiplier> {
     }
 }
 
-/// The bytes `chunk` of the messages in span `index` of `columns`.
-fn span<'a>(columns: &[Column<'a>], index: usize, chunk: &Range<usize>) -> Span<'a> {
-    Span::new(columns[index * SPAN..].iter().map(|column| {
+/// The bytes `chunk` of the messages in bundle `index` of `columns`.
+fn bundle<'a>(columns: &[Column<'a>], index: usize, chunk: &Range<usize>) -> Bundle<'a> {
+    Bundle::new(columns[index * BUNDLE..].iter().map(|column| {
         let rest = tail(column.bytes, chunk.start);
         &rest[..chunk.len().min(rest.len())]
     }))

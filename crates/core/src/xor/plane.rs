@@ -2,10 +2,10 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use crate::query::Query;
 use crate::query::layout::Layout;
-use crate::query::request::Query;
 use crate::query::shape::Shape;
-use crate::xor::job::{Answer, Column};
+use crate::xor::job::{Column, JobAnswer};
 use crate::xor::kernel;
 
 /// A query, or over a field one bit of each of its selectors.
@@ -18,7 +18,7 @@ pub(crate) struct Plane<'a> {
     pub(crate) bit: u32,
     /// Set once no one waits for the answer.
     pub(crate) stop: &'a AtomicBool,
-    pub(crate) answer: Answer,
+    pub(crate) answer: JobAnswer,
 }
 
 impl<'a> Plane<'a> {
@@ -65,7 +65,7 @@ impl<'a> Plane<'a> {
     }
 
     /// Adds its answer, times x to the power of its bit, to that of the first plane.
-    pub(crate) fn add_to(self, first: &mut Answer) {
+    pub(crate) fn add_to(self, first: &mut JobAnswer) {
         let Some(field) = self.layout().field() else { return };
         let terms = Vec::from_iter(field.terms(1 << self.bit));
         let size = first.symbol_bytes / field.bits() as usize;

@@ -67,6 +67,11 @@ impl Recipe {
         }
     }
 
+    /// The recipe with an equation for each slot, and nothing else.
+    pub(crate) fn of_slots(slots: Vec<Equation>) -> Self {
+        Self { slots, extras: None, selectors: Vec::new() }
+    }
+
     /// What folding needs of it.
     pub fn without_terms(mut self) -> Self {
         for equation in self.slots.iter_mut().chain(&mut self.extras) {

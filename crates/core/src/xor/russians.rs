@@ -1,17 +1,17 @@
 //! The method of Four Russians: tabulate all sums of a few messages, and look each request's up.
 
-use crate::xor::job::pieces;
+use crate::xor::bundle::{Ahead, BUNDLE, Bundle, ListNeeded, Multiplier, padded, write};
+use crate::xor::job::chunks;
 use crate::xor::kernel::{LINE, tail};
-use crate::xor::span::{Ahead, ListNeeded, Multiplier, SPAN, Span, padded, write};
 use crate::xor::vectors::Vectors;
 
 /// Messages in one table.
 const WIDTH: usize = 4;
 /// Tables in use at once. A request's sum is loaded and stored once for all of them.
-const TABLES: usize = SPAN / WIDTH;
+const TABLES: usize = BUNDLE / WIDTH;
 /// Bytes in an entry of a table. All tables together take half of a first-level cache of 32 KiB.
 pub(crate) const TILE_BYTES: usize = 128;
-/// How often the look-ups of a tile pause to fetch a part of the next span.
+/// How often the look-ups of a tile pause to fetch a part of the next bundle.
 const FETCHES: usize = 16;
 
 /// Some bytes of a sum, aligned so that no vector straddles two cache lines.
@@ -20,12 +20,12 @@ const FETCHES: usize = 16;
 struct Tile([u8; TILE_BYTES]);
 
 /// Every sum of `WIDTH` messages.
-type Table = [Tile; 1 << WIDTH];
+type SumTable = [Tile; 1 << WIDTH];
 
 /// The multiplier that runs on any CPU.
 pub(crate) struct Tables {
     vectors: Vectors,
-    tables: Box<[Table; TABLES]>,
+    tables: Box<[SumTable; TABLES]>,
     /// One tile for each request, then the next for each, and so on.
     sums: Vec<Tile>,
     /// For each tile of the chunk, the requests that need its sum.
@@ -39,7 +39,7 @@ impl Tile {
 impl Multiplier for Tables {
     fn start(&mut self, requests: usize, bytes: usize, list_needed: ListNeeded<'_>) {
         self.needed.resize(bytes.div_ceil(TILE_BYTES), Vec::new());
-        for (needed, tile) in self.needed.iter_mut().zip(pieces(0..bytes, TILE_BYTES)) {
+        for (needed, tile) in self.needed.iter_mut().zip(chunks(0..bytes, TILE_BYTES)) {
             needed.clear();
             list_needed(tile, needed);
         }
@@ -47,13 +47,13 @@ impl Multiplier for Tables {
         self.sums.resize(requests * self.needed.len(), Tile::ZERO);
     }
 
-    fn add(&mut self, span: &Span<'_>, next: &Span<'_>, words: &[u32]) {
+    fn add(&mut self, bundle: &Bundle<'_>, next: &Bundle<'_>, words: &[u32]) {
         self.vectors.run(
             #[inline(always)]
-            || match span.count.div_ceil(WIDTH) {
+            || match bundle.count.div_ceil(WIDTH) {
                 // With a constant here, the usual case gets loops that are unrolled.
-                TABLES => self.add_with(TABLES, span, next, words),
-                tables => self.add_with(tables, span, next, words),
+                TABLES => self.add_with(TABLES, bundle, next, words),
+                tables => self.add_with(tables, bundle, next, words),
             },
         );
     }
@@ -75,19 +75,19 @@ impl Tables {
         Self { vectors, tables, sums: Vec::new(), needed: Vec::new() }
     }
 
-    /// Uses only the first `tables` tables, since a short span has no messages for the others.
+    /// Uses only the first `tables` tables, since a short bundle has no messages for the others.
     #[inline(always)]
-    fn add_with(&mut self, tables: usize, span: &Span<'_>, next: &Span<'_>, words: &[u32]) {
+    fn add_with(&mut self, tables: usize, bundle: &Bundle<'_>, next: &Bundle<'_>, words: &[u32]) {
         let tables = &mut self.tables[..tables];
         let mut ahead = Ahead::new(next, self.needed.len() * TILE_BYTES);
         let tiles = self.sums.chunks_exact_mut(words.len()).zip(&self.needed);
         for (tile, (sums, needed)) in tiles.enumerate() {
             if !needed.is_empty() {
-                build(tables, span, tile * TILE_BYTES);
+                build(tables, bundle, tile * TILE_BYTES);
             }
             let mut requests = needed.chunks(needed.len().div_ceil(FETCHES).max(1));
             for _ in 0..FETCHES {
-                (0..SPAN / FETCHES).for_each(|_| ahead.fetch(TILE_BYTES));
+                (0..BUNDLE / FETCHES).for_each(|_| ahead.fetch(TILE_BYTES));
                 for &request in requests.next().unwrap_or_default() {
                     look_up(tables, words[request as usize], &mut sums[request as usize]);
                 }
@@ -97,8 +97,8 @@ impl Tables {
 }
 
 #[inline(always)]
-fn build(tables: &mut [Table], span: &Span<'_>, start: usize) {
-    for (table, messages) in tables.iter_mut().zip(span.messages.as_chunks::<WIDTH>().0) {
+fn build(tables: &mut [SumTable], bundle: &Bundle<'_>, start: usize) {
+    for (table, messages) in tables.iter_mut().zip(bundle.messages.as_chunks::<WIDTH>().0) {
         let whole = messages.map(|message| match message {
             [] => Some(&Tile::ZERO.0),
             _ => tail(message, start).first_chunk(),
@@ -113,7 +113,7 @@ fn build(tables: &mut [Table], span: &Span<'_>, start: usize) {
 }
 
 #[inline(always)]
-fn look_up(tables: &[Table], word: u32, sum: &mut Tile) {
+fn look_up(tables: &[SumTable], word: u32, sum: &mut Tile) {
     let mut total = *sum;
     for (index, table) in tables.iter().enumerate() {
         xor(&mut total.0, &table[(word >> (index * WIDTH)) as usize % (1 << WIDTH)].0);
@@ -124,7 +124,7 @@ fn look_up(tables: &[Table], word: u32, sum: &mut Tile) {
 /// In the order of a Gray code each entry is the one before plus one message. So a line of each
 /// message is loaded once, and all else happens in registers.
 #[inline(always)]
-fn tabulate(table: &mut Table, messages: [&[u8; TILE_BYTES]; WIDTH]) {
+fn tabulate(table: &mut SumTable, messages: [&[u8; TILE_BYTES]; WIDTH]) {
     for line in 0..TILE_BYTES / LINE {
         let mut lines = [[0; LINE]; WIDTH];
         for (loaded, message) in lines.iter_mut().zip(messages) {
@@ -155,7 +155,7 @@ mod tests {
     #[test]
     fn tables_match_a_byte_loop_with_every_instruction_set() {
         for vectors in Vectors::available() {
-            crate::xor::span::tests::check(&mut Tables::new(vectors));
+            crate::xor::bundle::tests::check(&mut Tables::new(vectors));
         }
     }
 }

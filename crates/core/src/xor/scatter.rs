@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::array::table::Cell;
-use crate::xor::job::Answer;
+use crate::xor::job::JobAnswer;
 use crate::xor::kernel::{self, WORD};
 use crate::xor::plane::Plane;
 use crate::xor::vectors::Vectors;
@@ -134,7 +134,7 @@ impl RowAnswer {
 }
 
 /// Whether the answer for a row, as it is laid out here, is the whole of `answer`.
-fn is_whole(answer: &Answer) -> bool {
+fn is_whole(answer: &JobAnswer) -> bool {
     answer.rows.len() == 1 && padded(answer.symbol_bytes) == answer.symbol_bytes
 }
 

@@ -46,12 +46,12 @@ impl Split {
         let each = library.size.message_bytes.min(stripe.length as u64 + ROUNDING_BYTES);
         let held = (bytes / each).max(1);
         let shards = u64::from(library.served.count());
-        (held * shards < shape.rows().columns())
-            .then(|| Self {
-                rows: shape.rows().count(),
-                messages: held * shards * shape.rows().end() / shape.rows().columns(),
-            })
-            .filter(|split| split.messages > 0)
+        let rows = shape.rows();
+        if held * shards >= rows.columns() {
+            return None;
+        }
+        let messages = held * shards * rows.end() / rows.columns();
+        (messages > 0).then_some(Self { rows: rows.count(), messages })
     }
 
     /// How many jobs each stripe of `shape` has.

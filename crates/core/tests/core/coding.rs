@@ -1,5 +1,5 @@
 use mupir_core::internal::{
-    Absent, Array, Code, Decoder, Feed, Job, Point, Program, Round, Schedule, Source, Work,
+    Absent, Addend, Array, Code, Decoder, Feed, Job, Point, Program, Round, Schedule, Work,
 };
 use mupir_core::{Plan, Scheme, Site};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -160,7 +160,7 @@ fn the_cache_reads_of_compact_do_not_grow_with_the_library() {
         let mut reads = 0;
         decoder.steps(|_, sources| {
             reads +=
-                sources.iter().filter(|source| matches!(source, Source::Cached { .. })).count();
+                sources.iter().filter(|source| matches!(source, Addend::Cached { .. })).count();
         });
         reads
     };

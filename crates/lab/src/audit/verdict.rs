@@ -32,7 +32,7 @@ impl Audit {
         let mut beyond = Trial::new(case, &case.plan, true)?;
         beyond.coalitions = vec![(0..=case.plan.site().collude() as usize).collect()];
         let has_threshold =
-            beyond.schedule.batches().iter().any(|batch| batch.code() == Code::Threshold);
+            beyond.schedule.batches().iter().any(|batch| batch.code().combines_answers());
         Ok(Self {
             beyond: (has_threshold && !case.joint).then(|| audit(beyond)).transpose()?,
             finding: audit(Trial::new(case, &case.plan, true)?)?,

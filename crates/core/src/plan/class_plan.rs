@@ -1,9 +1,8 @@
-//! What a site runs: one or two codes, each on a segment of every message.
+//! What a site runs on one size class: one or two codes, each on a segment of every message.
 
 use num_rational::BigRational;
 use num_traits::One;
 
-use crate::code::coding::Code;
 use crate::code::trust::Trust;
 use crate::fraction::{Fraction, whole};
 use crate::library::class::ClassSize;
@@ -11,6 +10,7 @@ use crate::limits::{self, within};
 use crate::plan::asking::expected_answers;
 use crate::plan::candidates::{Arrays, Search};
 use crate::plan::error::PlanError;
+use crate::plan::first_release;
 use crate::plan::memory::Memory;
 use crate::plan::part::Part;
 use crate::plan::point::Point;
@@ -55,20 +55,22 @@ impl Plan {
     /// R when every user asks: answer bytes from all databases over the message size, without
     /// padding.
     pub fn load(&self) -> Fraction {
-        let load = |part: &Part| {
-            if part.sends_whole() { whole(self.site().messages) } else { part.point.load().0 }
-        };
-        Fraction(
-            self.parts.iter().zip(self.shares()).map(|(part, share)| load(part) * share.0).sum(),
-        )
+        let mut total = BigRational::default();
+        for (part, share) in self.parts.iter().zip(self.shares()) {
+            let load =
+                if part.sends_whole() { whole(self.site().messages) } else { part.point.load().0 };
+            total += load * share.0;
+        }
+        Fraction(total)
     }
 
     /// The load that no scheme with uncoded prefetching can go below. Tickets are coded, so for a
     /// sealed plan it is the bound without privacy.
     pub fn lower_bound(&self) -> Fraction {
-        let bound =
-            if self.is_sealed() { theory::optimum_without_privacy } else { theory::lower_bound };
-        bound(self.site(), &self.memory)
+        if self.sealed {
+            return theory::optimum_without_privacy(self.site(), &self.memory);
+        }
+        theory::lower_bound(self.site(), &self.memory)
     }
 }
 
@@ -77,7 +79,7 @@ impl Plan {
     /// The best plan that `search` finds at `memory`.
     pub fn search(search: &Search, memory: &Memory) -> Result<Self, PlanError> {
         within("the message size", search.message_bytes.unwrap_or(0), limits::MESSAGE_BYTES)?;
-        let sealed = search.scheme == Scheme::Sealed;
+        let sealed = search.scheme.is_sealed();
         if *memory == Memory::OF_ARRAY {
             let part = search.on_given_array()?;
             return Ok(Self { memory: part.point.memory(), parts: vec![part], sealed });
@@ -89,7 +91,7 @@ impl Plan {
     /// One point on whole messages, whatever its load.
     pub fn of_point(point: Point, message_bytes: u64, packet_bytes: u32) -> Option<Self> {
         let memory = point.memory();
-        let sealed = point.code == Code::Sealed;
+        let sealed = point.code.uses_tickets();
         Some(Self {
             memory,
             sealed,
@@ -108,9 +110,20 @@ impl Plan {
         Trust { collude: if self.sealed { u32::MAX } else { trust.collude }, ..trust }
     }
 
+    /// Whether a peer of the first release can read it and run it.
+    pub fn suits_first_release(&self) -> bool {
+        let site = self.site();
+        !self.sealed && site.asking == site.users && self.parts.iter().all(first_release::knows)
+    }
+
+    /// Whether a peer must know the threshold code to read it.
+    pub fn needs_threshold(&self) -> bool {
+        self.parts.iter().any(|part| part.point.needs_threshold())
+    }
+
     /// Whether a coordinator must pass `part` on for all K messages, since it knows no demand.
     pub fn relays_all(&self, part: &Part) -> bool {
-        self.sealed && part.point.code == Code::Broadcast
+        self.sealed && part.point.code.sends_every_message()
     }
 
     /// Its segments, in the order of their bytes. One may be empty.
@@ -133,16 +146,19 @@ impl Plan {
 
     /// What the formula of `scheme` gives at its memory: on the array that it was given, or else on the paper's.
     pub fn formula_load(&self, scheme: Scheme) -> Fraction {
-        self.given_array()
-            .map_or_else(|| theory::ideal_load(self.site(), scheme, &self.memory), |_| self.load())
+        if self.given_array().is_some() {
+            return self.load();
+        }
+        theory::ideal_load(self.site(), scheme, &self.memory)
     }
 
     /// The mean load when the site's expected askers ask, and the others are skipped.
     pub fn expected_load(&self) -> f64 {
-        let load = |(Part { point, .. }, share): (&Part, Fraction)| {
-            share.to_f64() * expected_answers(point) / f64::from(point.layout.packets())
-        };
-        self.parts.iter().zip(self.shares()).map(load).sum()
+        let mut total = 0.0;
+        for (Part { point, .. }, share) in self.parts.iter().zip(self.shares()) {
+            total += share.to_f64() * expected_answers(point) / f64::from(point.layout.packets());
+        }
+        total
     }
 
     /// Whether its users and those of `other` can share all their answers.
@@ -163,11 +179,7 @@ impl Plan {
 
     /// Answer bytes that a round of all users will need, padding included. Reports count theirs.
     pub fn answer_bytes(&self) -> u64 {
-        let bytes = |part: &Part| match part.sends_whole() {
-            true => u64::from(self.site().messages) * part.segment.length(),
-            false => part.point.answers * part.segment.packet_total(),
-        };
-        self.parts.iter().map(bytes).sum()
+        self.parts.iter().map(Part::answer_bytes).sum()
     }
 
     /// Bytes in each ticket: a bit for each message, and the keys. Other schemes have no tickets.

@@ -6,7 +6,7 @@ use crate::xor::kernel::{LINE, tail};
 use crate::xor::vectors::prefetch;
 
 /// Messages handled at once, one for each bit of a request's word.
-pub(crate) const SPAN: usize = u32::BITS as usize;
+pub(crate) const BUNDLE: usize = u32::BITS as usize;
 
 /// Lists the requests that need their sums for some bytes of the chunk.
 pub(crate) type ListNeeded<'a> = &'a mut dyn FnMut(Range<usize>, &mut Vec<u32>);
@@ -17,39 +17,39 @@ pub(crate) trait Multiplier {
     /// Starts with a sum of so many zero `bytes` for each request. Sums that no one needs may be wrong.
     fn start(&mut self, requests: usize, bytes: usize, list_needed: ListNeeded<'_>);
 
-    /// Adds to each request's sum the messages of `span` whose bits are set in its word.
+    /// Adds to each request's sum the messages of `bundle` whose bits are set in its word.
     ///
     /// Messages lie too far apart for the CPU to foresee the reads, so `next` is fetched meanwhile.
-    fn add(&mut self, span: &Span<'_>, next: &Span<'_>, words: &[u32]);
+    fn add(&mut self, bundle: &Bundle<'_>, next: &Bundle<'_>, words: &[u32]);
 
     /// Writes the sums out, request after request, each of so many `bytes`.
     fn finish(&self, sums: &mut [u8], bytes: usize);
 }
 
-/// The same bytes of up to `SPAN` messages. Those that are missing or short count as zeros.
-pub(crate) struct Span<'a> {
-    pub(crate) messages: [&'a [u8]; SPAN],
+/// The same bytes of up to `BUNDLE` messages. Those that are missing or short count as zeros.
+pub(crate) struct Bundle<'a> {
+    pub(crate) messages: [&'a [u8]; BUNDLE],
     pub(crate) count: usize,
 }
 
-/// Walks through a span, one message after another, and fetches it.
+/// Walks through a bundle, one message after another, and fetches it.
 pub(crate) struct Ahead<'a> {
-    span: &'a Span<'a>,
+    bundle: &'a Bundle<'a>,
     message: usize,
     start: usize,
     end: usize,
 }
 
-impl<'a> Span<'a> {
+impl<'a> Bundle<'a> {
     /// Takes the first of `messages`.
     #[inline]
     pub(crate) fn new(messages: impl Iterator<Item = &'a [u8]>) -> Self {
-        let mut span = Self { messages: [&[]; SPAN], count: 0 };
-        for (place, message) in span.messages.iter_mut().zip(messages) {
+        let mut bundle = Self { messages: [&[]; BUNDLE], count: 0 };
+        for (place, message) in bundle.messages.iter_mut().zip(messages) {
             *place = message;
-            span.count += 1;
+            bundle.count += 1;
         }
-        span
+        bundle
     }
 
     /// The messages that it has.
@@ -60,15 +60,15 @@ impl<'a> Span<'a> {
 
 impl<'a> Ahead<'a> {
     /// For the first `end` bytes of each message.
-    pub(crate) fn new(span: &'a Span<'a>, end: usize) -> Self {
-        Self { span, message: 0, start: 0, end }
+    pub(crate) fn new(bundle: &'a Bundle<'a>, end: usize) -> Self {
+        Self { bundle, message: 0, start: 0, end }
     }
 
     /// Fetches the next `bytes`, which must divide `end`.
     #[inline(always)]
     pub(crate) fn fetch(&mut self, bytes: usize) {
         for line in 0..bytes / LINE {
-            prefetch(self.span.messages[self.message % SPAN], self.start + line * LINE);
+            prefetch(self.bundle.messages[self.message % BUNDLE], self.start + line * LINE);
         }
         self.start += bytes;
         if self.start == self.end {
@@ -109,18 +109,19 @@ pub(crate) mod tests {
         let mut rng = StdRng::seed_from_u64(2);
         let mut pool = vec![0; 1 << 16];
         rng.fill_bytes(&mut pool);
-        for count in 1..=SPAN {
+        for count in 1..=BUNDLE {
             let (requests, bytes) = (rng.random_range(1..40), rng.random_range(1..400));
             multiplier.start(requests, bytes, &mut |_, needed| needed.extend(0..requests as u32));
             let mut expected = vec![0; requests * bytes];
             for _ in 0..2 {
                 let message =
                     |k: usize| &pool[k * 1001..][..rng.random_range(0..2 * bytes).min(bytes)];
-                let span = Span::new((0..count).map(message));
+                let bundle = Bundle::new((0..count).map(message));
                 let words = Vec::from_iter((0..requests).map(|_| rng.next_u32()));
-                multiplier.add(&span, &span, &words);
+                multiplier.add(&bundle, &bundle, &words);
                 for (sum, word) in expected.chunks_mut(bytes).zip(words) {
-                    for (_, message) in span.iter().enumerate().filter(|(k, _)| word >> k & 1 == 1)
+                    for (_, message) in
+                        bundle.iter().enumerate().filter(|(k, _)| word >> k & 1 == 1)
                     {
                         sum.iter_mut().zip(message).for_each(|(sum, byte)| *sum ^= byte);
                     }
