@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use mupir_core::internal::{
-    CLASS_FILES, Class, Placement, Unplaced, Widths, auto_message_bytes, place, place_in_pieces,
+    CLASS_FILES, Placement, Root, Unplaced, Widths, auto_message_bytes, place, place_in_pieces,
 };
 use mupir_core::{Entry, Manifest};
 use serde::Serialize;
@@ -74,26 +74,16 @@ impl PackFlag {
 impl Summary {
     /// Reads and checks every entry.
     pub(crate) fn new(manifest: &Manifest) -> Result<Self> {
-        let entries = manifest.entries_by_place()?;
-        let of_class = |class: &Class| ClassSummary {
-            file_count: class.files(),
-            messages: class.size().messages,
-            message_bytes: class.size().message_bytes,
-        };
-        let width_of = |entry: &Entry| manifest.width_for(manifest.pieces(entry).len() as u32);
-        let of_width = |&width: &u32| WidthSummary {
-            width,
-            file_count: entries.iter().filter(|entry| width_of(entry) == width).count() as u32,
-        };
-        let widths = if manifest.has_pieces() { manifest.widths() } else { &[] };
+        let entries = manifest.catalog().entries_by_place()?;
+        let root = manifest.root();
         Ok(Self {
-            library_id: manifest.id().to_string(),
-            file_count: manifest.files(),
-            messages: manifest.messages(),
-            message_bytes: manifest.message_bytes(),
-            classes: manifest.classes().iter().map(of_class).collect(),
-            widths: widths.iter().map(of_width).collect(),
-            compressed: manifest.format().has_compression,
+            library_id: root.id().to_string(),
+            file_count: root.files(),
+            messages: root.messages(),
+            message_bytes: root.message_bytes(),
+            classes: class_summaries(root),
+            widths: width_summaries(root, &entries),
+            compressed: root.format().has_compression,
             file_bytes: entries.iter().map(|entry| entry.length).sum(),
             stored_bytes: stored_once(entries).iter().map(|file| file.length).sum(),
         })
@@ -153,10 +143,35 @@ impl fmt::Display for Summary {
     }
 }
 
+fn class_summaries(root: &Root) -> Vec<ClassSummary> {
+    let mut classes = Vec::new();
+    for (size, &file_count) in root.sizes().iter().zip(root.files_by_class()) {
+        classes.push(ClassSummary {
+            file_count,
+            messages: size.messages,
+            message_bytes: size.message_bytes,
+        });
+    }
+    classes
+}
+
+fn width_summaries(root: &Root, entries: &[Entry]) -> Vec<WidthSummary> {
+    if !root.has_pieces() {
+        return Vec::new();
+    }
+    let mut widths = Vec::new();
+    for &width in root.widths() {
+        let files =
+            entries.iter().filter(|entry| root.width_for(root.pieces(entry).len() as u32) == width);
+        widths.push(WidthSummary { width, file_count: files.count() as u32 });
+    }
+    widths
+}
+
 /// In one class of whole files, every retrieval costs as much as the largest file's, or its size would
 /// show the demand. This warns if that is far more than a usual file's, and says what would help.
 pub(crate) fn warn_of_cost(manifest: &Manifest) -> Result<()> {
-    if manifest.classes().len() > 1 || manifest.has_pieces() {
+    if manifest.root().has_classes() || manifest.root().has_pieces() {
         return Ok(());
     }
     let mut files: Vec<Unplaced> =
@@ -193,7 +208,7 @@ pub(crate) fn suggest_pieces(manifest: &Manifest, ratio: f64) -> Result<()> {
     for entry in manifest.entries() {
         let entry = entry?;
         lengths.push((entry.length as f64 * ratio) as u64);
-        download += manifest.classes()[entry.class as usize].size().message_bytes as f64;
+        download += manifest.root().size(entry.class).message_bytes as f64;
     }
     let stored_bytes: u64 = lengths.iter().sum();
     let message_bytes = auto_message_bytes(stored_bytes);
@@ -205,7 +220,8 @@ pub(crate) fn suggest_pieces(manifest: &Manifest, ratio: f64) -> Result<()> {
         pieces().filter_map(width_for).map(|width| f64::from(width) * message_bytes as f64).sum();
 
     let new_bytes = messages * message_bytes;
-    let is_smaller = library_bytes(manifest) as f64 > WORTHWHILE_SHRINKING * new_bytes as f64;
+    let is_smaller =
+        library_bytes(manifest.root()) as f64 > WORTHWHILE_SHRINKING * new_bytes as f64;
     if download >= WORTHWHILE_SAVING * new_download || (is_smaller && download > new_download) {
         let mean = |sum: f64| show::size(LONE_LOAD * (sum / lengths.len() as f64) as u64);
         show::note(format!(
@@ -213,7 +229,7 @@ pub(crate) fn suggest_pieces(manifest: &Manifest, ratio: f64) -> Result<()> {
              the library about {} in place of {}, and the mean cost of a file about {} in place \
              of {}. The databases would see roughly how large each file that is asked for is",
             show::size(new_bytes),
-            show::size(library_bytes(manifest)),
+            show::size(library_bytes(manifest.root())),
             mean(new_download),
             mean(download),
         ));
@@ -224,7 +240,7 @@ pub(crate) fn suggest_pieces(manifest: &Manifest, ratio: f64) -> Result<()> {
 /// Warns if an update from `old` to `new` costs caches much, or if it is time to start afresh. It gives
 /// the number of messages that no cache of `old` has.
 pub(crate) fn report_update(old: &Manifest, new: &Manifest, size_classes: bool) -> Result<u32> {
-    let files = stored_once(new.entries_by_place()?);
+    let files = stored_once(new.catalog().entries_by_place()?);
     let largest = files.iter().max_by_key(|file| file.length);
     if let Some(largest) = largest.filter(|_| new.message_bytes() > old.message_bytes()) {
         show::note(format!(
@@ -236,40 +252,47 @@ pub(crate) fn report_update(old: &Manifest, new: &Manifest, size_classes: bool) 
             new.message_bytes(),
         ));
     }
-    let fresh = if new.has_pieces() {
+    let fresh = if new.root().has_pieces() {
         vec![place_in_pieces(files, new.message_bytes())]
     } else {
-        place(files, size_classes || old.classes().len() > 1)
+        place(files, size_classes || old.root().has_classes())
     };
-    if let Some(reason) = reason_to_start_afresh(new, &fresh) {
+    if let Some(reason) = reason_to_start_afresh(new.root(), &fresh) {
         show::note(format!(
             "warning: it is time to start afresh, without --from, since {reason}. \
              Give any --exclude again then, and fill every cache again"
         ));
     }
-    Ok(new.classes().iter().map(|class| changed_messages(class, old)).sum())
+    Ok(changed_messages(old, new))
 }
 
-fn reason_to_start_afresh(updated: &Manifest, fresh: &[Placement]) -> Option<String> {
+fn reason_to_start_afresh(updated: &Root, fresh: &[Placement]) -> Option<String> {
     let bytes = library_bytes(updated);
     let fresh_bytes: u64 = fresh.iter().map(|class| class.size.bytes()).sum();
-    let is_thin = |class: &Class| (class.files() as usize) < CLASS_FILES / 2;
+    let has_thin_class =
+        updated.files_by_class().iter().any(|&files| (files as usize) < CLASS_FILES / 2);
     if bytes as f64 > WORTHWHILE_SHRINKING * fresh_bytes as f64 {
         Some(format!("it would take {} in place of {}", show::size(fresh_bytes), show::size(bytes)))
-    } else if updated.classes().len() > 1 && updated.classes().iter().any(is_thin) {
+    } else if updated.has_classes() && has_thin_class {
         Some("a size class has too few files left to hide them well".to_owned())
-    } else if updated.classes().len() == 1 && fresh.len() > 1 {
+    } else if !updated.has_classes() && fresh.len() > 1 {
         Some("an update keeps the old library's one size class".to_owned())
     } else {
         None
     }
 }
 
-/// The messages of `class` that no cache of `old` has.
-fn changed_messages(class: &Class, old: &Manifest) -> u32 {
-    let before =
-        old.classes().iter().find(|old| old.size().message_bytes == class.size().message_bytes);
-    class.places_in(before).iter().filter(|place| place.is_none()).count() as u32
+/// The messages of `new` that no cache of `old` has.
+fn changed_messages(old: &Manifest, new: &Manifest) -> u32 {
+    let mut changed = 0;
+    for (class, size) in (0..).zip(new.root().sizes()) {
+        let before =
+            old.root().sizes().iter().position(|old| old.message_bytes == size.message_bytes);
+        let places =
+            new.hashes().places_in(class, before.map(|before| (old.hashes(), before as u32)));
+        changed += places.iter().filter(|place| place.is_none()).count() as u32;
+    }
+    changed
 }
 
 /// One file for each place that `entries` have bytes in. They come in the order of their places.
@@ -278,8 +301,8 @@ fn stored_once(mut entries: Vec<Entry>) -> Vec<Unplaced> {
     entries.into_iter().map(Unplaced::from).collect()
 }
 
-fn library_bytes(manifest: &Manifest) -> u64 {
-    manifest.sizes().iter().map(|size| size.bytes()).sum()
+fn library_bytes(root: &Root) -> u64 {
+    root.sizes().iter().map(|size| size.bytes()).sum()
 }
 
 /// Over the files.

@@ -61,15 +61,19 @@ pub mod internal {
     pub use crate::code::demands::Demand;
     pub use crate::code::ramp::Threshold;
     pub use crate::code::trust::Trust;
-    pub use crate::library::class::{Class, ClassSize};
+    pub use crate::library::catalog::Catalog;
+    pub use crate::library::class::ClassSize;
     pub use crate::library::format::Format;
+    pub use crate::library::hashes::Hashes;
     pub use crate::library::id::ClassId;
     pub use crate::library::messages::Messages;
     pub use crate::library::pattern::Pattern;
     pub use crate::library::placing::{
         Placement, Unplaced, auto_message_bytes, place, place_in_pieces,
     };
+    pub use crate::library::root::Root;
     pub use crate::library::shard::Shard;
+    pub use crate::library::succession::{InUse, NotASuccessor, Succession};
     pub use crate::library::update::update;
     pub use crate::library::widths::{CLASS_FILES, Widths};
 

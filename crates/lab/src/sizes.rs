@@ -23,7 +23,7 @@ impl Sizes {
         let lengths: Result<u64, _> =
             manifest.entries().map(|entry| entry.map(|entry| entry.length)).sum();
         let mirror_bytes = lengths.map_err(|error| Error::Library(error.into()))?;
-        Ok(Self { classes: manifest.sizes(), is_sized: true, mirror_bytes })
+        Ok(Self { classes: manifest.root().sizes().to_vec(), is_sized: true, mirror_bytes })
     }
 
     /// Those of so many `messages`.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use mupir_core::internal::Messages;
+use mupir_core::internal::{Hashes, Messages};
 
 use crate::disk::{Buffer, Disk};
 use crate::parallel::{self, Progress};
@@ -34,12 +34,8 @@ impl Class {
         self.disk.clone().filter(|disk| (0..PROBES).filter_map(probe).any(|bytes| !disk.has(bytes)))
     }
 
-    /// Whether each message that it serves has its hash in `table`. It works on all cores.
-    pub(crate) fn matches(
-        &self,
-        table: &mupir_core::internal::Class,
-        progress: &Progress<'_>,
-    ) -> bool {
+    /// Whether each message that it serves has its hash, as a message of `class`. It works on all cores.
+    pub(crate) fn matches(&self, hashes: &Hashes, class: u32, progress: &Progress<'_>) -> bool {
         let size = self.messages.size;
         let held = (CHECKED_BYTES / size.message_bytes.max(1)).max(1) as u32;
         let step = held.saturating_mul(self.messages.served.count());
@@ -51,7 +47,7 @@ impl Class {
                 disk.load(self.served(first..end).map(|(_, bytes)| bytes), buffer);
             }
             self.served(first..end).try_for_each(|(message, bytes)| {
-                let is_right = blake3::hash(buffer.get(bytes)) == *table.message_hash(message);
+                let is_right = hashes.matches(class, message, blake3::hash(buffer.get(bytes)));
                 progress.add(size.message_bytes);
                 is_right.then_some(()).ok_or(())
             })

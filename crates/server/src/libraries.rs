@@ -74,8 +74,8 @@ impl ServedLibraries {
     /// The largest K of any class.
     pub(crate) fn most_messages(&self) -> u32 {
         let libraries = self.libraries();
-        let classes = libraries.iter().flat_map(|library| library.manifest.classes());
-        classes.map(|class| class.size().messages).max().unwrap_or(0)
+        let sizes = libraries.iter().flat_map(|library| library.manifest.root().sizes());
+        sizes.map(|size| size.messages).max().unwrap_or(0)
     }
 
     fn libraries(&self) -> MutexGuard<'_, Vec<Arc<Library>>> {

@@ -97,15 +97,15 @@ impl Library {
         }
         library.shard = library.shard.or(shard);
         let served = library.shard.unwrap_or(Shard::WHOLE);
-        let total = library.manifest.sizes().into_iter().map(|size| served.bytes(size)).sum();
+        let total = library.manifest.root().sizes().iter().map(|&size| served.bytes(size)).sum();
         let progress = Progress::new(total, progress);
         let disk = file.map(|file| {
             Arc::new(Disk::new(file, bytes, total, memory::room().unwrap_or(u64::MAX)))
         });
-        for (table, class) in library.manifest.classes().iter().zip(&mut library.classes) {
+        for (index, class) in (0..).zip(&mut library.classes) {
             Arc::make_mut(&mut class.messages).served = served;
             class.disk = disk.clone();
-            if !class.matches(table, &progress) {
+            if !class.matches(library.manifest.hashes(), index, &progress) {
                 return Err(LibraryError::Damaged("a message does not match its hash"));
             }
         }
@@ -130,7 +130,9 @@ impl Library {
         let preamble = [&SHARD_MAGIC[..], &numbers, &self.id.0, &length, manifest].concat();
         output.write_all(&preamble)?;
         let mut end = preamble.len() as u64;
-        for (class, range) in self.classes.iter().zip(ranges(end, shard, &self.manifest.sizes())) {
+        for (class, range) in
+            self.classes.iter().zip(ranges(end, shard, self.manifest.root().sizes()))
+        {
             output.write_all(&vec![0; (range.start - end) as usize])?;
             let size = class.messages.size;
             for (_, bytes) in
@@ -156,7 +158,7 @@ impl PackFile {
         let Preamble { has_trailer, shard, id, manifest, length: mut end } =
             Preamble::parse(bytes)?;
         let stored = shard.unwrap_or(Shard::WHOLE);
-        let sizes = manifest.sizes();
+        let sizes = manifest.root().sizes().to_vec();
         let ranges = ranges(end as u64, stored, &sizes);
         let trailer = ranges.last().and_then(|last| bytes.get(usize::try_from(last.end).ok()?..));
         let trailer = trailer.filter(|trailer| trailer.is_empty() != has_trailer);
@@ -179,7 +181,7 @@ impl PackFile {
             };
             classes.push(Class { messages: messages.into(), disk: None });
         }
-        let entries = manifest.entries_by_place()?;
+        let entries = manifest.catalog().entries_by_place()?;
         Ok(Self { library: Library { id, manifest, shard, classes }, entries, excludes })
     }
 
@@ -225,8 +227,8 @@ impl Preamble {
         if blake3::hash(manifest) != id.0 {
             return Err(LibraryError::Damaged("its manifest does not match its id"));
         }
-        let manifest = Manifest::open(bytes.slice_ref(manifest))?;
-        if !is_shard && ![manifest.version(), WITH_TRAILER].contains(&version) {
+        let manifest = Manifest::open_with_id(bytes.slice_ref(manifest), id)?;
+        if !is_shard && ![least_version(&manifest), WITH_TRAILER].contains(&version) {
             return Err(LibraryError::Damaged("its version is not that of its manifest"));
         }
         let length = bytes.len() - reader.0.len();
@@ -240,7 +242,7 @@ pub(crate) fn preamble_and_trailer(
     mut excludes: Vec<&Exclude>,
 ) -> (Vec<u8>, Vec<u8>) {
     let id = manifest.id();
-    let version = if excludes.is_empty() { manifest.version() } else { WITH_TRAILER };
+    let version = if excludes.is_empty() { least_version(manifest) } else { WITH_TRAILER };
     let length = (manifest.bytes().len() as u64).to_le_bytes();
     let preamble = [&MAGIC[..], &version.to_le_bytes(), &id.0, &length, manifest.bytes()].concat();
 
@@ -255,6 +257,16 @@ pub(crate) fn preamble_and_trailer(
         trailer.extend(trailer_hash(id, &trailer).as_bytes());
     }
     (preamble, trailer)
+}
+
+fn least_version(manifest: &Manifest) -> u32 {
+    if !manifest.root().format().is_plain() {
+        WITH_TRAILER
+    } else if manifest.lists_classes() {
+        2
+    } else {
+        1
+    }
 }
 
 /// Where each class's messages lie in the file.

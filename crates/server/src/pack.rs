@@ -81,7 +81,7 @@ impl<'a> Packing<'a> {
                 has_pieces: matches!(message_size, MessageSize::Fixed(_) | MessageSize::Auto),
                 has_compression: compress,
             },
-            Self::Update(earlier) => earlier.manifest().format(),
+            Self::Update(earlier) => earlier.manifest().root().format(),
         }
     }
 
@@ -151,7 +151,7 @@ impl Packer<'_> {
             },
             Packing::Update(earlier) => {
                 let manifest = earlier.manifest();
-                if manifest.has_pieces() {
+                if manifest.root().has_pieces() {
                     check_messages(new_bytes / manifest.message_bytes())?;
                 }
                 update(manifest, kept, files)?

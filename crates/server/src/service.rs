@@ -58,7 +58,7 @@ impl Database for Service {
         };
         let describe = |library: &Arc<Library>| pb::Library {
             library_id: library.id.0.to_vec().into(),
-            classes: library.manifest.sizes().into_iter().map(Into::into).collect(),
+            classes: library.manifest.root().sizes().iter().map(|&size| size.into()).collect(),
         };
         let libraries: Vec<pb::Library> = self.libraries.all().iter().map(describe).collect();
         let pb::Class { messages, message_bytes } = libraries[0].classes[0];
@@ -153,7 +153,7 @@ impl Service {
     ) -> Result<(Arc<Library>, ClassSize), Status> {
         self.check_shard(shard)?;
         let library = self.libraries.library(id)?;
-        let size = library.manifest.classes().get(class as usize).map(|class| class.size());
+        let size = library.manifest.root().sizes().get(class as usize).copied();
         Ok((
             library,
             size.ok_or_else(|| Status::invalid_argument("the library has no such size class"))?,

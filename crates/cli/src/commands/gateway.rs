@@ -178,7 +178,7 @@ impl Args {
     fn refill(&self, path: &Path) -> Option<String> {
         let cache = Cache::open(path).ok()?;
         let plan = cache.plan();
-        let is_code_at_fault = cache.manifest().classes().len() == 1
+        let is_code_at_fault = !cache.manifest().root().has_classes()
             && plan.parts().iter().any(|part| !part.point().code().has_lanes());
         ((is_code_at_fault && plan.site().trust() == Trust::USUAL) || plan.is_sealed()).then(|| {
             format!(

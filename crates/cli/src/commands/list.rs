@@ -74,9 +74,10 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
         entries.dedup_by(|a, b| a.name == b.name);
     }
     let summary = Summary::new(&manifest)?;
+    let root = manifest.root();
     let describe = |entry: Entry| {
-        let pieces = manifest.pieces(&entry).len() as u32;
-        let width = manifest.width_for(pieces);
+        let pieces = root.pieces(&entry).len() as u32;
+        let width = root.width_for(pieces);
         File {
             name: entry.name,
             bytes: entry.length,
@@ -97,15 +98,15 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     let digits = |most: u64| most.to_string().len();
     let sizes = listing.files.iter().map(|file| file.bytes);
     let bytes_digits = digits(sizes.fold(manifest.message_bytes(), u64::max));
-    let width_digits = digits(manifest.width_for(u32::MAX).into());
+    let width_digits = digits(root.widest().into());
     let files_digits = digits(manifest.files().into());
     show::output(|out| {
         for File { name, bytes, hides_among, width, .. } in &listing.files {
             write!(out, "{bytes:>bytes_digits$}  ")?;
-            if manifest.has_pieces() {
+            if root.has_pieces() {
                 write!(out, "width {width:<width_digits$}  ")?;
             }
-            if manifest.has_pieces() || manifest.classes().len() > 1 {
+            if root.has_pieces() || root.has_classes() {
                 write!(out, "among {hides_among:<files_digits$}  ")?;
             }
             writeln!(out, "{}", show::escape(name))?;

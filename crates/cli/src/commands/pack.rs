@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use mupir_client::internal::Output;
-use mupir_core::internal::parse_size;
+use mupir_core::internal::{Catalog, Root, parse_size};
 use mupir_core::{Manifest, limits};
 use mupir_server::{
     Folder, MAGIC, MessageSize, Omit, PackError, PackFile, Packing, Skipped, estimate_compression,
@@ -61,7 +61,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let earlier = args.from.as_deref().map(PackFile::load).transpose()?;
     let old = earlier.as_ref().map(|earlier| earlier.manifest().clone());
     if let Some(old) = &old {
-        args.check_settings(old)?;
+        args.check_settings(old.root())?;
     }
     // The scan comes first, or it could find the unfinished output.
     let folder = scan(&args, earlier.as_ref()).await?;
@@ -76,7 +76,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             show::quote(args.output.display())
         ),
         Some(old) => {
-            let added = report_new_names(old, &manifest)?;
+            let added = report_new_names(old.catalog(), manifest.catalog())?;
             let changed = library::report_update(old, &manifest, args.size_classes)?;
             report::extend(&mut value, json!({"changed_messages": changed, "new_names": added}));
             format!(
@@ -89,7 +89,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     library::warn_of_cost(&manifest)?;
     // The pack is whole by now, so a file that can no longer be sampled only costs the advice.
     if old.is_none()
-        && manifest.format().is_plain()
+        && manifest.root().format().is_plain()
         && let Ok(ratio) = estimate_compression(&folder)
     {
         library::suggest_pieces(&manifest, ratio)?;
@@ -110,7 +110,7 @@ pub(super) fn warn(skipped: &Skipped) {
 
 impl Args {
     /// An update may repeat the settings of `old`, but it cannot change them.
-    fn check_settings(&self, old: &Manifest) -> Result<()> {
+    fn check_settings(&self, old: &Root) -> Result<()> {
         let (flag, setting) = match self.message_size {
             _ if self.compress && !old.format().has_compression => {
                 ("--compress", "is not compressed".to_owned())
@@ -197,7 +197,7 @@ async fn write(
 }
 
 /// Shows the first names that `new` publishes and `old` did not, and gives how many there are.
-fn report_new_names(old: &Manifest, new: &Manifest) -> Result<u64> {
+fn report_new_names(old: &Catalog, new: &Catalog) -> Result<u64> {
     let mut old_entries = old.entries().flatten().peekable();
     let mut shown: Vec<String> = Vec::new();
     let mut count: u64 = 0;

@@ -130,7 +130,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         return show::json(&value);
     }
     let path = show::quote(args.cache.display());
-    let has_classes = cache.manifest().classes().len() > 1;
+    let has_classes = cache.manifest().root().has_classes();
     show::print(format!(
         "{path}: user {} of {}, M = {}, planned load {}{}, {}{}\n\n{}\n\n\
          Fetch a file with:\n  mupir get NAME {} --cache {path}",

@@ -60,7 +60,7 @@ pub(crate) async fn run(Args { pack, shards: count, out, force, json }: Args) ->
     outputs.into_iter().try_for_each(Output::commit)?;
     drop(bar);
 
-    let sizes = library.manifest().sizes();
+    let sizes = library.manifest().root().sizes();
     let held = |shard: Shard| sizes.iter().map(|&size| shard.bytes(size)).sum::<u64>();
     let largest = held(shards[0]);
     if largest as f64 * f64::from(count) > EVEN_ENOUGH * held(Shard::WHOLE) as f64 {

@@ -124,7 +124,7 @@ fn version_3_files_open_whole_and_are_the_start_of_an_update() {
     let manifest = assert_holds_folder(&lab);
     let entry = |name| manifest.find(name).unwrap().unwrap();
     assert!(entry("copy").is_compressed && entry("copy").place() == entry("a.txt").place());
-    assert_eq!(manifest.pieces(&entry("noise")).len(), 3);
+    assert_eq!(manifest.root().pieces(&entry("noise")).len(), 3);
 
     let servers = lab.databases::<2>();
     lab.run(&format!("get . {} -o out", dbs(&servers))).ok();

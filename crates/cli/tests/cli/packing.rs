@@ -31,7 +31,7 @@ pub(crate) fn assert_holds_folder(lab: &Lab) -> Manifest {
     Library::open(bytes.clone().into(), &|_, _| ()).unwrap();
     let pack = PackFile::load(&lab.path("lib.pack")).unwrap();
     let manifest = pack.manifest();
-    let entries = manifest.entries_by_place().unwrap();
+    let entries = manifest.catalog().entries_by_place().unwrap();
     assert_eq!(entries.len(), lab.tool("find", "lib -type f").ok().lines().count());
     for entry in &entries {
         let mut file = Vec::new();
@@ -40,7 +40,7 @@ pub(crate) fn assert_holds_folder(lab: &Lab) -> Manifest {
     }
 
     let mut end = 52 + manifest.bytes().len();
-    for (class, size) in (0..).zip(manifest.sizes()) {
+    for (class, size) in (0..).zip(manifest.root().sizes()) {
         let start = end.next_multiple_of(4096);
         end = start + size.bytes() as usize;
         let mut rest = bytes[start..end].to_vec();
@@ -93,7 +93,7 @@ fn a_file_is_compressed_where_that_saves_a_twentieth_and_equal_files_are_stored_
         let summary = lab.run(&format!("pack lib -o lib.pack {kind} --json")).json();
         let manifest = assert_holds_folder(&lab);
         let is_plain = ["", "--size-classes"].contains(&kind);
-        assert_eq!(manifest.version() < 3, is_plain);
+        assert_eq!(manifest.bytes()[0] < 3, is_plain);
         assert_eq!(entry(&manifest, "much").is_compressed, kind.contains("--compress"));
         assert!(!entry(&manifest, "little").is_compressed);
         assert_eq!(summary["file_bytes"], 60_000);

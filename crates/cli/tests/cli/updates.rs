@@ -127,7 +127,7 @@ fn five_more_bytes_cost_that_file_at_most() {
             lab.write("lib/large", &large);
             let changed = number(&lab.run(&format!("{UPDATE} --json")).json(), "changed_messages");
             let manifest = assert_holds_folder(&lab);
-            let pieces = manifest.pieces(&manifest.find("large").unwrap().unwrap()).len();
+            let pieces = manifest.root().pieces(&manifest.find("large").unwrap().unwrap()).len();
             let most = if flags.is_empty() { 1 } else { pieces };
             assert!((1..=most).contains(&(changed as usize)), "{flags}: {changed}");
         }

@@ -87,7 +87,7 @@ impl Cache {
     /// Reads the whole file, and checks it against its hashes. A round does this only after a
     /// failure, to find who is at fault.
     pub fn verify(&self) -> Result<(), Error> {
-        if self.manifest.id() != self.header.library {
+        if LibraryId::of(self.manifest.bytes()) != self.header.library {
             return Err(self.fault(CacheError::Damaged("its manifest does not match its id")));
         }
         if self

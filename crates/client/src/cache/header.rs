@@ -59,7 +59,12 @@ impl Header {
     /// the cache.
     pub(crate) fn to_bytes(&self, manifest: &Manifest) -> Vec<u8> {
         let least = if self.is_pinned { 2 } else { 1 };
-        let version = manifest.version().max(self.plans[0].version()).max(least);
+        let for_manifest = match manifest.root().format().is_plain() {
+            true if manifest.lists_classes() => 2,
+            true => 1,
+            false => 3,
+        };
+        let version = self.plans[0].version().max(for_manifest).max(least);
         let mut plans = Vec::new();
         match version {
             1 => plans = self.plans[0].to_bytes(),
@@ -104,7 +109,7 @@ impl Header {
     }
 
     pub(crate) fn fits(&self, manifest: &Manifest) -> bool {
-        self.plans.iter().map(Plan::size).eq(manifest.sizes())
+        self.plans.iter().map(Plan::size).eq(manifest.root().sizes().iter().copied())
             && self.plans.iter().all(|plan| plan.is_sealed() == self.is_sealed())
             && self.plans.iter().all(|plan| plan.trust() == self.plans[0].trust())
     }

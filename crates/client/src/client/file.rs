@@ -142,14 +142,14 @@ impl File {
     /// Makes one call for a `range` of the class, and checks what it brings.
     async fn fetch(self, range: Range<u64>, is_steady: bool) -> Result<Vec<Stored>, Error> {
         let size = self.message_bytes();
-        let class = self.cache.manifest.classes()[self.entry.class as usize].clone();
-        let pieces = self.cache.manifest.pieces(&self.entry);
+        let hashes = self.cache.manifest.hashes();
+        let pieces = self.cache.manifest.root().pieces(&self.entry);
         // On demand, an empty range still makes its request.
         let first = ((range.start / size.max(1)) as u32).clamp(pieces.start, pieces.end - 1);
         let messages = first..(range.end.div_ceil(size.max(1)) as u32).max(first + 1);
 
         let recent = |message: u32| {
-            self.client.inner.recent.get(class.message_hash(message)).filter(|_| is_steady)
+            self.client.inner.recent.get(hashes.of(self.entry.class, message)).filter(|_| is_steady)
         };
         let mut sources: Vec<Option<(Arc<Store>, u64)>> =
             messages.clone().map(|message| Some((recent(message)?, 0))).collect();
@@ -199,11 +199,10 @@ impl File {
         blocking(move || {
             delivery.check()?;
             let Job { order, store, .. } = &delivery.job;
-            let class = &file.cache.manifest.classes()[file.entry.class as usize];
             let size = file.message_bytes();
             for (index, message) in (0..).zip(messages).filter(|_| is_steady) {
                 file.client.inner.recent.keep(
-                    class.message_hash(message),
+                    file.cache.manifest.hashes().of(file.entry.class, message),
                     store,
                     order.span_starts[0] + index * size,
                     size,

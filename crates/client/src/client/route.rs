@@ -50,7 +50,9 @@ impl Route {
     /// either way, so a coordinator is not asked for that alone.
     pub(crate) async fn is_steady(&self, cache: &Cache) -> Result<bool, Error> {
         let pace = match self {
-            Self::Remote(remote) if !cache.manifest.has_pieces() || cache.header.is_sealed() => {
+            Self::Remote(remote)
+                if !cache.manifest.root().has_pieces() || cache.header.is_sealed() =>
+            {
                 remote.known_pace()
             }
             _ => Some(self.pace().await?),

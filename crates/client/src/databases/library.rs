@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use mupir_core::internal::ClassSize;
+use mupir_core::internal::{ClassSize, InUse, Succession};
 use mupir_core::{LibraryId, limits};
 use mupir_wire::pb;
 
@@ -56,21 +56,18 @@ impl Holdings {
         self.common.iter().find(|library| library.id.0 == id)
     }
 
-    /// The library that a cache of `current` should have: the newest that no database lists as older
-    /// than `current`. So one honest database is enough to keep a cache from going back. While enough
-    /// hold `current`, some database must also list the other as newer.
+    /// The library that a cache of `current` should have: the newest that may take its place.
     pub fn after(&self, current: &[u8]) -> Option<&Library> {
-        let lists_in_order = |newer: &[u8], older: &[u8]| {
-            self.lists.iter().any(|list| {
-                let mut ids = list.iter().map(|library| library.id.0);
-                ids.any(|id| id == newer) && ids.any(|id| id == older)
-            })
-        };
         let is_held = self.held(current).is_some();
-        self.common.iter().find(|Library { id: LibraryId(id), .. }| {
-            id == current
-                || !lists_in_order(current, id) && (!is_held || lists_in_order(id, current))
-        })
+        let current = current.try_into().ok().map(|id| InUse {
+            id: LibraryId(id),
+            is_pinned: false,
+            is_held,
+        });
+        let lists: Vec<Vec<LibraryId>> =
+            self.lists.iter().map(|list| list.iter().map(|library| library.id).collect()).collect();
+        let succession = Succession { current, lists: &lists, ..Succession::default() };
+        self.common.iter().find(|library| succession.check(library.id).is_ok())
     }
 
     /// How many of the databases hold `library`.

@@ -187,7 +187,7 @@ impl Link {
         if hash != library.0 {
             return Err(self.broke("a manifest that does not match the library's id"));
         }
-        Ok(Manifest::open(bytes.into()).map_err(ServerError::Manifest)?)
+        Ok(Manifest::open_with_id(bytes.into(), library).map_err(ServerError::Manifest)?)
     }
 
     /// The packets that a user caches, or their hash.

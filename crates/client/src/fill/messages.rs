@@ -89,7 +89,7 @@ impl MessageFill {
         };
         let builders =
             fill.header.plans.iter().zip(&fill.tickets).map(builder).collect::<Result<_, _>>()?;
-        let sizes = fill.manifest.sizes();
+        let sizes = fill.manifest.root().sizes().to_vec();
         let classes =
             sent.into_iter().enumerate().filter(move |(class, _)| sizes[*class].message_bytes > 0);
         let mut coming = classes
@@ -198,7 +198,7 @@ impl MessageFill {
     }
 
     fn end_message(&mut self, Message { class, number }: Message) -> Result<(), Error> {
-        if self.hasher.finalize() != *self.fill.manifest.classes()[class].message_hash(number) {
+        if !self.fill.manifest.hashes().matches(class as u32, number, self.hasher.finalize()) {
             return Err(ServerError::WrongMessages.into());
         }
         self.builders[class].iter_mut().for_each(TicketBuilder::end_message);

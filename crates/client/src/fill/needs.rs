@@ -53,13 +53,14 @@ impl Fill {
         let mut needs = Vec::new();
         let mut sections = Vec::new();
         let mut start = 0;
-        for (index, (plan, class)) in header.plans.iter().zip(manifest.classes()).enumerate() {
+        for (index, (plan, size)) in header.plans.iter().zip(manifest.root().sizes()).enumerate() {
             let twin = old.and_then(|old| Some((old, twin_class(old, plan, header.user)?)));
+            let old_class = twin.map(|(old, twin)| (old.manifest.hashes(), twin as u32));
             let old_places: Arc<[Option<u32>]> =
-                class.places_in(twin.map(|(old, twin)| &old.manifest.classes()[twin])).into();
+                manifest.hashes().places_in(index as u32, old_class).into();
             let is_needed =
                 |message: u32| tickets[index] > 0 || old_places[message as usize].is_none();
-            needs.push(Bitmap::new(class.size().messages, is_needed));
+            needs.push(Bitmap::new(size.messages, is_needed));
             for (place, part) in plan.parts().iter().enumerate() {
                 let old = twin
                     .map_or_else(Bytes::new, |(old, twin)| old.packets[twin][place].bytes.clone());

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use mupir_core::internal::{InUse, NotASuccessor, Succession};
 use mupir_core::limits::{self, within};
 use mupir_core::{LibraryId, Manifest, PlanError};
 use mupir_wire::internal::blocking;
@@ -117,14 +118,20 @@ pub(crate) fn check_pin(
     options: &Options,
 ) -> Result<bool, Error> {
     let expected = options.expect_library.as_deref().map(expected_library).transpose()?;
-    match (expected, old.filter(|old| old.is_pinned())) {
-        (Some(expected), _) if !found.to_string().starts_with(&expected) => {
-            Err(ServerError::UnexpectedLibrary { expected, found }.into())
+    let is_pinned = old.is_some_and(Cache::is_pinned);
+    let succession = Succession {
+        current: old.map(|old| InUse { id: old.library(), is_pinned, is_held: false }),
+        expected: expected.as_deref(),
+        ..Succession::default()
+    };
+    match (succession.check(found), old) {
+        (Ok(()), _) => Ok(is_pinned || expected.is_some()),
+        (Err(NotASuccessor::Pinned), Some(old)) => Err(old.fault(CacheError::Pinned(found))),
+        // With no server's list to go by, only the caller's pin is left to refuse it.
+        (Err(_), _) => {
+            Err(ServerError::UnexpectedLibrary { expected: expected.unwrap_or_default(), found }
+                .into())
         }
-        (None, Some(old)) if old.header.library != found => {
-            Err(old.fault(CacheError::Pinned(found)))
-        }
-        (expected, old) => Ok(expected.is_some() || old.is_some()),
     }
 }
 

@@ -155,7 +155,7 @@ impl Remote {
         options: &Options,
     ) -> Result<(Arc<Delivery>, Summary), Error> {
         check_size(job)?;
-        if job.cache.manifest.has_pieces() {
+        if job.cache.manifest.root().has_pieces() {
             let too_old =
                 self.terms().await?.capabilities.require(Feature::Turns, "a library in pieces");
             too_old.map_err(|error| self.server.fault(error))?;

@@ -129,13 +129,14 @@ impl Delivery {
         let Job { cache, order, store, .. } = &self.job;
         let mut is_right = !self.is_spoiled.load(Relaxed);
         for piece in (0..order.runs.pieces()).map(|piece| order.runs.piece(piece)) {
-            let class = &cache.manifest.classes()[piece.class as usize];
+            let size = cache.manifest.root().size(piece.class);
             let start = self.job.start_of(&piece);
             let mut hasher = blake3::Hasher::new();
-            for part in store.parts(start..start + class.size().message_bytes) {
+            for part in store.parts(start..start + size.message_bytes) {
                 hasher.update(&part?);
             }
-            is_right &= hasher.finalize() == *class.message_hash(piece.message);
+            is_right &=
+                cache.manifest.hashes().matches(piece.class, piece.message, hasher.finalize());
         }
         if is_right {
             return Ok(());

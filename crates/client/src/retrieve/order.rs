@@ -6,8 +6,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use mupir_core::internal::Run;
-use mupir_core::{Entry, Manifest, limits};
+use mupir_core::internal::{Root, Run};
+use mupir_core::{Entry, limits};
 
 use crate::cache::file::Cache;
 use crate::error::{Error, RequestError};
@@ -49,8 +49,8 @@ pub(crate) struct Order {
 type Planned = (Run, Vec<usize>);
 
 impl Span {
-    pub(crate) fn of(manifest: &Manifest, entry: &Entry) -> Self {
-        Self { class: entry.class, messages: manifest.pieces(entry) }
+    pub(crate) fn of(root: &Root, entry: &Entry) -> Self {
+        Self { class: entry.class, messages: root.pieces(entry) }
     }
 }
 
@@ -70,8 +70,11 @@ impl Order {
                         + u64::from(spans[span].messages.start - run.first) * plan.message_bytes();
                 }
                 // A ticket seals one message, and an earlier release's servers know no wider request.
-                let width =
-                    if cache.manifest.has_pieces() && !plan.is_sealed() { run.width } else { 1 };
+                let width = if cache.manifest.root().has_pieces() && !plan.is_sealed() {
+                    run.width
+                } else {
+                    1
+                };
                 for first in (run.first..run.first + run.width).step_by(width as usize) {
                     runs.push(class, Run { first, width });
                     order.run_starts.push(order.bytes);
@@ -97,8 +100,8 @@ impl Order {
 
 /// The requests in one class, by rising width.
 fn plan_class(cache: &Cache, class: u32, spans: &[Span], rounding: Rounding) -> Vec<Planned> {
-    let manifest = &cache.manifest;
-    let messages = manifest.classes()[class as usize].size().messages;
+    let root = cache.manifest.root();
+    let messages = root.size(class).messages;
     let is_ours = |&span: &usize| spans[span].class == class;
     let around = |span: usize, width: u32| {
         (Run::around(spans[span].messages.clone(), width, messages), vec![span])
@@ -110,12 +113,11 @@ fn plan_class(cache: &Cache, class: u32, spans: &[Span], rounding: Rounding) -> 
             .collect();
     }
 
-    let widest = manifest.widths().last().copied().unwrap_or(1);
     let width_of = |span: &Span| {
-        if rounding.hides_size { widest } else { manifest.width_for(span.messages.len() as u32) }
+        if rounding.hides_size { root.widest() } else { root.width_for(span.messages.len() as u32) }
     };
     let mut planned: Vec<Planned> = Vec::new();
-    for &width in manifest.widths() {
+    for &width in root.widths() {
         let alike = (0..spans.len()).filter(|&span| width_of(&spans[span]) == width);
         let count = alike.clone().filter(|span| rounding.hides_size || is_ours(span)).count();
         let count =
@@ -139,7 +141,7 @@ fn or_every_message(
     let plan = &cache.header.plans[class as usize];
     let messages = plan.site().messages();
     let pieces: u64 = planned.iter().map(|(run, _)| u64::from(run.width)).sum();
-    let is_long = cache.manifest.has_pieces() && pieces > limits::REQUESTS;
+    let is_long = cache.manifest.root().has_pieces() && pieces > limits::REQUESTS;
     let load = if is_long { plan.expected_load().max(1.0) } else { 1.0 };
     if rounding.is_steady || (pieces as f64) * load < f64::from(messages) {
         return planned;

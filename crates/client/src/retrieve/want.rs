@@ -115,7 +115,7 @@ impl Files {
         is_steady: bool,
     ) -> Result<Order, Error> {
         let spans: Vec<Span> =
-            self.entries.iter().map(|entry| Span::of(&cache.manifest, entry)).collect();
+            self.entries.iter().map(|entry| Span::of(cache.manifest.root(), entry)).collect();
         Order::new(
             cache,
             &spans,

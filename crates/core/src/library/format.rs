@@ -13,7 +13,7 @@ pub struct Format {
 }
 
 impl Format {
-    /// Whether versions 1 and 2 of the manifest can hold it.
+    /// Whether every file is stored as it is, within one message.
     pub fn is_plain(self) -> bool {
         self == Self::default()
     }

@@ -15,6 +15,14 @@ pub struct ClassId {
     pub index: u32,
 }
 
+impl LibraryId {
+    /// The id of the library whose stored manifest this is.
+    #[doc(hidden)]
+    pub fn of(manifest: &[u8]) -> Self {
+        Self(blake3::hash(manifest).into())
+    }
+}
+
 impl ClassId {
     /// For rounds that are only studied, and never sent.
     pub const NONE: Self = Self { library: LibraryId([0; 32]), index: 0 };

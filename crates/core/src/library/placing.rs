@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use crate::library::class::ClassSize;
 use crate::library::entry::Entry;
 use crate::library::format::Format;
-use crate::library::room::Room;
+use crate::library::gaps::Gaps;
 use crate::library::widths::CLASS_FILES;
 
 /// A new class starts at a file this many times smaller than the largest of the class before.
@@ -46,11 +46,11 @@ pub fn place(mut files: Vec<Unplaced>, size_classes: bool) -> Vec<Placement> {
 /// Places `files` in one class with messages of the given size, which is not 0. A larger file runs on
 /// through several, and the smaller files of one folder share messages where they can.
 pub fn place_in_pieces(files: Vec<Unplaced>, message_bytes: u64) -> Placement {
-    let mut room = Room::new(message_bytes);
+    let mut gaps = Gaps::new(message_bytes);
     let mut entries = Vec::with_capacity(files.len());
     for folder in by_folder(files) {
-        place_together(folder, &mut room, &mut entries);
-        room.prefer_none();
+        place_together(folder, &mut gaps, &mut entries);
+        gaps.prefer_none();
     }
     Placement::new(entries, message_bytes, Format { has_pieces: true, ..Format::default() })
 }
@@ -86,10 +86,10 @@ pub(crate) fn sort_largest_first(files: &mut [Unplaced]) {
 /// is as long as the largest.
 pub(crate) fn place_class(files: Vec<Unplaced>, class: u32) -> Placement {
     let message_bytes = files[0].length;
-    let mut room = Room::new(message_bytes);
+    let mut gaps = Gaps::new(message_bytes);
     let place = |Unplaced { name, length }| {
         // The first message is the fullest, so an empty file goes at its end.
-        let (message, offset) = if length == 0 { (0, message_bytes) } else { room.take(length, 0) };
+        let (message, offset) = if length == 0 { (0, message_bytes) } else { gaps.take(length, 0) };
         Entry::new(name, class, message, offset, length)
     };
     Placement::new(files.into_iter().map(place).collect(), message_bytes, Format::default())
@@ -114,11 +114,11 @@ pub(crate) fn by_folder(mut files: Vec<Unplaced>) -> Vec<Vec<Unplaced>> {
 
 /// Adds the `files` of one folder to `entries`. They go into the gap of another folder only once all
 /// that are left fit there.
-pub(crate) fn place_together(files: Vec<Unplaced>, room: &mut Room, entries: &mut Vec<Entry>) {
+pub(crate) fn place_together(files: Vec<Unplaced>, gaps: &mut Gaps, entries: &mut Vec<Entry>) {
     let mut left: u64 = files.iter().map(|file| file.length).sum();
     for Unplaced { name, length } in files {
         left -= length;
-        let (message, offset) = room.take(length, left);
+        let (message, offset) = gaps.take(length, left);
         entries.push(Entry::new(name, 0, message, offset, length));
     }
 }

@@ -6,11 +6,11 @@ use crate::library::class::ClassSize;
 use crate::library::entry::Entry;
 use crate::library::error::ManifestError;
 use crate::library::format::Format;
+use crate::library::gaps::Gaps;
 use crate::library::manifest::Manifest;
 use crate::library::placing::{
     Placement, Unplaced, by_folder, place_class, place_together, sort_largest_first,
 };
-use crate::library::room::Room;
 
 /// Places `files` in the classes of `old`, around those that are `kept`. These are entries of `old`,
 /// under any name, and no two of them share a place.
@@ -23,13 +23,14 @@ pub fn update(
     mut kept: Vec<Entry>,
     mut files: Vec<Unplaced>,
 ) -> Result<Vec<Placement>, ManifestError> {
-    let old_entries = old.entries_by_place()?;
+    let old_entries = old.catalog().entries_by_place()?;
+    let root = old.root();
     let mut taken: HashSet<(u32, u32, u64)> = kept.iter().map(Entry::place).collect();
     let is_free = |entry: &&Entry| entry.stored_length == 0 || !taken.contains(&entry.place());
     let free: HashMap<&str, &Entry> =
         old_entries.iter().filter(is_free).map(|entry| (entry.name.as_str(), entry)).collect();
 
-    let mut classes: Vec<Change> = old.sizes().into_iter().map(Change::new).collect();
+    let mut classes: Vec<Change> = root.sizes().iter().copied().map(Change::new).collect();
     sort_largest_first(&mut files);
     for file in files {
         let before = free.get(file.name.as_str()).filter(|old| old.stored_length == file.length);
@@ -43,12 +44,12 @@ pub fn update(
         }
     }
     for gone in free.values().filter(|old| old.stored_length > 0 && !taken.contains(&old.place())) {
-        classes[gone.class as usize].changed.extend(old.pieces(gone));
+        classes[gone.class as usize].changed.extend(root.pieces(gone));
     }
     kept.into_iter().for_each(|entry| classes[entry.class as usize].kept.push(entry));
 
     let in_use = classes.into_iter().filter(|class| class.kept.len() + class.added.len() > 0);
-    Ok(in_use.zip(0..).map(|(class, index)| class.place(index, old.format())).collect())
+    Ok(in_use.zip(0..).map(|(class, index)| class.place(index, root.format())).collect())
 }
 
 /// What happens to one class.
@@ -77,16 +78,16 @@ impl Change {
 
         entries.sort_by_key(Entry::place);
         entries.iter_mut().for_each(|entry| entry.class = class);
-        let mut room = Room::around(&entries, size);
-        changed.into_iter().for_each(|message| room.prefer(message));
+        let mut gaps = Gaps::around(&entries, size);
+        changed.into_iter().for_each(|message| gaps.prefer(message));
         if format.has_pieces {
             for folder in by_folder(added) {
-                place_together(folder, &mut room, &mut entries);
+                place_together(folder, &mut gaps, &mut entries);
             }
             drop_empty_messages(&mut entries, size.message_bytes);
         } else {
             for Unplaced { name, length } in added {
-                let (message, offset) = room.take(length, 0);
+                let (message, offset) = gaps.take(length, 0);
                 entries.push(Entry::new(name, class, message, offset, length));
             }
         }

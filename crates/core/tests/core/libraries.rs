@@ -1,9 +1,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use mupir_core::internal::{
-    ClassSize, Placement, Unplaced, auto_message_bytes, place, place_in_pieces,
+    ClassSize, InUse, NotASuccessor, Placement, Succession, Unplaced, auto_message_bytes, place,
+    place_in_pieces,
 };
-use mupir_core::{Entry, Manifest, ManifestError, Plan, Scheme, Site};
+use mupir_core::{Entry, LibraryId, Manifest, ManifestError, Plan, Scheme, Site};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::support::manifest;
@@ -31,7 +32,7 @@ fn update(old: &Manifest, files: &Files) -> Manifest {
 fn contents(manifest: &Manifest) -> Vec<Vec<(String, u64, u64, u32)>> {
     let mut messages = vec![Vec::new(); manifest.messages() as usize];
     for entry in manifest.entries().flatten().filter(|entry| entry.length > 0) {
-        for (piece, message) in (0..).zip(manifest.pieces(&entry)) {
+        for (piece, message) in (0..).zip(manifest.root().pieces(&entry)) {
             messages[message as usize].push((
                 entry.name.clone(),
                 entry.length,
@@ -53,16 +54,16 @@ fn mixed_size(rng: &mut StdRng) -> u64 {
 fn check(manifest: &Manifest, files: &Files) -> Vec<Entry> {
     let entries: Vec<Entry> = manifest.entries().map(Result::unwrap).collect();
     assert!(entries.iter().map(|entry| (&entry.name, &entry.length)).eq(files));
-    let start = |entry: &Entry| manifest.classes()[entry.class as usize].size().start_of(entry);
+    let start = |entry: &Entry| manifest.root().size(entry.class).start_of(entry);
     let mut places = Vec::from_iter(entries.iter().filter(|entry| entry.length > 0));
     places.sort_by_key(|entry| entry.place());
     for (a, b) in places.iter().zip(places.iter().skip(1)) {
         assert!(a.class != b.class || start(a) + a.length <= start(b));
     }
     for entry in &entries {
-        let pieces = manifest.pieces(entry).len() as u32;
+        let pieces = manifest.root().pieces(entry).len() as u32;
         assert_eq!(u64::from(pieces), entry.length.div_ceil(manifest.message_bytes()).max(1));
-        assert!((pieces..=manifest.messages()).contains(&manifest.width_for(pieces)));
+        assert!((pieces..=manifest.messages()).contains(&manifest.root().width_for(pieces)));
     }
     assert!(
         entries
@@ -79,10 +80,10 @@ fn a_class_starts_at_a_quarter_of_the_size_once_both_sides_have_enough_files() {
         let files = named(runs.iter().flat_map(|&(count, size)| vec![size; count]));
         let manifest = manifest(&place(unplaced(&files), true));
         check(&manifest, &files);
-        assert_eq!(manifest.version(), manifest.classes().len().min(2) as u32);
-        Vec::from_iter(
-            manifest.classes().iter().map(|class| (class.files(), class.size().message_bytes)),
-        )
+        let root = manifest.root();
+        assert_eq!(manifest.lists_classes(), root.has_classes());
+        let message_bytes = root.sizes().iter().map(|size| size.message_bytes);
+        Vec::from_iter(root.files_by_class().iter().copied().zip(message_bytes))
     };
     assert_eq!(classes(&[(32, 80_000), (32, 20_000)]), [(32, 80_000), (32, 20_000)]);
     assert_eq!(classes(&[(32, 80_000), (32, 20_001)]), [(64, 80_000)]);
@@ -123,7 +124,7 @@ fn updates_keep_unchanged_files_in_place_and_touch_few_messages() {
             old = new;
         }
         let bytes = |manifest: &Manifest| {
-            manifest.sizes().iter().map(|size| size.bytes()).sum::<u64>() as f64
+            manifest.root().sizes().iter().map(|size| size.bytes()).sum::<u64>() as f64
         };
         let fresh = manifest(&place(unplaced(&files), size_classes));
         assert!(bytes(&old) <= 1.3 * bytes(&fresh), "{} {}", bytes(&old), bytes(&fresh));
@@ -142,14 +143,17 @@ fn a_new_file_takes_the_place_of_a_removed_one_and_a_larger_one_grows_only_the_l
     // With more messages than files, only version 2 can hold it.
     let few = Files::from([("2".into(), 60)]);
     let sparse = update(&old, &few);
-    assert_eq!((new.version(), sparse.version(), sparse.messages()), (1, 2, 4));
+    assert_eq!((new.bytes()[0], sparse.bytes()[0], sparse.messages()), (1, 2, 4));
 
     let mut files = named([[50_000; 40], [1000; 40]].concat());
     let old = manifest(&place(unplaced(&files), true));
     files.insert("huge".into(), 1 << 20);
     let new = update(&old, &files);
     check(&new, &files);
-    assert_eq!(new.sizes(), [ClassSize { messages: 3, message_bytes: 1 << 20 }, old.sizes()[1]]);
+    assert_eq!(
+        new.root().sizes(),
+        [ClassSize { messages: 3, message_bytes: 1 << 20 }, old.root().sizes()[1]]
+    );
 }
 
 #[test]
@@ -163,7 +167,7 @@ fn pieces_waste_little_and_an_update_costs_the_files_that_changed() {
         let mut old = in_pieces(&files, message_bytes);
         for _ in 0..40 {
             let before = check(&old, &files);
-            let bytes = old.sizes()[0].bytes() as f64;
+            let bytes = old.root().sizes()[0].bytes() as f64;
             assert!(bytes < 1.25 * files.values().sum::<u64>() as f64, "{seed}");
 
             let any = |rng: &mut StdRng| before[rng.random_range(0..before.len())].name.clone();
@@ -206,7 +210,7 @@ fn a_further_width_is_kept_once_both_sides_have_enough_files() {
         let files = named(runs.iter().flat_map(|&(count, pieces)| vec![pieces * 100; count]));
         let manifest = in_pieces(&files, 100);
         check(&manifest, &files);
-        manifest.widths().to_vec()
+        manifest.root().widths().to_vec()
     };
     assert_eq!(widths(&[(32, 5), (32, 1)]), [1, 8]);
     assert_eq!(widths(&[(31, 5), (99, 1)]), [8]);
@@ -214,7 +218,7 @@ fn a_further_width_is_kept_once_both_sides_have_enough_files() {
     assert_eq!(widths(&[(1, 100), (31, 17), (40, 3), (10, 2), (30, 0)]), [2, 4, 128]);
     assert_eq!(widths(&[(1, 100), (2, 1)]), [102]);
     assert_eq!(widths(&[(3, 0)]), [1]);
-    assert_eq!(manifest(&place(unplaced(&named([900, 5])), false)).widths(), [1]);
+    assert_eq!(manifest(&place(unplaced(&named([900, 5])), false)).root().widths(), [1]);
     assert_eq!(
         [0, 1 << 24, (1 << 24) + 1, 10 << 30].map(auto_message_bytes),
         [4096, 4096, 8192, 1 << 17]
@@ -227,7 +231,7 @@ fn entries_that_overlap_or_leave_the_library_are_refused() {
     let spoiled = |spoil: fn(&mut Placement)| {
         let mut class = place_in_pieces(unplaced(&named([350, 50, 100])), 100);
         spoil(&mut class);
-        manifest(&[class]).entries_by_place().map(|entries| entries.len())
+        manifest(&[class]).catalog().entries_by_place().map(|entries| entries.len())
     };
     assert_eq!(spoiled(|_| ()), Ok(3));
     let overlap = Err(ManifestError::Overlap("0".into(), "1".into()));
@@ -275,5 +279,46 @@ fn a_plan_is_carried_to_more_messages_with_its_segments() {
     assert_eq!(
         plan(2, Scheme::Product).carried_to(class(3, 9000)).map(|plan| plan.parts().len()),
         None
+    );
+}
+
+#[test]
+fn a_manifest_is_not_hashed_for_an_id_that_its_caller_knows() {
+    let bytes = in_pieces(&named([350, 100]), 100).bytes().clone();
+    assert_eq!(Manifest::open(bytes.clone()).unwrap().id().0, *blake3::hash(&bytes).as_bytes());
+    let given = LibraryId([7; 32]);
+    assert_eq!(Manifest::open_with_id(bytes, given).unwrap().id(), given);
+}
+
+#[test]
+fn a_library_that_may_not_take_the_place_of_another_is_told_why() {
+    use NotASuccessor::{MissingAt, NotKnownNewer, Older, Pinned, Unexpected};
+    let [old, current, new, other] = [0x11, 0x22, 0x33, 0x44].map(|byte| LibraryId([byte; 32]));
+    let check =
+        |succession: Succession| [old, current, new, other].map(|id| succession.check(id).err());
+    let in_use = |is_pinned, is_held| Succession {
+        current: Some(InUse { id: current, is_pinned, is_held }),
+        ..Succession::default()
+    };
+    assert_eq!(check(Succession::default()), [None; 4]);
+    assert_eq!(check(in_use(true, false)), [Some(Pinned), None, Some(Pinned), Some(Pinned)]);
+    assert_eq!(
+        check(Succession { expected: Some("3333"), ..in_use(true, false) }),
+        [Some(Unexpected), Some(Unexpected), None, Some(Unexpected)]
+    );
+
+    // The second server lies about which is older.
+    let lists = &[vec![new, current, old], vec![other, old, new]];
+    assert_eq!(
+        check(Succession { lists, ..in_use(false, false) }),
+        [Some(Older), None, None, None]
+    );
+    assert_eq!(
+        check(Succession { lists, ..in_use(false, true) }),
+        [Some(Older), None, None, Some(NotKnownNewer)]
+    );
+    assert_eq!(
+        check(Succession { lists, needs_every_server: true, ..Succession::default() }),
+        [None, Some(MissingAt(1)), None, Some(MissingAt(0))]
     );
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use mupir_core::internal::Shard;
+use mupir_core::LibraryId;
+use mupir_core::internal::{NotASuccessor, Shard, Succession};
 use mupir_wire::Address;
 
 /// What a shard has said of itself.
@@ -53,33 +54,47 @@ impl Census {
             ));
         }
 
-        let age = |replicas: &[Seen], id: &Bytes| {
-            replicas
-                .iter()
-                .filter_map(|one| one.libraries.iter().position(|other| other == id))
-                .min()
-        };
-        let total_age =
-            |id: &Bytes| replicas.iter().map(|replicas| age(replicas, id)).sum::<Option<usize>>();
-        let mut libraries: Vec<Bytes> =
-            replicas[0].iter().flat_map(|one| one.libraries.clone()).collect();
-        libraries.retain(|id| total_age(id).is_some());
-        libraries.sort_by_key(|id| (total_age(id), id.clone()));
-        libraries.dedup();
-        if libraries.is_empty() {
-            let usual = commonest(seen.iter().flat_map(|one| &one.libraries));
-            let odd = replicas
-                .iter()
-                .find(|replicas| usual.is_none_or(|id| age(replicas, id).is_none()))
-                .unwrap_or(&replicas[0]);
-            return Err(format!(
-                "shard {} at {} holds another library than the rest",
-                odd[0].shard,
-                addresses(odd)
-            ));
-        }
+        let libraries = common_libraries(&replicas, seen)?;
         Ok(Self { replicas, libraries })
     }
+}
+
+/// The libraries that may be served, since every shard has them. The newest comes first.
+fn common_libraries(replicas: &[Vec<Seen>], seen: &[Seen]) -> Result<Vec<Bytes>, String> {
+    let lists: Vec<Vec<LibraryId>> = replicas.iter().map(|replicas| ids(replicas)).collect();
+    let succession =
+        Succession { lists: &lists, needs_every_server: true, ..Succession::default() };
+    let mut common: Vec<[u8; 32]> =
+        lists[0].iter().filter(|&&id| succession.check(id).is_ok()).map(|id| id.0).collect();
+    if common.is_empty() {
+        let usual = commonest(ids(seen).iter().map(|id| id.0));
+        let odd = match usual.map(|id| succession.check(LibraryId(id))) {
+            Some(Err(NotASuccessor::MissingAt(shard))) => &replicas[shard],
+            _ => &replicas[0],
+        };
+        return Err(format!(
+            "shard {} at {} holds another library than the rest",
+            odd[0].shard,
+            addresses(odd)
+        ));
+    }
+    common
+        .sort_by_key(|id| (replicas.iter().map(|replicas| age(replicas, id)).sum::<usize>(), *id));
+    common.dedup();
+    Ok(common.iter().map(|id| Bytes::copy_from_slice(id)).collect())
+}
+
+/// The libraries of all of `servers`.
+fn ids(servers: &[Seen]) -> Vec<LibraryId> {
+    let listed = servers.iter().flat_map(|one| &one.libraries);
+    listed.filter_map(|id| id[..].try_into().ok()).map(LibraryId).collect()
+}
+
+/// How many libraries come before `id`, at the replica that lists it first.
+fn age(replicas: &[Seen], id: &[u8]) -> usize {
+    let places =
+        replicas.iter().filter_map(|one| one.libraries.iter().position(|other| other == id));
+    places.min().unwrap_or(0)
 }
 
 /// Of equally common values, the first.

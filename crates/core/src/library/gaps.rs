@@ -11,7 +11,7 @@ const UNSHARED_PIECES: u64 = 8;
 
 /// The gaps in the messages of one class. Some messages are preferred: those that an update changes
 /// anyway, or those that hold the folder that is being placed.
-pub(crate) struct Room {
+pub(crate) struct Gaps {
     size: ClassSize,
     preferred: BTreeSet<Gap>,
     others: BTreeSet<Gap>,
@@ -27,7 +27,7 @@ struct Gap {
     offset: u64,
 }
 
-impl Room {
+impl Gaps {
     /// A class with no messages yet.
     pub(crate) fn new(message_bytes: u64) -> Self {
         Self {
@@ -40,15 +40,15 @@ impl Room {
 
     /// The gaps between `entries`, which come by message and offset, and do not overlap.
     pub(crate) fn around(entries: &[Entry], size: ClassSize) -> Self {
-        let mut room = Self { size, ..Self::new(size.message_bytes) };
+        let mut gaps = Self { size, ..Self::new(size.message_bytes) };
         let mut end = 0;
         for entry in entries.iter().filter(|entry| entry.stored_length > 0) {
             let start = size.start_of(entry);
-            room.add_between(end, start);
-            end = room.reserved_end(start, entry.stored_length);
+            gaps.add_between(end, start);
+            end = gaps.reserved_end(start, entry.stored_length);
         }
-        room.add_between(end, size.bytes());
-        room
+        gaps.add_between(end, size.bytes());
+        gaps
     }
 
     pub(crate) fn prefer(&mut self, message: u32) {
