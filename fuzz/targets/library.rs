@@ -3,7 +3,8 @@
 #![no_main]
 
 use mupir_core::internal::Reader;
-use mupir_server::{Library, PackFile};
+use mupir_pack::PackFile;
+use mupir_server::ServedLibrary;
 
 /// Longer files are not unpacked, to keep each run short.
 const UNPACKED_BYTES: u64 = 1 << 20;
@@ -19,7 +20,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 });
 
 fn open(bytes: Vec<u8>) {
-    let _ = Library::open(bytes.clone().into(), &|_, _| ());
+    let _ = ServedLibrary::open(bytes.clone().into(), &|_, _| ());
     // This does not check the messages, so changed frames reach the decompressor.
     let Ok(pack) = PackFile::parse(&bytes.into()) else { return };
     for entry in pack.manifest().entries().flatten().filter(|entry| entry.length <= UNPACKED_BYTES)

@@ -67,7 +67,7 @@ struct WidthSummary {
 impl PackFlag {
     pub(crate) fn manifest(&self) -> Result<Option<Manifest>> {
         let path = self.file.as_ref().or(self.library.as_ref());
-        Ok(path.map(|path| mupir_server::read_manifest(path)).transpose()?)
+        Ok(path.map(|path| mupir_pack::read_manifest(path)).transpose()?)
     }
 }
 

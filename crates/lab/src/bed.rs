@@ -9,7 +9,8 @@ use mupir_client::{
     Address, Databases, Entry, Options, Plan, Report, Saved, Scheme, Settings, Target, Want,
 };
 use mupir_core::Site;
-use mupir_server::{Library, MessageSize, Omit, PackError, Packing, ServedLibraries, Skipped};
+use mupir_pack::{MessageSize, Omit, PackError, Packing, Skipped};
+use mupir_server::{ServedLibraries, ServedLibrary};
 use mupir_wire::internal::{Listener, ServerSettings, blocking};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -187,7 +188,7 @@ impl Bed {
         Site::allowing_one_database(1, 1, databases)?;
         self.originals = path.is_dir().then(|| path.to_owned());
         let path = path.to_owned();
-        let library = blocking(move || Library::load(&path, None, &warn, &|_, _| ())).await;
+        let library = blocking(move || ServedLibrary::load(&path, None, &warn, &|_, _| ())).await;
         let library = library.map_err(|error| Error::Library(error.into()))?;
         for _ in 0..databases {
             let listener = Listener::bind(ServerSettings::on_loopback()).await;
@@ -213,10 +214,10 @@ pub fn scratch() -> Result<TempDir, Error> {
 
 /// It blocks.
 fn pack_in_pieces(root: &Path, output: &File) -> Result<(), PackError> {
-    let folder = mupir_server::scan(root, &Omit::default())?;
+    let folder = mupir_pack::scan(root, &Omit::default())?;
     folder.skipped.iter().for_each(warn);
     let packing = Packing::Fresh { message_size: MessageSize::Auto, compress: true };
-    mupir_server::pack(&folder, packing, output, &std::env::temp_dir(), &|_, _| ()).map(drop)
+    mupir_pack::pack(&folder, packing, output, &std::env::temp_dir(), &|_, _| ()).map(drop)
 }
 
 fn warn(skipped: &Skipped) {

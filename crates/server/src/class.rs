@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use mupir_core::internal::{Hashes, Messages};
+use mupir_pack::parallel::{self, Progress};
 
 use crate::disk::{Buffer, Disk};
-use crate::parallel::{self, Progress};
 
 /// Places that are tried to tell whether a class is in memory.
 const PROBES: u64 = 32;

@@ -6,7 +6,7 @@
 use std::fs::File;
 use std::ops::{Range, RangeInclusive};
 
-use crate::parallel::cores;
+use mupir_pack::parallel::cores;
 
 /// Past the page cache, offsets, lengths and addresses must be multiples of a disk's block.
 const BLOCK_BYTES: usize = 4096;

@@ -1,4 +1,4 @@
-//! A mupir database: the packed library, and the gRPC service that answers queries on it.
+//! A mupir database: the gRPC service that answers queries on a packed library.
 //!
 //! It knows arrays, not schemes. This crate serves the `mupir` binary and has no supported API:
 //! run a database with `mupir serve`.
@@ -6,38 +6,31 @@
 mod admission;
 mod answer;
 mod class;
-mod compress;
-mod contents;
 mod disk;
-mod error;
-mod exclude;
-mod folder;
 mod front;
 mod libraries;
 mod library;
-mod load;
 mod memory;
 mod metrics;
-mod pack;
-mod parallel;
 mod prefetch;
-mod scan;
 mod serve;
 mod service;
 mod workers;
-mod write;
 
 #[doc(hidden)]
 pub use {
-    compress::estimate_compression,
-    error::PackError,
-    exclude::Exclude,
-    folder::{Folder, Skipped},
     front::shards::Shards,
     libraries::{MOST_LIBRARIES, ServedLibraries},
-    library::{Library, LibraryError, MAGIC, PackFile, SHARD_MAGIC},
-    load::{LoadError, read_manifest},
-    pack::{MessageSize, Packing, pack},
-    scan::{Omit, scan},
+    library::ServedLibrary,
     serve::{Settings, serve, serve_front},
+};
+
+// The paths that programs written for an earlier release use.
+#[doc(hidden)]
+pub use {
+    library::ServedLibrary as Library,
+    mupir_pack::{
+        Exclude, Folder, LibraryError, LoadError, MAGIC, MessageSize, Omit, PackError, PackFile,
+        Packing, SHARD_MAGIC, Skipped, estimate_compression, pack, read_manifest, scan,
+    },
 };

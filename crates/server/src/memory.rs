@@ -11,7 +11,7 @@ const GROUPS: [(&str, &str, &str); 2] = [
 
 /// The least of what the host has available and what the process's control groups allow. It is `None`
 /// where the system does not tell.
-pub(crate) fn room() -> Option<u64> {
+pub(crate) fn usable() -> Option<u64> {
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let limits = GROUPS.iter().filter_map(|(mark, root, file)| {
         let (_, group) = groups.lines().find_map(|line| line.split_once(mark))?;

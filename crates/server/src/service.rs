@@ -17,7 +17,7 @@ use crate::admission::Slot;
 use crate::answer::Answerer;
 use crate::front::shards::Shards;
 use crate::libraries::ServedLibraries;
-use crate::library::Library;
+use crate::library::ServedLibrary;
 use crate::metrics::Metrics;
 use crate::prefetch::Prefetch;
 
@@ -56,8 +56,8 @@ impl Database for Service {
             Backend::Here(_) => self.max_users,
             Backend::Shards(shards) => shards.most_requests().await?.min(self.max_users),
         };
-        let describe = |library: &Arc<Library>| pb::Library {
-            library_id: library.id.0.to_vec().into(),
+        let describe = |library: &Arc<ServedLibrary>| pb::Library {
+            library_id: library.id().0.to_vec().into(),
             classes: library.manifest.root().sizes().iter().map(|&size| size.into()).collect(),
         };
         let libraries: Vec<pb::Library> = self.libraries.all().iter().map(describe).collect();
@@ -150,7 +150,7 @@ impl Service {
         id: &[u8],
         class: u32,
         shard: Option<pb::Shard>,
-    ) -> Result<(Arc<Library>, ClassSize), Status> {
+    ) -> Result<(Arc<ServedLibrary>, ClassSize), Status> {
         self.check_shard(shard)?;
         let library = self.libraries.library(id)?;
         let size = library.manifest.root().sizes().get(class as usize).copied();

@@ -4,7 +4,7 @@
 //! selectors, and database 1 waits for it, that message's bit has the opposite effect to the others.
 //! It needs Linux, `taskset` and `nice`, and is best run on core 0, since core 1 is database 2's.
 
-use mupir_server::{Library, ServedLibraries, Settings};
+use mupir_server::{ServedLibraries, ServedLibrary, Settings};
 
 use crate::support::spy::{RUNTIME, Spy};
 use crate::support::{Lab, Process, Server};
@@ -31,7 +31,7 @@ pub(crate) fn leak() {
 }
 
 pub(crate) fn serve_uneven() {
-    let library = Library::load("lib.pack".as_ref(), None, &|_| (), &|_, _| ()).unwrap();
+    let library = ServedLibrary::load("lib.pack".as_ref(), None, &|_| (), &|_, _| ()).unwrap();
     let settings = Settings { even_work_messages: 0, ..Settings::default() };
     RUNTIME.block_on(async {
         let stop = std::future::pending();

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 use mupir_client::internal::{select, starts_with};
 use mupir_client::{Address, Cache, Client, Entry, Manifest};
-use mupir_server::{MAGIC, read_manifest};
+use mupir_pack::{MAGIC, read_manifest};
 use serde::Serialize;
 
 use crate::environment::was_typed;

@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use mupir_client::internal::Output;
 use mupir_core::internal::{Catalog, Root, parse_size};
 use mupir_core::{Manifest, limits};
-use mupir_server::{
+use mupir_pack::{
     Folder, MAGIC, MessageSize, Omit, PackError, PackFile, Packing, Skipped, estimate_compression,
 };
 use mupir_wire::internal::blocking;
@@ -152,7 +152,7 @@ async fn scan(args: &Args, earlier: Option<&PackFile>) -> Result<Folder> {
         typed: args.exclude.clone(),
         remembered: earlier.map(|earlier| earlier.excludes.clone()).unwrap_or_default(),
     };
-    let folder = blocking(move || mupir_server::scan(&root, &omit)).await?;
+    let folder = blocking(move || mupir_pack::scan(&root, &omit)).await?;
     folder.skipped.iter().for_each(warn);
     for (exclude, count) in &folder.excluded {
         let is_remembered = earlier.is_some_and(|earlier| earlier.excludes.contains(exclude));
@@ -185,7 +185,7 @@ async fn write(
     let packed = blocking(move || {
         let fresh = Packing::Fresh { message_size, compress };
         let packing = earlier.as_ref().map_or(fresh, Packing::Update);
-        let manifest = mupir_server::pack(&folder, packing, &file, &spool_folder, &*progress)?;
+        let manifest = mupir_pack::pack(&folder, packing, &file, &spool_folder, &*progress)?;
         Ok((manifest, folder))
     });
     let packed = match packed.await {

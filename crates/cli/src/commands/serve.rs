@@ -9,9 +9,8 @@ use mupir_client::Address;
 use mupir_client::internal::dialer;
 use mupir_core::internal::Shard;
 use mupir_core::limits;
-use mupir_server::{
-    Library, LibraryError, LoadError, MOST_LIBRARIES, ServedLibraries, Settings, Shards,
-};
+use mupir_pack::{LibraryError, LoadError};
+use mupir_server::{MOST_LIBRARIES, ServedLibraries, ServedLibrary, Settings, Shards};
 use mupir_wire::internal::{Credentials, Dialer, Listener, TlsError, blocking};
 use tokio::signal::unix::Signal;
 
@@ -177,7 +176,7 @@ async fn open_all(
 }
 
 /// Opens a library that must be served as `shard`, or whole.
-async fn open_like(path: &Path, shard: Option<Shard>) -> Result<Library> {
+async fn open_like(path: &Path, shard: Option<Shard>) -> Result<ServedLibrary> {
     let library = open(path, shard).await?;
     match library.shard().filter(|_| shard.is_none()) {
         Some(stored) => Err(LoadError::Library(path.into(), LibraryError::Shard(stored)).into()),
@@ -198,12 +197,12 @@ fn shard(text: &str) -> Result<Shard, String> {
     text.split_once('/').and_then(read).ok_or_else(advice)
 }
 
-async fn open(path: &Path, shard: Option<Shard>) -> Result<Library> {
+async fn open(path: &Path, shard: Option<Shard>) -> Result<ServedLibrary> {
     let bar = Bar::bytes("checking");
     let owned_path = path.to_owned();
     let progress = bar.callback();
     let library =
-        blocking(move || Library::load(&owned_path, shard, &pack::warn, &*progress)).await?;
+        blocking(move || ServedLibrary::load(&owned_path, shard, &pack::warn, &*progress)).await?;
     drop(bar);
     if path.is_dir() {
         warn_of_cost(library.manifest())?;

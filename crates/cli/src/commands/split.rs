@@ -7,7 +7,8 @@ use anyhow::{Result, ensure};
 use mupir_client::internal::Output;
 use mupir_core::internal::Shard;
 use mupir_core::limits;
-use mupir_server::{Library, LibraryError, LoadError, SHARD_MAGIC};
+use mupir_pack::{LibraryError, LoadError, SHARD_MAGIC};
+use mupir_server::ServedLibrary;
 use mupir_wire::internal::blocking;
 use serde_json::json;
 
@@ -85,12 +86,12 @@ pub(crate) async fn run(Args { pack, shards: count, out, force, json }: Args) ->
     ))
 }
 
-async fn check(pack: PathBuf) -> Result<Library> {
+async fn check(pack: PathBuf) -> Result<ServedLibrary> {
     ensure!(!pack.is_dir(), LoadError::Library(pack, LibraryError::Foreign));
     let bar = Bar::bytes("checking");
     let progress = bar.callback();
     let path = pack.clone();
-    let library = blocking(move || Library::load(&path, None, &|_| (), &*progress)).await?;
+    let library = blocking(move || ServedLibrary::load(&path, None, &|_| (), &*progress)).await?;
     match library.shard() {
         Some(shard) => Err(LoadError::Library(pack, LibraryError::Shard(shard)).into()),
         None => Ok(library),

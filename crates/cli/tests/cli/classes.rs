@@ -175,7 +175,7 @@ fn an_update_withholds_what_the_earlier_pack_did_and_users_cannot_read_that() {
     for kind in KINDS {
         let lab = folder(&["a", "secret-plans/b", "c.tmp"]);
         assert_eq!(published(&lab, &format!("{kind} --exclude 'secret-*'")), ["a", "c.tmp"]);
-        let manifest = mupir_server::read_manifest(&lab.path("p")).unwrap();
+        let manifest = mupir_pack::read_manifest(&lab.path("p")).unwrap();
         assert!(!manifest.bytes().windows(6).any(|window| window == b"secret"));
 
         lab.write("copy", &lab.read("p"));

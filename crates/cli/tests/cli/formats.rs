@@ -5,7 +5,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 use mupir_client::Cache;
-use mupir_server::Library;
+use mupir_server::ServedLibrary;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::packing::assert_holds_folder;
@@ -243,13 +243,13 @@ fn no_changed_cut_or_extended_file_passes_as_whole() {
         Bytes::from(bytes)
     };
     for round in 0..5000 {
-        assert!(Library::open(spoil(LIBRARY_1), &|_, _| ()).is_err());
+        assert!(ServedLibrary::open(spoil(LIBRARY_1), &|_, _| ()).is_err());
         let cache = Cache::parse(Path::new(""), spoil(CACHES_1[round % 3]));
         assert!(!cache.is_ok_and(|cache| cache.verify().is_ok()));
     }
     for round in 0..500 {
-        assert!(Library::open(spoil(LIBRARY_2), &|_, _| ()).is_err());
-        assert!(Library::open(spoil(LIBRARY_3), &|_, _| ()).is_err());
+        assert!(ServedLibrary::open(spoil(LIBRARY_2), &|_, _| ()).is_err());
+        assert!(ServedLibrary::open(spoil(LIBRARY_3), &|_, _| ()).is_err());
         let cache = Cache::parse(Path::new(""), spoil(CACHES_2[round % 2]));
         assert!(!cache.is_ok_and(|cache| cache.verify().is_ok()));
     }

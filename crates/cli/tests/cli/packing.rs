@@ -4,7 +4,8 @@ use std::fs::{self, File};
 
 use mupir_core::internal::{Placement, Unplaced, place_in_pieces};
 use mupir_core::{Entry, Manifest};
-use mupir_server::{Library, MAGIC, MessageSize, Omit, PackError, PackFile, Packing, pack, scan};
+use mupir_pack::{MAGIC, MessageSize, Omit, PackError, PackFile, Packing, pack, scan};
+use mupir_server::ServedLibrary;
 use serde_json::json;
 
 use crate::support::{Lab, noise, number};
@@ -28,7 +29,7 @@ pub(crate) fn text(seed: usize, size: usize) -> Vec<u8> {
 #[track_caller]
 pub(crate) fn assert_holds_folder(lab: &Lab) -> Manifest {
     let bytes = lab.read("lib.pack");
-    Library::open(bytes.clone().into(), &|_, _| ()).unwrap();
+    ServedLibrary::open(bytes.clone().into(), &|_, _| ()).unwrap();
     let pack = PackFile::load(&lab.path("lib.pack")).unwrap();
     let manifest = pack.manifest();
     let entries = manifest.catalog().entries_by_place().unwrap();

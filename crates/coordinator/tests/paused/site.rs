@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use mupir_client::{Builder, Client, Options, Settings, Steady, ToDatabases};
 use mupir_coordinator::{CoordinatorSettings, Service};
-use mupir_server::{Library, MessageSize, Omit, Packing, ServedLibraries};
+use mupir_pack::{MessageSize, Omit, Packing};
+use mupir_server::{ServedLibraries, ServedLibrary};
 use tempfile::TempDir;
 
 use crate::network::{Network, Recording};
@@ -125,13 +126,13 @@ impl Site {
     }
 }
 
-fn pack(folder: &TempDir) -> Library {
-    let files = mupir_server::scan(&folder.path().join("files"), &Omit::default()).unwrap();
+fn pack(folder: &TempDir) -> ServedLibrary {
+    let files = mupir_pack::scan(&folder.path().join("files"), &Omit::default()).unwrap();
     let packed = tempfile::NamedTempFile::new().unwrap();
     let packing = Packing::Fresh { message_size: MessageSize::Fixed(PIECE as u64), compress: true };
     let output: &File = packed.as_file();
-    mupir_server::pack(&files, packing, output, folder.path(), &|_, _| ()).unwrap();
-    Library::load(packed.path(), None, &|_| (), &|_, _| ()).unwrap()
+    mupir_pack::pack(&files, packing, output, folder.path(), &|_, _| ()).unwrap();
+    ServedLibrary::load(packed.path(), None, &|_| (), &|_, _| ()).unwrap()
 }
 
 fn noise(seed: &str, size: usize) -> Vec<u8> {

@@ -16,7 +16,7 @@ use tonic::Status;
 
 use crate::front::census::{Census, Seen};
 use crate::libraries::ServedLibraries;
-use crate::library::Library;
+use crate::library::ServedLibrary;
 
 /// How often each shard is asked what it holds.
 const PERIOD: Duration = Duration::from_millis(500);
@@ -179,7 +179,7 @@ impl Shards {
         census: &Census,
         served: &ServedLibraries,
     ) -> Result<(), String> {
-        let mut libraries: Vec<Arc<Library>> = Vec::new();
+        let mut libraries: Vec<Arc<ServedLibrary>> = Vec::new();
         for id in &census.libraries {
             if let Ok(known) = served.library(id) {
                 libraries.push(known);
@@ -195,7 +195,11 @@ impl Shards {
         Ok(())
     }
 
-    async fn fetch_manifest(&self, address: &Address, id: &Bytes) -> Result<Library, LinkError> {
+    async fn fetch_manifest(
+        &self,
+        address: &Address,
+        id: &Bytes,
+    ) -> Result<ServedLibrary, LinkError> {
         let wrong = LinkError::Protocol("a manifest that does not match the library's id");
         let connection = self.dialer.dial(address, &Arc::default()).await?;
         let request = pb::ManifestRequest { library_id: id.clone(), ..Default::default() };
@@ -208,8 +212,11 @@ impl Shards {
             bytes.extend(chunk.data);
         }
         let (hash, bytes) = blocking(move || (blake3::hash(&bytes), bytes)).await;
-        let manifest = Manifest::open(bytes.into()).ok().filter(|_| hash == id[..]).ok_or(wrong)?;
-        Ok(Library { id: LibraryId(hash.into()), manifest, shard: None, classes: Vec::new() })
+        let manifest = Manifest::open_with_id(bytes.into(), LibraryId(hash.into()))
+            .ok()
+            .filter(|_| hash == id[..])
+            .ok_or(wrong)?;
+        Ok(ServedLibrary::without_messages(manifest))
     }
 }
 

@@ -1,12 +1,13 @@
-//! Why a library cannot be made.
+//! Why a library cannot be made or opened.
 
 use std::io;
 use std::path::PathBuf;
 
 use mupir_core::ManifestError;
+use mupir_core::internal::Shard;
 use mupir_core::limits::TooLarge;
 
-/// Why a folder was not packed.
+/// Why a source was not packed.
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs)]
 pub enum PackError {
@@ -39,4 +40,36 @@ pub enum PackError {
     Frame(String, io::Error),
     #[error(transparent)]
     Manifest(#[from] ManifestError),
+}
+
+/// Bytes that are not a whole packed library.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum LibraryError {
+    #[error("it is not a packed library; give a file made by `mupir pack`")]
+    Foreign,
+    #[error("it is damaged, or has format version {0} and needs a newer mupir")]
+    Version(u32),
+    #[error("it is damaged ({0}); copy or pack it again")]
+    Damaged(&'static str),
+    #[error("it has only shard {0} of a library; give the whole pack, or serve it as that shard")]
+    Shard(Shard),
+    #[error(transparent)]
+    Manifest(#[from] ManifestError),
+}
+
+/// Why a path gave no library.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum LoadError {
+    #[error(transparent)]
+    Pack(#[from] PackError),
+    #[error(
+        "cannot pack the folder into a temporary file in {folder:?}: {0}; set TMPDIR to a folder \
+         with free space, or give a file made by `mupir pack`",
+        folder = std::env::temp_dir()
+    )]
+    Temporary(io::Error),
+    #[error("library {0:?}: {1}")]
+    Library(PathBuf, LibraryError),
 }

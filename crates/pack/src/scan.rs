@@ -9,7 +9,8 @@ use mupir_wire::internal::{is_same_file, is_unfinished};
 
 use crate::error::PackError;
 use crate::exclude::Exclude;
-use crate::folder::{Folder, Scanned, Skipped};
+use crate::folder::{Folder, Skipped, Stamp};
+use crate::source::SourceFile;
 
 /// Links can make a small folder look endless, so a scan gives up after so many names.
 const MOST_NAMES: u64 = 4 * limits::FILES;
@@ -33,34 +34,30 @@ pub fn scan(root: &Path, omit: &Omit) -> Result<Folder, PackError> {
         return Err(PackError::NotAFolder(root.into()));
     }
     let packs: Vec<Metadata> = omit.packs.iter().flat_map(fs::metadata).collect();
-    let walk = |typed: &[Exclude]| {
-        let mut excluded: Vec<(Exclude, u64)> = Vec::new();
-        for exclude in typed.iter().chain(&omit.remembered) {
-            if excluded.iter().all(|(other, _)| other != exclude) {
-                excluded.push((exclude.clone(), 0));
-            }
-        }
-        let folder = Folder { root: root.into(), files: Vec::new(), skipped: Vec::new(), excluded };
-        Walk { folder, real_root: &real_root, packs: &packs, exact: Vec::new() }.run()
-    };
-
     let mut typed: Vec<Exclude> =
         omit.typed.iter().flat_map(|text| Exclude::read(text, &real_root)).collect();
-    let first = walk(&typed)?;
-    if !typed.iter().any(|exclude| first.exact.contains(exclude)) {
-        return Ok(first.folder);
-    }
+    let mut walk = Walk::new(root, &real_root, &packs);
+    walk.run(&typed, &omit.remembered)?;
+
     // An exact name wins over a pattern, and only a walk shows that there is one.
-    for exclude in typed.iter_mut().filter(|exclude| first.exact.contains(exclude)) {
-        *exclude = Exclude::new(exclude.text(), true);
+    if typed.iter().any(|exclude| walk.exact.contains(exclude)) {
+        for exclude in typed.iter_mut().filter(|exclude| walk.exact.contains(exclude)) {
+            *exclude = Exclude::new(exclude.text(), true);
+        }
+        walk = Walk::new(root, &real_root, &packs);
+        walk.run(&typed, &omit.remembered)?;
     }
-    Ok(walk(&typed)?.folder)
+    Ok(walk.into_folder())
 }
 
 struct Walk<'a> {
-    folder: Folder,
+    root: &'a Path,
     real_root: &'a Path,
     packs: &'a [Metadata],
+    files: Vec<(SourceFile, Stamp)>,
+    skipped: Vec<Skipped>,
+    /// Each exclude, with how many files it left out.
+    excluded: Vec<(Exclude, u64)>,
     /// The excludes that look like patterns, and are the name of something.
     exact: Vec<Exclude>,
 }
@@ -74,8 +71,25 @@ struct Node {
     is_link: bool,
 }
 
-impl Walk<'_> {
-    fn run(mut self) -> Result<Self, PackError> {
+impl<'a> Walk<'a> {
+    fn new(root: &'a Path, real_root: &'a Path, packs: &'a [Metadata]) -> Self {
+        Self {
+            root,
+            real_root,
+            packs,
+            files: Vec::new(),
+            skipped: Vec::new(),
+            excluded: Vec::new(),
+            exact: Vec::new(),
+        }
+    }
+
+    fn run(&mut self, typed: &[Exclude], remembered: &[Exclude]) -> Result<(), PackError> {
+        for exclude in typed.iter().chain(remembered) {
+            if self.excluded.iter().all(|(other, _)| other != exclude) {
+                self.excluded.push((exclude.clone(), 0));
+            }
+        }
         // The real names of the folder that is being read, and of those that the walk came through.
         let mut parents: Vec<PathBuf> = Vec::new();
         let mut pending = vec![(Node::default(), 0)];
@@ -83,7 +97,7 @@ impl Walk<'_> {
         while let Some((node, depth)) = pending.pop() {
             parents.truncate(depth);
             parents.push(node.real_name.clone());
-            let entries = fs::read_dir(self.folder.root.join(&node.name));
+            let entries = fs::read_dir(self.root.join(&node.name));
             let entries = match entries.and_then(Iterator::collect::<io::Result<Vec<DirEntry>>>) {
                 Ok(entries) => entries,
                 Err(_) if self.exclude_of(&node).is_some() => continue,
@@ -92,13 +106,25 @@ impl Walk<'_> {
             seen =
                 within("the number of files and folders", seen + entries.len() as u64, MOST_NAMES)?;
             for entry in entries {
-                let folder = self.visit(&node, &entry, &parents)?;
-                pending.extend(folder.map(|folder| (folder, depth + 1)));
+                if let Some(folder) = self.visit(&node, &entry, &parents)? {
+                    pending.push((folder, depth + 1));
+                }
             }
         }
-        self.folder.files.sort_by(|a, b| a.name.cmp(&b.name));
-        self.folder.skipped.sort_by(|a, b| a.0.cmp(&b.0));
-        Ok(self)
+        Ok(())
+    }
+
+    fn into_folder(mut self) -> Folder {
+        self.files.sort_by(|(a, _), (b, _)| a.name.cmp(&b.name));
+        self.skipped.sort_by(|a, b| a.path.cmp(&b.path));
+        let (files, stamps) = self.files.into_iter().unzip();
+        Folder {
+            root: self.root.into(),
+            files,
+            stamps,
+            skipped: self.skipped,
+            excluded: self.excluded,
+        }
     }
 
     /// Adds, counts or skips one entry of `parent`. It gives back a folder that is still to be read.
@@ -128,7 +154,7 @@ impl Walk<'_> {
         let metadata = if node.is_link { fs::metadata(&path) } else { entry.metadata() };
         if let Some(index) = exclude {
             let Ok(metadata) = metadata else { return Ok(None) };
-            self.folder.excluded[index].1 += u64::from(metadata.is_file());
+            self.excluded[index].1 += u64::from(metadata.is_file());
             // An excluded folder is read only to count its files.
             return Ok((metadata.is_dir() && !node.is_link).then_some(node));
         }
@@ -154,10 +180,11 @@ impl Walk<'_> {
             }
             Ok(metadata) => {
                 let name = node.name.to_str().ok_or(PackError::Name(path))?;
-                return self.add(name, &metadata).map(|()| None);
+                self.add(name, &metadata)?;
+                return Ok(None);
             }
         };
-        self.folder.skipped.push(Skipped(path, reason));
+        self.skipped.push(Skipped { path, reason });
         Ok(None)
     }
 
@@ -165,25 +192,25 @@ impl Walk<'_> {
     fn exclude_of(&mut self, node: &Node) -> Option<usize> {
         let names = [&node.name, &node.real_name].map(|name| name.to_string_lossy());
         let names = if names[0] == names[1] { &names[..1] } else { &names };
-        let excludes = || self.folder.excluded.iter().map(|(exclude, _)| exclude);
-        for exclude in excludes() {
+        for (exclude, _) in &self.excluded {
             if names.iter().any(|name| exclude.is_named_by(name)) && !self.exact.contains(exclude) {
                 self.exact.push(exclude.clone());
             }
         }
-        excludes().position(|exclude| names.iter().any(|name| exclude.matches(name)))
+        self.excluded.iter().position(|(exclude, _)| names.iter().any(|name| exclude.matches(name)))
     }
 
     fn add(&mut self, name: &str, metadata: &Metadata) -> Result<(), PackError> {
         within("the bytes in a name", name.len() as u64, limits::NAME_BYTES)?;
         within("the bytes in a file", metadata.len(), limits::MESSAGE_BYTES)?;
-        within("the number of files", self.folder.files.len() as u64 + 1, limits::FILES)?;
-        self.folder.files.push(Scanned::new(name.to_owned(), metadata));
+        within("the number of files", self.files.len() as u64 + 1, limits::FILES)?;
+        let file = SourceFile { name: name.to_owned(), length: metadata.len() };
+        self.files.push((file, Stamp::of(metadata)));
         Ok(())
     }
 
     fn unreadable(&self, node: &Node, error: io::Error) -> PackError {
-        let path = self.folder.root.join(&node.name);
+        let path = self.root.join(&node.name);
         match fs::read_link(&path) {
             Ok(target) if node.is_link => PackError::Link { link: path, target, error },
             _ => PackError::Read(path, error),

@@ -4,32 +4,35 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 /// Is told the bytes done and in all, from any thread.
-pub(crate) type Report<'a> = &'a (dyn Fn(u64, u64) + Sync);
+pub type OnProgress<'a> = &'a (dyn Fn(u64, u64) + Sync);
 
 /// Adds up what several threads have done of one step.
-pub(crate) struct Progress<'a> {
+pub struct Progress<'a> {
     done: AtomicU64,
     total: u64,
-    report: Report<'a>,
+    on_progress: OnProgress<'a>,
 }
 
 impl<'a> Progress<'a> {
-    pub(crate) fn new(total: u64, report: Report<'a>) -> Self {
-        Self { done: AtomicU64::new(0), total, report }
+    /// Nothing is done yet of `total` bytes.
+    pub fn new(total: u64, on_progress: OnProgress<'a>) -> Self {
+        Self { done: AtomicU64::new(0), total, on_progress }
     }
 
-    pub(crate) fn add(&self, bytes: u64) {
-        (self.report)(self.done.fetch_add(bytes, Relaxed) + bytes, self.total);
+    /// So many more are done.
+    pub fn add(&self, bytes: u64) {
+        (self.on_progress)(self.done.fetch_add(bytes, Relaxed) + bytes, self.total);
     }
 }
 
-pub(crate) fn cores() -> usize {
+/// How many threads can run at once.
+pub fn cores() -> usize {
     thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// What `work` gives for each of `items`, in their order, or else the error of the first that fails.
 /// Each thread has its own `Scratch`, to reuse from one item to the next.
-pub(crate) fn map<Item: Sync, Scratch: Default, Done: Send, Error: Send>(
+pub fn map<Item: Sync, Scratch: Default, Done: Send, Error: Send>(
     items: &[Item],
     work: impl Fn(&mut Scratch, &Item) -> Result<Done, Error> + Sync,
 ) -> Result<Vec<Done>, Error> {

@@ -46,7 +46,7 @@ impl Exclude {
         let first_part = as_typed.names[0].path.split('/').next().unwrap_or_default();
         let could_be_held = first_part != ".." && real_root.join(first_part).exists();
         let inside = Self::new(&format!("./{}", inside.display()), false);
-        [inside].into_iter().chain(could_be_held.then_some(as_typed)).collect()
+        if could_be_held { vec![inside, as_typed] } else { vec![inside] }
     }
 
     /// The name or the pattern.

@@ -11,8 +11,8 @@ use zstd::stream::{Decoder, Encoder};
 use zstd::zstd_safe::{CCtx, CParameter};
 
 use crate::error::PackError;
-use crate::folder::{Folder, Scanned};
-use crate::parallel::{self, Progress, Report};
+use crate::parallel::{self, OnProgress, Progress};
+use crate::source::{Source, read_all};
 
 const LEVEL: i32 = 9;
 /// A file is stored as a frame only if that saves at least one byte in so many.
@@ -32,39 +32,34 @@ struct Compressor {
     buffer: Vec<u8>,
 }
 
-/// Compresses `files` into the empty file `spool`. For each, it gives where its frame lies there, or
-/// `None` if it is better stored as it is.
+/// Compresses the files with these `indices` into the empty file `spool`. For each, it gives where its
+/// frame lies there, or `None` if it is better stored as it is.
 pub(crate) fn compress(
-    folder: &Folder,
-    files: &[&Scanned],
+    source: &dyn Source,
+    indices: &[usize],
     mut spool: &File,
-    report: Report,
+    on_progress: OnProgress,
 ) -> Result<Vec<Option<Range<u64>>>, PackError> {
-    let progress = Progress::new(files.iter().map(|file| file.length).sum(), report);
+    let files = source.files();
+    let progress =
+        Progress::new(indices.iter().map(|&index| files[index].length).sum(), on_progress);
     let end = AtomicU64::new(0);
-    let mut frames = parallel::map(files, |compressor: &mut Compressor, file| {
-        if file.length > SMALL_FILE_BYTES {
+    let mut frames = parallel::map(indices, |compressor: &mut Compressor, &index| {
+        if files[index].length > SMALL_FILE_BYTES {
             return Ok(None);
         }
-        let mut frame = Vec::new();
-        compressor.write_frame(folder, file, &mut frame, &progress)?;
-        let length = frame.len() as u64;
-        if !is_worthwhile(length, file.length) {
-            return Ok(None);
-        }
-        let start = end.fetch_add(length, Relaxed);
-        spool.write_all_at(&frame, start)?;
-        Ok::<_, PackError>(Some(start..start + length))
+        compressor.spool_small_file(source, index, spool, &end, &progress)
     })?;
 
     let mut end = end.into_inner();
     let mut compressor = Compressor::default();
-    for (file, frame) in files.iter().zip(&mut frames) {
-        if file.length > SMALL_FILE_BYTES {
+    for (&index, frame) in indices.iter().zip(&mut frames) {
+        let length = files[index].length;
+        if length > SMALL_FILE_BYTES {
             let start = spool.seek(SeekFrom::Start(end))?;
-            compressor.write_frame(folder, file, spool, &progress)?;
+            compressor.write_frame(source, index, spool, &progress)?;
             let written = spool.stream_position()?;
-            if is_worthwhile(written - start, file.length) {
+            if is_worthwhile(written - start, length) {
                 *frame = Some(start..written);
                 end = written;
             }
@@ -74,26 +69,21 @@ pub(crate) fn compress(
     Ok(frames)
 }
 
-/// Estimates what part of the folder's bytes compression would leave, from samples spread over them.
-pub fn estimate_compression(folder: &Folder) -> Result<f64, PackError> {
-    let total: u64 = folder.files.iter().map(|file| file.length).sum();
+/// Estimates what part of a source's bytes compression would leave, from samples spread over them.
+pub fn estimate_compression(source: &dyn Source) -> Result<f64, PackError> {
+    let total: u64 = source.files().iter().map(|file| file.length).sum();
     let step = total.div_ceil(SAMPLES).max(SAMPLE_BYTES);
-    let mut samples: Vec<(&Scanned, u64)> = Vec::new();
+    let mut samples: Vec<(usize, u64)> = Vec::new();
     let mut next = 0;
-    for file in &folder.files {
+    for (index, file) in source.files().iter().enumerate() {
         while next < file.length {
-            samples.push((file, next.min(file.length.saturating_sub(SAMPLE_BYTES))));
+            samples.push((index, next.min(file.length.saturating_sub(SAMPLE_BYTES))));
             next += step;
         }
         next -= file.length;
     }
-    let ratios = parallel::map(&samples, |buffer: &mut Vec<u8>, &(file, offset)| {
-        let length = file.length.min(SAMPLE_BYTES);
-        buffer.resize(length as usize, 0);
-        folder.read(file, offset, buffer)?;
-        let frame = zstd::bulk::compress(buffer, LEVEL)?.len() as u64;
-        let stored = if is_worthwhile(frame, length) { frame } else { length };
-        Ok::<_, PackError>(stored as f64 / length as f64)
+    let ratios = parallel::map(&samples, |buffer, &(index, offset)| {
+        sample_ratio(source, index, offset, buffer)
     })?;
     Ok(ratios.iter().sum::<f64>() / ratios.len().max(1) as f64)
 }
@@ -111,13 +101,34 @@ pub(crate) fn decompress(frame: &[u8], length: u64, output: &mut impl Write) -> 
 }
 
 impl Compressor {
+    /// Adds the frame of a file to `spool`, if that is worthwhile. Other threads move its `end` too.
+    fn spool_small_file(
+        &mut self,
+        source: &dyn Source,
+        index: usize,
+        spool: &File,
+        end: &AtomicU64,
+        progress: &Progress,
+    ) -> Result<Option<Range<u64>>, PackError> {
+        let mut frame = Vec::new();
+        self.write_frame(source, index, &mut frame, progress)?;
+        let length = frame.len() as u64;
+        if !is_worthwhile(length, source.files()[index].length) {
+            return Ok(None);
+        }
+        let start = end.fetch_add(length, Relaxed);
+        spool.write_all_at(&frame, start)?;
+        Ok(Some(start..start + length))
+    }
+
     fn write_frame(
         &mut self,
-        folder: &Folder,
-        file: &Scanned,
+        source: &dyn Source,
+        index: usize,
         output: impl Write,
         progress: &Progress,
     ) -> Result<(), PackError> {
+        let file = &source.files()[index];
         let mut encoder = Encoder::with_context(output, &mut self.context);
         encoder.set_parameter(CParameter::CompressionLevel(LEVEL))?;
         encoder.window_log(ZSTD_WINDOW_LOG)?;
@@ -126,13 +137,28 @@ impl Compressor {
             encoder.set_parameter(CParameter::JobSize(JOB_BYTES))?;
         }
         encoder.set_pledged_src_size(Some(file.length))?;
-        folder.read_all(file, &mut self.buffer, |bytes| {
+        read_all(source, index, &mut self.buffer, |bytes| {
             progress.add(bytes.len() as u64);
             encoder.write_all(bytes)
         })?;
         encoder.finish()?;
         Ok(())
     }
+}
+
+/// What part of the sample at `offset` in a file would be stored.
+fn sample_ratio(
+    source: &dyn Source,
+    index: usize,
+    offset: u64,
+    buffer: &mut Vec<u8>,
+) -> Result<f64, PackError> {
+    let length = source.files()[index].length.min(SAMPLE_BYTES);
+    buffer.resize(length as usize, 0);
+    source.read(index, offset, buffer)?;
+    let frame = zstd::bulk::compress(buffer, LEVEL)?.len() as u64;
+    let stored = if is_worthwhile(frame, length) { frame } else { length };
+    Ok(stored as f64 / length as f64)
 }
 
 fn is_worthwhile(frame_length: u64, length: u64) -> bool {

@@ -1,4 +1,4 @@
-//! Writing a folder as one packed library. Equal folders give equal bytes.
+//! Writing a source as one packed library. Equal sources give equal bytes.
 //!
 //! The steps are to find the bytes that need no new place, compress the rest, place them, and write.
 
@@ -8,20 +8,22 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use mupir_core::internal::{
-    Format, Placement, Unplaced, auto_message_bytes, place, place_in_pieces, update,
+    Format, Placement, Shard, Unplaced, auto_message_bytes, place, place_in_pieces, update,
 };
 use mupir_core::limits::{self, within};
 use mupir_core::{Entry, Manifest};
 
 use crate::compress::compress;
-use crate::contents::{Source, find_sources};
 use crate::error::PackError;
-use crate::folder::Folder;
-use crate::library::{self, PackFile};
-use crate::parallel::{self, Progress, Report};
-use crate::write::{Extent, write_class};
+use crate::file::PackFile;
+use crate::origin::{Origin, find_origins};
+use crate::parallel::{self, OnProgress, Progress};
+use crate::preamble::{Body, HEADER_BYTES, Preamble, class_ranges};
+use crate::source::Source;
+use crate::trailer;
+use crate::write::{ClassWriter, Extent};
 
-/// How a folder is packed.
+/// How a source is packed.
 #[derive(Clone, Copy)]
 pub enum Packing<'a> {
     /// The files are placed afresh.
@@ -48,30 +50,30 @@ pub enum MessageSize {
     Auto,
 }
 
-/// Writes the files of `folder` into the empty file `output`. Compressed files wait in a nameless file
-/// in `spool_folder`. For each step, it tells `progress` the bytes done and in all.
+/// Writes the files of `source` into the empty file `output`. Compressed files wait in a nameless file
+/// in `spool_folder`. For each step, it tells `on_progress` the bytes done and in all.
 pub fn pack(
-    folder: &Folder,
+    source: &dyn Source,
     packing: Packing,
     output: &File,
     spool_folder: &Path,
-    progress: &(dyn Fn(u64, u64) + Sync),
+    on_progress: OnProgress<'_>,
 ) -> Result<Manifest, PackError> {
-    if folder.files.is_empty() {
-        return Err(PackError::Empty(folder.root.clone()));
+    if source.files().is_empty() {
+        return Err(PackError::Empty(source.path().into()));
     }
     let format = packing.format();
     // Earlier releases store equal files twice, and operators must agree with them on the bytes.
-    let sources = find_sources(folder, packing.earlier(), !format.is_plain(), progress)?;
-    let mut packer = Packer { folder, packing, sources, spool: None };
+    let origins = find_origins(source, packing.earlier(), !format.is_plain(), on_progress)?;
+    let mut packer = Packer { source, packing, origins, spool: None };
     if format.has_compression {
-        packer.compress(tempfile::tempfile_in(spool_folder)?, progress)?;
+        packer.compress(tempfile::tempfile_in(spool_folder)?, on_progress)?;
     }
     let mut classes = packer.place()?;
     let extents: Vec<Vec<Extent>> =
         classes.iter_mut().map(|class| packer.describe(class)).collect();
     packer.add_equal_files(&mut classes);
-    packer.write(&classes, &extents, output, progress)
+    packer.write(&classes, &extents, output, on_progress)
 }
 
 impl<'a> Packing<'a> {
@@ -94,21 +96,26 @@ impl<'a> Packing<'a> {
 }
 
 struct Packer<'a> {
-    folder: &'a Folder,
+    source: &'a dyn Source,
     packing: Packing<'a>,
-    /// One for each file of the folder.
-    sources: Vec<Source<'a>>,
+    /// One for each file of the source.
+    origins: Vec<Origin<'a>>,
     spool: Option<File>,
 }
 
 impl Packer<'_> {
-    fn compress(&mut self, spool: File, report: Report) -> Result<(), PackError> {
-        let (files, sources): (Vec<_>, Vec<_>) = (self.folder.files.iter().zip(&mut self.sources))
-            .filter(|(file, source)| file.length > 0 && matches!(source, Source::Folder))
-            .unzip();
-        let frames = compress(self.folder, &files, &spool, report)?;
-        for (source, frame) in sources.into_iter().zip(frames) {
-            *source = frame.map_or(Source::Folder, Source::Spool);
+    fn compress(&mut self, spool: File, on_progress: OnProgress) -> Result<(), PackError> {
+        let mut indices = Vec::new();
+        for (index, file) in self.source.files().iter().enumerate() {
+            if file.length > 0 && matches!(self.origins[index], Origin::Source) {
+                indices.push(index);
+            }
+        }
+        let frames = compress(self.source, &indices, &spool, on_progress)?;
+        for (index, frame) in indices.into_iter().zip(frames) {
+            if let Some(frame) = frame {
+                self.origins[index] = Origin::Spool(frame);
+            }
         }
         self.spool = Some(spool);
         Ok(())
@@ -118,36 +125,29 @@ impl Packer<'_> {
     fn place(&self) -> Result<Vec<Placement>, PackError> {
         let mut kept: Vec<Entry> = Vec::new();
         let mut files: Vec<Unplaced> = Vec::new();
-        for (file, source) in self.folder.files.iter().zip(&self.sources) {
+        for (file, origin) in self.source.files().iter().zip(&self.origins) {
             let name = file.name.clone();
-            match source {
-                Source::Folder => files.push(Unplaced { name, length: file.length }),
-                Source::Spool(frame) => {
+            match origin {
+                Origin::Source => files.push(Unplaced { name, length: file.length }),
+                Origin::Spool(frame) => {
                     files.push(Unplaced { name, length: frame.end - frame.start })
                 }
-                Source::Earlier(entry) => {
+                Origin::Earlier(entry) => {
                     let mut entry = Entry::clone(entry);
                     entry.name = name;
                     kept.push(entry);
                 }
-                Source::SameAs(_) => {}
+                Origin::SameAs(_) => {}
             }
         }
 
         let new_bytes: u64 = files.iter().map(|file| file.length).sum();
-        let check_messages = |count| {
-            within("the number of messages", count, limits::FILES).map_err(PackError::Messages)
-        };
-        let in_pieces = |files, message_bytes| {
-            check_messages(new_bytes / message_bytes)?;
-            Ok::<_, PackError>(vec![place_in_pieces(files, message_bytes)])
-        };
         let classes = match self.packing {
             Packing::Fresh { message_size, .. } => match message_size {
                 MessageSize::Largest => place(files, false),
                 MessageSize::Classes => place(files, true),
-                MessageSize::Fixed(message_bytes) => in_pieces(files, message_bytes)?,
-                MessageSize::Auto => in_pieces(files, auto_message_bytes(new_bytes))?,
+                MessageSize::Fixed(message_bytes) => in_pieces(files, new_bytes, message_bytes)?,
+                MessageSize::Auto => in_pieces(files, new_bytes, auto_message_bytes(new_bytes))?,
             },
             Packing::Update(earlier) => {
                 let manifest = earlier.manifest();
@@ -168,8 +168,8 @@ impl Packer<'_> {
         class.format = self.packing.format();
         let mut extents = Vec::new();
         for entry in class.entries.iter_mut().filter(|entry| entry.stored_length > 0) {
-            let file = self.folder.index_of(&entry.name);
-            entry.length = self.folder.files[file].length;
+            let file = self.source.files().partition_point(|file| file.name < entry.name);
+            entry.length = self.source.files()[file].length;
             entry.is_compressed = entry.length != entry.stored_length;
             let start = class.size.start_of(entry);
             extents.push(Extent { bytes: start..start + entry.stored_length, file });
@@ -179,9 +179,9 @@ impl Packer<'_> {
 
     fn add_equal_files(&self, classes: &mut [Placement]) {
         let mut copies: HashMap<&str, Vec<&str>> = HashMap::new();
-        for (file, source) in self.folder.files.iter().zip(&self.sources) {
-            if let Source::SameAs(first) = *source {
-                copies.entry(&self.folder.files[first].name).or_default().push(&file.name);
+        for (file, origin) in self.source.files().iter().zip(&self.origins) {
+            if let Origin::SameAs(first) = *origin {
+                copies.entry(&self.source.files()[first].name).or_default().push(&file.name);
             }
         }
         for class in classes {
@@ -201,7 +201,7 @@ impl Packer<'_> {
         classes: &[Placement],
         extents: &[Vec<Extent>],
         output: &File,
-        report: Report,
+        on_progress: OnProgress,
     ) -> Result<Manifest, PackError> {
         let sizes: Vec<_> = classes.iter().map(|class| class.size).collect();
         let mut hashes: Vec<_> =
@@ -210,38 +210,64 @@ impl Packer<'_> {
         within("the bytes in the manifest", manifest_bytes as u64, limits::MANIFEST_BYTES)?;
 
         // An empty file takes no bytes, but it must be readable and unchanged like any other.
-        let empty: Vec<_> = self.folder.files.iter().filter(|file| file.length == 0).collect();
-        parallel::map(&empty, |(), file| self.folder.read(file, 0, &mut []))?;
+        let files = self.source.files();
+        let empty: Vec<usize> =
+            (0..files.len()).filter(|&index| files[index].length == 0).collect();
+        parallel::map(&empty, |(), &index| self.source.read(index, 0, &mut []))?;
 
-        let progress = Progress::new(sizes.iter().map(|size| size.bytes()).sum(), report);
-        let read = |file, offset, buffer: &mut [u8]| self.read(file, offset, buffer);
+        let progress = Progress::new(sizes.iter().map(|size| size.bytes()).sum(), on_progress);
+        let ranges = class_ranges(HEADER_BYTES + manifest_bytes, Shard::WHOLE, &sizes);
         let mut end = 0;
-        for (index, range) in library::class_ranges(manifest_bytes, &sizes).iter().enumerate() {
-            hashes[index] =
-                write_class(sizes[index], &extents[index], read, output, range.start, &progress)?;
+        for (index, range) in ranges.into_iter().enumerate() {
+            let writer = ClassWriter {
+                size: sizes[index],
+                extents: &extents[index],
+                read: &|file, offset, buffer| self.read(file, offset, buffer),
+                output,
+                start: range.start,
+                progress: &progress,
+            };
+            hashes[index] = writer.write()?;
             end = range.end;
         }
         output.set_len(end)?;
 
         let manifest = Manifest::open(Manifest::encode(classes, &hashes).into())?;
-        let excludes = self.folder.excluded.iter().map(|(exclude, _)| exclude).collect();
-        let (preamble, trailer) = library::preamble_and_trailer(&manifest, excludes);
-        output.write_all_at(&trailer, end)?;
-        output.write_all_at(&preamble, 0)?;
+        let excludes = self.source.excludes();
+        let body = Body::of_pack(&manifest, !excludes.is_empty());
+        if body == Body::MessagesAndTrailer {
+            output.write_all_at(&trailer::encode(manifest.id(), excludes), end)?;
+        }
+        output.write_all_at(&Preamble::encode(body, &manifest), 0)?;
         Ok(manifest)
     }
 
     /// Fills `buffer` with stored bytes of the file with this `index`.
     fn read(&self, index: usize, offset: u64, buffer: &mut [u8]) -> Result<(), PackError> {
-        match (&self.sources[index], &self.spool, self.packing) {
-            (Source::Spool(frame), Some(spool), _) => {
+        match (&self.origins[index], &self.spool, self.packing) {
+            (Origin::Spool(frame), Some(spool), _) => {
                 Ok(spool.read_exact_at(buffer, frame.start + offset)?)
             }
-            (Source::Earlier(entry), _, Packing::Update(earlier)) => {
+            (Origin::Earlier(entry), _, Packing::Update(earlier)) => {
                 buffer.copy_from_slice(&earlier.stored(entry)[offset as usize..][..buffer.len()]);
                 Ok(())
             }
-            _ => self.folder.read(&self.folder.files[index], offset, buffer),
+            _ => self.source.read(index, offset, buffer),
         }
     }
+}
+
+/// Places `files`, which have so many `bytes` in all, unless they would need too many messages.
+fn in_pieces(
+    files: Vec<Unplaced>,
+    bytes: u64,
+    message_bytes: u64,
+) -> Result<Vec<Placement>, PackError> {
+    check_messages(bytes / message_bytes)?;
+    Ok(vec![place_in_pieces(files, message_bytes)])
+}
+
+fn check_messages(count: u64) -> Result<(), PackError> {
+    within("the number of messages", count, limits::FILES).map_err(PackError::Messages)?;
+    Ok(())
 }

@@ -1,0 +1,43 @@
+//! Packing files into a library, and reading and splitting the file that holds one.
+//!
+//! This crate serves the `mupir` binary and has no supported API: make a library with `mupir pack`.
+
+// Each module depends only on those above it.
+mod error;
+mod exclude;
+#[doc(hidden)]
+pub mod parallel;
+
+mod source;
+
+mod folder;
+mod scan;
+
+mod compress;
+mod preamble;
+mod trailer;
+
+mod file;
+mod split;
+
+mod origin;
+mod write;
+
+mod pack;
+
+mod load;
+
+#[doc(hidden)]
+pub use {
+    compress::estimate_compression,
+    error::{LibraryError, LoadError, PackError},
+    exclude::Exclude,
+    file::PackFile,
+    folder::{Folder, Skipped},
+    load::{map_or_pack, read_manifest},
+    pack::{MessageSize, Packing, pack},
+    preamble::{MAGIC, SHARD_MAGIC},
+    scan::{Omit, scan},
+    source::{Source, SourceFile},
+    split::write_shard,
+};
