@@ -91,6 +91,7 @@ impl SiteFlags {
         let settings = self.plan.settings(scheme)?;
         Ok(Sizes::made_up(self.messages, message_bytes)
             .plans(&settings, self.databases)?
-            .swap_remove(0))
+            .largest()
+            .clone())
     }
 }

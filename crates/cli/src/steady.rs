@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use mupir_client::{Plan, Steady};
+use mupir_client::Steady;
+use mupir_core::internal::SitePlan;
 use mupir_wire::broadcast::Rate;
 use serde_json::json;
 
@@ -52,10 +53,10 @@ impl ClockFlags {
     }
 }
 
-/// What `steady` rounds of `plans`, which has one for each size class, cost and bring.
-pub(crate) fn describe(steady: Steady, plans: &[Plan]) -> Result<Described> {
+/// What `steady` rounds of `plans` cost and bring.
+pub(crate) fn describe(steady: Steady, plans: &SitePlan) -> Result<Described> {
     let shape = steady.shape(plans)?;
-    let plan = &plans[0];
+    let plan = plans.largest();
     let site = plan.site();
     let each_second = |bytes: u64| bytes as f64 / shape.period.as_secs_f64();
     let down = each_second(shape.answer_bytes);

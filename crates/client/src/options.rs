@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_core::internal::{Absent, Array, Arrays, Search, SteadyShape, Trust};
+use mupir_core::internal::{Absent, Array, Arrays, Search, SitePlan, SteadyShape, Trust};
 use mupir_core::{Memory, Plan, PlanError, Scheme, Site};
 use mupir_wire::{Address, pb};
 
@@ -115,9 +115,9 @@ impl Steady {
         Self { bits_per_second, window: Self::USUAL_WINDOW, linger: None }
     }
 
-    /// What each round is like for `plans`, which has one plan for each size class.
+    /// What each round is like for `plans`.
     #[doc(hidden)]
-    pub fn shape(&self, plans: &[Plan]) -> Result<SteadyShape, Error> {
+    pub fn shape(&self, plans: &SitePlan) -> Result<SteadyShape, Error> {
         self.check()?;
         let shape = SteadyShape::new(plans, self.bits_per_second, self.window);
         shape.map_err(|error| RequestError::Steady(error.into()).into())

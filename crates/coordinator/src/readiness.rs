@@ -51,10 +51,10 @@ pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
     let plans = state.plans(&session, session.holdings.newest(), Arrays::All).await?;
     if let Some(steady) = settings.steady {
         session.require(Feature::Lanes, "steady rounds")?;
-        return try_spool(spooled(&plans[0], steady.shape(&plans)?.answer_bytes)).map(|()| true);
+        return try_spool(spooled(plans.largest(), steady.shape(&plans)?.answer_bytes))
+            .map(|()| true);
     }
-    let sends_all =
-        plans.iter().flat_map(Plan::parts).any(|part| part.point().code().sends_every_message());
+    let sends_all = plans.parts().any(|part| part.point().code().sends_every_message());
     if sends_all && settings.options.skip_absent && settings.site.asking.is_none() {
         tracing::warn!("this plan sends part of every message however few ask; see --asking");
     }

@@ -4,10 +4,10 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use mupir_client::Error;
 use mupir_client::internal::{Asked, Call, Failure, Host, Room, Session, Turn, may_refill};
-use mupir_client::{Error, Plan};
 use mupir_core::LibraryId;
-use mupir_core::internal::Arrays;
+use mupir_core::internal::{Arrays, SitePlan};
 use mupir_wire::broadcast::Route;
 use mupir_wire::internal::blocking;
 use mupir_wire::pb;
@@ -51,19 +51,17 @@ impl Host for State {
         }
     }
 
-    async fn site_plans(
-        &self,
-        session: &Session,
-    ) -> Result<Option<(LibraryId, Arc<[Plan]>)>, Error> {
+    async fn site_plans(&self, session: &Session) -> Result<Option<(LibraryId, SitePlan)>, Error> {
         let library = session.holdings.newest();
         Ok(Some((library.id, self.plans(session, library, Arrays::All).await?)))
     }
 
     async fn room(&self, session: &Session) -> Room {
-        let plans =
-            self.plans(session, session.holdings.newest(), Arrays::All).await.unwrap_or_default();
-        let selectors: u64 =
-            plans.iter().flat_map(Plan::parts).map(|part| part.point().selector_bytes()).sum();
+        let selectors: u64 = match self.plans(session, session.holdings.newest(), Arrays::All).await
+        {
+            Ok(plans) => plans.parts().map(|part| part.point().selector_bytes()).sum(),
+            Err(_) => 0,
+        };
         let draw_bytes = DRAW_BYTES + FULL_ROUNDS * selectors * u64::from(session.databases());
         Room { plans: PLANS, draw_bytes, answer_bytes: self.settings.spool_limit }
     }

@@ -139,15 +139,15 @@ impl Coordinator for Service {
         let library = session.holdings.after(&library_id).ok_or_else(|| status(Misfit::Newer))?;
         let arrays = if user.has(Feature::AnyPlan) { Arrays::All } else { Arrays::FirstRelease };
         let plans = self.state.plans(&session, library, arrays).await.map_err(status)?;
-        if plans[0].needs_threshold() && !user.has(Feature::Threshold) {
+        if plans.needs_threshold() && !user.has(Feature::Threshold) {
             return Err(Status::failed_precondition(
                 "this mupir is too old for the site's threshold code; upgrade it",
             ));
         }
         Ok(Response::new(pb::SitePlan {
             library_id: library.id.0.to_vec().into(),
-            plan: plans[0].to_bytes().into(),
-            more_plans: plans[1..].iter().map(|plan| plan.to_bytes().into()).collect(),
+            plan: plans.largest().to_bytes().into(),
+            more_plans: plans.iter().skip(1).map(|plan| plan.to_bytes().into()).collect(),
             memory: self.state.settings.site.memory.to_string(),
             scheme: self.state.settings.site.scheme.to_string(),
             ..self.terms()

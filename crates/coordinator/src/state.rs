@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mupir_client::internal::{Connections, Failure, Library, Servers, Session, persist};
-use mupir_client::{Address, Error, Options, Plan, Settings, Steady};
+use mupir_client::{Address, Error, Options, Settings, Steady};
 use mupir_core::LibraryId;
-use mupir_core::internal::Arrays;
+use mupir_core::internal::{Arrays, SitePlan};
 use mupir_wire::broadcast::Broadcaster;
 use mupir_wire::internal::{Dialer, Feature, Health};
 use tokio::sync::Mutex;
@@ -53,7 +53,7 @@ pub(crate) struct State {
     /// through restarts, new certificates and new replicas.
     kept: Connections,
     /// The latest last.
-    plans: Mutex<Vec<(Planned, Arc<[Plan]>)>>,
+    plans: Mutex<Vec<(Planned, SitePlan)>>,
 }
 
 /// All that a plan depends on beside the settings.
@@ -104,7 +104,7 @@ impl State {
         session: &Session,
         library: &Library,
         arrays: Arrays,
-    ) -> Result<Arc<[Plan]>, Error> {
+    ) -> Result<SitePlan, Error> {
         let key = Planned {
             library: library.id,
             arrays: arrays.clone(),
@@ -118,18 +118,17 @@ impl State {
         let earlier = known
             .iter()
             .rfind(|(other, _)| self.settings.steady.is_some() && other.arrays == arrays);
-        let carried = earlier.and_then(|(_, plans)| {
-            library.classes.iter().map(|&class| plans[0].carried_to(class)).collect()
-        });
+        let earlier =
+            earlier.map(|(_, plans)| plans).filter(|plans| plans.keeps_segments(&library.classes));
 
         let mut site = self.settings.site.clone();
         // A plan of version 1 has no place for it.
         site.asking = site.asking.filter(|_| arrays != Arrays::FirstRelease);
-        let plans: Arc<[Plan]> = match carried {
-            Some(plans) => plans,
-            None => session.plans(library, &site, arrays).await?.into(),
+        let plans = match earlier {
+            Some(plans) => plans.carried_to(&library.classes, site.scheme, arrays)?,
+            None => session.plans(library, &site, arrays).await?,
         };
-        for (class, plan) in (1..).zip(&*plans) {
+        for (class, plan) in (1..).zip(plans.iter()) {
             tracing::info!(library = %library.id, class, memory = %plan.memory(), load = %plan.load(), "planned");
         }
         if known.len() == KNOWN_PLANS {

@@ -81,6 +81,7 @@ pub mod internal {
     pub use crate::plan::memory::parse_size;
     pub use crate::plan::part::Part;
     pub use crate::plan::point::Point;
+    pub use crate::plan::site_plan::SitePlan;
     pub use crate::plan::theory::{
         ideal_corners, ideal_load, load_between, lower_bound, optimum_without_privacy,
     };

@@ -2,7 +2,7 @@
 
 use mupir_client::{Manifest, Plan, Settings};
 use mupir_core::PlanError;
-use mupir_core::internal::{ClassSize, Search};
+use mupir_core::internal::{ClassSize, Search, SitePlan};
 
 use crate::error::Error;
 
@@ -48,11 +48,11 @@ impl Sizes {
     }
 
     /// The plan of each class.
-    pub fn plans(&self, settings: &Settings, databases: u32) -> Result<Vec<Plan>, PlanError> {
+    pub fn plans(&self, settings: &Settings, databases: u32) -> Result<SitePlan, PlanError> {
         let search = self.search(settings, databases)?;
-        match self.is_sized {
-            true => search.plans(&self.classes, &settings.memory),
-            false => Ok(vec![Plan::search(&search, &settings.memory)?]),
+        if self.is_sized {
+            return SitePlan::search(&search, &self.classes, &settings.memory);
         }
+        Plan::search(&search, &settings.memory).map(SitePlan::from)
     }
 }

@@ -117,11 +117,11 @@ impl Sweep {
                         reason = Some(error);
                     }
                     Err(error) => return Err(error.into()),
-                    Ok(mut plans) => {
+                    Ok(plans) => {
                         let total_bytes = plans.iter().map(Plan::answer_bytes).sum();
                         samples.push(Sample {
                             settings,
-                            plan: plans.swap_remove(0),
+                            plan: plans.largest().clone(),
                             trial: None,
                             total_bytes,
                         });

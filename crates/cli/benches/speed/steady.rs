@@ -54,10 +54,8 @@ pub(crate) fn rates() {
             );
 
             let plan = clients[0].cache().await.unwrap().plan().clone();
-            let planned = Steady::new(BITS_PER_SECOND)
-                .shape(std::slice::from_ref(&plan))
-                .unwrap()
-                .lone_rate(&plan);
+            let planned =
+                Steady::new(BITS_PER_SECOND).shape(&plan.clone().into()).unwrap().lone_rate(&plan);
             let rate = LARGE_BYTES as f64 / seconds;
             figure(
                 "a lone large file, over the plan's rate",
@@ -127,7 +125,7 @@ pub(crate) fn departures() {
             arrivals[usize::from(is_busy)].extend(spy.take().arrivals);
         }
         let plan = clients[0].cache().await.unwrap().plan().clone();
-        Steady::new(BITS_PER_SECOND).shape(&[plan]).unwrap().period.as_secs_f64()
+        Steady::new(BITS_PER_SECOND).shape(&plan.into()).unwrap().period.as_secs_f64()
     });
 
     let first = arrivals[0][0];

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use mupir_client::{Memory, Options, Plan, Scheme, Settings, Steady};
-use mupir_core::internal::parse_size;
+use mupir_core::internal::{SitePlan, parse_size};
 use mupir_lab::internal::Sizes;
 use mupir_lab::{Sample, Sweep};
 use serde_json::{Value, json};
@@ -131,7 +131,8 @@ fn one_site(
 
     let (mut texts, mut values): (Vec<String>, Vec<Value>) = Default::default();
     for (number, (plan, Described { text, value })) in (1..).zip(plans.iter().zip(parts)) {
-        let class = if plans.len() > 1 { format!("Class {number}: ") } else { String::new() };
+        let class =
+            if plans.class_count() > 1 { format!("Class {number}: ") } else { String::new() };
         texts.push(format!(
             "{class}{}, scheme {}\n\n{text}",
             show::site(plan.site()),
@@ -147,7 +148,7 @@ fn one_site(
         value["classes"] = values.into();
     }
     let mut described = Described { text: texts.join("\n\n"), value };
-    if plans.len() > 1 {
+    if plans.class_count() > 1 {
         described.add(totals(&plans, library, has_memory));
     }
     if let Some(steady) = steady {
@@ -157,7 +158,7 @@ fn one_site(
 }
 
 /// What all size classes come to, beside a plain mirror.
-fn totals(plans: &[Plan], library: &Sizes, has_memory: bool) -> Described {
+fn totals(plans: &SitePlan, library: &Sizes, has_memory: bool) -> Described {
     let cache: u64 = plans.iter().map(Plan::cache_bytes).sum();
     let round: u64 = plans.iter().map(Plan::answer_bytes).sum();
     let mirror = format!(
@@ -167,7 +168,7 @@ fn totals(plans: &[Plan], library: &Sizes, has_memory: bool) -> Described {
     if !has_memory {
         let text = format!(
             "These corners are for the largest of {} size classes alone.\n{mirror}",
-            plans.len()
+            plans.class_count()
         );
         return Described { text, value: json!({"mirror_bytes": library.mirror_bytes}) };
     }

@@ -59,7 +59,7 @@ impl Cache {
 
     /// Its site's plan. With size classes, that is the plan of the largest.
     pub fn plan(&self) -> &Plan {
-        &self.header.plans[0]
+        self.header.plans.largest()
     }
 
     /// The manifest of the library that it was filled from.
@@ -71,7 +71,7 @@ impl Cache {
     /// Other caches need none. It blocks.
     pub fn tickets_left(&self) -> Option<u32> {
         let tickets = self.tickets()?;
-        (0..self.header.plans.len()).map(|class| tickets.left(class)).min()
+        (0..self.header.plans.class_count()).map(|class| tickets.left(class)).min()
     }
 
     /// Whether it was filled with [`Options::expect_library`](crate::Options::expect_library).

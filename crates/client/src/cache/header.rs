@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use mupir_core::internal::{Arrays, ClassId, ClassSize, Part, Reader, Search};
-use mupir_core::{LibraryId, Manifest, Plan, PlanError, Scheme};
+use mupir_core::internal::{Arrays, ClassId, ClassSize, Part, Reader, SitePlan};
+use mupir_core::{LibraryId, Manifest, Plan, PlanError};
 
 use crate::error::{CacheError, RequestError};
 
@@ -13,8 +13,7 @@ const VERSIONS: RangeInclusive<u32> = 1..=3;
 #[derive(Clone, PartialEq)]
 pub(crate) struct Header {
     pub(crate) library: LibraryId,
-    /// For each size class.
-    pub(crate) plans: Vec<Plan>,
+    pub(crate) plans: SitePlan,
     /// From 0.
     pub(crate) user: u32,
     /// The settings as typed.
@@ -46,7 +45,7 @@ impl Header {
 
             let text = |bytes: &[u8]| str::from_utf8(bytes).ok().map(str::to_owned);
             let plans = read_plans(plans, version)?;
-            let is_users = !plans.is_empty() && plans.iter().all(|plan| user < plan.site().users());
+            let is_users = plans.iter().all(|plan| user < plan.site().users());
             let memory = text(memory)?;
             let scheme = text(scheme)?;
             let header = Self { library, plans, user, memory, scheme, is_pinned };
@@ -64,10 +63,10 @@ impl Header {
             true => 1,
             false => 3,
         };
-        let version = self.plans[0].version().max(for_manifest).max(least);
+        let version = self.plans.largest().version().max(for_manifest).max(least);
         let mut plans = Vec::new();
         match version {
-            1 => plans = self.plans[0].to_bytes(),
+            1 => plans = self.plans.largest().to_bytes(),
             _ => self.plans.iter().for_each(|plan| put_field(&mut plans, &plan.to_bytes())),
         }
         let mut bytes = [&MAGIC[..], &version.to_le_bytes(), &self.library.0].concat();
@@ -81,25 +80,15 @@ impl Header {
         bytes
     }
 
-    /// The header for another version of the library. A class whose messages have kept their size
-    /// keeps its segments, so its packets can be kept too. Any other is planned on `arrays`.
+    /// The header for another version of the library. A class that cannot keep its packets is planned on
+    /// `arrays`.
     pub(crate) fn carried_to(
         &self,
         library: LibraryId,
         classes: &[ClassSize],
         arrays: Arrays,
     ) -> Result<Self, PlanError> {
-        let site = self.plans[0].site();
-        let memory = self.plans[0].memory_share();
-        let scheme = if self.is_sealed() { Scheme::Sealed } else { self.scheme.parse()? };
-        let arrays = self.plans[0].given_array().cloned().map_or(arrays, Arrays::Given);
-        let search = Search { site, scheme, message_bytes: None, arrays };
-        let plan =
-            |&class: &ClassSize| match self.plans.iter().find_map(|plan| plan.carried_to(class)) {
-                Some(plan) => Ok(plan),
-                None => Ok(search.plans(&[class], &memory)?.swap_remove(0)),
-            };
-        let plans = classes.iter().map(plan).collect::<Result<_, PlanError>>()?;
+        let plans = self.plans.carried_to(classes, self.scheme.parse()?, arrays)?;
         Ok(Self { library, plans, ..self.clone() })
     }
 
@@ -109,13 +98,11 @@ impl Header {
     }
 
     pub(crate) fn fits(&self, manifest: &Manifest) -> bool {
-        self.plans.iter().map(Plan::size).eq(manifest.root().sizes().iter().copied())
-            && self.plans.iter().all(|plan| plan.is_sealed() == self.is_sealed())
-            && self.plans.iter().all(|plan| plan.trust() == self.plans[0].trust())
+        self.plans.sizes() == manifest.root().sizes()
     }
 
     pub(crate) fn is_sealed(&self) -> bool {
-        self.plans[0].is_sealed()
+        self.plans.is_sealed()
     }
 
     pub(crate) fn class(&self, index: usize) -> ClassId {
@@ -124,7 +111,7 @@ impl Header {
 
     /// Every part of every class, in the order of their packets.
     pub(crate) fn parts(&self) -> impl Iterator<Item = &Part> {
-        self.plans.iter().flat_map(Plan::parts)
+        self.plans.parts()
     }
 
     /// Bytes of packets in the cache.
@@ -134,21 +121,21 @@ impl Header {
 }
 
 /// `user`, counted from 0.
-pub(crate) fn user_index(user: u32, plan: &Plan) -> Result<u32, RequestError> {
-    let users = plan.site().users();
+pub(crate) fn user_index(user: u32, plans: &SitePlan) -> Result<u32, RequestError> {
+    let users = plans.site().users();
     user.checked_sub(1).filter(|&index| index < users).ok_or(RequestError::User { user, users })
 }
 
-fn read_plans(bytes: &[u8], version: u32) -> Option<Vec<Plan>> {
+fn read_plans(bytes: &[u8], version: u32) -> Option<SitePlan> {
     if version == 1 {
-        return Some(vec![Plan::from_bytes(bytes)?]);
+        return Plan::from_bytes(bytes).map(SitePlan::from);
     }
     let mut reader = Reader(bytes);
     let mut plans = Vec::new();
     while !reader.0.is_empty() {
         plans.push(Plan::from_bytes(field(&mut reader)?)?);
     }
-    Some(plans)
+    SitePlan::new(plans)
 }
 
 fn field<'a>(reader: &mut Reader<'a>) -> Option<&'a [u8]> {

@@ -156,7 +156,7 @@ impl Tickets {
     /// Removes the tickets that cannot be used: copies, and those of another library or plan.
     pub(crate) fn tidy(&self) -> Result<(), Error> {
         let current: Vec<PathBuf> =
-            (0..self.header.plans.len()).flat_map(|class| self.of_class(class)).collect();
+            (0..self.header.plans.class_count()).flat_map(|class| self.of_class(class)).collect();
         for path in self.files() {
             if start_of(&path).is_some() && !(current.contains(&path) && is_original(&path)) {
                 fs::remove_file(&path).map_err(|error| failed(&path, error))?;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use mupir_core::internal::{Absent, Arrays, Trust};
-use mupir_core::{LibraryId, Manifest, Plan};
+use mupir_core::internal::{Absent, Arrays, SitePlan, Trust};
+use mupir_core::{LibraryId, Manifest};
 use mupir_wire::internal::{Feature, blocking};
 
 use crate::cache::file::Cache;
@@ -129,7 +129,7 @@ impl Offer<'_> {
     /// Whether `cache` is what a refresh would leave.
     pub(crate) fn matches(&self, cache: &Cache) -> bool {
         cache.header.library == self.library()
-            && self.steady_plans().is_none_or(|plans| follows(&cache.header, plans))
+            && self.steady_plans().is_none_or(|plans| cache.header.plans.joins(plans))
     }
 
     /// The header of a new cache of `user`, from 1. A coordinator has its own settings.
@@ -161,7 +161,7 @@ impl Offer<'_> {
         };
         Ok(Header {
             library: self.library(),
-            user: user_index(user, &plans[0])?,
+            user: user_index(user, &plans)?,
             plans,
             memory,
             scheme,
@@ -176,10 +176,9 @@ impl Offer<'_> {
                 old.check_databases(session.databases())?;
                 (library.classes.clone(), session.has(Feature::AnyPlan))
             }
-            Self::Remote(_, site) => (
-                site.plans.iter().map(Plan::size).collect(),
-                site.terms.capabilities.has(Feature::AnyPlan),
-            ),
+            Self::Remote(_, site) => {
+                (site.plans.sizes(), site.terms.capabilities.has(Feature::AnyPlan))
+            }
         };
         let arrays = if has_any_plan || old.plan().site().trust() != Trust::USUAL {
             Arrays::All
@@ -190,7 +189,7 @@ impl Offer<'_> {
         let library = self.library();
         let carried = blocking(move || header.carried_to(library, &classes, arrays)).await?;
         match self.steady_plans() {
-            Some(plans) if !follows(&carried, plans) => self.header(None, old.user()).await,
+            Some(plans) if !carried.plans.joins(plans) => self.header(None, old.user()).await,
             _ => Ok(carried),
         }
     }
@@ -224,7 +223,7 @@ impl Offer<'_> {
 
     pub(crate) async fn fetch(&self, fill: &Arc<Fill>, options: &Options) -> Result<Cache, Error> {
         if let Self::Direct(session, library) = self {
-            session.require_holders(library, fill.header.plans[0].site().spare())?;
+            session.require_holders(library, fill.header.plans.site().spare())?;
         }
         let attempt = move |failed_tries: u32| async move {
             match self {
@@ -247,16 +246,12 @@ impl Offer<'_> {
     fn spare(&self) -> u32 {
         match self {
             Self::Direct(session, _) => session.fleet.spare,
-            Self::Remote(_, site) => site.plans[0].site().spare(),
+            Self::Remote(_, site) => site.plans.site().spare(),
         }
     }
 
-    fn steady_plans(&self) -> Option<&[Plan]> {
+    fn steady_plans(&self) -> Option<&SitePlan> {
         let Self::Remote(_, site) = self else { return None };
         matches!(site.terms.pace, Pace::Steady(_)).then_some(&site.plans)
     }
-}
-
-fn follows(header: &Header, plans: &[Plan]) -> bool {
-    header.plans.len() == plans.len() && header.plans.iter().zip(plans).all(|(a, b)| a.joins(b))
 }

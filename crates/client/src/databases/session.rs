@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use mupir_core::internal::{Arrays, Batch, Demand, Lanes, Round, Schedule, Search, Trust};
-use mupir_core::{Plan, Site};
+use mupir_core::Site;
+use mupir_core::internal::{
+    Arrays, Batch, Demand, Lanes, Round, Schedule, Search, SitePlan, Trust,
+};
 use mupir_wire::internal::{Dialer, Feature, blocking};
 use mupir_wire::pb;
 
@@ -86,12 +88,12 @@ impl Session {
         library: &Library,
         settings: &Settings,
         arrays: Arrays,
-    ) -> Result<Vec<Plan>, Error> {
+    ) -> Result<SitePlan, Error> {
         let search = settings.search(self.databases())?;
         let plan_with = |search: Search| {
             let classes = library.classes.clone();
             let memory = settings.memory.clone();
-            blocking(move || search.plans(&classes, &memory))
+            blocking(move || SitePlan::search(&search, &classes, &memory))
         };
         if search.site.trust() != Trust::USUAL || settings.scheme.needs_threshold() {
             let plans = plan_with(search).await?;
@@ -104,8 +106,8 @@ impl Session {
         }
         let best = plan_with(search).await?;
         match self.require(Feature::AnyPlan, "this scheme or array") {
-            Err(error) if !best[0].suits_first_release() && !has_old_form => Err(error),
-            Err(_) if !best[0].suits_first_release() => {
+            Err(error) if !best.suits_first_release() && !has_old_form => Err(error),
+            Err(_) if !best.suits_first_release() => {
                 let old = self.links.iter().flatten().find(|link| !link.has(Feature::AnyPlan));
                 let database = old.map(|link| link.server.address.to_string());
                 tracing::warn!(

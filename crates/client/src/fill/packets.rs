@@ -62,7 +62,7 @@ async fn by_packets(
     }
     let Some(hashes) = hashes else {
         partial.discard();
-        if fill.header.plans[0].site().trust() != Trust::USUAL {
+        if fill.header.plans.site().trust() != Trust::USUAL {
             return Err(source.broke("packets that the other databases contradict"));
         }
         return Err(ServerError::WrongPackets.into());
@@ -92,7 +92,7 @@ async fn download(
             ..Default::default()
         };
         // The hash is of every message, so it covers the kept packets too.
-        let trust = fill.header.plans[0].site().trust();
+        let trust = fill.header.plans.site().trust();
         let vouchers = if trust == Trust::USUAL { 0 } else { trust.collude + 1 };
         let of_hash = pb::PrefetchRequest { vouchers, ..request.clone() };
         let vouched = async {

@@ -39,7 +39,7 @@ impl Start {
         options: &Options,
     ) -> Result<Self, Error> {
         header.is_pinned = check_pin(header.library, old.as_ref(), options)?;
-        options.check_plan(&header.plans[0], "site's plan")?;
+        options.check_plan(header.plans.largest(), "site's plan")?;
         if !header.is_sealed() && options.tickets.is_some() {
             return Err(RequestError::NotSealed.into());
         }
@@ -47,7 +47,7 @@ impl Start {
         {
             return Err(old.fault(CacheError::Sealed));
         }
-        let new = header.plans[0].trust();
+        let new = header.plans.trust();
         if let Some(old) = old.as_ref().filter(|old| !new.covers(old.plan().trust())) {
             return Err(old.fault(CacheError::Lowered {
                 had: old.plan().trust().to_string(),
@@ -142,5 +142,5 @@ fn missing_tickets(header: &Header, cache: &Path, wanted: Option<u32>) -> Vec<u3
         (Some(0), None) => Options::USUAL_TICKETS,
         _ => 0,
     };
-    (0..header.plans.len()).map(missing).collect()
+    (0..header.plans.class_count()).map(missing).collect()
 }

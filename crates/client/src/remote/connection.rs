@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, Mutex};
 
-use mupir_core::internal::QueryError;
+use mupir_core::internal::{QueryError, SitePlan};
 use mupir_core::limits::{self, within};
 use mupir_core::{LibraryId, Plan};
 use mupir_wire::internal::{Capabilities, Dialer, Feature, LinkError, REVISION, blocking, lock};
@@ -55,7 +55,7 @@ pub(crate) struct Terms {
 pub(crate) struct SiteOffer {
     pub(crate) library: LibraryId,
     /// For each class.
-    pub(crate) plans: Vec<Plan>,
+    pub(crate) plans: SitePlan,
     pub(crate) terms: Terms,
     pub(crate) sent: pb::SitePlan,
     pub(crate) link: Link,
@@ -116,7 +116,10 @@ impl Remote {
             })?;
         let plans =
             [&sent.plan].into_iter().chain(&sent.more_plans).map(|plan| Plan::from_bytes(plan));
-        let plans = plans.collect::<Option<_>>().ok_or_else(|| link.broke("an unknown plan"))?;
+        let plans = plans
+            .collect::<Option<_>>()
+            .and_then(SitePlan::new)
+            .ok_or_else(|| link.broke("an unknown plan"))?;
         Ok(SiteOffer {
             library: link.library_id(&sent.library_id)?,
             plans,

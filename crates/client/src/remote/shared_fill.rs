@@ -33,7 +33,7 @@ pub(super) async fn try_shared(
     let header = &fill.header;
     let unicast_bytes = fill.needed_bytes();
     let partial = fill.open().await?;
-    let if_all_came = unicast_bytes.saturating_mul(header.plans[0].site().users().into());
+    let if_all_came = unicast_bytes.saturating_mul(header.plans.site().users().into());
     if !pays(fill.message_bytes(), if_all_came) || (partial.length()? > 0 && !fill.takes_messages())
     {
         return Ok(Tried::default());

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use mupir_core::internal::{Booking, Feed, Round};
-use mupir_core::{LibraryId, Plan};
+use mupir_core::LibraryId;
+use mupir_core::internal::{Booking, Feed, Round, SitePlan};
 use mupir_wire::internal::{blocking, lock};
 
 use crate::cache::file::Cache;
@@ -125,10 +125,10 @@ impl Host for Decoders {
         session
     }
 
-    async fn site_plans(&self, _: &Session) -> Result<Option<(LibraryId, Arc<[Plan]>)>, Error> {
+    async fn site_plans(&self, _: &Session) -> Result<Option<(LibraryId, SitePlan)>, Error> {
         Ok(lock(&self.cache)
             .as_ref()
-            .map(|cache| (cache.header.library, cache.header.plans[..].into())))
+            .map(|cache| (cache.header.library, cache.header.plans.clone())))
     }
 
     async fn room(&self, _: &Session) -> Room {

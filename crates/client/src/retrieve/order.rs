@@ -60,7 +60,7 @@ impl Order {
         let mut order = Self { span_starts: vec![0; spans.len()], ..Self::default() };
         let mut runs = Runs::default();
         let mut pieces_by_class: Vec<usize> = Vec::new();
-        for (class, plan) in (0..).zip(&cache.header.plans) {
+        for (class, plan) in (0..).zip(cache.header.plans.iter()) {
             let planned = plan_class(cache, class, spans, rounding);
             order.requests += planned.len() as u32;
             let before = runs.pieces();

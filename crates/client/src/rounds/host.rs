@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use mupir_core::internal::Round;
-use mupir_core::{LibraryId, Plan};
+use mupir_core::LibraryId;
+use mupir_core::internal::{Round, SitePlan};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -148,4 +148,4 @@ impl<H: Host> Queued for Waiting<H> {
 }
 
 /// A library, and the plan for each of its size classes.
-type SitePlans = (LibraryId, Arc<[Plan]>);
+type SitePlans = (LibraryId, SitePlan);

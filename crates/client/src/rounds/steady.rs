@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_core::internal::{ClassId, Demand, QueryError, Schedule, SteadyShape};
-use mupir_core::{LibraryId, Plan};
+use mupir_core::LibraryId;
+use mupir_core::internal::{ClassId, Demand, QueryError, Schedule, SitePlan, SteadyShape};
 use mupir_wire::internal::blocking;
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
@@ -53,7 +53,7 @@ pub(crate) struct Clock<H: Host> {
 #[derive(Clone)]
 struct Carrier {
     library: LibraryId,
-    plans: Arc<[Plan]>,
+    plans: SitePlan,
     shape: SteadyShape,
     /// One permit for each round that may be on its way.
     overlapping: Arc<Semaphore>,
@@ -171,7 +171,7 @@ impl<H: Host> Clock<H> {
         let mut ready: Vec<&mut Waiting<H>> = calls.iter_mut().filter(keeps_up).collect();
         let unserved =
             ready.iter_mut().map(|waiting| (&waiting.call, &mut waiting.unserved)).collect();
-        let served = assign(&carrier.plans[0], carrier.shape.width, unserved);
+        let served = assign(carrier.plans.largest(), carrier.shape.width, unserved);
         let mut turns: Vec<Turn<H>> = Vec::new();
         for (waiting, pieces) in ready.iter().zip(served).filter(|(_, pieces)| !pieces.is_empty()) {
             turns.push(waiting.turn(pieces, turns.last().map_or(0, |turn| turn.in_round.end)));
@@ -236,7 +236,7 @@ impl Carrier {
         if !call
             .plans
             .values()
-            .all(|plan| plan.joins(&self.plans[0]) && self.plans[0].trust().covers(plan.trust()))
+            .all(|plan| plan.joins(self.plans.largest()) && self.plans.trust().covers(plan.trust()))
         {
             return Err(Misfit::Plan.into());
         }
@@ -264,7 +264,7 @@ impl Carrier {
         let class = ClassId { library, index: 0 };
         let most_requests = session.most_requests;
         let schedule = blocking(move || {
-            Schedule::steady(class, &plans[0], shape.width, most_requests, &pieces)
+            Schedule::steady(class, plans.largest(), shape.width, most_requests, &pieces)
         });
         let drawn = session.draw(schedule.await?, demands).await?;
 

@@ -103,7 +103,7 @@ async fn the_links_carry_the_rate_and_a_lone_user_gets_what_is_planned_also_over
         let share = 8.0 * carried as f64 / seconds / bits as f64;
         assert!((0.85..=1.0).contains(&share), "{bits}: {share}");
         let plan = client.cache().await.unwrap().plan().clone();
-        let planned = steady.shape(std::slice::from_ref(&plan)).unwrap().lone_rate(&plan);
+        let planned = steady.shape(&plan.clone().into()).unwrap().lone_rate(&plan);
         assert!(LARGE_BYTES as f64 / seconds >= 0.8 * planned, "{bits}: {seconds} s");
     }
 }

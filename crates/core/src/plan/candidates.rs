@@ -7,6 +7,7 @@ use crate::array::grid::Grid;
 use crate::array::subsets::Subsets;
 use crate::code::Code;
 use crate::code::trust::Trust;
+use crate::library::class::ClassSize;
 use crate::plan::asking::expected_answers;
 use crate::plan::error::PlanError;
 use crate::plan::first_release;
@@ -50,6 +51,12 @@ pub(crate) struct Candidate {
 }
 
 impl Search {
+    /// The same search, for the messages of `class`.
+    pub(crate) fn for_class(&self, class: ClassSize) -> Result<Self, PlanError> {
+        let site = self.site.with_messages(class.messages)?;
+        Ok(Self { site, message_bytes: Some(class.message_bytes), ..self.clone() })
+    }
+
     /// The codes of its scheme.
     pub(crate) fn codes(&self) -> &'static [Code] {
         self.scheme.under(self.site.trust).codes()

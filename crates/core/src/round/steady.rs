@@ -6,6 +6,7 @@ use crate::library::id::ClassId;
 use crate::limits;
 use crate::plan::class_plan::Plan;
 use crate::plan::part::Part;
+use crate::plan::site_plan::SitePlan;
 use crate::round::schedule::Schedule;
 
 /// The share of the rate that answers may take, less so many bytes a second for each database. The rest
@@ -51,17 +52,19 @@ pub enum SteadyError {
 }
 
 impl SteadyShape {
-    /// The widest rounds that keep the answers within `bits_per_second`. `plans` has one plan for each
-    /// size class.
+    /// The widest rounds that keep the answers within `bits_per_second`.
     ///
     /// They leave every `window`, unless width 1 is too much or a whole width leaves much of the
     /// rate unused. The period is then the one that fits the rate.
     pub fn new(
-        plans: &[Plan],
+        plans: &SitePlan,
         bits_per_second: u64,
         window: Duration,
     ) -> Result<Self, SteadyError> {
-        let [plan] = plans else { return Err(SteadyError::Classes(plans.len())) };
+        if plans.class_count() > 1 {
+            return Err(SteadyError::Classes(plans.class_count()));
+        }
+        let plan = plans.largest();
         check_lanes(plan)?;
 
         let narrowest = Schedule::steady(ClassId::NONE, plan, 1, limits::USERS as u32, &[])

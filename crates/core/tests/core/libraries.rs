@@ -4,7 +4,7 @@ use mupir_core::internal::{
     ClassSize, InUse, NotASuccessor, Placement, Succession, Unplaced, auto_message_bytes, place,
     place_in_pieces,
 };
-use mupir_core::{Entry, LibraryId, Manifest, ManifestError, Plan, Scheme, Site};
+use mupir_core::{Entry, LibraryId, Manifest, ManifestError};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::support::manifest;
@@ -258,28 +258,6 @@ fn entries_that_overlap_or_leave_the_library_are_refused() {
     let mut bytes = in_pieces(&named([350, 100]), 100).bytes().to_vec();
     assert_eq!(std::mem::replace(&mut bytes[40], 2), 4);
     assert_eq!(Manifest::open(bytes.into()).unwrap().find("0"), Err(ManifestError::Malformed));
-}
-
-#[test]
-fn a_plan_is_carried_to_more_messages_with_its_segments() {
-    let plan = |messages, scheme| {
-        Plan::new(Site::new(messages, 5, 2).unwrap(), scheme, "30%".parse().unwrap(), Some(9000))
-            .unwrap()
-    };
-    let class = |messages, message_bytes| ClassSize { messages, message_bytes };
-    for scheme in [Scheme::Compact, Scheme::Aligned, Scheme::Broadcast] {
-        let (old, new) = (plan(10, scheme), plan(10, scheme).carried_to(class(20, 9000)).unwrap());
-        assert_eq!(
-            (new.memory().to_string(), new.cache_bytes()),
-            ("6".into(), 2 * old.cache_bytes())
-        );
-        assert_eq!(Plan::from_bytes(&new.to_bytes()), Some(new));
-        assert_eq!(old.carried_to(class(10, 9001)), None);
-    }
-    assert_eq!(
-        plan(2, Scheme::Product).carried_to(class(3, 9000)).map(|plan| plan.parts().len()),
-        None
-    );
 }
 
 #[test]

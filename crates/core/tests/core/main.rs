@@ -12,5 +12,6 @@ mod pieces;
 mod planning;
 mod reference;
 mod requests;
+mod site_plans;
 mod support;
 mod threshold;

@@ -75,8 +75,7 @@ fn a_run_has_one_message_in_each_lane_and_stays_inside_its_class() {
 fn a_steady_round_has_one_shape_whatever_it_carries() {
     let plan = quarter(1000, 30, 16 << 10);
     let shape =
-        SteadyShape::new(std::slice::from_ref(&plan), 8_000_000, Duration::from_millis(250))
-            .unwrap();
+        SteadyShape::new(&plan.clone().into(), 8_000_000, Duration::from_millis(250)).unwrap();
     let seen = [&[][..], &[(0, 5)], &[(1, 999), (2, 0), (29, 17)]].map(|pieces| {
         let class = Request::single(&plan, 0).class;
         let schedule = Schedule::steady(class, &plan, shape.width, 4096, pieces).unwrap();
@@ -93,7 +92,7 @@ fn a_steady_round_has_one_shape_whatever_it_carries() {
 
 #[test]
 fn steady_rounds_use_most_of_any_rate_and_never_more() {
-    let plans = [quarter(20_000, 30, 16 << 10)];
+    let plans = quarter(20_000, 30, 16 << 10).into();
     let window = Duration::from_millis(250);
     for bits in (1..200).map(|step| 100_000 * step * step / 10 + 100_000) {
         let shape = SteadyShape::new(&plans, bits, window).unwrap();
@@ -105,7 +104,7 @@ fn steady_rounds_use_most_of_any_rate_and_never_more() {
     }
     let aligned = plan_on([4, 4, 2], Code::Aligned, subsets(4, 1, 1), 1000, 10);
     assert!(
-        SteadyShape::new(&[aligned], 1 << 20, window)
+        SteadyShape::new(&aligned.into(), 1 << 20, window)
             .unwrap_err()
             .to_string()
             .contains("--scheme compact")

@@ -1,38 +1,18 @@
-//! Plans for the size classes of a library, and for a library that has changed.
+//! What one class's plan keeps when its library changes.
 
 use crate::array::family::{Array, Family};
 use crate::fraction::{Fraction, ratio, whole};
 use crate::library::class::ClassSize;
-use crate::plan::candidates::Search;
 use crate::plan::class_plan::Plan;
-use crate::plan::error::PlanError;
 use crate::plan::memory::Memory;
 use crate::plan::part::Part;
 use crate::plan::point::Point;
 use crate::plan::site::Site;
 
-impl Search {
-    /// A plan for each of `classes`, whatever messages the search itself is for. A cache holds the
-    /// same share of each, and a memory in messages counts those of the first.
-    pub fn plans(&self, classes: &[ClassSize], memory: &Memory) -> Result<Vec<Plan>, PlanError> {
-        let bytes = classes.iter().map(|class| class.bytes()).fold(0, u64::saturating_add);
-        let memory = match classes {
-            [first, _, ..] => memory.to_share(bytes, first.message_bytes)?,
-            _ => memory.clone(),
-        };
-        let plan = |class: &ClassSize| {
-            let site = self.site.with_messages(class.messages)?;
-            let search = Self { site, message_bytes: Some(class.message_bytes), ..self.clone() };
-            Plan::search(&search, &memory)
-        };
-        classes.iter().map(plan).collect()
-    }
-}
-
 #[doc(hidden)]
 impl Plan {
     /// Its memory, as a share of any library.
-    pub fn memory_share(&self) -> Memory {
+    pub(crate) fn memory_share(&self) -> Memory {
         Memory::share(Fraction(&self.memory.0 / whole(self.site().messages)))
     }
 
@@ -49,7 +29,7 @@ impl Plan {
     }
 
     /// The plan for `class` in which a cache holds the same bytes of each message, if there is one.
-    pub fn carried_to(&self, class: ClassSize) -> Option<Self> {
+    pub(crate) fn with_same_segments(&self, class: ClassSize) -> Option<Self> {
         if self.message_bytes() != class.message_bytes {
             return None;
         }
