@@ -31,8 +31,8 @@ pub(crate) struct SteadyFlags {
 pub(crate) struct ClockFlags {
     #[command(flatten)]
     pub(crate) rate: SteadyFlags,
-    /// Stop the clock once no one has asked for this long; the databases then learn when the site is
-    /// active, to that grain
+    /// Stop the clock once no one has asked for a whole period of this length; the databases then learn
+    /// in which such periods the site is active
     #[arg(long, value_name = "TIME", value_parser = long_duration, requires = "steady")]
     linger: Option<Duration>,
 }

@@ -125,8 +125,8 @@ pub enum ServerError {
     SameServer(Address, Address),
     #[error(
         "wrong answer: the decoded message does not match its hash, so user {0} got no file \
-         from it. The local data is intact, so a server or the network is at fault. Nothing was \
-         retried, since a retry could show the demand; tell the operators"
+         from it. A server or the network is at fault, unless the cache was damaged after it was last \
+         verified. Nothing was retried, since a retry could show the demand; tell the operators"
     )]
     WrongAnswer(u32),
     #[error(
@@ -153,6 +153,11 @@ pub enum ServerError {
         "the coordinator's rounds are no longer steady, so nothing was asked; tell its operator"
     )]
     NotSteady,
+    #[error(
+        "this has failed its check before, and starting the rounds for it would show a database \
+         that; it is fetched only while rounds run for other reads, so tell the operators"
+    )]
+    Stopped,
     #[error(transparent)]
     Manifest(#[from] ManifestError),
 }
@@ -311,6 +316,7 @@ impl ServerError {
             | Self::Disagreement
             | Self::WrongMessages
             | Self::BadFrame(_)
+            | Self::Stopped
             | Self::Manifest(_) => ErrorKind::FailedCheck,
         }
     }
@@ -343,6 +349,7 @@ impl ServerError {
             }
             Self::BadFrame(how) => Self::BadFrame(how),
             Self::NotSteady => Self::NotSteady,
+            Self::Stopped => Self::Stopped,
             Self::Manifest(error) => Self::Manifest(error.clone()),
         }
     }

@@ -69,5 +69,5 @@ pub mod internal {
     pub use crate::rounds::failure::{Failure, Misfit};
     pub use crate::rounds::host::{Asked, Host, Room, Turn};
     pub use crate::rounds::queue::{Queue, Queued};
-    pub use crate::rounds::runner::{Runner, Timing, Turns};
+    pub use crate::rounds::runner::{Runner, Threads, Timing, Turns};
 }

@@ -87,8 +87,8 @@ pub struct Steady {
     pub bits_per_second: u64,
     /// The time from one round to the next, where a whole width fits the rate.
     pub window: Duration,
-    /// Stops the clock at a multiple of this time after it started, at least this long after the last
-    /// request. The databases then learn when the site is active. Without it the clock never stops.
+    /// Stops the clock at a multiple of this time after it started: the second one after the last read. The
+    /// databases then learn in which of those grains the site is active. Without it the clock never stops.
     pub linger: Option<Duration>,
 }
 

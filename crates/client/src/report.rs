@@ -78,6 +78,10 @@ impl Summary {
         total
     }
 
+    pub(crate) fn payload_bytes(&self) -> u64 {
+        self.databases.iter().map(|traffic| traffic.payload_bytes).fold(0, u64::saturating_add)
+    }
+
     fn add(&mut self, next: Self) {
         for more in next.databases {
             match self.databases.iter_mut().find(|traffic| traffic.address == more.address) {

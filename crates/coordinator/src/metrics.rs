@@ -1,4 +1,4 @@
-//! What a coordinator counts. None of it depends on a demand.
+//! What a coordinator counts. None of it shows what is read.
 
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -28,10 +28,10 @@ struct Broadcasts(Broadcaster);
 struct Faults(Servers);
 
 impl Metrics {
-    pub(crate) fn registry(&self, servers: Servers, broadcaster: Option<Broadcaster>) -> Registry {
+    /// What the databases know already.
+    pub(crate) fn registry(&self, servers: Servers) -> Registry {
         let mut registry = Registry::with_prefix("mupir");
         for (name, help, counter) in [
-            ("requests", "Calls to join a round", &self.requests),
             ("rounds", "Rounds downloaded whole", &self.rounds),
             ("failed_rounds", "Rounds that failed", &self.failed_rounds),
             ("payload_bytes", "Answer packets from databases", &self.payload),
@@ -41,10 +41,15 @@ impl Metrics {
             registry.register(name, help, counter.clone());
         }
         registry.register_collector(Box::new(Faults(servers)));
+        registry
+    }
+
+    /// Adds what shows when users read, and how much.
+    pub(crate) fn register_reads(&self, registry: &mut Registry, broadcaster: Option<Broadcaster>) {
+        registry.register("requests", "Calls to join a round", self.requests.clone());
         if let Some(broadcaster) = broadcaster {
             registry.register_collector(Box::new(Broadcasts(broadcaster)));
         }
-        registry
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_client::internal::{Call, Chunks, Misfit, Queue, Runner, Timing, Turns, held};
+use mupir_client::internal::{Call, Chunks, Misfit, Queue, Runner, Threads, Timing, Turns, held};
 use mupir_core::internal::Arrays;
 use mupir_core::limits;
 use mupir_wire::broadcast::Route;
@@ -42,7 +42,9 @@ impl Service {
             Timing { steady, window, users, absent: options.absent(), timeout: options.timeout };
         let state = Arc::new(State::new(settings));
         let is_checked = readiness::check(&state).await?;
-        let rounds = Runner::start(state.clone(), timing).into();
+        let rounds =
+            Runner::start(state.clone(), timing, Threads::for_dialer(&state.settings.dialer))?
+                .into();
         let fills = Arc::new(Fills { state: state.clone(), queue: Queue::new(users) });
         Ok(Self { state, rounds, fills, is_checked })
     }
@@ -57,13 +59,18 @@ impl Service {
         fills.spawn(self.fills.clone().run());
         let server = CoordinatorServer::new(self.clone())
             .max_decoding_message_size(limits::CALL_BYTES as usize);
+        let State { settings, metrics, servers, .. } = &*self.state;
+        // Anyone who can reach the metrics port can read it, and steady rounds must not show there either.
+        let may_show_reads = settings.steady.is_none();
+        let mut registry = metrics.registry(servers.clone());
+        if may_show_reads {
+            metrics.register_reads(&mut registry, settings.broadcaster.clone());
+        }
         let served = Served {
             name: SERVICE_NAME,
             routes: Routes::new(server),
-            registry: self
-                .state
-                .metrics
-                .registry(self.state.servers.clone(), self.state.settings.broadcaster.clone()),
+            registry,
+            counts_clients: may_show_reads,
             health: self.state.health.clone(),
             dialer: Some(self.state.settings.dialer.clone()),
         };

@@ -119,5 +119,12 @@ fn served(
         slots,
         refused,
     });
-    Ok(Served { name: SERVICE_NAME, routes, registry, health: Health::default(), dialer })
+    Ok(Served {
+        name: SERVICE_NAME,
+        routes,
+        registry,
+        health: Health::default(),
+        dialer,
+        counts_clients: true,
+    })
 }

@@ -3,7 +3,7 @@
 use crate::connection::{LinkError, foreign_text};
 
 /// What this release knows of the protocol. The first release is at 0.
-pub const REVISION: u32 = 2;
+pub const REVISION: u32 = 3;
 
 /// This release, as it names itself to its peers.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -24,6 +24,8 @@ pub enum Feature {
     Turns,
     /// The threshold code.
     Threshold,
+    /// Calls that do not move a lingering clock.
+    Passive,
 }
 
 /// What one peer can do. It is read once, when the peer first describes itself.
@@ -45,6 +47,7 @@ impl Capabilities {
             >= match feature {
                 Feature::AnyPlan | Feature::Updates => 1,
                 Feature::Lanes | Feature::Turns | Feature::Threshold => 2,
+                Feature::Passive => 3,
             }
     }
 

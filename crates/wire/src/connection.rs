@@ -63,6 +63,10 @@ pub enum LinkError {
     Stalled(Duration),
     #[error("it was far slower than the other databases; check it, or raise the timeout")]
     Slow,
+    #[error(
+        "it timed out, with a round unfinished after {0:?}; check it and its link, lower the rate, or raise the timeout"
+    )]
+    Overdue(Duration),
     #[error("the connection was lost ({0}); check that it is running{1}")]
     Lost(String, &'static str),
     #[error("it refused: {}", foreign_text(.0.message()))]
@@ -135,7 +139,11 @@ impl LinkError {
     /// Whether the same request might work later.
     pub fn is_transient(&self) -> bool {
         match self {
-            Self::Unreachable(_) | Self::Stalled(_) | Self::Slow | Self::Lost(..) => true,
+            Self::Unreachable(_)
+            | Self::Stalled(_)
+            | Self::Slow
+            | Self::Overdue(_)
+            | Self::Lost(..) => true,
             Self::Refused(status) => matches!(
                 status.code(),
                 Code::Unavailable

@@ -75,6 +75,11 @@ impl Dialer {
         Self { pipes: Some(pipes), ..self }
     }
 
+    /// Whether its servers are in this process.
+    pub fn has_pipes(&self) -> bool {
+        self.pipes.is_some()
+    }
+
     /// Reads the TLS files again, for later connections. It gives an error for each that cannot be used. The
     /// old one then stays, and the other is taken all the same.
     pub fn reload(&self) -> Vec<TlsError> {

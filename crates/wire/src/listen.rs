@@ -73,6 +73,8 @@ pub struct Served {
     pub health: Health,
     /// Its way to its databases or its shards, if it has any.
     pub dialer: Option<Dialer>,
+    /// Whether its metrics may count its clients' bytes, which show when they read and how much.
+    pub counts_clients: bool,
 }
 
 /// Why a server cannot start.
@@ -175,7 +177,7 @@ impl Listener {
         served: Served,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ListenError> {
-        let Served { name, routes, mut registry, health, dialer } = served;
+        let Served { name, routes, mut registry, health, dialer, counts_clients } = served;
         let databases = dialer.as_ref().map(Dialer::totals);
         let certificates = Certificates(self.credentials.clone(), dialer);
         let mut tasks = JoinSet::new();
@@ -195,7 +197,7 @@ impl Listener {
         let routes = routes.map_err(|error| ListenError::Serve(error.into()))?;
         if let Some(listener) = self.metrics {
             registry.register_collector(Box::new(metrics::Wire {
-                clients: clients.clone(),
+                clients: counts_clients.then(|| clients.clone()),
                 databases,
             }));
             registry.register_collector(Box::new(certificates));

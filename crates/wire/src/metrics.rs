@@ -50,7 +50,8 @@ pub(crate) async fn serve(
 /// The counters of all a server's gRPC sockets, as metrics.
 #[derive(Debug)]
 pub(crate) struct Wire {
-    pub(crate) clients: Arc<Counters>,
+    /// Without them, the totals are left out too.
+    pub(crate) clients: Option<Arc<Counters>>,
     /// A coordinator's links to its databases.
     pub(crate) databases: Option<Arc<Counters>>,
 }
@@ -58,18 +59,17 @@ pub(crate) struct Wire {
 impl Collector for Wire {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         let both = |counters: &Arc<Counters>| (counters.received(), counters.sent());
-        let (from_clients, to_clients) = both(&self.clients);
         let (received, sent) = self.databases.as_ref().map(both).unwrap_or_default();
-        let all = [
-            ("wire_received_bytes", "Bytes read, below TLS.", from_clients + received),
-            ("wire_sent_bytes", "Bytes written, below TLS.", to_clients + sent),
-        ];
-        let of_databases = [
-            ("database_wire_received_bytes", "The part that came from databases.", received),
-            ("database_wire_sent_bytes", "The part that went to databases.", sent),
-        ];
-        encode_counts(&mut encoder, &all)?;
-        self.databases.as_ref().map_or(Ok(()), |_| encode_counts(&mut encoder, &of_databases))
+        let mut counts = Vec::new();
+        if let Some((from_clients, to_clients)) = self.clients.as_ref().map(both) {
+            counts.push(("wire_received_bytes", "Bytes read, below TLS.", from_clients + received));
+            counts.push(("wire_sent_bytes", "Bytes written, below TLS.", to_clients + sent));
+        }
+        if self.databases.is_some() {
+            counts.push(("database_wire_received_bytes", "Bytes read from databases.", received));
+            counts.push(("database_wire_sent_bytes", "Bytes written to databases.", sent));
+        }
+        encode_counts(&mut encoder, &counts)
     }
 }
 

@@ -3,6 +3,7 @@
 //! `cargo bench --bench speed` runs all. Add `-- answer` or another name below to run one.
 #![allow(clippy::unwrap_used)]
 
+mod departures;
 mod growth;
 mod kernel;
 mod pieces;
@@ -51,7 +52,7 @@ fn main() {
         ("folders", pieces::folders),
         ("overhead", pieces::overhead),
         ("steady", steady::rates),
-        ("departures", steady::departures),
+        ("departures", departures::all),
     ];
     for (name, run) in benchmarks {
         if names.is_empty() || names.iter().any(|wanted| wanted == name) {

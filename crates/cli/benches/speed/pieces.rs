@@ -23,10 +23,10 @@ pub(crate) fn publish(folder: &str, message_size: &str) -> (Lab, [Server; 2]) {
     (lab, databases)
 }
 
-/// A client for each user, with its cache filled.
-pub(crate) async fn users(lab: &Lab, coordinator: &Server) -> Vec<Client> {
+/// A client for each of `count` users, with its cache filled.
+pub(crate) async fn users(lab: &Lab, coordinator: &Server, count: u32) -> Vec<Client> {
     let mut clients = Vec::new();
-    for user in 1..=USERS {
+    for user in 1..=count {
         let client = Client::coordinator(coordinator).overwrite(true).connect().await.unwrap();
         client.fill(lab.path(&format!("c{user}")), user, None).await.unwrap();
         clients.push(client);
@@ -81,7 +81,7 @@ pub(crate) fn overhead() {
         dbs(&databases)
     ));
     RUNTIME.block_on(async {
-        let clients = users(&lab, &coordinator).await;
+        let clients = users(&lab, &coordinator, USERS).await;
         for name in ["about.html", "library/os.html"] {
             let save = |(user, client): (usize, &Client)| {
                 client.save(&[name], Target::File(lab.path(&format!("out-{user}"))))

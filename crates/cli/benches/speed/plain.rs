@@ -42,6 +42,7 @@ pub(crate) fn serve() {
                     registry: Default::default(),
                     health: Default::default(),
                     dialer: None,
+                    counts_clients: true,
                 },
                 std::future::pending(),
             )

@@ -1,6 +1,9 @@
 //! Steady rounds on the wire. The coordinator crate tests their timing, on paused time.
 
 use std::collections::HashSet;
+use std::time::Duration;
+
+use mupir_client::{Client, Steady};
 
 use crate::broadcast::Site;
 use crate::pieces::library;
@@ -56,6 +59,49 @@ fn rule_7_calls_sizes_and_connections_are_the_same_whatever_users_do_but_not_on_
         lab.assert_is("out-4/widest/4", "widest/4");
         lab.assert_is("out-2/text", "text");
         assert_eq!((idle == small, small == large), (is_steady, is_steady), "{pace}");
+    }
+}
+
+#[test]
+fn rounds_leave_while_every_thread_of_the_callers_runtime_is_busy() {
+    let lab = library();
+    let servers = lab.databases::<2>();
+    let spy = Spy::on(&servers[0]);
+    let mut steady = Steady::new(1_000_000);
+    steady.window = Duration::from_millis(50);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async {
+        let databases = [spy.to_string(), servers[1].to_string()];
+        let _client = Client::direct(databases).steady(steady).connect().await.unwrap();
+        // This blocks the runtime's only thread, for more rounds than may overlap.
+        until("many rounds", || (spy.state().answers.len() > 40).then_some(()));
+    });
+}
+
+#[test]
+fn a_coordinator_warns_of_late_rounds_and_its_metrics_show_nothing_of_reads() {
+    let site = Site::new(library(), "--steady 2Mbit");
+    let coordinator = &site.coordinator;
+    until("a round", || (coordinator.metric("rounds_total") > 0).then_some(()));
+    coordinator.process.signal("STOP");
+    std::thread::sleep(2 * Steady::USUAL_WINDOW);
+    coordinator.process.signal("CONT");
+    until("a warning", || coordinator.process.log().contains("rounds left late").then_some(()));
+
+    let known_to_databases = [
+        "rounds",
+        "failed_rounds",
+        "payload_bytes",
+        "fill_requests",
+        "fill_bytes",
+        "database_faults",
+        "database_wire_received_bytes",
+        "database_wire_sent_bytes",
+        "certificate_expiry_timestamp_seconds",
+    ];
+    let page = coordinator.http("/metrics");
+    for line in page.lines().filter_map(|line| line.strip_prefix("# TYPE mupir_")) {
+        assert!(known_to_databases.contains(&line.split(' ').next().unwrap()), "{line}");
     }
 }
 

@@ -3,6 +3,7 @@
 //! Every plan in `options.rs` meets every conduct of a database, and a seed picks the other options.
 //! `VIEW_SEEDS=20` runs twenty seeds in place of one.
 
+mod linger;
 mod options;
 mod site;
 pub(crate) mod together;

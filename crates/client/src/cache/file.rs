@@ -84,8 +84,7 @@ impl Cache {
         self.header.plans.iter().map(Plan::ticket_bytes).sum()
     }
 
-    /// Reads the whole file, and checks it against its hashes. A round does this only after a
-    /// failure, to find who is at fault.
+    /// Reads the whole file, and checks it against its hashes. A client does this on a timer.
     pub fn verify(&self) -> Result<(), Error> {
         if LibraryId::of(self.manifest.bytes()) != self.header.library {
             return Err(self.fault(CacheError::Damaged("its manifest does not match its id")));
@@ -151,6 +150,11 @@ impl Cache {
     /// Whether it has a file, which the cache of a lone user with M = 0 needs not.
     pub(crate) fn has_file(&self) -> bool {
         !self.path.as_os_str().is_empty()
+    }
+
+    /// About how many bytes [`Self::verify`] reads.
+    pub(crate) fn file_bytes(&self) -> u64 {
+        self.header.packet_bytes() + self.manifest.bytes().len() as u64
     }
 
     /// A plan fits only the number of databases that it was made for.

@@ -190,7 +190,7 @@ impl<R> Builder<R> {
                     absent: options.absent(),
                     timeout: options.timeout,
                 };
-                Route::Direct(Direct::start(connections, cache.clone(), timing))
+                Route::Direct(Direct::start(connections, cache.clone(), timing)?)
             }
             None => Route::Remote(Remote::new(&addresses[0], dialer)),
         };
@@ -233,6 +233,7 @@ impl Builder<ToDatabases> {
     }
 
     /// Runs steady rounds for as long as the client lives, so that the databases see nothing of its calls.
+    /// They have threads of their own, so a busy runtime does not delay them.
     pub fn steady(self, steady: Steady) -> Self {
         Self { steady: Some(steady), ..self }
     }

@@ -2,28 +2,25 @@
 
 use std::fmt;
 use std::ops::{Bound, Range, RangeBounds};
-use std::sync::Arc;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
-use futures_util::{Stream, StreamExt, TryStreamExt};
+use futures_util::{StreamExt, TryStreamExt};
 use mupir_core::{Entry, LibraryId};
 use mupir_wire::internal::blocking;
 
 use crate::cache::file::Cache;
 use crate::cache::names::Found;
+use crate::client::fetch::Needs;
 use crate::client::handle::Client;
 use crate::error::{Error, RequestError};
-use crate::options::Pace;
-use crate::retrieve::delivery::{Job, Progress};
-use crate::retrieve::inflate::Inflater;
-use crate::retrieve::order::{Order, Rounding, Span};
-use crate::retrieve::store::{READ_BYTES, Store, split};
+use crate::retrieve::order::Span;
+use crate::retrieve::policy::Policy;
+use crate::retrieve::staging::{Region, split};
+use crate::retrieve::stream::{Parts, inflate, slice};
 
 /// Under steady rounds, a stream has this many calls on their way, which covers a long round trip.
 const CALLS_AHEAD: usize = 4;
-/// Each of those is for what the databases send in one window, up to this.
-const LARGEST_CALL_BYTES: u64 = 4 << 20;
 
 /// One file of one version of a library. It is a demand, so its `Debug` shows nothing.
 #[derive(Clone)]
@@ -32,9 +29,6 @@ pub struct File {
     cache: Cache,
     entry: Entry,
 }
-
-/// Checked bytes, somewhere in a store.
-type Stored = (Arc<Store>, Range<u64>);
 
 impl Client {
     /// Fetches the file `name` into memory.
@@ -86,41 +80,41 @@ impl File {
     pub fn read(&self, range: impl RangeBounds<u64>) -> BoxStream<'static, Result<Bytes, Error>> {
         let Entry { length, stored_length, is_compressed, .. } = self.entry;
         let wanted = within(range, length);
-        let stored =
-            self.clone().stored(if is_compressed { 0..stored_length } else { wanted.clone() });
         if !is_compressed {
-            return stored.boxed();
+            return self.clone().stored(wanted);
         }
-        let skipped = wanted.start;
         // The end of the frame is checked only by a stream that reaches it.
         let taken = if wanted.end == length { u64::MAX } else { wanted.end - wanted.start };
-        slice(inflate(stored.boxed(), length).boxed(), skipped, taken).boxed()
+        slice(inflate(self.clone().stored(0..stored_length), length), wanted.start, taken)
     }
 
     /// The `range` of its stored bytes.
-    fn stored(self, range: Range<u64>) -> impl Stream<Item = Result<Bytes, Error>> + Send {
-        let calls = async move {
-            let call_bytes = match self.client.pace().await? {
-                Pace::Steady(steady) => {
-                    Some(((steady.bits_per_second / 8) as f64 * steady.window.as_secs_f64()) as u64)
-                }
-                _ => None,
-            };
-            let in_class = self.in_class(range);
-            let calls: Vec<Range<u64>> = match call_bytes {
-                Some(bytes) => self.cut_at_messages(in_class, bytes.min(LARGEST_CALL_BYTES)),
-                None => vec![in_class],
-            };
-            let fetch = move |call: Range<u64>| self.clone().fetch(call, call_bytes.is_some());
-            Ok::<_, Error>(stream::iter(calls).map(fetch).buffered(CALLS_AHEAD))
+    fn stored(self, range: Range<u64>) -> Parts {
+        let is_whole = range == (0..self.entry.stored_length);
+        let calls = stream::once(self.clone().calls(range)).try_flatten().boxed();
+        let regions = stream::try_unfold((self, calls), move |(file, mut calls)| async move {
+            let next = calls.try_next().await?;
+            if next.is_none() && is_whole {
+                file.client.inner.failed.remove(&file.entry.name);
+            }
+            Ok::<_, Error>(next.map(|regions| (regions, (file, calls))))
+        });
+        regions.map_ok(read_regions).try_flatten().boxed()
+    }
+
+    /// What each call for a `range` of its stored bytes brings.
+    async fn calls(
+        self,
+        range: Range<u64>,
+    ) -> Result<BoxStream<'static, Result<Vec<Region>, Error>>, Error> {
+        let policy = Policy::from(self.client.pace().await?);
+        let in_class = self.in_class(range);
+        let calls: Vec<Range<u64>> = match policy.call_bytes() {
+            Some(bytes) => self.cut_at_messages(in_class, bytes),
+            None => vec![in_class],
         };
-        let read = |stored: Vec<Stored>| {
-            let parts = stored.into_iter().flat_map(|(store, range)| {
-                split(range, READ_BYTES).map(move |part| (store.clone(), part))
-            });
-            stream::iter(parts).then(|(store, part)| blocking(move || store.read(part)))
-        };
-        stream::once(calls).try_flatten().map_ok(read).try_flatten()
+        let calls = stream::iter(calls).map(move |call| self.clone().call(call, policy));
+        Ok(calls.buffered(CALLS_AHEAD).boxed())
     }
 
     /// Where a `range` of the stored bytes lies among the messages of the class, laid end to end.
@@ -139,78 +133,78 @@ impl File {
             .collect()
     }
 
-    /// Makes one call for a `range` of the class, and checks what it brings.
-    async fn fetch(self, range: Range<u64>, is_steady: bool) -> Result<Vec<Stored>, Error> {
+    /// Makes one call for a `range` of the class, and gives the checked bytes of each message in it.
+    async fn call(self, range: Range<u64>, policy: Policy) -> Result<Vec<Region>, Error> {
         let size = self.message_bytes();
-        let hashes = self.cache.manifest.hashes();
         let pieces = self.cache.manifest.root().pieces(&self.entry);
         // On demand, an empty range still makes its request.
         let first = ((range.start / size.max(1)) as u32).clamp(pieces.start, pieces.end - 1);
         let messages = first..(range.end.div_ceil(size.max(1)) as u32).max(first + 1);
 
-        let recent = |message: u32| {
-            self.client.inner.recent.get(hashes.of(self.entry.class, message)).filter(|_| is_steady)
-        };
-        let mut sources: Vec<Option<(Arc<Store>, u64)>> =
-            messages.clone().map(|message| Some((recent(message)?, 0))).collect();
-        if let Some((from, to)) =
-            sources.iter().position(Option::is_none).zip(sources.iter().rposition(Option::is_none))
-        {
-            let missing = first + from as u32..first + to as u32 + 1;
-            let (store, start) = self.download(missing, is_steady).await?;
-            for (index, source) in (0..).zip(&mut sources[from..=to]) {
-                *source = Some((store.clone(), start + index * size));
-            }
+        let mut regions: Vec<Region> = Vec::new();
+        for (message, whole) in messages.clone().zip(self.messages(messages, policy).await?) {
+            let start = u64::from(message) * size;
+            regions.push(
+                whole.slice(range.start.saturating_sub(start)..range.end.saturating_sub(start)),
+            );
         }
-        let part = |(message, (store, start)): (u32, (Arc<Store>, u64))| {
-            let within = |position: u64| {
-                start + position.saturating_sub(u64::from(message) * size).min(size)
-            };
-            (store, within(range.start)..within(range.end))
-        };
-        Ok(messages.zip(sources.into_iter().flatten()).map(part).collect())
+        Ok(regions)
     }
 
-    /// The checked `messages`, as a store and where they start in it.
-    async fn download(
-        &self,
-        messages: Range<u32>,
-        is_steady: bool,
-    ) -> Result<(Arc<Store>, u64), Error> {
-        let Self { client, cache, entry } = self.clone();
-        let span = Span { class: entry.class, messages: messages.clone() };
-        let job = blocking(move || {
-            let options = &client.inner.options;
-            let rounding =
-                Rounding { is_expanded: false, hides_size: options.hide_size, is_steady };
-            let order = Order::new(&cache, &[span], rounding)?;
-            let store = Store::temporary(order.bytes, None)?.into();
-            Ok::<_, Error>(Job {
-                progress: Progress::new(order.bytes, options),
-                order: order.into(),
-                cache,
-                store,
-                is_steady,
-            })
-        });
-        let (delivery, _) = self.client.clone().download(vec![job.await?]).await?.swap_remove(0);
+    /// Each of `messages`, checked. Those at either end that came lately may not be fetched again.
+    async fn messages(&self, messages: Range<u32>, policy: Policy) -> Result<Vec<Region>, Error> {
+        if !policy.reuses_messages() {
+            return self.fetch(messages, policy).await;
+        }
+        let recent = &self.client.inner.recent;
+        let mut known: Vec<Option<Region>> =
+            messages.clone().map(|message| recent.get(self.hash(message))).collect();
+        let first = known.iter().position(Option::is_none);
+        let last = known.iter().rposition(Option::is_none);
+        if let Some((first, last)) = first.zip(last) {
+            let missing = messages.start + first as u32..messages.start + last as u32 + 1;
+            let fetched = self.fetch(missing.clone(), policy).await?;
+            let fetched = self.clone().keep(missing, fetched).await;
+            known.splice(first..=last, fetched.into_iter().map(Some));
+        } else if policy.lingers() {
+            // A clock that ignored this read would show that its messages had been read before.
+            let file = self.clone();
+            tokio::spawn(
+                async move { file.fetch(messages.start..messages.start + 1, policy).await },
+            );
+        }
+        Ok(known.into_iter().flatten().collect())
+    }
 
-        let file = self.clone();
+    async fn fetch(&self, messages: Range<u32>, policy: Policy) -> Result<Vec<Region>, Error> {
+        let needs = Needs {
+            cache: self.cache.clone(),
+            spans: vec![Span { class: self.entry.class, messages: messages.clone() }],
+            names: vec![self.entry.name.clone()],
+            is_expanded: false,
+            path: None,
+        };
+        let fetched = self.client.clone().fetch(vec![needs], policy).await?.swap_remove(0);
+        let span = fetched.checked?.span(0);
+        let size = self.message_bytes();
+        Ok((0..messages.len() as u64)
+            .map(|index| span.slice(index * size..(index + 1) * size))
+            .collect())
+    }
+
+    /// Adds `messages`, which have the bytes of `regions`, to the recent ones.
+    async fn keep(self, messages: Range<u32>, regions: Vec<Region>) -> Vec<Region> {
         blocking(move || {
-            delivery.check()?;
-            let Job { order, store, .. } = &delivery.job;
-            let size = file.message_bytes();
-            for (index, message) in (0..).zip(messages).filter(|_| is_steady) {
-                file.client.inner.recent.keep(
-                    file.cache.manifest.hashes().of(file.entry.class, message),
-                    store,
-                    order.span_starts[0] + index * size,
-                    size,
-                );
+            for (message, region) in messages.zip(&regions) {
+                self.client.inner.recent.keep(self.hash(message), region);
             }
-            Ok((store.clone(), order.span_starts[0]))
+            regions
         })
         .await
+    }
+
+    fn hash(&self, message: u32) -> &[u8] {
+        self.cache.manifest.hashes().of(self.entry.class, message)
     }
 
     fn message_bytes(&self) -> u64 {
@@ -233,53 +227,9 @@ fn within(range: impl RangeBounds<u64>, length: u64) -> Range<u64> {
     start.min(end).min(length)..end.min(length)
 }
 
-/// The `length` bytes of the file whose frame `stored` brings.
-fn inflate(
-    stored: BoxStream<'static, Result<Bytes, Error>>,
-    length: u64,
-) -> impl Stream<Item = Result<Bytes, Error>> {
-    let start = async move {
-        Ok::<_, Error>(stream::try_unfold(
-            Some((Inflater::new(true, length)?, stored, Bytes::new())),
-            next_inflated,
-        ))
-    };
-    stream::once(start).try_flatten()
-}
-
-/// A frame's decoder, the rest of the frame, and what has come of that and is not yet decoded.
-type Inflating = (Inflater, BoxStream<'static, Result<Bytes, Error>>, Bytes);
-
-async fn next_inflated(
-    state: Option<Inflating>,
-) -> Result<Option<(Bytes, Option<Inflating>)>, Error> {
-    let Some((mut inflater, mut stored, mut pending)) = state else { return Ok(None) };
-    loop {
-        if let Some(bytes) = inflater.next(&mut pending)? {
-            return Ok(Some((bytes, Some((inflater, stored, pending)))));
-        }
-        match stored.try_next().await? {
-            Some(more) => pending = more,
-            None => return Ok(Some((inflater.finish()?, None))),
-        }
-    }
-}
-
-/// At most `taken` of `bytes`, after the first `skipped`.
-fn slice(
-    bytes: BoxStream<'static, Result<Bytes, Error>>,
-    skipped: u64,
-    taken: u64,
-) -> impl Stream<Item = Result<Bytes, Error>> {
-    stream::try_unfold((bytes, skipped, Some(taken)), |(mut bytes, skipped, taken)| async move {
-        let Some(taken) = taken else { return Ok(None) };
-        let Some(mut part) = bytes.try_next().await? else { return Ok(None) };
-        let passed = skipped.min(part.len() as u64);
-        part.advance(passed as usize);
-        part.truncate(taken.min(part.len() as u64) as usize);
-        let left = Some(taken - part.len() as u64).filter(|&left| left > 0);
-        Ok(Some((part, (bytes, skipped - passed, left))))
-    })
+fn read_regions(regions: Vec<Region>) -> Parts {
+    let parts = regions.into_iter().flat_map(Region::parts);
+    stream::iter(parts).then(|part| blocking(move || part.read())).boxed()
 }
 
 impl fmt::Debug for File {

@@ -73,11 +73,13 @@ impl Client {
         self.inner.route.allow_spare(settings.as_ref().map_or(0, |settings| settings.spare));
         let offer = self.inner.route.offer(old.as_ref(), user.checked_sub(1), true).await?;
         let header = offer.header(settings.as_ref(), user).await?;
-        Ok(self.adopt(self.write_cache(&offer, header, old, path, &mut fetched).await?))
+        let cache = self.write_cache(&offer, header, old, path, &mut fetched).await?;
+        self.inner.verifier.damage().forget();
+        Ok(self.adopt(cache))
     }
 
     /// Moves its own cache to the newest library that all databases hold, and says whether that was
-    /// another. Only the messages that differ are fetched.
+    /// another. Only the messages that differ are fetched. It also mends any damage that the client has found.
     ///
     /// Call it on a timer, or before every retrieval. A refresh that follows a missing name shows the
     /// databases that a new file is wanted.
@@ -131,6 +133,8 @@ impl Client {
         self.check_scheme(old)?;
         let mut fetched = self.inner.manifest.lock().await;
         let offer = self.inner.route.offer(Some(old), Some(old.header.user), is_renewed).await?;
+        let damage = self.inner.verifier.damage();
+        let repairs = repairs || damage.check(old).is_err();
         let new = if offer.matches(old) && !(repairs && old.has_file()) {
             old.clone()
         } else if old.has_file() {
@@ -147,6 +151,9 @@ impl Client {
         };
         let is_own =
             self.own_cache().is_some_and(|own| own.path == old.path && own.header == old.header);
+        if is_own && repairs {
+            damage.forget();
+        }
         Ok(if is_own { self.adopt(new) } else { new })
     }
 

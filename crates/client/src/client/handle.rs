@@ -4,28 +4,26 @@ use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use mupir_core::{LibraryId, Manifest};
-use mupir_wire::internal::{blocking, finished, lock};
-use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+use mupir_wire::internal::{blocking, lock};
+use tokio::time::Instant;
 
 use crate::cache::file::Cache;
-use crate::cache::output::{Output, Target};
+use crate::cache::output::Target;
+use crate::client::failed::Failed;
+use crate::client::fetch::{Fetched, Needs};
 use crate::client::recent::Recent;
 use crate::client::route::Route;
+use crate::client::verifier::Verifier;
 use crate::databases::link::Server;
 use crate::error::{Error, RequestError};
 use crate::fill::start::check_pin;
 use crate::options::{Options, Pace};
 use crate::report::{Fault, Reception, Report, Saved, Summary, Traffic};
-use crate::retrieve::delivery::{Delivery, Job, Progress};
 use crate::retrieve::save::save;
-use crate::retrieve::store::Store;
 use crate::retrieve::want::{Files, Want};
 use crate::rounds::admission::may_refill;
-
-/// How long a call to steady rounds waits before it tries again after an outage.
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 /// Fetches files privately, from the databases themselves or through a coordinator.
 ///
@@ -34,6 +32,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(250);
 ///
 /// A call may be dropped at any time. A round that it has joined still runs to its end, for as long as
 /// the Tokio runtime does, so no database learns of it.
+///
+/// It verifies its cache on a timer, at about 1 MiB a second, and [`Self::refresh`] mends what that finds.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) inner: Arc<Inner>,
@@ -47,17 +47,22 @@ pub(crate) struct Inner {
     /// The manifest that was fetched last. Its lock also lets only one call make or change the cache.
     pub(crate) manifest: tokio::sync::Mutex<Option<(LibraryId, Manifest)>>,
     pub(crate) recent: Recent,
+    pub(crate) failed: Failed,
+    pub(crate) verifier: Verifier,
 }
-
-/// The pieces of a job, not yet checked, and what their rounds moved.
-pub(crate) type Downloaded = (Arc<Delivery>, Summary);
 
 impl Client {
     pub(crate) fn new(route: Route, cache: Arc<Mutex<Option<Cache>>>, options: Options) -> Self {
-        let manifest = tokio::sync::Mutex::default();
-        Self {
-            inner: Arc::new(Inner { route, options, cache, manifest, recent: Recent::default() }),
-        }
+        let inner = Inner {
+            route,
+            options,
+            verifier: Verifier::start(cache.clone()),
+            cache,
+            manifest: tokio::sync::Mutex::default(),
+            recent: Recent::default(),
+            failed: Failed::default(),
+        };
+        Self { inner: inner.into() }
     }
 
     /// Saves each of `names`, which may be a file, a folder or a pattern, as [`Want::matching`] describes.
@@ -112,76 +117,43 @@ impl Client {
 
     async fn run_round(self, wants: Vec<Want>) -> Result<Report, Error> {
         let started = Instant::now();
-        let options = self.inner.options.clone();
+        let overwrite = self.inner.options.overwrite;
+        let failed = self.inner.failed.clone();
         let coordinator = match &self.inner.route {
             Route::Direct(_) => None,
             Route::Remote(remote) => Some(remote.server.clone()),
         };
-        let (files, jobs, outputs) = self.prepare(wants).await?;
-        let downloaded = self.download(jobs).await?;
+        let caches: Vec<Cache> = wants.iter().map(|want| want.cache.clone()).collect();
+        let files = self.find(wants).await?;
+        let policy = self.inner.route.policy(&caches[0]).await?;
+        let needs = files.iter().zip(&caches).map(|(files, cache)| needs(files, cache)).collect();
+        let fetched = self.fetch(needs, policy).await?;
 
-        let mut report = report(&downloaded, coordinator.map(|server| server.new_traffic()));
-        let mut saving = JoinSet::new();
-        for (index, ((files, scratch), (delivery, _))) in
-            files.into_iter().zip(outputs).zip(downloaded).enumerate()
+        let mut report = report(&caches, &fetched, coordinator.map(|server| server.new_traffic()));
+        let mut saving = Vec::new();
+        for ((files, cache), Fetched { checked, output, .. }) in
+            files.into_iter().zip(caches).zip(fetched)
         {
-            saving.spawn_blocking(move || {
-                (
-                    index,
-                    delivery
-                        .check()
-                        .and_then(|()| save(&files, &delivery.job, scratch, options.overwrite)),
-                )
-            });
+            let scratch = output.expect("the needs have a path");
+            saving
+                .push(blocking(move || save(&files, cache.user(), &checked?, scratch, overwrite)));
         }
         // One user's failure costs no other its files.
-        let mut results = saving.join_all().await;
-        results.sort_by_key(|(index, _)| *index);
-        let saved: Result<Vec<Vec<Saved>>, Error> =
-            results.into_iter().map(|(_, saved)| saved).collect();
+        let saved: Result<Vec<Vec<Saved>>, Error> = join_all(saving).await.into_iter().collect();
         report.files = saved?.concat();
+        report.files.iter().for_each(|file| failed.remove(&file.name));
         report.elapsed = started.elapsed();
         Ok(report)
     }
 
-    /// Finds all that could go wrong locally, before anything is sent. It gives each want's files, its
-    /// job, and the unfinished file that is the job's store.
-    async fn prepare(
-        &self,
-        wants: Vec<Want>,
-    ) -> Result<(Vec<Arc<Files>>, Vec<Job>, Vec<Output>), Error> {
-        let first = wants.first().ok_or(RequestError::NoWants)?.cache.clone();
+    /// The files of each of `wants`, of which there must be one.
+    async fn find(&self, wants: Vec<Want>) -> Result<Vec<Arc<Files>>, Error> {
+        if wants.is_empty() {
+            return Err(RequestError::NoWants.into());
+        }
         wants.iter().try_for_each(|want| self.check_cache(&want.cache))?;
         let options = self.inner.options.clone();
-        let find =
-            move || wants.into_iter().map(|want| Ok((want.files(&options)?, want.cache))).collect();
-        let found: Result<Vec<(Arc<Files>, Cache)>, Error> = blocking(find).await;
-        let found = found?;
-
-        let is_steady = self.inner.route.is_steady(&first).await?;
-        let options = self.inner.options.clone();
-        blocking(move || {
-            let orders = found.iter().map(|(files, cache)| files.order(cache, &options, is_steady));
-            let orders = orders.collect::<Result<Vec<_>, Error>>()?;
-            let progress = Progress::new(orders.iter().map(|order| order.bytes).sum(), &options);
-            let prepare = |((files, cache), order): ((Arc<Files>, Cache), _)| {
-                let scratch = Output::create(&files.paths[0].1, options.overwrite)?;
-                let store = Store::of(&scratch)?.into();
-                Ok((
-                    files,
-                    Job {
-                        cache,
-                        order: Arc::new(order),
-                        store,
-                        progress: progress.clone(),
-                        is_steady,
-                    },
-                    scratch,
-                ))
-            };
-            found.into_iter().zip(orders).map(prepare).collect()
-        })
-        .await
+        blocking(move || wants.iter().map(|want| want.files(&options)).collect()).await
     }
 
     /// Whether the client's settings let it retrieve with `cache`.
@@ -193,75 +165,54 @@ impl Client {
     pub(crate) fn check_scheme(&self, cache: &Cache) -> Result<(), Error> {
         Ok(self.inner.options.check_plan(cache.plan(), "cache")?)
     }
-
-    /// Gets the pieces of `jobs`, and lets go of the client before anything is checked.
-    ///
-    /// On demand the work outlives a caller that leaves, since an early stop would show. Steady rounds
-    /// show nothing, so there it ends with its caller, and an outage is waited out.
-    pub(crate) async fn download(self, jobs: Vec<Job>) -> Result<Vec<Downloaded>, Error> {
-        let is_steady = jobs.iter().all(|job| job.is_steady);
-        let work = async move {
-            let Inner { route, options, .. } = &*self.inner;
-            let started = Instant::now();
-            loop {
-                match route.download(jobs.clone(), options).await {
-                    Err(error)
-                        if is_steady
-                            && error.is_retry_safe()
-                            && started.elapsed() < options.timeout =>
-                    {
-                        sleep(RETRY_PAUSE).await
-                    }
-                    result => return result,
-                }
-            }
-        };
-        let mut ends_with_caller = JoinSet::new();
-        let result = if is_steady {
-            ends_with_caller.spawn(work);
-            ends_with_caller.join_next().await.expect("it has a task")
-        } else {
-            tokio::spawn(work).await
-        };
-        finished(result).await
-    }
 }
 
 /// A retrieval into files. It starts when it is first polled.
 pub type Saving = futures_util::future::BoxFuture<'static, Result<Report, Error>>;
 
-/// The report of jobs that shared their rounds, but for its files and its time.
-fn report(downloaded: &[Downloaded], local: Option<Traffic>) -> Report {
-    let payload = |summary: &Summary| {
-        summary.databases.iter().map(|traffic| traffic.payload_bytes).fold(0, u64::saturating_add)
-    };
-    let longest =
-        downloaded.iter().map(|(_, summary)| summary).max_by_key(|summary| payload(summary));
-    let summary = longest.expect("a round has a want").clone();
-    let caches: Vec<&Cache> = downloaded.iter().map(|(delivery, _)| &delivery.job.cache).collect();
+fn needs(files: &Files, cache: &Cache) -> Needs {
+    Needs {
+        cache: cache.clone(),
+        spans: files.spans(cache),
+        names: files.entries.iter().map(|entry| entry.name.clone()).collect(),
+        is_expanded: files.is_expanded,
+        path: files.paths.first().map(|(_, path)| path.clone()),
+    }
+}
+
+/// The report of what was `fetched` with `caches` in shared rounds, but for its files and its time.
+fn report(caches: &[Cache], fetched: &[Fetched], local: Option<Traffic>) -> Report {
+    let summaries = fetched.iter().map(|one| &one.summary);
+    let longest = summaries.max_by_key(|summary| summary.payload_bytes());
+    let summary: Summary = longest.expect("a round has a want").clone();
     let mut faults: Vec<Fault> = Vec::new();
-    downloaded.iter().for_each(|(_, summary)| Fault::merge(&mut faults, summary.faults.clone()));
-    let outdated = downloaded.iter().filter(|(_, summary)| summary.outdated);
+    let mut outdated: Vec<u32> = Vec::new();
+    for (cache, Fetched { summary, .. }) in caches.iter().zip(fetched) {
+        Fault::merge(&mut faults, summary.faults.clone());
+        if summary.outdated {
+            outdated.push(cache.user());
+        }
+    }
     Report {
         messages: summary.size.messages,
         message_bytes: summary.size.message_bytes,
-        requests: downloaded.iter().map(|(delivery, _)| delivery.job.order.requests).sum(),
+        requests: fetched.iter().map(|one| one.requests).sum(),
         planned_load: summary.planned_load,
         elapsed: Duration::ZERO,
         databases: summary.databases,
         local,
         broadcast: summary.reception,
         files: Vec::new(),
-        tickets_left: caches.iter().filter_map(|cache| cache.tickets_left()).min(),
-        refill: if summary.refill { vec![caches[0].user()] } else { minority(&caches) },
-        outdated: outdated.map(|(delivery, _)| delivery.job.cache.user()).collect(),
+        tickets_left: caches.iter().filter_map(Cache::tickets_left).min(),
+        refill: if summary.refill { vec![caches[0].user()] } else { minority(caches) },
+        outdated,
         faults,
     }
 }
 
 /// The users who could gain from the commonest plan of `caches`. Of equally common plans, the cheapest
 /// counts.
-fn minority(caches: &[&Cache]) -> Vec<u32> {
+fn minority(caches: &[Cache]) -> Vec<u32> {
     let mut plans: Vec<(&Cache, usize)> = Vec::new();
     for cache in caches {
         match plans.iter_mut().find(|(other, _)| other.plan().joins(cache.plan())) {

@@ -1,9 +1,12 @@
 //! One client over both routes, and the two earlier handles that wrap it.
 
 pub(crate) mod builder;
+pub(crate) mod failed;
+pub(crate) mod fetch;
 pub(crate) mod file;
 pub(crate) mod filling;
 pub(crate) mod handle;
 pub(crate) mod recent;
 pub(crate) mod route;
+pub(crate) mod verifier;
 pub(crate) mod wrappers;

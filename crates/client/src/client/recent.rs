@@ -4,11 +4,11 @@
 //! saved would show that two files share one.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use mupir_wire::internal::lock;
 
-use crate::retrieve::store::Store;
+use crate::retrieve::staging::Region;
 
 /// The most bytes that are kept.
 const KEPT_BYTES: u64 = 32 << 20;
@@ -23,30 +23,26 @@ pub(crate) struct Recent(Mutex<Kept>);
 
 #[derive(Default)]
 struct Kept {
-    messages: HashMap<Vec<u8>, Arc<Store>>,
+    messages: HashMap<Vec<u8>, Region>,
     /// The oldest first, each with its size.
     ages: VecDeque<(Vec<u8>, u64)>,
     bytes: u64,
 }
 
 impl Recent {
-    pub(crate) fn get(&self, hash: &[u8]) -> Option<Arc<Store>> {
+    pub(crate) fn get(&self, hash: &[u8]) -> Option<Region> {
         lock(&self.0).messages.get(hash).cloned()
     }
 
-    /// Keeps the message of `length` bytes at `start` of `store`, if it is small. It blocks.
-    pub(crate) fn keep(&self, hash: &[u8], store: &Store, start: u64, length: u64) {
-        let Some(Ok(message)) =
-            (length <= LARGEST_MESSAGE).then(|| store.read(start..start + length))
-        else {
+    /// Keeps a copy of `message`, if it is small. It blocks.
+    pub(crate) fn keep(&self, hash: &[u8], message: &Region) {
+        let length = message.len();
+        if length > LARGEST_MESSAGE {
             return;
-        };
+        }
+        let Ok(bytes) = message.read() else { return };
         let mut kept = lock(&self.0);
-        if kept
-            .messages
-            .insert(hash.to_vec(), Store::Memory(Vec::from(message).into()).into())
-            .is_none()
-        {
+        if kept.messages.insert(hash.to_vec(), Vec::from(bytes).into()).is_none() {
             kept.ages.push_back((hash.to_vec(), length + ENTRY_BYTES));
             kept.bytes += length + ENTRY_BYTES;
         }

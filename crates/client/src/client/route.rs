@@ -19,8 +19,9 @@ use crate::fill::packets::{self, Voucher};
 use crate::options::{Options, Pace, Settings};
 use crate::remote::connection::{Remote, SiteOffer};
 use crate::report::{Summary, Traffic};
-use crate::retrieve::delivery::{Delivery, Job};
+use crate::retrieve::delivery::{Fetch, Unchecked};
 use crate::retrieve::direct::Direct;
+use crate::retrieve::policy::Policy;
 
 #[allow(clippy::large_enum_variant, reason = "a client has only one, and never moves it")]
 pub(crate) enum Route {
@@ -46,18 +47,17 @@ impl Route {
         })
     }
 
-    /// Whether the orders of `cache` are for steady rounds. Without pieces an order is nearly the same
-    /// either way, so a coordinator is not asked for that alone.
-    pub(crate) async fn is_steady(&self, cache: &Cache) -> Result<bool, Error> {
-        let pace = match self {
+    /// The policy for a fetch with `cache`. Without pieces an order is nearly the same under either, so a
+    /// coordinator is not asked for that alone.
+    pub(crate) async fn policy(&self, cache: &Cache) -> Result<Policy, Error> {
+        match self {
             Self::Remote(remote)
                 if !cache.manifest.root().has_pieces() || cache.header.is_sealed() =>
             {
-                remote.known_pace()
+                Ok(remote.known_pace().map_or(Policy::OnDemand, Policy::from))
             }
-            _ => Some(self.pace().await?),
-        };
-        Ok(matches!(pace, Some(Pace::Steady(_))))
+            _ => Ok(self.pace().await?.into()),
+        }
     }
 
     /// The library for a cache of `user`, from 0, that is now `old`. Without `is_renewed`, what the
@@ -87,15 +87,15 @@ impl Route {
         Ok(Offer::Direct(session.clone(), library.clone()))
     }
 
-    /// Gets the pieces of `jobs`, which are not yet checked.
+    /// Gets the pieces of `fetches`.
     pub(crate) async fn download(
         &self,
-        jobs: Vec<Job>,
+        fetches: Vec<Fetch>,
         options: &Options,
-    ) -> Result<Vec<(Arc<Delivery>, Summary)>, Error> {
-        match (self, &jobs[..]) {
-            (Self::Direct(direct), _) => direct.download(jobs).await,
-            (Self::Remote(remote), [job]) => Ok(vec![remote.download(job, options).await?]),
+    ) -> Result<Vec<(Unchecked, Summary)>, Error> {
+        match (self, &fetches[..]) {
+            (Self::Direct(direct), _) => direct.download(fetches).await,
+            (Self::Remote(remote), [fetch]) => Ok(vec![remote.download(fetch, options).await?]),
             _ => {
                 Err(RequestError::Unsupported("through a coordinator, a call has one want").into())
             }

@@ -7,9 +7,9 @@ use tokio::time::Instant;
 
 use futures_util::future::join_all;
 use mupir_core::internal::{ClassId, Query, Round};
-use mupir_wire::internal::Feature;
+use mupir_wire::internal::{Feature, LinkError};
 use mupir_wire::pb;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::databases::backlog::{Answer, Backlog, End};
 use crate::databases::combiner::{Combiner, Faults, Input};
@@ -42,7 +42,10 @@ pub(crate) enum Reading {
     /// A stripe is read once the one before has been taken, and a cut answer is resumed.
     OnDemand,
     /// All is read at once, whoever takes it. A cut fails the round, since the next one is due anyway.
-    Steady,
+    Steady {
+        /// How long each database has for all of its answers and their end.
+        deadline: Duration,
+    },
 }
 
 /// Reads one database's answers.
@@ -70,7 +73,7 @@ impl Answers {
         let batches = round.schedule().batches();
         let all_stripes: u64 = batches.iter().map(|batch| batch.segment().stripe_count()).sum();
         let is_combined = batches.iter().any(|batch| batch.code().combines_answers());
-        let room = if reading == Reading::Steady { all_stripes } else { 1 };
+        let room = if reading == Reading::OnDemand { 1 } else { all_stripes };
         let read = |link: &Link, queries: Vec<(ClassId, Query)>| {
             let (stripes, receiver) =
                 Backlog::new(if is_combined { all_stripes } else { room }, folder);
@@ -80,7 +83,7 @@ impl Answers {
             let end = End::spawn(async move {
                 match reading {
                     Reading::OnDemand => reader.run(link).await,
-                    Reading::Steady => reader.read(link).await,
+                    Reading::Steady { deadline } => reader.read_within(deadline, link).await,
                 }
             });
             Answer { stripes: receiver, end }
@@ -153,6 +156,14 @@ impl Reader {
             };
         }
         Ok(())
+    }
+
+    async fn read_within(&mut self, deadline: Duration, link: Link) -> Result<(), Error> {
+        let server = link.server.clone();
+        match timeout(deadline, self.read(link)).await {
+            Ok(result) => result,
+            Err(_) => Err(server.fault(LinkError::Overdue(deadline))),
+        }
     }
 
     async fn read(&mut self, link: Link) -> Result<(), Error> {

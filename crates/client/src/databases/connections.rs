@@ -32,6 +32,10 @@ impl Connections {
         }
     }
 
+    pub(crate) fn dialer(&self) -> &Dialer {
+        &self.dialer
+    }
+
     /// The databases as they last described themselves, unless that has expired.
     pub(crate) async fn session(&self) -> Result<Session, Error> {
         let mut kept = self.kept.lock().await;

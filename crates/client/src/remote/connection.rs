@@ -15,14 +15,14 @@ use tonic::Code;
 use crate::cache::file::Cache;
 use crate::databases::fleet::{CUTS, is_cut, persist};
 use crate::databases::link::{Link, Role, Server};
-use crate::error::{CacheError, Error};
+use crate::error::{CacheError, Error, ServerError};
 use crate::fill::needs::Fill;
 use crate::fill::packets::{self, Voucher};
 use crate::options::{Options, Pace};
 use crate::remote::retrieval::retrieve;
 use crate::remote::shared_fill::{Tried, try_shared};
 use crate::report::{Reception, Summary};
-use crate::retrieve::delivery::{Delivery, Job};
+use crate::retrieve::delivery::{Fetch, Unchecked};
 use crate::rounds::failure::{Failure, Misfit};
 use crate::rounds::queue::MOST_WAITING;
 
@@ -151,21 +151,25 @@ impl Remote {
         self.resuming(is_cut, fetch).await
     }
 
-    /// Gets the pieces of `job`. If the connection is cut, it asks again, on new tickets.
+    /// Gets the pieces of `fetch`. If the connection is cut, it asks again, on new tickets.
     pub(crate) async fn download(
         &self,
-        job: &Job,
+        fetch: &Fetch,
         options: &Options,
-    ) -> Result<(Arc<Delivery>, Summary), Error> {
-        check_size(job)?;
-        if job.cache.manifest.root().has_pieces() {
+    ) -> Result<(Unchecked, Summary), Error> {
+        check_size(fetch)?;
+        if fetch.cache.manifest.root().has_pieces() {
             let too_old =
                 self.terms().await?.capabilities.require(Feature::Turns, "a library in pieces");
             too_old.map_err(|error| self.server.fault(error))?;
         }
+        // An earlier release would start its clock for such a call.
+        if fetch.is_passive && !self.terms().await?.capabilities.has(Feature::Passive) {
+            return Err(ServerError::Stopped.into());
+        }
         let _call = self.calls.acquire().await;
-        match self.resuming(is_lost, |link| self.ask(link, job.clone(), options)).await {
-            Err(error) => Err(self.explain(error, &job.cache).await),
+        match self.resuming(is_lost, |link| self.ask(link, fetch.clone(), options)).await {
+            Err(error) => Err(self.explain(error, &fetch.cache).await),
             delivered => delivered,
         }
     }
@@ -175,15 +179,15 @@ impl Remote {
     async fn ask(
         &self,
         link: Link,
-        job: Job,
+        fetch: Fetch,
         options: &Options,
-    ) -> Result<(Arc<Delivery>, Summary), Error> {
-        if job.cache.header.is_sealed() {
+    ) -> Result<(Unchecked, Summary), Error> {
+        if fetch.cache.header.is_sealed() {
             // No ticket is spent on a call that is sure to be refused.
-            let site = check(&link, Some(job.cache.header.user)).await?;
-            job.cache.check_databases(site.databases)?;
+            let site = check(&link, Some(fetch.cache.header.user)).await?;
+            fetch.cache.check_databases(site.databases)?;
             if site.steady.is_some() {
-                return Err(Misfit::Plan.error(&job.cache));
+                return Err(Misfit::Plan.error(&fetch.cache));
             } else if site.is_waiting {
                 let status =
                     tonic::Status::unavailable("it is waiting for its databases; try again later");
@@ -191,9 +195,9 @@ impl Remote {
             }
         }
         let client = self.client;
-        let (call, delivery) = blocking(move || job.start(client)).await?;
+        let (call, delivery) = blocking(move || fetch.start(client)).await?;
         let summary = retrieve(&link, &call, &delivery, options).await?;
-        Ok((delivery, summary))
+        Ok((delivery.end(), summary))
     }
 
     /// Runs `work` again on a new connection, after each of a few errors that `is_passing`.
@@ -274,16 +278,21 @@ async fn check(link: &Link, user: Option<u32>) -> Result<pb::SitePlan, Error> {
 }
 
 /// Refuses a call that no coordinator would read, before any ticket is spent on it.
-fn check_size(job: &Job) -> Result<(), Error> {
-    let header = &job.cache.header;
+fn check_size(fetch: &Fetch) -> Result<(), Error> {
+    let header = &fetch.cache.header;
     let of_run = |class: u32| {
         u64::from(header.plans[class as usize].site().messages().div_ceil(8)) + FIELD_BYTES
     };
-    let selectors: u64 =
-        job.order.runs.iter().filter(|_| header.is_sealed()).map(|(class, _)| of_run(class)).sum();
-    let bytes = job.call(u64::MAX).to_wants(true).encoded_len() as u64 + selectors + FIELD_BYTES;
+    let selectors: u64 = fetch
+        .order
+        .runs
+        .iter()
+        .filter(|_| header.is_sealed())
+        .map(|(class, _)| of_run(class))
+        .sum();
+    let bytes = fetch.call(u64::MAX).to_wants(true).encoded_len() as u64 + selectors + FIELD_BYTES;
     let checked = within("the bytes of a call to a coordinator", bytes, limits::CALL_BYTES);
-    checked.map(drop).map_err(|error| Failure::from(QueryError::from(error)).error(&job.cache))
+    checked.map(drop).map_err(|error| Failure::from(QueryError::from(error)).error(&fetch.cache))
 }
 
 /// Whether the connection itself broke, with no hint of a wrong setting. No database can cause that,

@@ -27,8 +27,8 @@ pub struct GroupStream {
 }
 
 pub(super) async fn join(link: &Link, delivery: &Arc<Delivery>) -> Result<Summary, Error> {
-    let header = &delivery.job.cache.header;
-    let runs = &delivery.job.order.runs;
+    let header = &delivery.fetch.cache.header;
+    let runs = &delivery.fetch.order.runs;
     let plan = header.plans.largest().clone();
     if runs.pieces() > 1 || !plan.suits_first_release() {
         return Err(link

@@ -17,7 +17,7 @@ use mupir_wire::pb;
 use crate::databases::link::ChunkBuffer;
 use crate::error::Error;
 use crate::retrieve::decode::Packets;
-use crate::retrieve::store::Store;
+use crate::retrieve::staging::Staging;
 
 /// The shares that a broadcast will bring one user.
 #[derive(Default)]
@@ -28,7 +28,7 @@ pub(super) struct Expected {
     bytes: u64,
 }
 
-/// One share, and where in the store its next bytes go.
+/// One share, and where in the staging its next bytes go.
 type Target = (Folding, u64);
 
 /// The shares, as they are folded.
@@ -39,8 +39,8 @@ pub(super) struct Received {
     buffer: ChunkBuffer,
     /// How far the broadcast has been taken or passed over.
     position: u64,
-    store: Arc<Store>,
-    /// How much of the store has been read.
+    staging: Arc<Staging>,
+    /// How much of the staging has been read.
     read: u64,
 }
 
@@ -83,14 +83,14 @@ impl Expected {
         self.batches.is_empty()
     }
 
-    /// Starts to fold into a store on the disk of `near`.
+    /// Starts to fold into a staging on the disk of `near`.
     pub(super) fn start(self, near: Option<&Path>) -> Result<Received, Error> {
         let of_batch = |(&start, (batch, _)): (&u64, &(Batch, Vec<Target>))| {
             batch.segment().stripes().map(move |stripe| (start, stripe))
         };
         Ok(Received {
             stripes: self.batches.iter().flat_map(of_batch).collect(),
-            store: Store::temporary(self.bytes, near)?.into(),
+            staging: Staging::temporary(self.bytes, near)?.into(),
             expected: self,
             buffer: ChunkBuffer::default(),
             position: 0,
@@ -135,7 +135,7 @@ impl Received {
             for (folding, end) in targets {
                 loop {
                     let folded = folding.next(stripe, &answers);
-                    self.store.write(*end, &folded)?;
+                    self.staging.write(*end, &folded)?;
                     *end += folded.len() as u64;
                     if !folding.is_within_stripe() {
                         break;
@@ -151,9 +151,8 @@ impl Received {
 /// The shares, in the order in which they were added.
 impl Packets for Received {
     async fn read(&mut self, _: usize, length: usize) -> Result<Bytes, Error> {
-        let store = self.store.clone();
-        let range = self.read..self.read + length as u64;
-        self.read = range.end;
-        blocking(move || store.read(range)).await
+        let region = self.staging.region(self.read..self.read + length as u64);
+        self.read += length as u64;
+        blocking(move || region.read()).await
     }
 }

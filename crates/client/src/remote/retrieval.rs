@@ -62,7 +62,7 @@ async fn take_turn(
     let mut received = None;
     let mut reception = None;
     if !expected.is_empty() {
-        let start = expected.start(delivery.job.store.path())?;
+        let start = expected.start(delivery.fetch.path())?;
         let (confirmed, counts) = receive(events, options, start, Received::take).await?;
         received = confirmed;
         reception = Some(counts);
@@ -84,11 +84,11 @@ async fn read_recipes(
     pieces: &[usize],
     delivery: &Arc<Delivery>,
 ) -> Result<(Vec<Instruction>, Expected), Error> {
-    let header = &delivery.job.cache.header;
+    let header = &delivery.fetch.cache.header;
     let mut instructions = Vec::new();
     let mut expected = Expected::default();
     for &piece in pieces {
-        let plan = &header.plans[delivery.job.order.runs.piece(piece).class as usize];
+        let plan = &header.plans[delivery.fetch.order.runs.piece(piece).class as usize];
         let recipes = events.recipes(plan.parts().len()).await?;
         for (index, (part, recipe)) in plan.parts().iter().zip(recipes).enumerate() {
             let share = Share::new(plan, part, header.user);

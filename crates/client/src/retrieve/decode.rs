@@ -90,8 +90,8 @@ impl Task {
         feed: Feed,
     ) -> Result<Self, QueryError> {
         let ticket = delivery.tickets.get(piece);
-        let piece = delivery.job.order.runs.piece(piece);
-        let plan = &delivery.job.cache.header.plans[piece.class as usize];
+        let piece = delivery.fetch.order.runs.piece(piece);
+        let plan = &delivery.fetch.cache.header.plans[piece.class as usize];
         let messages = plan.site().messages();
         let key = ticket.map(|ticket| ticket.keys[part].clone()).unwrap_or_default();
         let decoder =
@@ -107,7 +107,7 @@ impl Task {
     }
 
     fn run(&mut self, stripe: Stripe, answers: &[&[u8]], buffer: &mut Vec<u8>) {
-        let cached = &self.delivery.job.cache.packets[self.piece.class as usize][self.part];
+        let cached = &self.delivery.fetch.cache.packets[self.piece.class as usize][self.part];
         self.decoder.decode(stripe, answers, &cached.bytes, buffer);
         self.delivery.write(&self.piece, stripe.offset, buffer);
         if let Some(WholeCheck { hashers, .. }) = &mut self.whole {

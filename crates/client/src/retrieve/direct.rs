@@ -15,11 +15,11 @@ use crate::databases::session::Session;
 use crate::error::Error;
 use crate::report::Summary;
 use crate::retrieve::decode::{Packets, Task, decode};
-use crate::retrieve::delivery::{Delivery, Job};
+use crate::retrieve::delivery::{Delivery, Fetch, Unchecked};
 use crate::rounds::admission::{Admission, check_fit};
 use crate::rounds::failure::Failure;
 use crate::rounds::host::{Asked, Host, Room, Turn};
-use crate::rounds::runner::{Runner, Timing, Turns};
+use crate::rounds::runner::{Runner, Threads, Timing, Turns};
 
 /// All calls of a direct client may share a round.
 const CLIENT: u64 = 1;
@@ -45,9 +45,10 @@ impl Direct {
         connections: Connections,
         cache: Arc<Mutex<Option<Cache>>>,
         timing: Timing,
-    ) -> Self {
+    ) -> Result<Self, Error> {
+        let threads = Threads::for_dialer(connections.dialer());
         let host = Arc::new(Decoders { connections, cache });
-        Self { runner: Runner::start(host.clone(), timing), host, timing }
+        Ok(Self { runner: Runner::start(host.clone(), timing, threads)?, host, timing })
     }
 
     /// The databases as they describe themselves now, or without `is_renewed` as they last did. Under
@@ -61,17 +62,18 @@ impl Direct {
         }
     }
 
-    /// Gets the pieces of all `jobs`, in one round if that can hold them.
+    /// Gets the pieces of all `fetches`, in one round if that can hold them.
     pub(crate) async fn download(
         &self,
-        jobs: Vec<Job>,
-    ) -> Result<Vec<(Arc<Delivery>, Summary)>, Error> {
-        jobs.iter()
-            .for_each(|job| self.host.connections.allow_spare(job.cache.plan().site().spare()));
-        if jobs.len() > 1 || jobs.iter().any(|job| job.cache.header.is_sealed()) {
-            self.check(jobs.clone()).await?;
+        fetches: Vec<Fetch>,
+    ) -> Result<Vec<(Unchecked, Summary)>, Error> {
+        fetches
+            .iter()
+            .for_each(|fetch| self.host.connections.allow_spare(fetch.cache.plan().site().spare()));
+        if fetches.len() > 1 || fetches.iter().any(|fetch| fetch.cache.header.is_sealed()) {
+            self.check(fetches.clone()).await?;
         }
-        let start = move || jobs.into_iter().map(|job| job.start(CLIENT)).collect();
+        let start = move || fetches.into_iter().map(|fetch| fetch.start(CLIENT)).collect();
         let started: Result<Vec<_>, Error> = blocking(start).await;
         let started = started?;
         let deliveries: Vec<Arc<Delivery>> =
@@ -80,38 +82,38 @@ impl Direct {
         join_all(deliveries.into_iter().zip(turns).map(take_turns)).await.into_iter().collect()
     }
 
-    /// No ticket is spent, and no other job's query sent, beside a job that is sure to be refused.
-    async fn check(&self, jobs: Vec<Job>) -> Result<(), Error> {
+    /// No ticket is spent, and no other fetch's query sent, beside a fetch that is sure to be refused.
+    async fn check(&self, fetches: Vec<Fetch>) -> Result<(), Error> {
         let admission = Admission {
             session: self.session(false).await?,
             absent: self.timing.absent,
             room: ROOM,
         };
-        let check = move |job: &Job| {
-            let call = job.call(CLIENT);
+        let check = move |fetch: &Fetch| {
+            let call = fetch.call(CLIENT);
             let fit = check_fit(&admission.session, &call).and_then(|()| {
-                match job.cache.header.is_sealed() {
+                match fetch.cache.header.is_sealed() {
                     true => admission.check_alone(&(call.clone(), 0..call.pieces())),
                     false => Ok(()),
                 }
             });
-            fit.map_err(|failure| failure.error(&job.cache))
+            fit.map_err(|failure| failure.error(&fetch.cache))
         };
-        let checked = blocking(move || jobs.iter().try_for_each(check)).await;
+        let checked = blocking(move || fetches.iter().try_for_each(check)).await;
         checked.inspect_err(|_| self.host.connections.expire())
     }
 }
 
 async fn take_turns(
     (delivery, mut turns): (Arc<Delivery>, Turns<Decoders>),
-) -> Result<(Arc<Delivery>, Summary), Error> {
+) -> Result<(Unchecked, Summary), Error> {
     let mut total: Option<Summary> = None;
     while let Some(summary) =
-        turns.next().await.map_err(|failure| failure.error(&delivery.job.cache))?
+        turns.next().await.map_err(|failure| failure.error(&delivery.fetch.cache))?
     {
         total = Some(summary.after(total));
     }
-    Ok((delivery, total.expect("a call has a piece")))
+    Ok((delivery.end(), total.expect("a call has a piece")))
 }
 
 impl Host for Decoders {

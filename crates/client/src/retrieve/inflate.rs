@@ -5,7 +5,7 @@ use mupir_core::limits;
 use zstd::stream::raw::{DParameter, Decoder, Operation};
 
 use crate::error::{Error, ServerError};
-use crate::retrieve::store::READ_BYTES;
+use crate::retrieve::staging::READ_BYTES;
 
 /// Takes the stored bytes of a file, and gives its own.
 pub(crate) struct Inflater {

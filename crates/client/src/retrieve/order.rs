@@ -11,6 +11,8 @@ use mupir_core::{Entry, limits};
 
 use crate::cache::file::Cache;
 use crate::error::{Error, RequestError};
+use crate::options::Options;
+use crate::retrieve::policy::Policy;
 use crate::rounds::call::Runs;
 
 /// Consecutive messages that a user needs.
@@ -22,16 +24,18 @@ pub(crate) struct Span {
 
 /// What the requests must hide.
 #[derive(Clone, Copy)]
-pub(crate) struct Rounding {
-    /// The spans come from a folder or a pattern, so their count is rounded up to a power of two.
-    pub(crate) is_expanded: bool,
-    /// Each span is asked of every class, at the largest width.
-    pub(crate) hides_size: bool,
-    /// Steady rounds show no request, so nothing is rounded up.
-    pub(crate) is_steady: bool,
+pub(crate) enum Rounding {
+    /// No database sees them.
+    Exact,
+    Up {
+        /// The spans come from a folder or a pattern, so their count is rounded up to a power of two.
+        is_expanded: bool,
+        /// Each span is asked of every class, at the largest width.
+        hides_size: bool,
+    },
 }
 
-/// The requests for some spans, and where their messages go in a store.
+/// The requests for some spans, and where their messages go.
 #[derive(Default)]
 pub(crate) struct Order {
     pub(crate) runs: Arc<Runs>,
@@ -47,6 +51,16 @@ pub(crate) struct Order {
 
 /// A run, and the spans that it brings, by their numbers.
 type Planned = (Run, Vec<usize>);
+
+impl Rounding {
+    pub(crate) fn new(policy: Policy, is_expanded: bool, options: &Options) -> Self {
+        if policy.rounds_up() {
+            Self::Up { is_expanded, hides_size: options.hide_size }
+        } else {
+            Self::Exact
+        }
+    }
+}
 
 impl Span {
     pub(crate) fn of(root: &Root, entry: &Entry) -> Self {
@@ -106,22 +120,21 @@ fn plan_class(cache: &Cache, class: u32, spans: &[Span], rounding: Rounding) -> 
     let around = |span: usize, width: u32| {
         (Run::around(spans[span].messages.clone(), width, messages), vec![span])
     };
-    if rounding.is_steady {
+    let Rounding::Up { is_expanded, hides_size } = rounding else {
         return (0..spans.len())
             .filter(is_ours)
             .map(|span| around(span, spans[span].messages.len() as u32))
             .collect();
-    }
+    };
 
     let width_of = |span: &Span| {
-        if rounding.hides_size { root.widest() } else { root.width_for(span.messages.len() as u32) }
+        if hides_size { root.widest() } else { root.width_for(span.messages.len() as u32) }
     };
     let mut planned: Vec<Planned> = Vec::new();
     for &width in root.widths() {
         let alike = (0..spans.len()).filter(|&span| width_of(&spans[span]) == width);
-        let count = alike.clone().filter(|span| rounding.hides_size || is_ours(span)).count();
-        let count =
-            if rounding.is_expanded && count > 0 { count.next_power_of_two() } else { count };
+        let count = alike.clone().filter(|span| hides_size || is_ours(span)).count();
+        let count = if is_expanded && count > 0 { count.next_power_of_two() } else { count };
         let dummies = std::iter::repeat((Run::around(0..1, width, messages), Vec::new()));
         planned.extend(
             alike.filter(is_ours).map(|span| around(span, width)).chain(dummies).take(count),
@@ -143,7 +156,7 @@ fn or_every_message(
     let pieces: u64 = planned.iter().map(|(run, _)| u64::from(run.width)).sum();
     let is_long = cache.manifest.root().has_pieces() && pieces > limits::REQUESTS;
     let load = if is_long { plan.expected_load().max(1.0) } else { 1.0 };
-    if rounding.is_steady || (pieces as f64) * load < f64::from(messages) {
+    if matches!(rounding, Rounding::Exact) || (pieces as f64) * load < f64::from(messages) {
         return planned;
     }
     vec![(

@@ -1,42 +1,36 @@
 //! From checked messages to files.
 
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::path::Path;
 
 use mupir_core::Entry;
 
 use crate::cache::output::Output;
 use crate::error::Error;
 use crate::report::Saved;
-use crate::retrieve::delivery::Job;
+use crate::retrieve::delivery::Checked;
 use crate::retrieve::inflate::Inflater;
-use crate::retrieve::store::Store;
+use crate::retrieve::staging::{Region, Staging};
 use crate::retrieve::want::Files;
 
-/// Saves `files` from the store of `job`, which is the unfinished `scratch` and has passed its check.
-/// It blocks.
+/// Saves the `files` of `user` from `checked`, which lies in the unfinished `scratch`. It blocks.
 pub(crate) fn save(
     files: &Files,
-    job: &Job,
+    user: u32,
+    checked: &Checked,
     scratch: Output,
     overwrite: bool,
 ) -> Result<Vec<Saved>, Error> {
-    let start = |span: usize| job.order.span_starts[span] + files.entries[span].offset;
-    let saved = |entry: &Entry, path: &PathBuf| Saved {
-        user: job.cache.user(),
-        name: entry.name.clone(),
-        path: path.clone(),
-        bytes: entry.length,
-    };
     if let ([entry], [(_, path)]) = (&files.entries[..], &files.paths[..])
         && !entry.is_compressed
     {
         // The scratch file is cut down to its only file, which saves room and mostly a copy.
-        if start(0) > 0 {
-            copy(&job.store, entry, start(0), &scratch)?;
+        let stored = stored(checked, 0, entry);
+        if stored.start() > 0 {
+            copy(stored, entry, &scratch)?;
         }
         scratch.file().set_len(entry.length).map_err(|error| scratch.failed(error))?;
-        return scratch.commit().map(|()| vec![saved(entry, path)]);
+        scratch.commit()?;
+        return Ok(vec![saved(user, entry, path)]);
     }
 
     let mut all: Vec<Saved> = Vec::new();
@@ -44,11 +38,8 @@ pub(crate) fn save(
     let mut cause = None;
     for (span, path) in &files.paths {
         let entry = &files.entries[*span];
-        let write = |output: Output| {
-            copy(&job.store, entry, start(*span), &output).and_then(|()| output.commit())
-        };
-        match Output::create(path, overwrite).and_then(write) {
-            Ok(()) => all.push(saved(entry, path)),
+        match write(stored(checked, *span, entry), entry, path, overwrite) {
+            Ok(()) => all.push(saved(user, entry, path)),
             Err(error) => {
                 missing.push(entry.name.clone());
                 cause.get_or_insert(error);
@@ -62,13 +53,28 @@ pub(crate) fn save(
     }
 }
 
-/// Writes the file of `entry`, whose stored bytes lie at `start`, from the beginning of `output`.
-fn copy(store: &Arc<Store>, entry: &Entry, start: u64, output: &Output) -> Result<(), Error> {
-    let target = Store::of(output)?;
+/// The stored bytes of `entry`, whose messages are the order's `span`.
+fn stored(checked: &Checked, span: usize, entry: &Entry) -> Region {
+    checked.span(span).slice(entry.offset..entry.offset + entry.stored_length)
+}
+
+fn saved(user: u32, entry: &Entry, path: &Path) -> Saved {
+    Saved { user, name: entry.name.clone(), path: path.into(), bytes: entry.length }
+}
+
+fn write(stored: Region, entry: &Entry, path: &Path, overwrite: bool) -> Result<(), Error> {
+    let output = Output::create(path, overwrite)?;
+    copy(stored, entry, &output)?;
+    output.commit()
+}
+
+/// Writes the file of `entry`, which has the `stored` bytes, from the beginning of `output`.
+fn copy(stored: Region, entry: &Entry, output: &Output) -> Result<(), Error> {
+    let target = Staging::of(output)?;
     let mut inflater = Inflater::new(entry.is_compressed, entry.length)?;
     let mut written = 0;
-    for part in store.parts(start..start + entry.stored_length) {
-        let mut part = part?;
+    for part in stored.parts() {
+        let mut part = part.read()?;
         while let Some(bytes) = inflater.next(&mut part)? {
             target.write(written, &bytes)?;
             written += bytes.len() as u64;

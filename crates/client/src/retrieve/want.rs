@@ -12,6 +12,7 @@ use crate::cache::output::{self, Target};
 use crate::error::{Error, RequestError};
 use crate::options::Options;
 use crate::retrieve::order::{Order, Rounding, Span};
+use crate::retrieve::policy::Policy;
 
 /// What one user asks for. It has no `Debug`, so a demand cannot reach a log.
 #[derive(Clone)]
@@ -32,7 +33,7 @@ pub(crate) struct Files {
     /// Each file once, as its place among the entries and where it goes.
     pub(crate) paths: Vec<(usize, PathBuf)>,
     /// Whether a name was a folder or a pattern.
-    is_expanded: bool,
+    pub(crate) is_expanded: bool,
 }
 
 impl Want {
@@ -65,7 +66,8 @@ impl Want {
     /// it keeps a mistake from showing as a connection with no query. A [`Client`](crate::Client) needs no such step.
     pub fn check(&self, options: &Options) -> Result<(), Error> {
         let files = self.find(options)?;
-        files.order(&self.cache, options, false)?;
+        let rounding = Rounding::new(Policy::OnDemand, files.is_expanded, options);
+        Order::new(&self.cache, &files.spans(&self.cache), rounding)?;
         self.files.get_or_init(|| files);
         Ok(())
     }
@@ -107,19 +109,8 @@ impl Want {
 }
 
 impl Files {
-    /// The requests that fetch them, with a span for each entry. It blocks.
-    pub(crate) fn order(
-        &self,
-        cache: &Cache,
-        options: &Options,
-        is_steady: bool,
-    ) -> Result<Order, Error> {
-        let spans: Vec<Span> =
-            self.entries.iter().map(|entry| Span::of(cache.manifest.root(), entry)).collect();
-        Order::new(
-            cache,
-            &spans,
-            Rounding { is_expanded: self.is_expanded, hides_size: options.hide_size, is_steady },
-        )
+    /// The messages of each entry.
+    pub(crate) fn spans(&self, cache: &Cache) -> Vec<Span> {
+        self.entries.iter().map(|entry| Span::of(cache.manifest.root(), entry)).collect()
     }
 }

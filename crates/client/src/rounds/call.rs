@@ -30,6 +30,8 @@ pub struct Call {
     pub takes_turns: bool,
     /// Whether only steady rounds may serve it.
     pub(crate) is_steady: bool,
+    /// Whether it must neither start a lingering clock nor keep one running.
+    pub(crate) is_passive: bool,
 }
 
 /// Runs of messages, by class. Their pieces are numbered run after run, and by lane within each.
@@ -116,6 +118,7 @@ impl Call {
             revision: REVISION,
             client: self.client,
             steady: self.is_steady,
+            passive: self.is_passive,
         }
     }
 }
@@ -170,6 +173,7 @@ impl TryFrom<pb::Wants> for Call {
             sealed: sealed.into(),
             takes_turns: Capabilities::new(wants.revision, "").has(Feature::Turns),
             is_steady: wants.steady,
+            is_passive: wants.passive,
         })
     }
 }

@@ -42,6 +42,8 @@ pub enum Misfit {
     Trust,
     /// The call is for steady rounds, and the site's are on demand.
     Pace,
+    /// The call is passive, and the clock is stopped.
+    Stopped,
 }
 
 impl Failure {
@@ -61,7 +63,7 @@ impl Misfit {
     pub(crate) fn of(error: &Error) -> Option<Self> {
         let LinkError::Refused(status) = error.link()? else { return None };
         let word = status.metadata().get(MISFIT_KEY)?.to_str().ok()?;
-        let named = [Self::Stale, Self::Newer, Self::Plan, Self::Trust, Self::Pace]
+        let named = [Self::Stale, Self::Newer, Self::Plan, Self::Trust, Self::Pace, Self::Stopped]
             .into_iter()
             .find(|one| one.words().0 == word);
         named.or_else(|| word.parse().ok().map(Self::Databases))
@@ -79,6 +81,7 @@ impl Misfit {
                 CacheError::OtherPlan("the site, which holds against more bad databases".to_owned())
             }
             Self::Pace => return ServerError::NotSteady.into(),
+            Self::Stopped => return ServerError::Stopped.into(),
         })
     }
 
@@ -102,6 +105,9 @@ impl Misfit {
                 "the site holds against more bad databases than the cache's plan; upgrade mupir, and prefetch again",
             ),
             Self::Pace => ("pace".into(), "its rounds are not steady"),
+            Self::Stopped => {
+                ("stopped".into(), "its clock is stopped, and this call may not start it")
+            }
         }
     }
 }

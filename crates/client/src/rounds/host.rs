@@ -97,7 +97,7 @@ pub(crate) struct Waiting<H: Host> {
     pub(crate) reply: Reply<H>,
     /// Whether it has already waited for a window.
     pub(crate) is_due: bool,
-    /// When it came, or last had a piece served.
+    /// When it came.
     pub(crate) since: Instant,
 }
 

@@ -50,8 +50,12 @@ impl Unserved {
         }
     }
 
+    pub(crate) fn needs_lanes(&self) -> bool {
+        !self.passed_over.is_empty() || !self.untried.is_empty()
+    }
+
     pub(crate) fn is_done(&self) -> bool {
-        self.passed_over.is_empty() && self.untried.is_empty() && self.in_flight == 0
+        !self.needs_lanes() && self.in_flight == 0
     }
 }
 

@@ -4,20 +4,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mupir_core::internal::Absent;
+use mupir_wire::internal::Dialer;
 use tokio::sync::mpsc;
-use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tonic::Status;
 
 use crate::databases::session::Session;
+use crate::error::{Error, RequestError};
 use crate::options::Steady;
 use crate::rounds::call::Call;
+use crate::rounds::clock::{Clock, Described, REPLIES};
 use crate::rounds::failure::Failure;
 use crate::rounds::host::{Host, Waiting};
 use crate::rounds::lanes::Unserved;
 use crate::rounds::on_demand;
 use crate::rounds::queue::Queue;
-use crate::rounds::steady::{Clock, Described, REPLIES};
+use crate::rounds::task::Task;
 
 /// When the rounds of a [`Runner`] leave.
 #[derive(Clone, Copy)]
@@ -34,12 +36,21 @@ pub struct Timing {
     pub timeout: Duration,
 }
 
+/// Where a clock and its connections run.
+#[derive(Clone, Copy)]
+pub enum Threads {
+    /// On threads of their own, where no caller's work delays them.
+    Own,
+    /// On the callers' runtime, which has the only time that parties in one process agree on.
+    Callers,
+}
+
 /// Runs the rounds of one host, until it is dropped.
 pub struct Runner<H: Host> {
     queue: Arc<Queue<Waiting<H>>>,
     /// Only steady rounds keep it.
     described: Option<Described>,
-    _task: JoinSet<()>,
+    _task: Task,
 }
 
 /// The rounds that serve one call. Dropping it gives up those that have not started.
@@ -55,21 +66,34 @@ pub struct Turns<H: Host> {
     enters_again: bool,
 }
 
+impl Threads {
+    /// Those for a clock that connects through `dialer`.
+    pub fn for_dialer(dialer: &Dialer) -> Self {
+        if dialer.has_pipes() { Self::Callers } else { Self::Own }
+    }
+}
+
 impl<H: Host> Runner<H> {
     /// Starts the task. It must be called within a Tokio runtime.
-    pub fn start(host: Arc<H>, Timing { steady, window, users, absent, timeout }: Timing) -> Self {
+    pub fn start(host: Arc<H>, timing: Timing, threads: Threads) -> Result<Self, Error> {
+        let Timing { steady, window, users, absent, timeout } = timing;
         let queue = Arc::new(Queue::new(users));
-        let described = steady.map(|_| Described::default());
-        let mut task = JoinSet::new();
         let waiting = queue.clone();
-        match steady.zip(described.clone()) {
-            Some((steady, described)) => task
-                .spawn(Arc::new(Clock { host, queue: waiting, described, steady, timeout }).run()),
-            None => {
-                task.spawn(async move { on_demand::run(&*host, &waiting, window, absent).await })
-            }
+        let Some(steady) = steady else {
+            let task =
+                Task::here(async move { on_demand::run(&*host, &waiting, window, absent).await });
+            return Ok(Self { queue, described: None, _task: task });
         };
-        Self { queue, described, _task: task }
+        let described = Described::default();
+        let clock = Clock::new(host, waiting, described.clone(), steady, timeout).run();
+        let task = match threads {
+            Threads::Own => Task::apart(clock).map_err(|error| {
+                let text = format!("the clock cannot have a thread ({error}); raise the limits on threads and open files");
+                RequestError::Steady(text.into())
+            })?,
+            Threads::Callers => Task::here(clock),
+        };
+        Ok(Self { queue, described: Some(described), _task: task })
     }
 
     /// Queues `calls` together, so that they share a round if one can hold them.

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod client;
+mod linger;
 mod network;
 mod queue;
 mod site;

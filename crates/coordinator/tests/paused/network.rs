@@ -17,6 +17,10 @@ const PIPE_BYTES: usize = 1 << 20;
 /// What an HTTP/2 client sends before its first frame, and what starts each frame.
 const PREFACE_BYTES: usize = 24;
 const FRAME_HEADER_BYTES: usize = 9;
+/// Only an answer has a frame so long.
+const ANSWER_BYTES: usize = 10_000;
+/// More than what gRPC and protobuf put before an answer.
+const PREFIX_BYTES: usize = 16;
 const DATA: u8 = 0;
 const HEADERS: u8 = 1;
 
@@ -32,7 +36,22 @@ struct Port {
 struct Seen {
     started: Instant,
     delay: Duration,
+    conduct: Conduct,
+    /// The last stream that carried an answer.
+    answer_stream: Vec<u8>,
     recording: Recording,
+}
+
+/// What becomes of a database's answers.
+#[derive(Clone, Copy)]
+pub(crate) enum Conduct {
+    Honest,
+    /// The first half of each is wrong.
+    SpoilsHalf,
+    /// The one after so many others arrives whole, and never ends.
+    HoldsTrailers {
+        after: u32,
+    },
 }
 
 /// All that a server sees, by the millisecond.
@@ -51,8 +70,13 @@ impl Network {
     /// Whatever listened at `address` before loses its connections.
     pub(crate) fn listen(&self, address: &str) -> Listener {
         let (server, pipes) = mpsc::unbounded_channel();
-        let seen =
-            Seen { started: Instant::now(), delay: Duration::ZERO, recording: Recording::new() };
+        let seen = Seen {
+            started: Instant::now(),
+            delay: Duration::ZERO,
+            conduct: Conduct::Honest,
+            answer_stream: Vec::new(),
+            recording: Recording::new(),
+        };
         let port = Port { server, seen: Arc::new(seen.into()), pumps: JoinSet::new() };
         self.0.lock().unwrap().insert(address.parse().unwrap(), port);
         Listener::on_pipes(pipes)
@@ -64,6 +88,10 @@ impl Network {
 
     pub(crate) fn set_round_trip(&self, address: &str, time: Duration) {
         self.with_seen(address, |seen| seen.delay = time / 2);
+    }
+
+    pub(crate) fn set_conduct(&self, address: &str, conduct: Conduct) {
+        self.with_seen(address, |seen| seen.conduct = conduct);
     }
 
     /// What the server has seen since this was last called.
@@ -104,6 +132,31 @@ impl Seen {
     fn now(&mut self) -> &mut Moment {
         self.recording.entry(self.started.elapsed().as_millis()).or_default()
     }
+
+    /// Applies the conduct to a frame from the server, and says whether that goes on its way.
+    fn passes(&mut self, header: &[u8], payload: &mut [u8]) -> bool {
+        let (kind, stream) = (header[3], &header[5..]);
+        let is_answer = kind == DATA && payload.len() > ANSWER_BYTES;
+        if is_answer {
+            self.answer_stream = stream.into();
+        }
+        let is_trailers = kind == HEADERS && stream == self.answer_stream;
+        match self.conduct {
+            Conduct::SpoilsHalf if is_answer => {
+                let half = payload.len() / 2;
+                payload[PREFIX_BYTES..half].iter_mut().for_each(|byte| *byte ^= 1);
+            }
+            Conduct::HoldsTrailers { after: 0 } if is_trailers => {
+                self.conduct = Conduct::Honest;
+                return false;
+            }
+            Conduct::HoldsTrailers { after } if is_trailers => {
+                self.conduct = Conduct::HoldsTrailers { after: after - 1 };
+            }
+            _ => {}
+        }
+        true
+    }
 }
 
 /// The total of one count over a recording.
@@ -135,7 +188,10 @@ async fn pump(
                 (HEADERS, true) => seen.now().calls += 1,
                 _ => {}
             }
-            let _ = sender.send((Instant::now() + seen.delay, [&header[..], &payload].concat()));
+            if is_up || seen.passes(&header, &mut payload) {
+                let _ =
+                    sender.send((Instant::now() + seen.delay, [&header[..], &payload].concat()));
+            }
         }
         if is_up {
             seen.lock().unwrap().now().closed += 1;

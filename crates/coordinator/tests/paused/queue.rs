@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use mupir_client::Client;
 use tokio::time::sleep;
 
 use crate::network::total;
-use crate::site::{COORDINATOR, Site};
+use crate::site::Site;
 
 const WINDOW: Duration = Duration::from_secs(60);
 
@@ -38,9 +37,7 @@ async fn a_round_waits_for_its_window_unless_all_have_asked() {
 async fn one_clients_calls_share_a_round_and_another_client_of_that_user_takes_the_next() {
     let site = Site::start();
     let client = site.coordinate(2, WINDOW, None).await.remove(0);
-    let other =
-        Client::coordinator(COORDINATOR).dialer(site.network.dialer()).cache(site.cache_path(1));
-    let other = other.connect().await.unwrap();
+    let other = site.user(1).connect().await.unwrap();
     site.seen();
     let second = async {
         sleep(Duration::from_secs(1)).await;

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::future::pending;
 use std::time::Duration;
 
-use mupir_client::{Builder, Client, Options, Settings, Steady, ToDatabases};
+use mupir_client::{Builder, Client, Options, Settings, Steady, ToCoordinator, ToDatabases};
 use mupir_coordinator::{CoordinatorSettings, Service};
 use mupir_pack::{MessageSize, Omit, Packing};
 use mupir_server::{ServedLibraries, ServedLibrary};
@@ -71,6 +71,11 @@ impl Site {
 
     pub(crate) fn direct(&self) -> Builder<ToDatabases> {
         Client::direct(DATABASES).dialer(self.network.dialer())
+    }
+
+    /// A further client of a user whose cache is filled.
+    pub(crate) fn user(&self, user: u32) -> Builder<ToCoordinator> {
+        Client::coordinator(COORDINATOR).dialer(self.network.dialer()).cache(self.cache_path(user))
     }
 
     /// Starts a coordinator, and gives a client with a 25% cache for each of `users`.

@@ -1,5 +1,7 @@
 //! Steady rounds, and the seventh privacy rule.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -159,23 +161,18 @@ async fn a_restart_or_an_update_is_a_gap_and_only_a_long_one_is_an_error() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_lingering_clock_stops_at_a_multiple_of_its_time_whenever_the_last_request_came() {
-    let mut seen = Vec::new();
-    for pause in [1, 3] {
-        let site = Site::start();
-        let mut steady = steady();
-        steady.linger = Some(Duration::from_secs(5));
-        let client = site.direct().steady(steady).connect().await.unwrap();
-        sleep(Duration::from_millis(2500)).await;
-        site.seen();
-        let end = Instant::now() + Duration::from_secs(15);
-        site.fetch(&client, "small-0").await;
-        sleep(Duration::from_secs(pause)).await;
-        site.fetch(&client, "small-40").await;
-        sleep_until(end).await;
-        seen.push(site.seen());
-    }
-    assert_eq!(seen[0], seen[1]);
-    let last_round = seen[0][0].iter().rfind(|(_, moment)| moment.bytes_down > 1000).unwrap().0;
-    assert!((9500..10_000).contains(last_round), "{last_round}");
+async fn damage_to_a_cache_is_found_by_a_timer_and_never_by_a_read_and_a_refresh_mends_it() {
+    let site = Site::start();
+    let client = site.coordinate(4, WINDOW, Some(steady())).await.remove(0);
+    let cache = File::options().write(true).open(site.cache_path(1)).unwrap();
+    let length = cache.metadata().unwrap().len();
+    cache.write_all_at(&vec![0; length as usize / 2], length / 8).unwrap();
+
+    assert_eq!(client.get_bytes("large-0").await.unwrap_err().kind(), ErrorKind::FailedCheck);
+    client.refresh().await.unwrap();
+    assert_eq!(client.get_bytes("large-0").await.unwrap_err().kind(), ErrorKind::FailedCheck);
+    sleep(Duration::from_secs(10)).await;
+    assert_eq!(client.get_bytes("large-0").await.unwrap_err().kind(), ErrorKind::Cache);
+    client.refresh().await.unwrap();
+    site.fetch(&client, "large-0").await;
 }

@@ -47,6 +47,8 @@ pub(crate) struct State {
     pub(crate) is_old: bool,
     /// Every byte of the answers for this size class is replaced with noise.
     pub(crate) spoiled_class: Option<u32>,
+    /// The answer with this number, from 0, is sent whole and never ends.
+    pub(crate) unended_answer: Option<usize>,
     /// Each query gets one of these in place of its answer, while any are left.
     pub(crate) refusals: Vec<Status>,
     /// Given in place of each description.
@@ -209,7 +211,11 @@ impl Database for Spy {
             return Err(refusal);
         }
         let is_spoiled = self.state().spoiled_class == Some(request.class);
+        let number = self.state().answers.len().saturating_sub(1);
         let response = self.upstream.clone().answer(request).await?;
+        if self.state().unended_answer == Some(number) {
+            return Ok(response.map(|chunks| chunks.chain(stream::pending()).boxed()));
+        }
         Ok(if is_spoiled { replace_with_noise(response) } else { self.spoil(response) })
     }
 }

@@ -1,7 +1,6 @@
-//! Where decoded messages wait until they are checked.
+//! Where decoded messages wait until they are checked and read.
 
 use std::fs::File;
-use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -19,13 +18,20 @@ const MEMORY_BYTES: u64 = 64 << 10;
 pub(crate) const READ_BYTES: u64 = 256 << 10;
 
 /// Bytes in memory, or in a file. All its methods block.
-pub(crate) enum Store {
+pub(crate) enum Staging {
     Memory(Mutex<Vec<u8>>),
     /// With the path that an error names.
     File(File, PathBuf),
 }
 
-impl Store {
+/// Some consecutive bytes of a [`Staging`], to read.
+#[derive(Clone)]
+pub(crate) struct Region {
+    staging: Arc<Staging>,
+    range: Range<u64>,
+}
+
+impl Staging {
     /// Room for `bytes` that goes when it is dropped, on the disk of `near` or in the temporary folder.
     pub(crate) fn temporary(bytes: u64, near: Option<&Path>) -> Result<Self, Error> {
         if bytes <= MEMORY_BYTES {
@@ -37,10 +43,8 @@ impl Store {
 
     /// The unfinished file of `output`.
     pub(crate) fn of(output: &Output) -> Result<Self, Error> {
-        Ok(Self::File(
-            output.file().try_clone().map_err(|error| output.failed(error))?,
-            output.path.clone(),
-        ))
+        let file = output.file().try_clone().map_err(|error| output.failed(error))?;
+        Ok(Self::File(file, output.path.clone()))
     }
 
     /// The path of the file that it is for, if it is on a disk.
@@ -61,26 +65,51 @@ impl Store {
         Ok(())
     }
 
-    pub(crate) fn read(&self, range: Range<u64>) -> Result<Bytes, Error> {
-        match self {
-            Self::Memory(memory) => {
-                Ok(lock(memory)[range.start as usize..range.end as usize].to_vec().into())
+    pub(crate) fn region(self: &Arc<Self>, range: Range<u64>) -> Region {
+        Region { staging: self.clone(), range }
+    }
+}
+
+impl Region {
+    /// Where it starts in its staging.
+    pub(crate) fn start(&self) -> u64 {
+        self.range.start
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+
+    /// Those of its bytes that lie in `range`, which counts from its own start.
+    pub(crate) fn slice(&self, range: Range<u64>) -> Self {
+        let Range { start, end } = self.range;
+        self.staging.region(end.min(start + range.start)..end.min(start + range.end))
+    }
+
+    /// The same bytes, in parts that take bounded memory to read.
+    pub(crate) fn parts(self) -> impl Iterator<Item = Self> + Send {
+        split(self.range, READ_BYTES).map(move |part| self.staging.region(part))
+    }
+
+    /// It blocks.
+    pub(crate) fn read(&self) -> Result<Bytes, Error> {
+        let Range { start, end } = self.range;
+        match &*self.staging {
+            Staging::Memory(memory) => {
+                Ok(lock(memory)[start as usize..end as usize].to_vec().into())
             }
-            Self::File(file, path) => {
-                let mut bytes = vec![0; (range.end - range.start) as usize];
-                let read: io::Result<()> = file.read_exact_at(&mut bytes, range.start);
-                read.map(|()| bytes.into()).map_err(|error| failed(path, error))
+            Staging::File(file, path) => {
+                let mut bytes = vec![0; (end - start) as usize];
+                file.read_exact_at(&mut bytes, start).map_err(|error| failed(path, error))?;
+                Ok(bytes.into())
             }
         }
     }
+}
 
-    /// The bytes of `range`, a bounded part at a time.
-    pub(crate) fn parts(
-        self: &Arc<Self>,
-        range: Range<u64>,
-    ) -> impl Iterator<Item = Result<Bytes, Error>> + use<> {
-        let store = self.clone();
-        split(range, READ_BYTES).map(move |part| store.read(part))
+impl From<Vec<u8>> for Region {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self { range: 0..bytes.len() as u64, staging: Staging::Memory(bytes.into()).into() }
     }
 }
 

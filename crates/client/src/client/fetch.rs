@@ -1,0 +1,146 @@
+//! Fetching some messages, checked. Every read of a client goes through here.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use mupir_wire::internal::{blocking, finished};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+
+use crate::cache::file::Cache;
+use crate::cache::output::Output;
+use crate::client::handle::{Client, Inner};
+use crate::error::{Error, ServerError};
+use crate::options::Options;
+use crate::report::Summary;
+use crate::retrieve::delivery::{Checked, Fetch, Progress, Unchecked};
+use crate::retrieve::order::{Order, Rounding, Span};
+use crate::retrieve::policy::Policy;
+
+/// How long a fetch waits before it tries again after an outage.
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+
+/// The messages that one user needs.
+pub(crate) struct Needs {
+    pub(crate) cache: Cache,
+    pub(crate) spans: Vec<Span>,
+    /// The files that they are for.
+    pub(crate) names: Vec<String>,
+    /// Whether those come from a folder or a pattern.
+    pub(crate) is_expanded: bool,
+    /// The messages wait in an unfinished file for this path, or else in a temporary place.
+    pub(crate) path: Option<PathBuf>,
+}
+
+/// What came of some [`Needs`].
+pub(crate) struct Fetched {
+    pub(crate) checked: Result<Checked, Error>,
+    /// The unfinished file for their path.
+    pub(crate) output: Option<Output>,
+    /// How many requests they made, and what their rounds moved.
+    pub(crate) requests: u32,
+    pub(crate) summary: Summary,
+}
+
+impl Client {
+    /// Fetches all `needs` together, and checks each on its own. All that could go wrong locally is found
+    /// before anything is sent, and the client is let go of before anything is checked.
+    pub(crate) async fn fetch(
+        self,
+        needs: Vec<Needs>,
+        policy: Policy,
+    ) -> Result<Vec<Fetched>, Error> {
+        let Inner { options, failed, verifier, .. } = &*self.inner;
+        let (options, failed, damage) = (options.clone(), failed.clone(), verifier.damage());
+        let (needs, prepared) = blocking(move || {
+            let prepared = prepare(&needs, policy, &options);
+            (needs, prepared)
+        })
+        .await;
+        let (mut fetches, outputs): (Vec<Fetch>, Vec<Option<Output>>) =
+            prepared?.into_iter().unzip();
+        for (fetch, needs) in fetches.iter_mut().zip(&needs) {
+            fetch.is_passive = failed.has_any(&needs.names);
+        }
+
+        let client = Arc::downgrade(&self.inner);
+        let downloaded = self.download(fetches.clone(), policy).await?;
+        // Reading a whole cache is a burst of work, which may follow a failed check only unseen.
+        let is_unseen = client.strong_count() == 0;
+
+        let mut checks = Vec::new();
+        let all = needs.into_iter().zip(fetches).zip(outputs).zip(downloaded);
+        for (((needs, fetch), output), (unchecked, summary)) in all {
+            let (failed, damage) = (failed.clone(), damage.clone());
+            checks.push(blocking(move || {
+                let mut checked = unchecked.check();
+                if let Err(Error::Server(ServerError::WrongAnswer(_))) = checked {
+                    if policy.lingers() {
+                        failed.add(&needs.names);
+                    }
+                    let verdict =
+                        if is_unseen { needs.cache.verify() } else { damage.check(&needs.cache) };
+                    checked = verdict.and(checked);
+                }
+                Fetched { checked, output, requests: fetch.order.requests, summary }
+            }));
+        }
+        Ok(join_all(checks).await)
+    }
+
+    async fn download(
+        self,
+        fetches: Vec<Fetch>,
+        policy: Policy,
+    ) -> Result<Vec<(Unchecked, Summary)>, Error> {
+        let work = async move { self.download_past_outages(fetches, policy).await };
+        if policy.outlives_caller() {
+            return finished(tokio::spawn(work).await).await;
+        }
+        let mut ends_with_caller = JoinSet::new();
+        ends_with_caller.spawn(work);
+        finished(ends_with_caller.join_next().await.expect("it has a task")).await
+    }
+
+    async fn download_past_outages(
+        &self,
+        fetches: Vec<Fetch>,
+        policy: Policy,
+    ) -> Result<Vec<(Unchecked, Summary)>, Error> {
+        let Inner { route, options, .. } = &*self.inner;
+        let started = Instant::now();
+        loop {
+            let result = route.download(fetches.clone(), options).await;
+            let is_outage = result.as_ref().is_err_and(Error::is_retry_safe);
+            if !(is_outage && policy.waits_out_outages() && started.elapsed() < options.timeout) {
+                return result;
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+}
+
+/// The fetch for each of `needs`, with the unfinished file for its path. It blocks.
+fn prepare(
+    needs: &[Needs],
+    policy: Policy,
+    options: &Options,
+) -> Result<Vec<(Fetch, Option<Output>)>, Error> {
+    let mut orders: Vec<Order> = Vec::new();
+    for Needs { cache, spans, is_expanded, .. } in needs {
+        orders.push(Order::new(cache, spans, Rounding::new(policy, *is_expanded, options))?);
+    }
+    let progress = Progress::new(orders.iter().map(|order| order.bytes).sum(), options);
+    let mut prepared = Vec::new();
+    for (Needs { cache, path, .. }, order) in needs.iter().zip(orders) {
+        let output = match path {
+            Some(path) => Some(Output::create(path, options.overwrite)?),
+            None => None,
+        };
+        let fetch = Fetch::new(cache.clone(), order, policy, output.as_ref(), progress.clone())?;
+        prepared.push((fetch, output));
+    }
+    Ok(prepared)
+}

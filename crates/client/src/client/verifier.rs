@@ -1,0 +1,69 @@
+//! Looking for damage to a client's cache on a timer.
+//!
+//! A look that followed a failed check would be a burst of work for some demands only, and a repair that
+//! followed it would be fetched openly.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use mupir_wire::internal::{blocking, lock};
+use tokio::time::sleep;
+
+use crate::cache::file::Cache;
+use crate::error::{CacheError, Error};
+use crate::rounds::task::Task;
+
+/// A cache is read at this mean rate, and no more often than this.
+const BYTES_PER_SECOND: u64 = 1 << 20;
+const SHORTEST_PERIOD: Duration = Duration::from_secs(10);
+
+/// Verifies a client's cache again and again, until it is dropped.
+pub(crate) struct Verifier {
+    damage: Damage,
+    _task: Task,
+}
+
+/// The path of the cache that the last look found damaged, and how. Clones are the same.
+#[derive(Clone, Default)]
+pub(crate) struct Damage(Arc<Mutex<Option<(PathBuf, &'static str)>>>);
+
+impl Verifier {
+    pub(crate) fn start(cache: Arc<Mutex<Option<Cache>>>) -> Self {
+        let damage = Damage::default();
+        Self { _task: Task::here(run(cache, damage.clone())), damage }
+    }
+
+    pub(crate) fn damage(&self) -> Damage {
+        self.damage.clone()
+    }
+}
+
+impl Damage {
+    /// Fails if `cache` is known to be damaged. It reads nothing.
+    pub(crate) fn check(&self, cache: &Cache) -> Result<(), Error> {
+        match &*lock(&self.0) {
+            Some((path, how)) if *path == cache.path => Err(cache.fault(CacheError::Damaged(how))),
+            _ => Ok(()),
+        }
+    }
+
+    /// The cache has been mended or replaced.
+    pub(crate) fn forget(&self) {
+        *lock(&self.0) = None;
+    }
+}
+
+async fn run(cache: Arc<Mutex<Option<Cache>>>, damage: Damage) {
+    loop {
+        let bytes = lock(&cache).as_ref().map_or(0, Cache::file_bytes);
+        sleep(SHORTEST_PERIOD.max(Duration::from_secs(bytes / BYTES_PER_SECOND))).await;
+        let Some(cache) = lock(&cache).clone().filter(Cache::has_file) else { continue };
+        if let Err(Error::Cache(path, CacheError::Damaged(how))) =
+            blocking(move || cache.verify()).await
+        {
+            tracing::warn!(cache = ?path, how, "the cache is damaged, and the next refresh mends it");
+            *lock(&damage.0) = Some((path, how));
+        }
+    }
+}
