@@ -4,35 +4,14 @@ Usage: PYTHONPATH=docs python .ci/gateway_browser.py GATEWAY_URL FOLDER_FOR_SCRE
 """
 
 import sys
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+from gateway_mocks import Site
 from page_browser import Tab, new_tab
 
 GATEWAY = sys.argv[1]
 SCREENSHOTS = Path(sys.argv[2])
 SEARCH_IS_DONE = "document.querySelector('.search-summary')?.innerText.includes('finished')"
-
-
-class OtherSite(BaseHTTPRequestHandler):
-    """A site on another port, which embeds an image of the gateway and links to a page of it."""
-
-    requests: list[tuple[str, str]] = []
-
-    def do_GET(self) -> None:
-        self.requests.append((self.path, self.headers.get("Referer", "")))
-        self.send_response(200)
-        self.send_header("Content-Type", "text/html")
-        self.end_headers()
-        page = (
-            f'<link rel="icon" href="data:,"><img src="{GATEWAY}/python/_static/py.png">'
-            f'<a href="{GATEWAY}/python/about.html">about</a>'
-        )
-        self.wfile.write(page.encode())
-
-    def log_message(self, format: str, *args: object) -> None:
-        pass
 
 
 def read_the_manual(tab: Tab) -> None:
@@ -91,18 +70,23 @@ def check_requests(tab: Tab) -> None:
 
 
 def keep_sites_apart(tab: Tab) -> None:
-    server = ThreadingHTTPServer(("127.0.0.1", 0), OtherSite)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    other = f"http://127.0.0.1:{server.server_port}"
+    """A page loads the gateway's images alone, and another site loads none of them."""
+    image = f"{GATEWAY}/python/_static/py.png"
+    site = Site(lambda target, headers: (200, {"content-type": "text/html"}, b"<p>other"))
+    other = f"http://127.0.0.1:{site.port}"
+
+    def embed(url: str) -> str:
+        tab.evaluate(
+            "Object.assign(new Image(), {onload: () => window.outcome = 'loaded',"
+            f" onerror: () => window.outcome = 'blocked', src: '{url}'}}), window.outcome = ''"
+        )
+        return str(tab.wait_for("window.outcome"))
+
     tab.open(f"{GATEWAY}/python/about.html")
-    embed = f"<img src='{other}/image' onerror='window.wasBlocked = true'><a id=out href='{other}'>"
-    tab.evaluate(f'document.body.insertAdjacentHTML("beforeend", "{embed}")')
-    tab.wait_for("window.wasBlocked")
-    tab.click("#out")
-    assert OtherSite.requests == [("/", "")], OtherSite.requests
-    assert tab.evaluate("document.images[0].naturalWidth") == 0
-    tab.click("a")
-    assert tab.evaluate("document.title").startswith("About")
+    assert embed(image) == "loaded"
+    assert embed(other) == "blocked" and not site.targets
+    tab.open(other)
+    assert embed(image) == "blocked"
 
 
 def main() -> None:

@@ -106,16 +106,25 @@ class Tab:
         self.evaluate(script.replace(".click()", ".tagName"))
         return self.load("Runtime.evaluate", expression=script, userGesture=True)
 
+    def press(self, selector: str) -> None:
+        """Click with the mouse, and wait for nothing."""
+        box = self.evaluate(
+            f"document.querySelector({json.dumps(selector)}).getBoundingClientRect().toJSON()"
+        )
+        middle = {"x": box["x"] + box["width"] / 2, "y": box["y"] + box["height"] / 2}
+        for event in ["mousePressed", "mouseReleased"]:
+            self.call("Input.dispatchMouseEvent", type=event, button="left", clickCount=1, **middle)
+
     def screenshot(self, path: Path) -> None:
         path.write_bytes(base64.b64decode(self.call("Page.captureScreenshot")["data"]))
 
 
 @contextmanager
-def new_tab() -> Iterator[Tab]:
-    """A tab of a new browser, whose cache is empty."""
+def new_tab(*flags: str) -> Iterator[Tab]:
+    """A tab of a new browser, whose cache is empty. Each of `flags` overrides any of its name."""
     with tempfile.TemporaryDirectory() as profile:
         # Chromium reads commands from descriptor 3, and writes to descriptor 4.
-        command = shlex.join(["chromium", *FLAGS, f"--user-data-dir={profile}"])
+        command = shlex.join(["chromium", *FLAGS, *flags, f"--user-data-dir={profile}"])
         script = f"exec {command} 3<&0 4>&1 </dev/null >/dev/null 2>&1"
         pipe = subprocess.PIPE
         with subprocess.Popen(["sh", "-c", script], stdin=pipe, stdout=pipe) as browser:

@@ -3,13 +3,14 @@
 use std::net::IpAddr;
 
 use hyper::HeaderMap;
-use hyper::header::{HOST, HeaderName, ORIGIN};
+use hyper::header::{HOST, HeaderValue, ORIGIN};
 use hyper::http::request::Parts;
 use hyper::http::uri::Authority;
 
-use crate::response::{Failure, Response, set};
+use crate::response::{Failure, Response};
+use crate::settings::Settings;
 
-/// Every response has these.
+/// A response has each of these, unless it has a stricter value of its own.
 const PROTECTIONS: [(&str, &str); 7] = [
     // A page may run its own scripts, but may load from and submit to the gateway alone.
     (
@@ -28,22 +29,40 @@ const PROTECTIONS: [(&str, &str); 7] = [
     ("cache-control", "private, no-cache"),
 ];
 
-/// Admits a `request` that came in at the address `local`, unless another site made it.
-pub(crate) fn admit(request: &Parts, local: IpAddr, hosts: &[String]) -> Result<(), Failure> {
+/// The values of `Connection-Allowlist`, which covers what a content security policy does not, such
+/// as links, preconnects and WebRTC. A folder's redirect needs the parameter, and stays on this site.
+const GATEWAY_ONLY: &str = "(response-origin);redirects=allow";
+/// Leaving the header out would allow WebRTC, and would leave the old value on a browser's copies.
+const ANY_SITE: &str = "(response-origin \"*://*:*\");redirects=allow";
+
+/// Who made a request.
+pub(crate) enum Sender {
+    /// The reader, or one of the library's pages.
+    Reader,
+    OtherSite,
+}
+
+/// Who made a `request` that came in at the address `local`, unless it is refused outright.
+pub(crate) fn admit(request: &Parts, local: IpAddr, hosts: &[String]) -> Result<Sender, Failure> {
     let in_header = || Authority::try_from(request.headers.get(HOST)?.as_bytes()).ok();
     let authority = request.uri.authority().cloned().or_else(in_header).ok_or(Failure::Host)?;
     if !is_ours(authority.host(), local, hosts) {
         return Err(Failure::Host);
     }
-    if is_cross_site(&request.headers, &authority) && !follows_link(&request.headers) {
-        return Err(Failure::CrossSite);
+    if is_cross_site(&request.headers, &authority) {
+        return Ok(Sender::OtherSite);
     }
-    Ok(())
+    // It would outlive its library, and could answer in place of any page, even the status page.
+    if request.headers.contains_key("service-worker") {
+        return Err(Failure::ServiceWorker);
+    }
+    Ok(Sender::Reader)
 }
 
-pub(crate) fn protect(response: &mut Response) {
-    for (name, value) in PROTECTIONS {
-        set(response, HeaderName::from_static(name), value);
+pub(crate) fn protect(response: &mut Response, settings: &Settings) {
+    let allowlist = if settings.allows_outside_links { ANY_SITE } else { GATEWAY_ONLY };
+    for (name, value) in PROTECTIONS.into_iter().chain([("connection-allowlist", allowlist)]) {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
     }
 }
 
@@ -67,12 +86,4 @@ fn is_cross_site(headers: &HeaderMap, authority: &Authority) -> bool {
         Some(site) => site != "same-origin" && site != "none",
         None => headers.get(ORIGIN).is_some_and(|origin| *origin != format!("http://{authority}")),
     }
-}
-
-/// Whether a whole window is going to the page, rather than a frame or a prefetch.
-fn follows_link(headers: &HeaderMap) -> bool {
-    let has = |name: &str, value: &str| headers.get(name).is_some_and(|found| found == value);
-    has("sec-fetch-mode", "navigate")
-        && has("sec-fetch-dest", "document")
-        && !headers.contains_key("sec-purpose")
 }

@@ -19,6 +19,7 @@
 // Each module depends only on those above it.
 mod settings;
 
+mod disclosure;
 mod path;
 
 mod response;

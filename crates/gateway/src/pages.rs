@@ -1,12 +1,16 @@
-//! The gateway's own pages: listings, and its status.
+//! The gateway's own pages: listings, its status, and the one that other sites get.
 
 use std::sync::Arc;
 
-use futures_util::{StreamExt, stream};
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
 use hyper::StatusCode;
-use hyper::header::CONTENT_TYPE;
+use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use mupir_client::{Cache, Traffic};
+use tokio::sync::Mutex;
+use tokio::task::spawn_blocking;
 
+use crate::disclosure::Disclosure;
 use crate::index::{Child, Index};
 use crate::path;
 use crate::response::{Failure, Response, set, streamed, whole};
@@ -24,10 +28,12 @@ const STYLE: &str = ":root{color-scheme:light dark}\
     th,td{text-align:right;padding:.15em 0}tr>:first-child{text-align:left}";
 /// A listing is written this many rows at a time, so a large folder costs no more memory.
 const ROWS_AT_ONCE: usize = 256;
+/// All listings take turns to hold it, so together they use one core at most.
+static WRITING_ROWS: Mutex<()> = Mutex::const_new(());
 
 /// What the status page shows.
 pub(crate) struct Status<'a> {
-    pub(crate) disclosure: &'a str,
+    pub(crate) disclosure: &'a Disclosure,
     pub(crate) is_halted: bool,
     pub(crate) current: Current,
     pub(crate) cache: Cache,
@@ -42,9 +48,41 @@ pub(crate) fn listing(index: Arc<Index>, prefix: String) -> Response {
     }
     let end = format!("</table><p><a href=\"/?{STATUS_QUERY}\">What the databases can see</a>\n");
     let texts = std::iter::once(start).chain(index.children(prefix).map(row)).chain([end]);
-    let parts = stream::iter(texts).chunks(ROWS_AT_ONCE).map(|texts| Ok(texts.concat().into()));
-    let mut response = streamed(StatusCode::OK, parts);
+    let mut response = streamed(StatusCode::OK, write_in_turns(texts).map(Ok));
     set(&mut response, CONTENT_TYPE, HTML);
+    response
+}
+
+/// Makes `texts` off the async threads, a part at a time. A reader that stands still holds no turn.
+fn write_in_turns(
+    texts: impl Iterator<Item = String> + Send + 'static,
+) -> impl Stream<Item = Bytes> {
+    stream::unfold(texts, |mut texts| async move {
+        let turn = WRITING_ROWS.lock().await;
+        let writing = spawn_blocking(move || {
+            let part: String = texts.by_ref().take(ROWS_AT_ONCE).collect();
+            drop(turn);
+            (part, texts)
+        });
+        let (part, texts) = writing.await.ok()?;
+        if part.is_empty() { None } else { Some((part.into(), texts)) }
+    })
+}
+
+/// The answer to whatever another site asks, which so learns nothing and starts no round. The empty
+/// link leads to the page's own address, in a request that comes from this site. It has no id, by
+/// which a fragment could focus it for a key that is held down.
+pub(crate) fn for_other_sites() -> Response {
+    let page = head("Another site sent you here")
+        + "<p>This is a mupir gateway, and it has looked nothing up. The site that sent you could \
+           use this visit to test what you have read, so go on only if you meant to open the \
+           address above.\n<p><a href=\"\">Open this address</a>\n<script>\n"
+        + include_str!("onward.js")
+        + "</script>\n";
+    let mut response = whole(StatusCode::FORBIDDEN, HTML, page);
+    let policy = "default-src 'unsafe-inline' data:; frame-ancestors 'none'";
+    set(&mut response, CONTENT_SECURITY_POLICY, policy);
+    set(&mut response, CACHE_CONTROL, "no-store");
     response
 }
 
@@ -55,7 +93,8 @@ impl Status<'_> {
         if self.is_halted {
             page += &format!("<p><strong>Halted:</strong> {}.\n", Failure::Halted);
         }
-        page += &format!("<h2>What the databases can see</h2><p>{}\n", self.disclosure);
+        page += &section("What the databases can see", &self.disclosure.servers);
+        page += &section("What other sites can learn", &self.disclosure.sites);
         page += &format!(
             "<h2>Library</h2><p>It has <a href=\"/\">{} files</a>. Its id is <code>{}</code>.\n",
             index.file_count(),
@@ -76,6 +115,14 @@ impl Status<'_> {
         }
         whole(StatusCode::OK, HTML, page + "</table>\n")
     }
+}
+
+fn section(heading: &str, paragraphs: &[String]) -> String {
+    let mut section = format!("<h2>{heading}</h2>");
+    for paragraph in paragraphs {
+        section += &format!("<p>{}\n", html_escape::encode_text(paragraph));
+    }
+    section
 }
 
 fn describe(cache: &Cache) -> String {
@@ -111,4 +158,34 @@ fn escape(text: &str) -> String {
         if is_unseen(c) { seen.extend(c.escape_default()) } else { seen.push(c) }
     }
     html_escape::encode_quoted_attribute(&seen).into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use futures_util::future::join_all;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn listings_are_written_one_at_a_time_and_off_the_async_thread() {
+        let async_thread = thread::current().id();
+        let writing = Arc::new(Mutex::new(()));
+        let listings = (0..32).map(|_| {
+            let writing = writing.clone();
+            let rows = (0..2 * ROWS_AT_ONCE + 1).map(move |row| {
+                assert_ne!(thread::current().id(), async_thread);
+                let _alone = writing.try_lock().expect("two listings are written at once");
+                if row % ROWS_AT_ONCE == 0 {
+                    thread::sleep(std::time::Duration::from_millis(1));
+                }
+                "x".to_owned()
+            });
+            write_in_turns(rows).map(|part| part.len()).collect::<Vec<usize>>()
+        });
+        for lengths in join_all(listings).await {
+            assert_eq!(lengths, [ROWS_AT_ONCE, ROWS_AT_ONCE, 1]);
+        }
+    }
 }

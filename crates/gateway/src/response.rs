@@ -20,8 +20,8 @@ pub(crate) type Response =
 pub(crate) enum Failure {
     #[error("this gateway does not answer to that host name; use localhost, or pass --allow-host")]
     Host,
-    #[error("other sites may link to this gateway, but may not load from it")]
-    CrossSite,
+    #[error("a library's pages may not install a service worker")]
+    ServiceWorker,
     #[error("a library can only be read; use GET or HEAD")]
     Method,
     #[error("the library has no file or folder of that name")]
@@ -45,6 +45,11 @@ impl Failure {
         match self {
             Self::Method => set(&mut response, ALLOW, "GET, HEAD"),
             Self::Range(length) => set(&mut response, CONTENT_RANGE, format!("bytes */{length}")),
+            // A browser that has a worker looks for its update here, and this makes it drop the
+            // worker. It keeps its copies of files.
+            Self::ServiceWorker => {
+                set(&mut response, HeaderName::from_static("clear-site-data"), "\"storage\"");
+            }
             _ => {}
         }
         response
@@ -53,7 +58,7 @@ impl Failure {
     fn status(&self) -> StatusCode {
         match self {
             Self::Host => StatusCode::MISDIRECTED_REQUEST,
-            Self::CrossSite => StatusCode::FORBIDDEN,
+            Self::ServiceWorker => StatusCode::FORBIDDEN,
             Self::Method => StatusCode::METHOD_NOT_ALLOWED,
             Self::NotFound => StatusCode::NOT_FOUND,
             Self::Changed => StatusCode::PRECONDITION_FAILED,

@@ -15,6 +15,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use crate::disclosure::{self, Disclosure};
 use crate::reader::Reader;
 use crate::service::Service;
 use crate::settings::Settings;
@@ -32,6 +33,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Serves the library of a [`Client`] over HTTP, and follows its updates.
 pub struct Gateway {
     service: Arc<Service>,
+    disclosure: String,
 }
 
 impl Gateway {
@@ -44,21 +46,25 @@ impl Gateway {
         let pace = client.pace().await?;
         let is_steady = matches!(pace, Pace::Steady(_));
         let index = updates::index(&client).await?;
+        if let Some(warning) = disclosure::unchecked_hosts(&settings) {
+            tracing::warn!("{warning}");
+        }
         let service = Service {
             client,
             is_steady,
-            disclosure: settings.disclosure(pace),
+            disclosure: Disclosure::new(&settings, pace),
             settings,
             current: watch::Sender::new(Current { index, failure: None }),
             slots: Slots::new().into(),
             reader: Reader::new(is_steady),
         };
-        Ok(Self { service: service.into() })
+        Ok(Self { disclosure: service.disclosure.text(), service: service.into() })
     }
 
-    /// What the databases and any coordinator can see, in plain words.
+    /// What the databases, any coordinator and other sites can learn, in the plain words of the
+    /// status page. Each line is a paragraph, and the first sums up what the servers see.
     pub fn disclosure(&self) -> &str {
-        &self.service.disclosure
+        &self.disclosure
     }
 
     /// Serves until the future is dropped. It has no TLS and no passwords, so `listener` belongs on

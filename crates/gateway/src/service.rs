@@ -11,13 +11,15 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use crate::conditions::{self, Wanted};
+use crate::disclosure::Disclosure;
+use crate::guard::{self, Sender};
 use crate::pages::{self, STATUS_QUERY, Status};
+use crate::path;
 use crate::reader::Reader;
 use crate::response::{Failure, PLAIN_TEXT, Response, empty, set, streamed, whole};
 use crate::settings::Settings;
 use crate::slots::Slots;
 use crate::updates::Current;
-use crate::{guard, path};
 
 /// A folder that has this file shows it in place of a listing.
 const FOLDER_PAGE: &str = "index.html";
@@ -27,7 +29,7 @@ pub(crate) struct Service {
     pub(crate) client: Client,
     pub(crate) settings: Settings,
     pub(crate) is_steady: bool,
-    pub(crate) disclosure: String,
+    pub(crate) disclosure: Disclosure,
     pub(crate) current: watch::Sender<Current>,
     pub(crate) slots: Arc<Slots>,
     pub(crate) reader: Reader,
@@ -37,11 +39,12 @@ impl Service {
     /// Answers a `request` that came in at the address `local`.
     pub(crate) async fn respond(&self, request: &Request, local: IpAddr) -> Response {
         let result = match guard::admit(request, local, &self.settings.hosts) {
-            Ok(()) => self.route_past_updates(request).await,
+            Ok(Sender::Reader) => self.route_past_updates(request).await,
+            Ok(Sender::OtherSite) => Ok(pages::for_other_sites()),
             Err(failure) => Err(failure),
         };
         let mut response = result.unwrap_or_else(|failure| failure.response());
-        guard::protect(&mut response);
+        guard::protect(&mut response, &self.settings);
         response
     }
 

@@ -67,9 +67,14 @@ pub(crate) struct Args {
     /// Serve no library but that with this id, which `mupir pack` prints
     #[arg(long, value_name = "ID", value_parser = library_id)]
     expect_library: Option<String>,
-    /// Answer to this host name too, beside localhost and its own addresses; it may repeat
+    /// Answer to this host name too, beside localhost and its own addresses; it may repeat. Over
+    /// plain HTTP, other sites can test what was read under any name that does not end in .localhost
     #[arg(long = "allow-host", value_name = "NAME", value_delimiter = ',', value_parser = host)]
     hosts: Vec<String>,
+    /// Let pages lead to other sites; a page can then tell any site that it is being read, with no
+    /// click
+    #[arg(long)]
+    outside_links: bool,
     #[arg(long, help = NO_BROADCAST_HELP)]
     no_broadcast: bool,
     #[command(flatten)]
@@ -94,7 +99,8 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     reload_tls(signals.hangups, None, dialer);
     let address = listener.local_addr()?;
     tracing::info!(
-        "the library is at http://{address}/, and the status at http://{address}/?status"
+        "the library is at http://{address}/, and http://{address}/?status says what else others \
+         can learn"
     );
     // A server goes on whether or not anyone reads this.
     let _ = show::print(format!("listening on {address}"));
@@ -128,11 +134,13 @@ impl Args {
         settings.timeout = self.dial.timeout;
         settings.hosts = self.hosts.clone();
         settings.has_coordinator = self.coordinator.is_some();
+        settings.allows_outside_links = self.outside_links;
         let pace = client.pace().await?;
         let gateway = Gateway::new(client, settings).await?;
+        let summary = gateway.disclosure().lines().next().unwrap_or_default();
         match pace {
-            Pace::Steady(_) => tracing::info!("{}", gateway.disclosure()),
-            _ => tracing::warn!("{}", gateway.disclosure()),
+            Pace::Steady(_) => tracing::info!("{summary}"),
+            _ => tracing::warn!("{summary}"),
         }
         Ok(gateway)
     }

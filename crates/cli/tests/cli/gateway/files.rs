@@ -1,4 +1,4 @@
-//! What a reader gets: files, ranges, folders and odd names, and what other sites do not.
+//! What a reader gets: files, ranges, folders and odd names.
 
 use super::http::{Gateway, STEADY, library};
 use crate::support::spy::Spy;
@@ -113,37 +113,6 @@ fn odd_names_work_and_stay_text_and_out_of_the_log() {
     assert_eq!(follow("secret%20100%2541%23%3f+&amp;.txt"), names[2]);
     assert_eq!(gateway.get("/secret").status, 404);
     assert!(!gateway.process.log().contains("secret"));
-}
-
-#[test]
-fn other_sites_may_only_link_to_it() {
-    let lab = library(&[("page.html", b"<p>")]);
-    let databases = lab.databases::<2>();
-    let flags = format!("{} --on-demand --allow-host docs.test", dbs(&databases));
-    let gateway = Gateway::start(&lab, &flags);
-    let link =
-        ["Sec-Fetch-Site: cross-site", "Sec-Fetch-Mode: navigate", "Sec-Fetch-Dest: document"];
-    let cases: [(&[&str], u16); 12] = [
-        (&["Host: LOCALHOST:1"], 200),
-        (&["Host: [::1]"], 200),
-        (&["Host: docs.test:8080"], 200),
-        (&["Host: localhost.other.test"], 421),
-        (&["Host: 0.0.0.0"], 421),
-        (&["Sec-Fetch-Site: same-origin"], 200),
-        (&link, 200),
-        (&[link[0], link[1], "Sec-Fetch-Dest: iframe"], 403),
-        (&[link[0], link[1], link[2], "Sec-Purpose: prefetch"], 403),
-        (&[link[0], "Sec-Fetch-Mode: no-cors", "Sec-Fetch-Dest: image"], 403),
-        (&["Sec-Fetch-Site: same-site"], 403),
-        (&["Origin: http://other.test"], 403),
-    ];
-    for (headers, status) in cases {
-        let reply = gateway.ask("GET", "/page.html", headers);
-        assert_eq!(reply.status, status, "{headers:?}");
-        assert!(reply.header("content-security-policy").starts_with("default-src 'self' "));
-        assert_eq!(reply.header("referrer-policy"), "no-referrer");
-        assert_eq!(reply.header("x-dns-prefetch-control"), "off");
-    }
 }
 
 /// Where the rows of a listing lead.

@@ -4,4 +4,5 @@ mod faults;
 mod files;
 pub(crate) mod http;
 mod load;
+mod sites;
 mod starting;
