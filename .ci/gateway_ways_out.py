@@ -28,6 +28,9 @@ PAGES = {
     "preconnect": '<link rel="preconnect" href="https://HOST">',
     "dns-prefetch": '<link rel="dns-prefetch" href="https://HOST">',
     "iframe": '<iframe src="https://HOST/"></iframe>',
+    "srcdoc": '<iframe srcdoc="<link rel=preconnect href=https://HOST>"></iframe>',
+    "blob": "<script>location = URL.createObjectURL(new Blob("
+    '["<link rel=preconnect href=https://HOST>"], {type: "text/html"}))</script>',
     "refresh": '<meta http-equiv="refresh" content="0; url=http://HOST/">',
     "speculation": '<script type="speculationrules">{"prefetch": [{"urls": ["https://HOST/"]}]}'
     "</script>",

@@ -97,19 +97,19 @@ fn lingering(time: Duration) -> String {
 }
 
 fn ways_out(allows_outside_links: bool) -> String {
-    let routes = "by a link, a refresh, a script's navigation, a preconnect, a DNS prefetch or \
-                  speculation rules, and by the connection that is opened for a frame or a form";
+    let ways = "a page can tell any site that it is being read. It needs no click or script for a \
+                refresh, a preconnect, a DNS prefetch, speculation rules or the connection for a \
+                frame. It can also use links, forms and a script's navigation, and turn the \
+                referrer back on";
     if allows_outside_links {
         return format!(
-            "Under --outside-links, a page can tell any site that it is being read, with no click \
-             and no script: {routes}. It can turn the referrer back on. In a browser that ignores \
+            "Under --outside-links, {ways}. In a browser that ignores the header \
              Connection-Allowlist, its scripts can use WebRTC too."
         );
     }
     format!(
         "In a browser that obeys the header Connection-Allowlist, as Chromium 156 does, a page \
-         reaches only this gateway. In any other, a page can tell any site that it is being read, \
-         with no click and no script: {routes}. There it can turn the referrer back on, and its \
-         scripts can use WebRTC. Give such a browser a profile that reaches only loopback."
+         reaches only this gateway. In any other, {ways}, and its scripts can use WebRTC. Give such \
+         a browser a profile that reaches only loopback."
     )
 }
