@@ -301,7 +301,7 @@ impl ServerError {
         match self {
             Self::Link { .. } => match self.link() {
                 Some(cause) if cause.is_transient() => ErrorKind::Outage,
-                Some(LinkError::Protocol(_)) => ErrorKind::FailedCheck,
+                Some(LinkError::Protocol(_) | LinkError::Contradicted) => ErrorKind::FailedCheck,
                 Some(LinkError::Refused(status)) if status.code() == tonic::Code::DataLoss => {
                     ErrorKind::FailedCheck
                 }

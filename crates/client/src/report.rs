@@ -45,13 +45,15 @@ pub struct Report {
     pub faults: Vec<Fault>,
 }
 
-/// A database that was silent or wrong in a round. Whether it is noticed depends on no demand.
+/// A database that was silent or seemed wrong in a round. Whether it is noticed depends on no demand.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Fault {
     /// Where the database is.
     pub address: String,
-    /// Whether it sent something wrong. If not, it was down, was too slow or refused.
+    /// Whether it seems to have sent something wrong. If not, it was down, was too slow or refused.
+    ///
+    /// This is no proof: more liars than the spare databases make up for can get an honest one named.
     pub lied: bool,
     /// What happened, in words. They may come from a server.
     pub reason: String,
@@ -113,7 +115,7 @@ impl Fault {
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let verb = if self.lied { "lied" } else { "gave no answer" };
+        let verb = if self.lied { "seems to have lied" } else { "gave no answer" };
         write!(f, "database {} {verb}, and the round did without it: {}", self.address, self.reason)
     }
 }

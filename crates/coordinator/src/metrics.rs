@@ -74,7 +74,7 @@ impl fmt::Debug for Broadcasts {
 
 impl Collector for Faults {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let help = "Rounds that did without a database, since it was silent or lied.";
+        let help = "Rounds that did without a database, since it was silent or seemed to lie.";
         let mut family =
             encoder.encode_descriptor("database_faults", help, None, MetricType::Counter)?;
         for (address, standing) in self.0.standings() {

@@ -74,6 +74,10 @@ pub enum LinkError {
     #[error("it broke the protocol, with {0}; check that it is the right mupir server")]
     Protocol(&'static str),
     #[error(
+        "the others contradict its answer; it may be honest, if more of them lied than the spare ones make up for"
+    )]
+    Contradicted,
+    #[error(
         "it is too old for {purpose}, since it runs mupir {release}; ask its operator to upgrade"
     )]
     TooOld { purpose: &'static str, release: String },

@@ -95,6 +95,47 @@ fn past_the_bound_every_demand_fails_alike_and_no_file_is_written() {
     }
 }
 
+/// The first two flip the same bit. The answers then differ only at the fifth from those of another
+/// polynomial, which is the true one plus (x + 2)(x + 3).
+#[test]
+fn two_liars_can_pass_for_one_and_get_an_honest_database_named_but_cause_no_wrong_file() {
+    let lab = Lab::sample(16, 14_400);
+    let servers = lab.databases::<5>();
+    let plan = "--memory 25% --collude 2 --spare 2";
+    lab.prefetch(&dbs(&servers), 4, plan);
+    let liars = [0, 1].map(|index| Spy::on(&servers[index]));
+    let databases = format!("{} {}", dbs(&liars), dbs(&servers[2..]));
+    let site = lab.server(&format!("coordinate {databases} --users 4 {plan} --window 0"));
+    for liar in &liars {
+        liar.state().fault = Some((0, Fault::Flip));
+    }
+
+    let honest = servers[4].to_string();
+    for via in [databases, format!("--coordinator {site}")] {
+        let mut failures = 0;
+        for user in 1..=4 {
+            let outcome = lab.run(&format!("get file-3.bin {via} --cache c{user} -o got --json"));
+            if !outcome.status.success() {
+                outcome.fails(1, &["wrong answer", "Nothing was retried"]);
+                lab.assert_no("got");
+                failures += 1;
+                continue;
+            }
+            lab.assert_is("got", "file-3.bin");
+            std::fs::remove_file(lab.path("got")).unwrap();
+            assert_eq!(faults(&outcome.json()), [(honest.clone(), true)]);
+            let warning = &outcome.stderr;
+            assert!(
+                warning.contains(&format!("database {honest} seems to have lied"))
+                    && warning.contains("it may be honest"),
+                "{warning}"
+            );
+        }
+        // The spoiled sum serves two of the users.
+        assert_eq!(failures, 2, "{via}");
+    }
+}
+
 #[test]
 fn quick_liars_cannot_cut_off_the_databases_that_would_expose_them() {
     let lab = library();

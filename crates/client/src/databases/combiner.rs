@@ -143,9 +143,7 @@ impl Combiner {
             blocking(combine).await.ok_or(ServerError::Disagreement)?;
         for liar in liars {
             let Input { server, fault, .. } = &mut self.inputs[liar];
-            *fault = Some(
-                server.fault(LinkError::Protocol("an answer that the other databases contradict")),
-            );
+            *fault = Some(server.fault(LinkError::Contradicted));
         }
         Ok(symbols.into_iter().map(|symbol| Some(symbol.into())).collect())
     }

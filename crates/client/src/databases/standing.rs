@@ -15,7 +15,7 @@ pub struct Standing {
     pub(crate) is_down: AtomicBool,
     /// Rounds in which it was down or too slow.
     pub silences: AtomicU64,
-    /// Rounds in which it sent something wrong.
+    /// Rounds in which it seemed to send something wrong.
     pub lies: AtomicU64,
     /// Whether it lied, if the last round did without it.
     last_fault: Mutex<Option<bool>>,

@@ -11,7 +11,7 @@ pub struct Combined {
     /// For each symbol of a block, what coded caching without privacy would send. Each is laid out as a
     /// database's answer is.
     pub symbols: Vec<Vec<u8>>,
-    /// The databases whose answers were wrong.
+    /// The fewest databases without which the answers agree.
     pub liars: Vec<usize>,
 }
 
@@ -25,7 +25,7 @@ impl Threshold {
     /// Combines the `answers` that have come, which has a place for each database.
     ///
     /// With e wrong answers and s more answers than are needed, it finds the wrong ones if 2e ≤ s, and
-    /// gives `None` at the least if e ≤ s.
+    /// gives `None` if 2e = s + 1. More can pass for fewer, and then the symbols and the liars are wrong.
     pub fn combine(&self, answers: &[Option<&[u8]>], packet_bytes: usize) -> Option<Combined> {
         let bits = self.field().bits() as usize;
         let mut trusted: Vec<Sorted> = Vec::new();

@@ -93,7 +93,7 @@ fn every_fleet_decodes_on_any_array_and_with_lanes() {
 }
 
 #[test]
-fn liars_are_named_within_the_bound_and_noticed_up_to_the_spare() {
+fn liars_are_named_within_the_bound_and_refused_just_past_it() {
     let mut rng = StdRng::seed_from_u64(31);
     for fleet @ [databases, collude, spare] in fleets(8) {
         let code = Threshold::new(databases, Trust { collude, spare }).unwrap();
@@ -132,7 +132,10 @@ fn liars_are_named_within_the_bound_and_noticed_up_to_the_spare() {
                         "{fleet:?} {silent} {lying}"
                     );
                 }
-                Some(combined) => assert!(!combined.liars.is_empty(), "{fleet:?} {silent} {lying}"),
+                Some(combined) => assert!(
+                    silent + 2 * lying > spare + 1 && !combined.liars.is_empty(),
+                    "{fleet:?} {silent} {lying}"
+                ),
                 None => assert!(silent + 2 * lying > spare, "{fleet:?} {silent} {lying}"),
             }
         }
