@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use mupir_core::LibraryId;
 use mupir_core::internal::{
-    Array, ClassId, ClassSize, Demand, Equation, Family, Field, Grid, Lanes, Layout, Listed, Query,
+    Array, ClassId, ClassSize, Equation, Family, Field, Grid, Lanes, Layout, Listed, Query,
     QueryError, Recipe, Roster, RowRun, Rows, Segment, Shape, Shard, Subsets, Term,
 };
 use mupir_core::limits::{self, within};
@@ -142,20 +142,6 @@ impl pb::AnswerRequest {
     /// How many queries it has.
     pub fn count(&self) -> usize {
         self.query.iter().chain(&self.next).count()
-    }
-}
-
-impl pb::Want {
-    /// All that a coordinator is told of `demands`. Of a sealed one, that is only its selectors.
-    pub fn new(demands: &[Demand]) -> Self {
-        let mut want = Self::default();
-        for demand in demands {
-            match &demand.sealed {
-                Some(selectors) => want.selectors.push(selectors.bytes().clone()),
-                None => want.messages.push(demand.message),
-            }
-        }
-        want
     }
 }
 

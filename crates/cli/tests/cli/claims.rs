@@ -1,9 +1,13 @@
-//! Sentences of `docs/threat-model.md` beside its six rules, with those that say what does show.
+//! Sentences of `docs/threat-model.md` beside its seven rules, with those that say what does show.
 
 use futures_util::stream;
+use mupir_client::Cache;
+use mupir_client::internal::Call;
+use mupir_core::internal::{Bitmap, Run};
 use mupir_wire::internal::REVISION;
 use mupir_wire::pb::coordinator_client::CoordinatorClient;
 use mupir_wire::pb::{self, round_event::Event, user_event};
+use prost::Message;
 
 use crate::support::proxy::Proxy;
 use crate::support::spy::{RUNTIME, Spy, channel};
@@ -104,15 +108,59 @@ fn a_name_never_leaves_its_user_and_two_files_of_a_message_make_the_same_call() 
         lab.run(&format!("get {name} --coordinator {proxy} --cache c")).ok();
         let [_, sent] = proxy.recordings();
         assert!(contains(&sent, id.as_bytes()) && !contains(&sent, b"secret"));
-        // Each client has a random number, after the five bytes that start a gRPC message.
-        let event = <mupir_wire::pb::UserEvent as prost::Message>::decode(&messages_in(&sent)[5..])
-            .unwrap();
-        let Some(mupir_wire::pb::user_event::Event::Wants(wants)) = event.event else {
-            panic!("no wants")
-        };
-        mupir_wire::pb::Wants { client: 0, ..wants }
+        wants_in(&sent)
     });
     assert!(!one.classes.is_empty() && one == two);
+}
+
+#[test]
+fn the_joint_audit_encodes_a_call_as_a_real_client_does() {
+    let files = [("a", SIZE), ("b", SIZE), ("c", 2 * SIZE), ("d", 8 * SIZE)];
+    let lab = Lab::with(&files);
+    lab.run(&format!("pack lib -o lib.pack --message-size {SIZE} --force")).ok();
+    let databases = lab.databases::<2>();
+    for scheme in ["compact", "sealed"] {
+        let settings = format!("--users 2 --memory 50% --scheme {scheme} --window 0");
+        let coordinator = lab.server(&format!("coordinate {} {settings}", dbs(&databases)));
+        lab.run(&format!("prefetch --coordinator {coordinator} --user 2 --cache {scheme}")).ok();
+        let proxy = Proxy::to(&coordinator);
+        lab.run(&format!("get c --coordinator {proxy} --cache {scheme} --force")).ok();
+        let real = wants_in(&proxy.recordings()[1]);
+
+        let cache = Cache::open(lab.path(scheme)).unwrap();
+        let manifest = cache.manifest();
+        let pieces = manifest.pieces(&manifest.find("c").unwrap().unwrap());
+        let messages = cache.plan().site().messages();
+        let run = Run::around(pieces.clone(), manifest.width_for(pieces.len() as u32), messages);
+        let mut runs = vec![run];
+        let mut sealed = Vec::new();
+        if scheme == "sealed" {
+            runs =
+                (run.first..run.first + run.width).map(|first| Run { first, width: 1 }).collect();
+            for bytes in &real.classes[0].selectors {
+                sealed.push(Bitmap::from_bytes(bytes.clone(), messages).unwrap());
+            }
+        }
+        let audited = Call::wants_for(cache.plan(), 1, &runs, sealed);
+        assert_eq!(pb::Wants { library_id: real.library_id.clone(), ..audited }, real);
+    }
+}
+
+/// The call that a client `sent`, without the client's random number.
+fn wants_in(sent: &[u8]) -> pb::Wants {
+    let messages = messages_in(sent);
+    let mut rest = &messages[..];
+    // A gRPC message starts with a flag and its length.
+    while let Some(([_, length @ ..], after)) = rest.split_first_chunk::<5>() {
+        let (message, after) = after.split_at(u32::from_be_bytes(*length) as usize);
+        if let Ok(pb::UserEvent { event: Some(user_event::Event::Wants(wants)) }) =
+            pb::UserEvent::decode(message)
+        {
+            return pb::Wants { client: 0, ..wants };
+        }
+        rest = after;
+    }
+    panic!("no wants")
 }
 
 /// The contents of the DATA frames that an HTTP/2 client sent on one connection.

@@ -91,6 +91,28 @@ impl Call {
         Demand { message: self.runs.piece(piece).message, sealed: self.sealed.get(piece).cloned() }
     }
 
+    /// What [`Self::to_wants`] gives if `user` asks for `runs` of a library that is only studied. Under a
+    /// sealed plan, each run is one message, and has its selectors in `sealed`.
+    pub fn wants_for(plan: &Plan, user: u32, runs: &[Run], sealed: Vec<Bitmap>) -> pb::Wants {
+        let ClassId { library, index } = ClassId::NONE;
+        let mut all = Runs::default();
+        for &run in runs {
+            all.push(index, run);
+        }
+        let call = Self {
+            user,
+            client: 0,
+            library,
+            plans: [(index, plan.clone())].into(),
+            runs: all.into(),
+            sealed: sealed.into(),
+            takes_turns: true,
+            is_steady: false,
+            is_passive: false,
+        };
+        call.to_wants(true)
+    }
+
     /// All that a coordinator is told. Of a sealed request, that is only its selectors.
     pub(crate) fn to_wants(&self, listens: bool) -> pb::Wants {
         let of_class = |runs: &[(u32, Run, usize)]| {

@@ -4,93 +4,127 @@ use std::collections::HashMap;
 
 use mupir_core::internal::Schedule;
 
+use crate::audit::comparison::Comparison;
 use crate::audit::finding::{Finding, Method};
-use crate::audit::trial::Trial;
 use crate::progress::Progress;
 
 /// A few seconds of work.
 const BUDGET: u64 = 1 << 29;
 
-/// How often each view comes up at one database.
-type Counts = HashMap<Vec<u8>, u64>;
+/// How often each view comes up for one party.
+type ViewCounts = HashMap<Vec<u8>, u64>;
 
 /// `None` if there is too much to enumerate.
-pub(super) fn audit(trial: &Trial, progress: Progress<'_>) -> Option<Finding> {
-    let messages = trial.site.messages();
-    let mut demands = vec![0; trial.requests() as usize];
-    let demand_vectors = u64::from(messages).checked_pow(trial.requests())?;
-    let ranges = choices(trial, &trial.schedule, &demands);
-    let draws = ranges.iter().try_fold(1, |draws: u64, &below| draws.checked_mul(below.into()))?;
-    let rounds = demand_vectors.checked_add(trial.stand_ins.len() as u64)?.checked_mul(draws)?;
-    rounds.checked_mul(trial.round_cost()).filter(|&work| work <= BUDGET)?;
+pub(super) fn audit(comparison: &Comparison, progress: Progress<'_>) -> Option<Finding> {
+    let Comparison { schedule, stand_ins, .. } = comparison;
+    let mut demands = vec![0; comparison.requests() as usize];
+    let demand_vectors = u64::from(comparison.messages()).checked_pow(comparison.requests())?;
+    let ranges = choices(comparison, schedule, &demands);
+    let mut draws: u64 = 1;
+    for &range in &ranges {
+        draws = draws.checked_mul(range.into())?;
+    }
+    let rounds = demand_vectors.checked_add(stand_ins.len() as u64)?.checked_mul(draws)?;
+    if rounds.checked_mul(comparison.round_cost())? > BUDGET {
+        return None;
+    }
 
-    let first = counts(trial, &trial.schedule, &demands, &ranges);
-    let mut distances = vec![0.0; first.len()];
-    let mut compare = |schedule: &Schedule, demands: &[u32]| {
-        // A round that makes other choices has other queries.
-        let alike = choices(trial, schedule, demands) == ranges;
-        let other = alike.then(|| counts(trial, schedule, demands, &ranges));
-        for (database, distance) in distances.iter_mut().enumerate() {
-            let apart =
-                other.as_ref().map_or(draws, |other| excess(&other[database], &first[database]));
-            *distance = f64::max(*distance, apart as f64 / draws as f64);
-        }
-    };
+    let first = counts(comparison, schedule, &demands, &ranges);
+    let mut distances = Distances { largest: vec![0.0; first.len()], first, ranges, draws };
+    let messages = vec![comparison.messages(); demands.len()];
     for done in 1..demand_vectors {
         progress(done, demand_vectors);
-        advance(&mut demands, |_| messages);
-        compare(&trial.schedule, &demands);
+        advance(&mut demands, &messages);
+        distances.add(comparison, schedule, &demands);
     }
-    trial.stand_ins.iter().for_each(|(schedule, demands)| compare(schedule, demands));
+    for (schedule, demands) in stand_ins {
+        distances.add(comparison, schedule, demands);
+    }
     Some(Finding {
         method: Method::Exact,
-        joint: trial.joint,
-        databases: trial.parties(),
+        joint: comparison.is_joint(),
+        databases: comparison.parties(),
         demand_vectors,
         draws,
-        distances,
+        distances: distances.largest,
         threshold: 0.0,
     })
 }
 
+/// How far the views of other rounds are from those of the first.
+struct Distances {
+    /// For each party.
+    first: Vec<ViewCounts>,
+    /// The choices of the first round, and how many draws they make.
+    ranges: Vec<u32>,
+    draws: u64,
+    /// For each party.
+    largest: Vec<f64>,
+}
+
+impl Distances {
+    fn add(&mut self, comparison: &Comparison, schedule: &Schedule, demands: &[u32]) {
+        // A round that makes other choices has other queries.
+        if choices(comparison, schedule, demands) != self.ranges {
+            self.largest.fill(1.0);
+            return;
+        }
+        let other = counts(comparison, schedule, demands, &self.ranges);
+        for (party, largest) in self.largest.iter_mut().enumerate() {
+            let apart = excess(&other[party], &self.first[party]);
+            *largest = largest.max(apart as f64 / self.draws as f64);
+        }
+    }
+}
+
 /// The number of outcomes of each choice in a draw.
-fn choices(trial: &Trial, schedule: &Schedule, demands: &[u32]) -> Vec<u32> {
+fn choices(comparison: &Comparison, schedule: &Schedule, demands: &[u32]) -> Vec<u32> {
     let mut ranges = Vec::new();
-    trial.views_of_choices(schedule, demands, |below| {
+    comparison.views_of_choices(schedule, demands, |below| {
         ranges.push(below);
         0
     });
     ranges
 }
 
-/// For each database.
-fn counts(trial: &Trial, schedule: &Schedule, demands: &[u32], ranges: &[u32]) -> Vec<Counts> {
-    let mut counts = vec![Counts::new(); trial.view_count()];
+/// For each party.
+fn counts(
+    comparison: &Comparison,
+    schedule: &Schedule,
+    demands: &[u32],
+    ranges: &[u32],
+) -> Vec<ViewCounts> {
+    let mut counts = vec![ViewCounts::new(); comparison.parties().len()];
     let mut choices = vec![0; ranges.len()];
     loop {
-        let mut next = choices.iter().zip(ranges);
-        // Every draw makes the same kinds of choice, so all draws are equally likely.
-        let views = trial.views_of_choices(schedule, demands, |below| {
-            *next.next().filter(|(_, range)| **range == below).expect("draws have one shape").0
+        let mut made = 0;
+        let views = comparison.views_of_choices(schedule, demands, |below| {
+            // Every draw makes the same kinds of choice, so all draws are equally likely.
+            assert_eq!(ranges.get(made), Some(&below), "draws have one shape");
+            made += 1;
+            choices[made - 1]
         });
         for (counts, view) in counts.iter_mut().zip(views) {
             *counts.entry(view).or_default() += 1;
         }
-        if !advance(&mut choices, |index| ranges[index]) {
+        if !advance(&mut choices, ranges) {
             return counts;
         }
     }
 }
 
 /// How many of the draws in `these` have no match in `those`.
-fn excess(these: &Counts, those: &Counts) -> u64 {
+fn excess(these: &ViewCounts, those: &ViewCounts) -> u64 {
     these.iter().map(|(view, count)| count.saturating_sub(*those.get(view).unwrap_or(&0))).sum()
 }
 
-/// Steps an odometer, and says whether it has yet to come round.
-fn advance(digits: &mut [u32], base: impl Fn(usize) -> u32) -> bool {
-    digits.iter_mut().enumerate().any(|(index, digit)| {
-        *digit = (*digit + 1) % base(index);
-        *digit != 0
-    })
+/// Counts `digits` up by one, each in its own base. It gives false once all are back at 0.
+fn advance(digits: &mut [u32], bases: &[u32]) -> bool {
+    for (digit, base) in digits.iter_mut().zip(bases) {
+        *digit = (*digit + 1) % base;
+        if *digit != 0 {
+            return true;
+        }
+    }
+    false
 }

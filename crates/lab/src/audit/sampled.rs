@@ -5,8 +5,8 @@
 
 use mupir_core::internal::Schedule;
 
+use crate::audit::comparison::Comparison;
 use crate::audit::finding::{Finding, Method};
-use crate::audit::trial::Trial;
 use crate::error::Error;
 use crate::progress::Progress;
 
@@ -18,15 +18,15 @@ const DRAWS: (u64, u64) = (64, 20_000);
 /// Bits in a round's requests, past which the counts would not fit in memory.
 const LIMIT: u64 = 1 << 27;
 
-/// How often each feature holds at one database.
-type Counts = Vec<u16>;
+/// How often each feature holds for one party.
+type FeatureCounts = Vec<u16>;
 
 pub(super) fn audit(
-    trial: &Trial,
+    comparison: &Comparison,
     draws: Option<u16>,
     progress: Progress<'_>,
 ) -> Result<Finding, Error> {
-    let cost = trial.round_cost();
+    let cost = comparison.round_cost();
     if cost > LIMIT {
         return Err(Error::Case(format!(
             "these queries are too large to audit, at over {} bytes a round; take fewer messages or users",
@@ -34,39 +34,27 @@ pub(super) fn audit(
         )));
     }
     let draws = draws.map_or((BUDGET / cost).clamp(DRAWS.0, DRAWS.1), u64::from);
-    let vectors = demand_vectors(trial);
-    let sample = |index: usize| -> Result<Vec<Counts>, Error> {
-        let (schedule, demands) = &vectors[index];
-        let mut counts = vec![Counts::new(); trial.view_count()];
-        for draw in 0..draws {
-            progress(index as u64 * draws + draw, vectors.len() as u64 * draws);
-            let views = trial
-                .views_of_draw(schedule, demands)
-                .map_err(|error| Error::Random(error.into()))?;
-            counts.iter_mut().zip(views).for_each(|(counts, view)| add(counts, &view));
-        }
-        Ok(counts)
-    };
+    let vectors = demand_vectors(comparison);
+    let total = vectors.len() as u64 * draws;
 
-    let first = sample(0)?;
+    let first = sample(comparison, &vectors[0], draws, |draw| progress(draw, total))?;
     let mut distances = vec![0.0; first.len()];
     let mut features = 0;
-    for index in 1..vectors.len() {
-        for ((first, other), distance) in first.iter().zip(sample(index)?).zip(&mut distances) {
-            let gap = first.iter().zip(&other).map(|(a, b)| a.abs_diff(*b)).max().unwrap_or(0);
-            let gap = if first.len() == other.len() { f64::from(gap) / draws as f64 } else { 1.0 };
-            *distance = f64::max(*distance, gap);
-            features += first.len();
+    for (index, vector) in (1..).zip(&vectors[1..]) {
+        let other =
+            sample(comparison, vector, draws, |draw| progress(index * draws + draw, total))?;
+        for (party, distance) in distances.iter_mut().enumerate() {
+            *distance = f64::max(*distance, gap(&first[party], &other[party], draws));
+            features += first[party].len();
         }
     }
     // Hoeffding's inequality for each feature, and a union bound over them all.
     let threshold = ((2.0 * features as f64 / FALSE_ALARM).ln() / draws as f64).sqrt();
-    let demand_vectors = vectors.len() as u64;
     Ok(Finding {
         method: Method::Sampled,
-        joint: trial.joint,
-        databases: trial.parties(),
-        demand_vectors,
+        joint: comparison.is_joint(),
+        databases: comparison.parties(),
+        demand_vectors: vectors.len() as u64,
         draws,
         distances,
         threshold,
@@ -74,25 +62,55 @@ pub(super) fn audit(
 }
 
 /// All want the first message, all want the last, neighbours differ, and other users ask.
-fn demand_vectors(trial: &Trial) -> Vec<(Schedule, Vec<u32>)> {
-    let messages = trial.site.messages();
-    let requests = trial.requests();
+fn demand_vectors(comparison: &Comparison) -> Vec<(Schedule, Vec<u32>)> {
+    let messages = comparison.messages();
+    let requests = comparison.requests();
     let vectors = [
         vec![0; requests as usize],
         vec![messages - 1; requests as usize],
         (1..=requests).map(|request| request % messages).collect(),
     ];
-    let cases = vectors.into_iter().map(|demands| (trial.schedule.clone(), demands));
-    cases.chain(trial.stand_ins.iter().cloned()).collect()
+    let own = vectors.into_iter().map(|demands| (comparison.schedule.clone(), demands));
+    own.chain(comparison.stand_ins.iter().cloned()).collect()
 }
 
-fn add(counts: &mut Vec<u16>, request: &[u8]) {
-    let hash = blake3::hash(request);
-    counts.resize(counts.len().max(16 * (32 + request.len())), 0);
+/// Each party's counts over so many `draws` of one round. It tells `progress` the number of each.
+fn sample(
+    comparison: &Comparison,
+    (schedule, demands): &(Schedule, Vec<u32>),
+    draws: u64,
+    progress: impl Fn(u64),
+) -> Result<Vec<FeatureCounts>, Error> {
+    let mut counts = vec![FeatureCounts::new(); comparison.parties().len()];
+    for draw in 0..draws {
+        progress(draw);
+        let views = comparison.views_of_draw(schedule, demands);
+        let views = views.map_err(|error| Error::Random(error.into()))?;
+        for (counts, view) in counts.iter_mut().zip(views) {
+            add(counts, &view);
+        }
+    }
+    Ok(counts)
+}
+
+/// The largest difference in the rate of a feature. Views of different lengths are as far apart as can be.
+fn gap(one: &FeatureCounts, other: &FeatureCounts, draws: u64) -> f64 {
+    if one.len() != other.len() {
+        return 1.0;
+    }
+    let largest = one.iter().zip(other).map(|(a, b)| a.abs_diff(*b)).max().unwrap_or(0);
+    f64::from(largest) / draws as f64
+}
+
+fn add(counts: &mut FeatureCounts, view: &[u8]) {
+    let hash = blake3::hash(view);
+    counts.resize(counts.len().max(16 * (32 + view.len())), 0);
     let mut carry = 0;
-    for (counts, &byte) in counts.chunks_exact_mut(16).zip(hash.as_bytes().iter().chain(request)) {
+    for (counts, &byte) in counts.chunks_exact_mut(16).zip(hash.as_bytes().iter().chain(view)) {
         let features = u16::from_le_bytes([byte, byte ^ (byte << 1 | carry)]);
-        (0..).zip(counts).for_each(|(bit, count)| *count += features >> bit & 1);
+        for (bit, count) in counts.iter_mut().enumerate() {
+            *count += features >> bit & 1;
+        }
         carry = byte >> 7;
     }
 }

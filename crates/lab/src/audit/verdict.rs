@@ -4,8 +4,8 @@ use mupir_core::Plan;
 use mupir_core::internal::{Array, Code, Point};
 
 use crate::audit::case::Case;
+use crate::audit::comparison::{Comparison, Cost, Viewers};
 use crate::audit::finding::Finding;
-use crate::audit::trial::Trial;
 use crate::audit::{exact, sampled};
 use crate::error::Error;
 use crate::progress::Progress;
@@ -25,19 +25,25 @@ pub struct Audit {
 impl Audit {
     /// Enumerates every draw if that takes a few seconds, and else samples.
     pub fn run(case: &Case, progress: Progress<'_>) -> Result<Self, Error> {
-        let audit = |trial: Trial| match exact::audit(&trial, progress) {
-            Some(finding) => Ok(finding),
-            None => sampled::audit(&trial, case.draws, progress),
-        };
-        let mut beyond = Trial::new(case, &case.plan, true)?;
-        beyond.coalitions = vec![(0..=case.plan.site().collude() as usize).collect()];
-        let has_threshold =
-            beyond.schedule.batches().iter().any(|batch| batch.code().combines_answers());
-        Ok(Self {
-            beyond: (has_threshold && !case.joint).then(|| audit(beyond)).transpose()?,
-            finding: audit(Trial::new(case, &case.plan, true)?)?,
-            control: audit(Trial::new(case, &control(&case.plan)?, false)?)?,
-        })
+        let own = Comparison::new(case, &case.plan, Cost::Capped)?;
+        let has_threshold = own.schedule.batches().iter().any(|batch| batch.threshold().is_some());
+        let mut beyond = None;
+        if has_threshold && !case.joint {
+            let mut one_more = Comparison::new(case, &case.plan, Cost::Capped)?;
+            let coalition = (0..=case.plan.site().collude() as usize).collect();
+            one_more.viewers = Viewers::Coalitions(vec![coalition]);
+            beyond = Some(compare(&one_more, case, progress)?);
+        }
+        let finding = compare(&own, case, progress)?;
+        let without_privacy = Comparison::new(case, &control(&case.plan)?, Cost::Uncapped)?;
+        Ok(Self { finding, control: compare(&without_privacy, case, progress)?, beyond })
+    }
+}
+
+fn compare(comparison: &Comparison, case: &Case, progress: Progress<'_>) -> Result<Finding, Error> {
+    match exact::audit(comparison, progress) {
+        Some(finding) => Ok(finding),
+        None => sampled::audit(comparison, case.draws, progress),
     }
 }
 

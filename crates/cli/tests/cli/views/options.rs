@@ -7,13 +7,13 @@ use tonic::Status;
 use crate::support::noise;
 use crate::support::spy::{Fault, Listing, State};
 
-pub(super) const USERS: u32 = 4;
 const USUAL: [usize; 3] = [2, 1, 0];
 
 pub(super) const LIBRARIES: &[Library] = &[
     Library {
         kinds: &[Kind { name: "file", files: 64, bytes: 2400 }],
         pack: "",
+        users: 4,
         plans: &[
             Plan { scheme: "compact", memory: "25%", segments: 1, fleet: USUAL },
             Plan { scheme: "compact", memory: "40%", segments: 2, fleet: USUAL },
@@ -30,6 +30,7 @@ pub(super) const LIBRARIES: &[Library] = &[
             Kind { name: "small", files: 64, bytes: 2400 },
         ],
         pack: "--size-classes",
+        users: 4,
         plans: &[
             Plan { scheme: "compact", memory: "25%", segments: 1, fleet: USUAL },
             Plan { scheme: "aligned", memory: "40%", segments: 2, fleet: USUAL },
@@ -42,6 +43,7 @@ pub(super) const LIBRARIES: &[Library] = &[
             Kind { name: "short", files: 64, bytes: 1000 },
         ],
         pack: "--message-size 1024 --compress",
+        users: 4,
         plans: &[
             Plan { scheme: "compact", memory: "40%", segments: 2, fleet: USUAL },
             Plan { scheme: "aligned", memory: "25%", segments: 2, fleet: USUAL },
@@ -51,10 +53,20 @@ pub(super) const LIBRARIES: &[Library] = &[
     Library {
         kinds: &[Kind { name: "file", files: 3, bytes: 9600 }],
         pack: "",
+        users: 4,
         plans: &[
             Plan { scheme: "compact", memory: "50%", segments: 1, fleet: USUAL },
             Plan { scheme: "product", memory: "50%", segments: 1, fleet: USUAL },
             Plan { scheme: "sealed", memory: "10%", segments: 2, fleet: USUAL },
+        ],
+    },
+    Library {
+        kinds: &[Kind { name: "file", files: 2, bytes: 9600 }],
+        pack: "",
+        users: 2,
+        plans: &[
+            Plan { scheme: "cia", memory: "12.5%", segments: 1, fleet: USUAL },
+            Plan { scheme: "cia", memory: "20%", segments: 2, fleet: USUAL },
         ],
     },
 ];
@@ -77,11 +89,16 @@ const FLAGS: &[&str] = &["", "--hide-size", "--refresh", "--hide-size --refresh"
 const ASKERS: &[[&[u32]; 2]] = &[[&[1], &[1, 2, 4]], [&[1, 3], &[2]], [&[1, 2, 3, 4], &[4]]];
 /// With `--refresh`, a coordinator's databases may learn how many ask, but still not who.
 const EQUALLY_MANY_ASKERS: &[[&[u32]; 2]] = &[[&[1], &[3]], [&[1, 2], &[1, 4]]];
+/// The same two tables for a site of two users.
+const ASKERS_OF_TWO: &[[&[u32]; 2]] = &[[&[1], &[1, 2]], [&[1, 2], &[2]]];
+const EQUALLY_MANY_OF_TWO: &[[&[u32]; 2]] = &[[&[1], &[2]]];
 
 pub(super) struct Library {
     pub(super) kinds: &'static [Kind],
     /// The flags of `pack`.
     pub(super) pack: &'static str,
+    /// Two or four.
+    pub(super) users: u32,
     pub(super) plans: &'static [Plan],
 }
 
@@ -154,7 +171,13 @@ impl Case {
         let names = pick(&seed, "names", NAMES);
         let flags = pick(&seed, "flags", FLAGS);
         let shows_count = route == Route::Coordinator && flags.contains("--refresh");
-        let askers = pick(&seed, "askers", if shows_count { EQUALLY_MANY_ASKERS } else { ASKERS });
+        let askers = match (library.users, shows_count) {
+            (2, true) => EQUALLY_MANY_OF_TWO,
+            (2, false) => ASKERS_OF_TWO,
+            (_, true) => EQUALLY_MANY_ASKERS,
+            (_, false) => ASKERS,
+        };
+        let askers = pick(&seed, "askers", askers);
         Self { library, plan, conduct, route, names, flags, askers }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use mupir_client::Cache;
 use serde_json::Value;
 
-use super::options::{Case, Demand, Kind, Library, Plan, Route, USERS};
+use super::options::{Case, Demand, Kind, Library, Plan, Route};
 use super::together::{ask_together, coordinator_for};
 use super::view::View;
 use crate::support::spy::Spy;
@@ -19,6 +19,7 @@ const TICKETS_FOR_A_CASE: u32 = 9;
 pub(super) struct Site {
     lab: Lab,
     databases: [Server; 4],
+    users: u32,
 }
 
 /// What one round showed.
@@ -67,7 +68,7 @@ impl Site {
         library.kinds.iter().for_each(|kind| write(kind, 0));
         pack();
         roll_out(&databases);
-        Self { lab, databases }
+        Self { lab, databases, users: library.users }
     }
 
     /// Gives every user a new cache.
@@ -76,14 +77,14 @@ impl Site {
         let settings = format!(
             "--scheme {scheme} --memory {memory} --collude {collude} --spare {spare} --force"
         );
-        self.lab.prefetch(&dbs(&self.databases[..databases]), USERS, &settings);
+        self.lab.prefetch(&dbs(&self.databases[..databases]), self.users, &settings);
         let cache = Cache::open(self.lab.path("c1")).unwrap();
         assert_eq!(cache.plan().parts().len(), plan.segments, "{settings}");
     }
 
     /// Leaves each sealed cache with enough tickets for a case.
     pub(super) fn top_up(&self) {
-        for user in 1..=USERS {
+        for user in 1..=self.users {
             let cache = Cache::open(self.lab.path(&format!("c{user}"))).unwrap();
             if cache.tickets_left().is_some_and(|left| left < TICKETS_FOR_A_CASE) {
                 let flags = format!("--cache c{user} --tickets {}", 2 * TICKETS_FOR_A_CASE);
