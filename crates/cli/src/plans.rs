@@ -5,7 +5,7 @@ use mupir_core::internal::{
     Point, Search, ideal_corners, load_between, lower_bound, optimum_without_privacy,
 };
 use mupir_core::{Fraction, Plan, Scheme};
-use mupir_lab::internal::TicketCost;
+use mupir_lab::internal::{Baselines, TicketCost};
 use serde_json::{Value, json};
 
 use crate::report::{self, point_json};
@@ -30,12 +30,22 @@ pub(crate) fn describe(
     let bound = plan.lower_bound();
     let formula = plan.formula_load(scheme);
     let optimum = optimum_without_privacy(site, &memory);
-    let parts = || plan.parts().iter().map(|part| part.point()).zip(plan.shares());
-    let rows = parts().map(|(point, share)| {
-        let [share, memory, load] =
-            [share, point.memory(), point.load()].map(|f| show::fraction(&f));
-        [show::point(point), share, memory, load, point.layout().packets().to_string()]
-    });
+    let baselines = Baselines::new(plan, is_sized);
+    let mut rows = Vec::new();
+    let mut segments = Vec::new();
+    for (part, share) in plan.parts().iter().zip(plan.shares()) {
+        let point = part.point();
+        rows.push([
+            show::point(point),
+            show::fraction(&share),
+            show::fraction(&point.memory()),
+            show::fraction(&point.load()),
+            point.layout().packets().to_string(),
+        ]);
+        let mut segment = point_json(point);
+        segment["share"] = share.to_string().into();
+        segments.push(segment);
+    }
     let bound_is_for = if plan.is_sealed() { "that of no privacy" } else { "for uncoded caches" };
     let mut text = format!(
         "{}\n\nmemory       {}\nload         {}, as it can be run\nby formula   {}, with no limit on L\n\
@@ -55,11 +65,11 @@ pub(crate) fn describe(
         text +=
             &format!("\nexpected     {expected:.4} with --skip-absent, if {asking} ask on average");
     }
-    let segments = parts().map(|(point, share)| {
-        let mut value = point_json(point);
-        value["share"] = share.to_string().into();
-        value
-    });
+    text +=
+        &format!("\nnaive        {}, by sending all that is not cached", both(&baselines.naive));
+    if let Some(separate) = baselines.separate {
+        text += &format!("\nseparate     {separate:.4}, by a private retrieval for each who asks");
+    }
     let value = json!({
         "memory": memory.to_string(),
         "load": load.to_string(),
@@ -68,7 +78,9 @@ pub(crate) fn describe(
         "gap": gap(&load, &bound),
         "formula_load": formula.to_string(),
         "optimum_without_privacy": optimum.to_string(),
-        "segments": Value::from_iter(segments),
+        "naive_load": baselines.naive.to_string(),
+        "separate_load": baselines.separate,
+        "segments": segments,
     });
     let mut described = Described { text, value };
     if is_sized {
@@ -82,38 +94,69 @@ pub(crate) fn describe(
 
 /// The corners of the scheme's formula, which is exact at any size, and those that can be run.
 pub(crate) fn corners(search: &Search) -> Result<Described> {
-    let site = search.site;
     let points = search.corners()?;
-    let runnable: Vec<(Fraction, Fraction)> =
-        points.iter().map(|point| (point.memory(), point.load())).collect();
-    let formula = ideal_corners(site, search.scheme);
-    // Tickets are coded, so the bound for one user with an uncoded cache does not hold for them.
-    let lower_bound = if search.scheme.is_sealed() { optimum_without_privacy } else { lower_bound };
-    let corner = |point: &Point| runnable_corner(point, lower_bound(site, &point.memory()));
-    let (rows, values): (Vec<_>, Vec<_>) = points.iter().map(corner).unzip();
-    let mut text = format!(
-        "Corners that can be run\n{}",
-        table(&["corner", "M", "R", "lower bound", "gap", "L"], 1, rows)
-    );
+    let by_formula = formula_corners(search, &points);
+    let mut rows = Vec::new();
+    let mut values = Vec::new();
+    for point in &points {
+        let load = point.load();
+        let bound = scheme_bound(search, &point.memory());
+        rows.push([
+            show::point(point),
+            show::fraction(&point.memory()),
+            show::fraction(&load),
+            show::fraction(&bound),
+            gap_text(&load, &bound),
+            point.layout().packets().to_string(),
+        ]);
+        let mut value = point_json(point);
+        value["lower_bound"] = bound.to_string().into();
+        value["gap"] = gap(&load, &bound).into();
+        values.push(value);
+    }
+    let runnable = table(&["corner", "M", "R", "lower bound", "gap", "L"], 1, rows);
+    Ok(Described {
+        text: format!("{}\n\nCorners that can be run\n{runnable}", by_formula.text),
+        value: json!({"corners": values, "formula_corners": by_formula.value}),
+    })
+}
 
-    let loads = |(memory, load): &(Fraction, Fraction)| {
-        let bound = lower_bound(site, memory);
-        let optimum = optimum_without_privacy(site, memory);
-        [memory.clone(), load.clone(), load_between(&runnable, memory), bound, optimum]
-    };
-    let loads: Vec<[Fraction; 5]> = formula.iter().map(loads).collect();
-    let header = ["M", "R by formula", "R that runs", "lower bound", "no privacy"];
-    let rows = table(&header, 0, loads.iter().map(|row| row.each_ref().map(show::fraction)));
-    let source =
-        if (search.scheme, site.messages()) == (Scheme::Aligned, 2) { " (Theorem 1)" } else { "" };
-    text = format!("Corners by formula{source}, with no limit on L\n{rows}\n\n{text}");
+/// Each corner of the formula, beside the load that the `runnable` corners give at its memory.
+fn formula_corners(search: &Search, runnable: &[Point]) -> Described {
+    let site = search.site;
+    let line: Vec<(Fraction, Fraction)> =
+        runnable.iter().map(|point| (point.memory(), point.load())).collect();
+    let mut rows = Vec::new();
+    let mut values = Vec::new();
+    for (memory, load) in ideal_corners(site, search.scheme) {
+        let runs = load_between(&line, &memory);
+        let bound = scheme_bound(search, &memory);
+        let optimum = optimum_without_privacy(site, &memory);
+        rows.push([&memory, &load, &runs, &bound, &optimum].map(show::fraction));
+        values.push(json!({
+            "memory": memory.to_string(),
+            "load": load.to_string(),
+            "runnable_load": runs.to_string(),
+            "lower_bound": bound.to_string(),
+            "optimum_without_privacy": optimum.to_string(),
+        }));
+    }
+    let rows = table(&["M", "R by formula", "R that runs", "lower bound", "no privacy"], 0, rows);
+    let is_papers = search.scheme == Scheme::Aligned && site.messages() == 2;
+    let theorem = if is_papers { " (Theorem 1)" } else { "" };
+    Described {
+        text: format!("Corners by formula{theorem}, with no limit on L\n{rows}"),
+        value: values.into(),
+    }
+}
 
-    let keys = ["memory", "load", "runnable_load", "lower_bound", "optimum_without_privacy"];
-    let to_json = |row: &[Fraction; 5]| {
-        Value::from_iter(keys.into_iter().zip(row.iter().map(Fraction::to_string)))
-    };
-    let formula_corners = Value::from_iter(loads.iter().map(to_json));
-    Ok(Described { text, value: json!({"corners": values, "formula_corners": formula_corners}) })
+/// Tickets are coded, so the bound for one user with an uncoded cache does not hold for them.
+fn scheme_bound(search: &Search, memory: &Fraction) -> Fraction {
+    if search.scheme.is_sealed() {
+        optimum_without_privacy(search.site, memory)
+    } else {
+        lower_bound(search.site, memory)
+    }
 }
 
 impl Described {
@@ -161,7 +204,7 @@ fn ticket_cost(plan: &Plan, is_sized: bool, tickets: u32) -> Result<Described> {
     };
     text += &match cost.pays_from_users {
         Some(least) => format!(
-            "\nWith {}, it is cheaper from {}.",
+            "\nWith {}, it is first cheaper at {}.",
             show::count(tickets, "ticket"),
             show::count(least, "user")
         ),
@@ -176,27 +219,6 @@ fn ticket_cost(plan: &Plan, is_sized: bool, tickets: u32) -> Result<Described> {
         value["ticket_bytes"] = plan.ticket_bytes().into();
     }
     Ok(Described { text, value })
-}
-
-fn runnable_corner(point: &Point, bound: Fraction) -> ([String; 6], Value) {
-    let load = point.load();
-    let [m, r, b] = [&point.memory(), &load, &bound].map(show::fraction);
-    let mut value = point_json(point);
-    report::extend(
-        &mut value,
-        json!({"lower_bound": bound.to_string(), "gap": gap(&load, &bound)}),
-    );
-    (
-        [
-            show::point(point),
-            m,
-            r,
-            b,
-            gap_text(&load, &bound),
-            point.layout().packets().to_string(),
-        ],
-        value,
-    )
 }
 
 /// Exact, and also as a decimal if it is a fraction.

@@ -15,6 +15,7 @@
 //! ```
 
 mod audit;
+mod baselines;
 mod bed;
 mod chart;
 mod error;
@@ -38,6 +39,7 @@ pub use sweep::{Sample, Sweep};
 /// What the `mupir` binary needs. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::baselines::Baselines;
     pub use crate::bed::scratch;
     pub use crate::chart::Chart;
     pub use crate::explain::letter;

@@ -18,7 +18,8 @@ pub struct TicketCost {
     pub rival_databases: u32,
     /// The fewest tickets in a shared pass at which this site costs less than the rival.
     pub pays_from_tickets: Option<u64>,
-    /// The users from which it does with these tickets, as found by doubling and then halving.
+    /// The users at which it first does with these tickets, as found by doubling and then halving. It
+    /// need not at every larger number.
     pub pays_from_users: Option<u32>,
 }
 

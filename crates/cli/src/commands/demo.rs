@@ -1,11 +1,11 @@
 //! `mupir demo`.
 
 use anyhow::Result;
-use mupir_client::{Fraction, Memory, Plan, Scheme};
-use mupir_core::Site;
+use mupir_client::{Fraction, Memory, Plan, Saved, Scheme, Settings};
 use mupir_core::internal::{Trust, ideal_load};
 use mupir_lab::Trial;
-use serde_json::json;
+use mupir_lab::internal::{Baselines, Sizes};
+use serde_json::{Value, json};
 
 use super::browse;
 use crate::bed::{LibraryFlags, USUAL_USERS};
@@ -52,98 +52,143 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args) -> Result<()> {
     let databases = args.databases.unwrap_or(args.trust.fewest_databases());
-    if let Some(library) = args.library.library.as_ref().filter(|_| args.browse) {
+    if args.browse
+        && let Some(library) = &args.library.library
+    {
         return browse::run(library, databases, args.trust).await;
     }
-    let usual: Memory = if args.library.library.is_some() { "25%" } else { "1/3" }.parse()?;
-    let is_usual = !args.array.is_given();
-    let users = args.users.or(is_usual.then_some(USUAL_USERS));
-    let memory = args.memory.or(is_usual.then_some(usual));
-    let mut settings = args.array.settings(users, memory)?;
-    settings.scheme = args.scheme;
-    settings.asking = args.asking;
-    args.trust.set(&mut settings);
+    let settings = args.settings()?;
     // Bad settings should cost no packing.
     settings.search(databases)?;
     let bed = args.library.start(databases).await?;
     let bar = Bar::steps("filling caches");
-    let Trial { plan, report, prefetch_bytes, total_bytes, .. } =
-        bed.trial(&settings, &*bar.callback()).await?;
+    let trial = bed.trial(&settings, &*bar.callback()).await?;
     drop(bar);
     let sizes = bed.sizes().await?;
-
-    let site = plan.site();
-    let memory = plan.memory();
-    let size = report.message_bytes;
-    let alone = Site::new(site.messages(), 1, site.databases().max(2))?
-        .with_threshold(site.collude(), site.spare())?;
-    let alone = Plan::new(alone, Scheme::Best, memory.clone().into(), Some(size))?;
-    let separate = alone.load().to_f64() * f64::from(site.asking());
-    let all_ask = site.asking() == site.users();
-    let paper =
-        (site.messages() == 2 && site.databases() > 1 && site.trust() == Trust::USUAL && all_ask)
-            .then(|| ideal_load(site, Scheme::Aligned, &memory));
     if args.json {
-        let mut value = report::json(&report);
-        let more = json!({
-            "users": site.users(),
-            "memory": memory.to_string(),
-            "lower_bound": plan.lower_bound().to_string(),
-            "paper_load": paper.map(|load| load.to_string()),
-            "separate_load": separate,
-            "prefetch_bytes": prefetch_bytes,
-            "size_classes": sizes.classes.len(),
-            "total_bytes": total_bytes,
-            "mirror_bytes": sizes.mirror_bytes,
-        });
-        report::extend(&mut value, more);
-        return show::json(&value);
+        show::json(&to_json(&trial, sizes))
+    } else {
+        show::print(to_text(&trial, sizes))
     }
+}
 
-    let mut files: Vec<String> = report
-        .files
-        .iter()
-        .take(LISTED_USERS)
-        .map(|file| {
-            format!(
-                "user {} got {} ({}), hash checked",
-                file.user,
-                show::escape(&file.name),
-                show::size(file.bytes)
-            )
-        })
-        .collect();
-    let more = report.files.len() - files.len();
-    files.extend((more > 0).then(|| format!("and {more} more, all checked")));
-
-    let row = |name: &str, load: f64, exact: String| {
-        [name.to_owned(), format!("{:.0}", load * size as f64), exact]
-    };
-    let exact = |name: &str, load: Fraction| row(name, load.to_f64(), show::fraction(&load));
-    let counted = report.payload_bytes().to_string();
-    let mut rows =
-        vec![["downloaded, as counted".to_owned(), counted, format!("{:.4}", report.load())]];
-    rows.extend(paper.clone().map(|load| exact("the paper's Theorem 1", load)));
-    let planned = report.planned_load.clone();
-    rows.extend((paper.as_ref() != Some(&planned)).then(|| exact("planned", planned)));
-    rows.extend(all_ask.then(|| exact("lower bound", plan.lower_bound())));
-    rows.push(exact("sending everything", Fraction::new(site.messages().into(), 1)));
-    rows.push(row("a private retrieval for each user", separate, format!("{separate:.4}")));
-    if sizes.classes.len() > 1 {
-        let in_bytes = |name: &str, bytes: u64| [name.to_owned(), bytes.to_string(), String::new()];
-        rows.push(in_bytes("every size class, as counted", total_bytes));
-        rows.push(in_bytes("a plain mirror of all files", sizes.mirror_bytes));
+impl Args {
+    fn settings(&self) -> Result<Settings> {
+        let mut users = self.users;
+        let mut memory = self.memory.clone();
+        if !self.array.is_given() {
+            let usual = if self.library.library.is_some() { "25%" } else { "1/3" };
+            users.get_or_insert(USUAL_USERS);
+            memory.get_or_insert(usual.parse()?);
+        }
+        let mut settings = self.array.settings(users, memory)?;
+        settings.scheme = self.scheme;
+        settings.asking = self.asking;
+        self.trust.set(&mut settings);
+        Ok(settings)
     }
-    let note = class_note(sizes).map(|note| format!("\n\n{note}")).unwrap_or_default();
+}
+
+fn to_json(trial: &Trial, sizes: &Sizes) -> Value {
+    let plan = &trial.plan;
+    let baselines = Baselines::new(plan, sizes.is_sized);
+    let mut value = report::json(&trial.report);
+    let more = json!({
+        "users": plan.site().users(),
+        "memory": plan.memory().to_string(),
+        "lower_bound": plan.lower_bound().to_string(),
+        "paper_load": paper_load(plan).map(|load| load.to_string()),
+        "naive_load": baselines.naive.to_string(),
+        "separate_load": baselines.separate,
+        "prefetch_bytes": trial.prefetch_bytes,
+        "size_classes": sizes.classes.len(),
+        "total_bytes": trial.total_bytes,
+        "mirror_bytes": sizes.mirror_bytes,
+    });
+    report::extend(&mut value, more);
+    value
+}
+
+fn to_text(trial: &Trial, sizes: &Sizes) -> String {
+    let Trial { plan, report, .. } = trial;
     let codes: Vec<String> = plan.parts().iter().map(|part| show::point(part.point())).collect();
-    show::print(format!(
-        "{}, messages of {}, caches of M = {}\nplan: {}\n\n{}\n\n{}\n\n{}{note}",
-        show::site(site),
-        show::size(size),
-        show::fraction(&memory),
+    let mut text = format!(
+        "{}, messages of {}, caches of M = {}\nplan: {}\n\n{}\n\n{}\n\n{}",
+        show::site(plan.site()),
+        show::size(report.message_bytes),
+        show::fraction(&plan.memory()),
         codes.join("\n and: "),
-        files.join("\n"),
+        list_files(&report.files),
         report::links(&report.databases, None, None),
-        table(&["", "bytes", "load"], 1, rows),
-    ))
+        compare_loads(trial, sizes),
+    );
+    if let Some(note) = class_note(sizes) {
+        text += &format!("\n\n{note}");
+    }
+    text
+}
+
+fn list_files(files: &[Saved]) -> String {
+    let mut lines = Vec::new();
+    for file in files.iter().take(LISTED_USERS) {
+        let name = show::escape(&file.name);
+        let size = show::size(file.bytes);
+        lines.push(format!("user {} got {name} ({size}), hash checked", file.user));
+    }
+    if files.len() > LISTED_USERS {
+        lines.push(format!("and {} more, all checked", files.len() - LISTED_USERS));
+    }
+    lines.join("\n")
+}
+
+/// The round beside the theory and the baselines, and then what is downloaded only once.
+fn compare_loads(trial: &Trial, sizes: &Sizes) -> String {
+    let Trial { plan, report, .. } = trial;
+    let size = report.message_bytes;
+    let counted = format!("{:.4}", report.load());
+    let mut rows = vec![row("downloaded, as counted", report.payload_bytes(), counted)];
+    let paper = paper_load(plan);
+    if let Some(load) = &paper {
+        rows.push(exact_row("the paper's Theorem 1", load, size));
+    }
+    if paper.as_ref() != Some(&report.planned_load) {
+        rows.push(exact_row("planned", &report.planned_load, size));
+    }
+    if plan.site().asking() == plan.site().users() {
+        rows.push(exact_row("lower bound", &plan.lower_bound(), size));
+    }
+    let baselines = Baselines::new(plan, sizes.is_sized);
+    rows.push(exact_row("sending all that is not cached", &baselines.naive, size));
+    if let Some(load) = baselines.separate {
+        let name = "a private retrieval for each user";
+        rows.push(row(name, bytes_at(load, size), format!("{load:.4}")));
+    }
+    if sizes.classes.len() > 1 {
+        rows.push(row("every size class, as counted", trial.total_bytes, String::new()));
+    }
+    rows.push(row("once: filling the caches, as counted", trial.prefetch_bytes, String::new()));
+    rows.push(row("once: a plain mirror of all files", sizes.mirror_bytes, String::new()));
+    table(&["", "bytes", "load"], 1, rows)
+}
+
+fn row(name: &str, bytes: u64, load: String) -> [String; 3] {
+    [name.to_owned(), bytes.to_string(), load]
+}
+
+fn exact_row(name: &str, load: &Fraction, message_bytes: u64) -> [String; 3] {
+    row(name, bytes_at(load.to_f64(), message_bytes), show::fraction(load))
+}
+
+fn bytes_at(load: f64, message_bytes: u64) -> u64 {
+    (load * message_bytes as f64).round_ties_even() as u64
+}
+
+/// The load of Theorem 1, if the site is one that it covers.
+fn paper_load(plan: &Plan) -> Option<Fraction> {
+    let site = plan.site();
+    let is_covered = site.messages() == 2
+        && site.databases() > 1
+        && site.trust() == Trust::USUAL
+        && site.asking() == site.users();
+    is_covered.then(|| ideal_load(site, Scheme::Aligned, &plan.memory()))
 }

@@ -13,7 +13,7 @@ use crate::process::Usage;
 use crate::signals::detached;
 use crate::steady::{self, SteadyFlags};
 use crate::sweep::SweepFlags;
-use crate::sweep_report::{to_json, to_table};
+use crate::sweep_report::{mirror_note, to_json, to_table};
 use crate::{report, show};
 
 #[derive(clap::Args)]
@@ -149,7 +149,10 @@ fn one_site(
     }
     let mut described = Described { text: texts.join("\n\n"), value };
     if plans.class_count() > 1 {
-        described.add(totals(&plans, library, has_memory));
+        described.add(totals(&plans, has_memory));
+    }
+    if library.is_sized {
+        described.add(mirror(library));
     }
     if let Some(steady) = steady {
         described.add(steady::describe(steady, &plans)?);
@@ -157,28 +160,23 @@ fn one_site(
     Ok(described)
 }
 
-/// What all size classes come to, beside a plain mirror.
-fn totals(plans: &SitePlan, library: &Sizes, has_memory: bool) -> Described {
+/// What all size classes come to.
+fn totals(plans: &SitePlan, has_memory: bool) -> Described {
+    if !has_memory {
+        let text =
+            format!("These corners are for the largest of {} size classes alone.", plans.class_count());
+        return Described { text, value: json!({}) };
+    }
     let cache: u64 = plans.iter().map(Plan::cache_bytes).sum();
     let round: u64 = plans.iter().map(Plan::answer_bytes).sum();
-    let mirror = format!(
-        "A plain mirror would download all files once, which is {}.",
-        show::size(library.mirror_bytes)
-    );
-    if !has_memory {
-        let text = format!(
-            "These corners are for the largest of {} size classes alone.\n{mirror}",
-            plans.class_count()
-        );
-        return Described { text, value: json!({"mirror_bytes": library.mirror_bytes}) };
-    }
     let text = format!(
-        "In total each cache holds {}, and a round that asks every class\ndownloads {}.\n{mirror}",
+        "In total each cache holds {}, and a round that asks every class\ndownloads {}.",
         show::size(cache),
         show::size(round)
     );
-    Described {
-        text,
-        value: json!({"total_cache_bytes": cache, "total_bytes": round, "mirror_bytes": library.mirror_bytes}),
-    }
+    Described { text, value: json!({"total_cache_bytes": cache, "total_bytes": round}) }
+}
+
+fn mirror(library: &Sizes) -> Described {
+    Described { text: mirror_note(library), value: json!({"mirror_bytes": library.mirror_bytes}) }
 }

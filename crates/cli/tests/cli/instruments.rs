@@ -128,3 +128,38 @@ fn audit_samples_what_it_cannot_enumerate_and_its_control_fails() {
     ]);
     assert_eq!(verdicts, json!(["sampled", true, "sampled", false]));
 }
+
+/// The naive scheme is the best baseline at the first site, and separate retrievals are at the second.
+#[test]
+fn a_load_is_shown_beside_the_naive_scheme_separate_retrievals_and_a_mirror() {
+    let lab = Lab::new();
+    for (messages, users, naive, separate, best) in [(4, 8, 2, 8.0, 2.0), (40, 2, 20, 2.0, 2.0)] {
+        let site = format!(
+            "--messages {messages} --message-size 6000 --users {users} --databases 2 --memory 50%"
+        );
+        let demo = lab.run(&format!("demo {site} --json")).json();
+        let plan = lab.run(&format!("plan {site} --json")).json();
+        let sweep = lab.run(&format!("measure {site} --scheme best --json")).json();
+        let point = &sweep["points"][0];
+        for report in [&demo, &plan, point] {
+            assert_eq!(report["naive_load"], naive.to_string());
+            assert_eq!(report["mirror_bytes"], messages * 6000);
+        }
+        for report in [&demo, &plan] {
+            assert!(
+                (0.9..=1.0).contains(&(number(report, "separate_load") / separate)),
+                "{report}"
+            );
+        }
+        assert_eq!(point["baseline_load"], best);
+
+        let text = lab.run(&format!("demo {site}")).ok();
+        let row = text.lines().find(|line| line.starts_with("sending all that is not cached"));
+        let cells = Vec::from_iter(row.unwrap().split_whitespace().rev().take(2));
+        assert_eq!(cells, [naive.to_string(), (naive * 6000).to_string()]);
+        for command in ["demo", "plan", "measure --scheme best"] {
+            let text = lab.run(&format!("{command} {site}")).ok();
+            assert!(text.contains("not cached") && text.contains("plain mirror"), "{text}");
+        }
+    }
+}
