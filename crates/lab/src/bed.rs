@@ -6,7 +6,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use mupir_client::{
-    Address, Databases, Entry, Options, Plan, Report, Saved, Scheme, Settings, Target, Want,
+    Address, Databases, Entry, Manifest, Options, Plan, Report, Saved, Scheme, Settings, Target,
+    Want,
 };
 use mupir_core::Site;
 use mupir_pack::{MessageSize, Omit, PackError, Packing, Skipped};
@@ -136,13 +137,12 @@ impl Bed {
         settings: &Settings,
         progress: Progress<'_>,
     ) -> Result<Trial, Error> {
-        let too_few = || {
-            Error::Case(format!(
-                "{count} databases are needed, and only {} are given",
-                self.databases()
-            ))
+        let Some(addresses) = self.addresses.get(..count as usize) else {
+            let given = self.databases();
+            return Err(Error::Case(format!(
+                "{count} databases are needed, and only {given} are given"
+            )));
         };
-        let addresses = self.addresses.get(..count as usize).ok_or_else(too_few)?;
         let askers = askers(settings)?;
         let mut options = self.options.clone();
         options.skip_absent = askers.len() < settings.users as usize;
@@ -152,11 +152,11 @@ impl Bed {
             options.spare = settings.spare;
         }
         let has_classes = self.sizes().await?.classes.len() > 1;
-        options.tickets = settings.scheme.is_sealed().then_some(1 + u32::from(has_classes));
+        // With size classes there is a second round.
+        let rounds = if has_classes { 2 } else { 1 };
+        options.tickets = settings.scheme.is_sealed().then_some(rounds);
         let databases = Databases::connect(addresses, &options).await?;
-        let entries: Result<Vec<Entry>, _> = databases.manifest().await?.entries().collect();
-        let mut entries = entries.map_err(|error| Error::Library(error.into()))?;
-        entries.retain(|entry| entry.class == 0);
+        let entries = largest_class(databases.manifest().await?)?;
         let mut wants = Vec::new();
         let mut plan = None;
         for (index, &user) in askers.iter().enumerate() {
@@ -172,7 +172,7 @@ impl Bed {
         let report = Databases::connect(addresses, &options).await?.round(&wants).await?;
         if let Some(originals) = self.originals.clone() {
             let files = report.files.clone();
-            blocking(move || files.iter().try_for_each(|file| compare(&originals, file))).await?;
+            blocking(move || compare(&originals, &files)).await?;
         }
         let mut total_bytes = report.payload_bytes();
         if has_classes {
@@ -236,13 +236,30 @@ fn askers(settings: &Settings) -> Result<Vec<u32>, Error> {
     Ok(askers)
 }
 
-fn compare(originals: &Path, retrieved: &Saved) -> Result<(), Error> {
-    let hash = |path: &Path| -> io::Result<blake3::Hash> {
-        Ok(blake3::Hasher::new().update_reader(File::open(path)?)?.finalize())
-    };
-    let original = originals.join(&retrieved.name);
-    match (hash(&original), hash(&retrieved.path)) {
-        (Ok(first), Ok(second)) if first == second => Ok(()),
-        _ => Err(Error::Differs(original)),
+/// The files of the size class with the largest messages.
+fn largest_class(manifest: &Manifest) -> Result<Vec<Entry>, Error> {
+    let mut entries = Vec::new();
+    for entry in manifest.entries() {
+        let entry = entry.map_err(|error| Error::Library(error.into()))?;
+        if entry.class == 0 {
+            entries.push(entry);
+        }
     }
+    Ok(entries)
+}
+
+/// Checks each of the `retrieved` files against the one in the folder `originals`. It blocks.
+fn compare(originals: &Path, retrieved: &[Saved]) -> Result<(), Error> {
+    for file in retrieved {
+        let original = originals.join(&file.name);
+        match (hash(&original), hash(&file.path)) {
+            (Ok(first), Ok(second)) if first == second => {}
+            _ => return Err(Error::Differs(original)),
+        }
+    }
+    Ok(())
+}
+
+fn hash(path: &Path) -> io::Result<blake3::Hash> {
+    Ok(blake3::Hasher::new().update_reader(File::open(path)?)?.finalize())
 }

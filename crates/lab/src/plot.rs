@@ -19,6 +19,8 @@ const LEGEND_ROW: i32 = 28;
 /// Room in the legend for a key, and for each letter of a label.
 const KEY_WIDTH: u32 = 60;
 const LETTER_WIDTH: u32 = 9;
+/// Where the line of a key ends.
+const KEY_END: i32 = KEY_WIDTH as i32 / 2;
 const FONT: (&str, u32) = ("sans-serif", 17);
 const MOST_TICKS: usize = 11;
 /// How much larger a ring is than the one that it would hide.
@@ -71,80 +73,78 @@ struct Style {
 impl Chart {
     /// The text of its SVG file.
     pub fn to_svg(&self, frame: &Frame) -> Result<String, Error> {
-        let labels = self
-            .curves
-            .iter()
-            .map(|curve| &*curve.label)
-            .chain(self.bounds.iter().map(|bound| bound.0));
-        let legend_width =
-            KEY_WIDTH + LETTER_WIDTH * labels.clone().map(str::len).max().unwrap_or(0) as u32;
-        let height = HEIGHT.max((2 * LEGEND_TOP + LEGEND_ROW * labels.count() as i32) as u32);
+        let mut labels: Vec<&str> = self.curves.iter().map(|curve| &*curve.label).collect();
+        labels.extend(self.bounds.iter().map(|(label, _)| label));
+        let longest = labels.iter().map(|label| label.len()).max().unwrap_or(0);
+        let legend_width = KEY_WIDTH + LETTER_WIDTH * longest as u32;
+        let height = HEIGHT.max((2 * LEGEND_TOP + LEGEND_ROW * labels.len() as i32) as u32);
         let usual_width = AXES_WIDTH + legend_width;
         let size = frame.size.unwrap_or((usual_width, height));
         // A narrower plot is drawn at the usual width and shrunk, text and all, so that nothing collides.
         let width = size.0.max(usual_width);
-        let height = size.1 * width / size.0;
-        let title = frame.title.as_ref().unwrap_or(&self.title);
-        let title_size =
-            TITLE_SIZE.min(f64::from(width) / LETTER_SHAPE / title.chars().count() as f64);
+        let drawn_size = (width, size.1 * width / size.0);
         let mut svg = String::new();
-        let draw = |svg: &mut String| -> Drawn {
-            let area = SVGBackend::with_string(svg, (width, height)).into_drawing_area();
-            area.fill(&WHITE)?;
-            let below = if title.is_empty() {
-                area.clone()
-            } else {
-                area.titled(title, (FONT.0, title_size))?
-            };
-            let (axes, legend) = below.split_horizontally(width - legend_width);
-            self.draw_axes(&axes, frame)?;
-            self.draw_legend(&legend)?;
-            Ok(area.present()?)
+        self.draw(SVGBackend::with_string(&mut svg, drawn_size), legend_width, frame)
+            .map_err(|error| Error::Plot(error.to_string()))?;
+        Ok(svg.replacen(&opening_tag("<svg", drawn_size), &opening_tag(MAGIC, size), 1))
+    }
+
+    fn draw(&self, backend: SVGBackend<'_>, legend_width: u32, frame: &Frame) -> Drawn {
+        let area = backend.into_drawing_area();
+        let (width, _) = area.dim_in_pixel();
+        area.fill(&WHITE)?;
+        let title = frame.title.as_ref().unwrap_or(&self.title);
+        let below = if title.is_empty() {
+            area.clone()
+        } else {
+            let fitting_size = f64::from(width) / LETTER_SHAPE / title.chars().count() as f64;
+            area.titled(title, (FONT.0, TITLE_SIZE.min(fitting_size)))?
         };
-        draw(&mut svg).map_err(|error| Error::Plot(error.to_string()))?;
-        let opening =
-            |start, (width, height)| format!("{start} width=\"{width}\" height=\"{height}\"");
-        Ok(svg.replacen(&opening("<svg", (width, height)), &opening(MAGIC, size), 1))
+        let (axes, legend) = below.split_horizontally(width - legend_width);
+        self.draw_axes(&axes, frame)?;
+        self.draw_legend(&legend)?;
+        Ok(area.present()?)
+    }
+
+    /// The range along it, which must show some of its points.
+    fn x_range(&self, frame: &Frame) -> Result<Range<f64>, String> {
+        let places: Vec<f64> =
+            self.curves.iter().flat_map(Curve::points).map(|point| point.0).collect();
+        let left = places.iter().copied().fold(f64::INFINITY, f64::min);
+        let right = places.iter().copied().fold(0.0, f64::max);
+        let x = frame.x.clone().unwrap_or(left..right.max(left + 1.0));
+        let has_point = places.iter().any(|&place| is_within(place, &x));
+        if !has_point && (x.end <= left || x.start >= right) {
+            return Err(format!(
+                "its points lie from {left} to {right}; choose an x range that has some"
+            ));
+        }
+        Ok(x)
     }
 
     fn draw_axes(&self, area: &Area<'_>, frame: &Frame) -> Drawn {
-        let xs = || self.curves.iter().flat_map(Curve::points).map(|point| point.0);
-        let left = xs().fold(f64::INFINITY, f64::min);
-        let right = xs().fold(0.0, f64::max);
-        let x = frame.x.clone().unwrap_or(left..right.max(left + 1.0));
+        let x = self.x_range(frame)?;
         let y = frame.y.clone().unwrap_or(0.0..self.top());
-        if !xs().any(|value| (x.start..=x.end).contains(&value))
-            && (x.end <= left || x.start >= right)
-        {
-            return Err(format!(
-                "its points lie from {left} to {right}; choose an x range that has some"
-            )
-            .into());
-        }
         let mut axes = ChartBuilder::on(area)
             .margin(20)
             .margin_right(30)
             .x_label_area_size(50)
             .y_label_area_size(65)
             .build_cartesian_2d(x.clone(), y.clone())?;
-        let number = |value: &f64| ((value * 1e6).round() / 1e6).to_string();
-        let is_count = !self.x_label.starts_with("memory");
-        let x_number = |value: &f64| {
-            Some(number(value)).filter(|text| !(is_count && text.contains('.'))).unwrap_or_default()
+        let (x_ticks, x_text): (usize, fn(&f64) -> String) = if self.x.is_count() {
+            (((x.end - x.start) as usize + 1).clamp(2, MOST_TICKS), whole_tick_text)
+        } else {
+            (MOST_TICKS, tick_text)
         };
         axes.configure_mesh()
-            .x_labels(if is_count {
-                MOST_TICKS.min((x.end - x.start) as usize + 1).max(2)
-            } else {
-                MOST_TICKS
-            })
+            .x_labels(x_ticks)
             .max_light_lines(0)
             .set_all_tick_mark_size(8)
             .bold_line_style(BLACK.mix(0.08))
-            .x_desc(self.x_label)
+            .x_desc(self.x.label())
             .y_desc("load R, in messages")
-            .x_label_formatter(&x_number)
-            .y_label_formatter(&number)
+            .x_label_formatter(&x_text)
+            .y_label_formatter(&tick_text)
             .label_style(FONT)
             .draw()?;
 
@@ -152,9 +152,8 @@ impl Chart {
             for run in within(&curve.line, &x, &y) {
                 axes.draw_series(LineSeries::new(run, line))?;
             }
-            let visible = curve.rings.iter().filter(|point| {
-                (x.start..=x.end).contains(&point.0) && (y.start..=y.end).contains(&point.1)
-            });
+            let visible =
+                curve.rings.iter().filter(|point| is_within(point.0, &x) && is_within(point.1, &y));
             axes.draw_series(
                 visible.map(|&point| Circle::new(point, radius, line.stroke_width(2))),
             )?;
@@ -168,71 +167,99 @@ impl Chart {
     }
 
     fn draw_legend(&self, area: &Area<'_>) -> Drawn {
-        let key_end = KEY_WIDTH as i32 / 2;
-        let mut rows = (LEGEND_TOP..).step_by(LEGEND_ROW as usize);
-        let label = |text: &str, y: i32| {
-            area.draw(&Text::new(text.to_owned(), (key_end + 10, y - 7), FONT))
-        };
-        for ((curve, Style { line, radius }), y) in
-            self.curves.iter().zip(self.styles()).zip(&mut rows)
-        {
-            area.draw(&PathElement::new([(0, y), (key_end, y)], line))?;
-            area.draw(&Circle::new((key_end / 2, y), radius, line.stroke_width(2)))?;
-            label(&curve.label, y)?;
+        let mut y = LEGEND_TOP;
+        for (curve, Style { line, radius }) in self.curves.iter().zip(self.styles()) {
+            area.draw(&PathElement::new([(0, y), (KEY_END, y)], line))?;
+            area.draw(&Circle::new((KEY_END / 2, y), radius, line.stroke_width(2)))?;
+            draw_label(area, &curve.label, y)?;
+            y += LEGEND_ROW;
         }
-        for (((text, _), (dash, gap)), y) in self.bounds.iter().zip(DASHES).zip(rows) {
-            for x in (0..key_end).step_by((dash + gap) as usize) {
-                area.draw(&PathElement::new([(x, y), (key_end.min(x + dash as i32), y)], BLACK))?;
+        for ((label, _), (dash, gap)) in self.bounds.iter().zip(DASHES) {
+            for x in (0..KEY_END).step_by((dash + gap) as usize) {
+                area.draw(&PathElement::new([(x, y), (KEY_END.min(x + dash as i32), y)], BLACK))?;
             }
-            label(text, y)?;
+            draw_label(area, label, y)?;
+            y += LEGEND_ROW;
         }
         Ok(())
     }
 
     /// The highest load that is shown.
     fn top(&self) -> f64 {
-        let highest = |with_broadcast: bool| {
-            let curves = self
-                .curves
-                .iter()
-                .filter(|curve| with_broadcast || curve.scheme != Scheme::Broadcast);
-            curves.flat_map(Curve::points).map(|point| point.1).reduce(f64::max)
-        };
-        let all = highest(true).unwrap_or(0.0);
-        1.05 * all.min(HEADROOM * highest(false).unwrap_or(all)).max(0.01)
+        let all = highest_load(self.curves.iter()).unwrap_or(0.0);
+        let others = self.curves.iter().filter(|curve| curve.scheme != Scheme::Broadcast);
+        1.05 * all.min(HEADROOM * highest_load(others).unwrap_or(all)).max(0.01)
     }
 
     /// Schemes often coincide, so `best` is a wide band under the others, and the rings nest. Where a
     /// scheme has several curves, colours go by curve.
-    fn styles(&self) -> impl Iterator<Item = Style> {
+    fn styles(&self) -> Vec<Style> {
         let has_repeats = self.curves.windows(2).any(|pair| pair[0].scheme == pair[1].scheme);
-        let further = (0..)
-            .map(|turn: u32| HSLColor((f64::from(turn) * HUE_STEP).fract(), 0.8, 0.3).to_rgba());
-        let colours = IN_TURN.iter().map(RGBColor::to_rgba).chain(further);
         let has_others = self.curves.iter().any(|curve| curve.scheme != Scheme::Best);
-        self.curves.iter().zip(colours).enumerate().map(move |(index, (curve, in_turn))| {
-            let is_hidden =
-                |other: &&Curve| other.scheme == curve.scheme && other.rings == curve.rings;
-            let hidden = self.curves[..index].iter().filter(is_hidden).count() as i32;
-            let (colour, radius) = match curve.scheme {
-                Scheme::Best if has_others && !has_repeats => {
-                    return Style { line: YELLOW.mix(0.6).stroke_width(8), radius: 12 };
-                }
-                Scheme::Best | Scheme::Aligned => (BLUE, 3),
-                Scheme::Compact => (GREEN, 8),
-                Scheme::Product => (VERMILION, 6),
-                Scheme::Broadcast => (GREY, 10),
-                Scheme::Cia => (ORANGE, 5),
-                Scheme::Sealed => (SKY, 7),
-                Scheme::Threshold => (BROWN, 9),
-                _ => (PURPLE, 4),
-            };
-            Style {
-                line: if has_repeats { in_turn } else { colour.to_rgba() }.stroke_width(2),
-                radius: radius + RING_STEP * hidden,
+        let mut styles = Vec::new();
+        for (index, curve) in self.curves.iter().enumerate() {
+            if curve.scheme == Scheme::Best && has_others && !has_repeats {
+                styles.push(Style { line: YELLOW.mix(0.6).stroke_width(8), radius: 12 });
+                continue;
             }
-        })
+            let hidden = self.curves[..index]
+                .iter()
+                .filter(|other| other.scheme == curve.scheme && other.rings == curve.rings)
+                .count();
+            let (colour, radius) = colour_and_radius(curve.scheme);
+            let colour = if has_repeats { colour_in_turn(index) } else { colour.to_rgba() };
+            let radius = radius + RING_STEP * hidden as i32;
+            styles.push(Style { line: colour.stroke_width(2), radius });
+        }
+        styles
     }
+}
+
+fn colour_and_radius(scheme: Scheme) -> (RGBColor, i32) {
+    match scheme {
+        Scheme::Best | Scheme::Aligned => (BLUE, 3),
+        Scheme::Compact => (GREEN, 8),
+        Scheme::Product => (VERMILION, 6),
+        Scheme::Broadcast => (GREY, 10),
+        Scheme::Cia => (ORANGE, 5),
+        Scheme::Sealed => (SKY, 7),
+        Scheme::Threshold => (BROWN, 9),
+        _ => (PURPLE, 4),
+    }
+}
+
+fn colour_in_turn(index: usize) -> RGBAColor {
+    match IN_TURN.get(index) {
+        Some(colour) => colour.to_rgba(),
+        None => HSLColor(((index - IN_TURN.len()) as f64 * HUE_STEP).fract(), 0.8, 0.3).to_rgba(),
+    }
+}
+
+fn highest_load<'a>(curves: impl Iterator<Item = &'a Curve>) -> Option<f64> {
+    curves.flat_map(Curve::points).map(|point| point.1).reduce(f64::max)
+}
+
+fn draw_label(legend: &Area<'_>, label: &str, y: i32) -> Drawn {
+    Ok(legend.draw(&Text::new(label.to_owned(), (KEY_END + 10, y - 7), FONT))?)
+}
+
+fn opening_tag(start: &str, (width, height): (u32, u32)) -> String {
+    format!("{start} width=\"{width}\" height=\"{height}\"")
+}
+
+fn tick_text(value: &f64) -> String {
+    ((value * 1e6).round() / 1e6).to_string()
+}
+
+/// A tick between two whole numbers gets no text.
+fn whole_tick_text(value: &f64) -> String {
+    let text = tick_text(value);
+    if text.contains('.') { String::new() } else { text }
+}
+
+/// The end of `range` counts too.
+fn is_within(value: f64, range: &Range<f64>) -> bool {
+    (range.start..=range.end).contains(&value)
 }
 
 /// The runs of `line` that lie within the ranges `x` and `y`.
@@ -244,10 +271,11 @@ fn within(line: &[Xy], x: &Range<f64>, y: &Range<f64>) -> Vec<Vec<Xy>> {
         let start = across.start.max(up.start).max(0.0);
         let end = across.end.min(up.end).min(1.0);
         let at = |share: f64| (x0 + share * (x1 - x0), y0 + share * (y1 - y0));
-        match runs.last_mut().filter(|_| is_joined) {
-            _ if start >= end => {}
-            Some(run) => run.push(at(end)),
-            None => runs.push(vec![at(start), at(end)]),
+        if start < end {
+            match runs.last_mut() {
+                Some(run) if is_joined => run.push(at(end)),
+                _ => runs.push(vec![at(start), at(end)]),
+            }
         }
         is_joined = start < end && end == 1.0;
     }
@@ -257,7 +285,7 @@ fn within(line: &[Xy], x: &Range<f64>, y: &Range<f64>) -> Vec<Vec<Xy>> {
 /// The shares of the way `from` one value `to` another for which the value is in `range`.
 fn inside(from: f64, to: f64, range: &Range<f64>) -> Range<f64> {
     if from == to {
-        return 0.0..f64::from((range.start..=range.end).contains(&from));
+        return if is_within(from, range) { 0.0..1.0 } else { 0.0..0.0 };
     }
     let [one, other] = [range.start, range.end].map(|edge| (edge - from) / (to - from));
     one.min(other)..one.max(other)

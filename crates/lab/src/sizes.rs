@@ -20,9 +20,10 @@ pub struct Sizes {
 impl Sizes {
     /// Those of a real library.
     pub fn of(manifest: &Manifest) -> Result<Self, Error> {
-        let lengths: Result<u64, _> =
-            manifest.entries().map(|entry| entry.map(|entry| entry.length)).sum();
-        let mirror_bytes = lengths.map_err(|error| Error::Library(error.into()))?;
+        let mut mirror_bytes = 0;
+        for entry in manifest.entries() {
+            mirror_bytes += entry.map_err(|error| Error::Library(error.into()))?.length;
+        }
         Ok(Self { classes: manifest.root().sizes().to_vec(), is_sized: true, mirror_bytes })
     }
 

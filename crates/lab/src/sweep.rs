@@ -106,38 +106,15 @@ impl Sweep {
     #[doc(hidden)]
     pub fn plan(&self, sizes: &Sizes) -> Result<Vec<Sample>, Error> {
         let mut samples = Vec::new();
-        for scheme in SCHEMES.into_iter().filter(|&scheme| self.has(scheme)) {
-            let mut reason = None;
-            for (databases, settings) in self.points(scheme, sizes)? {
-                match sizes.plans(&settings, databases) {
-                    Err(PlanError::TooWeak { .. }) if self.schemes.is_empty() => {}
-                    Err(error @ (PlanError::CannotRun { .. } | PlanError::TooFewDatabases(1)))
-                        if self.schemes.is_empty() =>
-                    {
-                        reason = Some(error);
-                    }
-                    Err(error) => return Err(error.into()),
-                    Ok(plans) => {
-                        let total_bytes = plans.iter().map(Plan::answer_bytes).sum();
-                        samples.push(Sample {
-                            settings,
-                            plan: plans.largest().clone(),
-                            trial: None,
-                            total_bytes,
-                        });
-                    }
-                }
-            }
-            // It is no news that `cia` is for one size of site, or that not all can use an array.
-            if let Some(reason) = reason.filter(|_| scheme != Scheme::Cia && self.array.is_none()) {
-                tracing::warn!("left out, since {reason}");
+        for scheme in SCHEMES {
+            if self.has(scheme) {
+                samples.extend(self.plan_scheme(scheme, sizes)?);
             }
         }
         if samples.is_empty() {
-            Err(Error::Case("the sweep has no point that can run".to_owned()))
-        } else {
-            Ok(samples)
+            return Err(Error::Case("the sweep has no point that can run".to_owned()));
         }
+        Ok(samples)
     }
 
     /// The fewest databases that all its points could run on.
@@ -146,17 +123,46 @@ impl Sweep {
         self.trusts().into_iter().map(Trust::fewest_databases).max().unwrap_or(0)
     }
 
-    /// Unless it is named, `threshold` is taken only where `compact` would not do the same.
     fn has(&self, scheme: Scheme) -> bool {
-        let is_usual = scheme != Scheme::Threshold || self.trusts() != [Trust::USUAL];
-        self.schemes.contains(&scheme) || (self.schemes.is_empty() && is_usual)
+        if !self.schemes.is_empty() {
+            return self.schemes.contains(&scheme);
+        }
+        // Unless it is named, `threshold` is taken only where `compact` would not do the same.
+        scheme != Scheme::Threshold || self.trusts() != [Trust::USUAL]
+    }
+
+    fn plan_scheme(&self, scheme: Scheme, sizes: &Sizes) -> Result<Vec<Sample>, Error> {
+        let is_named = !self.schemes.is_empty();
+        let mut samples = Vec::new();
+        let mut left_out = None;
+        for (databases, settings) in self.points(scheme, sizes)? {
+            match sizes.plans(&settings, databases) {
+                Ok(plans) => {
+                    let total_bytes = plans.iter().map(Plan::answer_bytes).sum();
+                    let plan = plans.largest().clone();
+                    samples.push(Sample { settings, plan, trial: None, total_bytes });
+                }
+                Err(error) if is_named => return Err(error.into()),
+                Err(PlanError::TooWeak { .. }) => {}
+                Err(error @ (PlanError::CannotRun { .. } | PlanError::TooFewDatabases(1))) => {
+                    left_out = Some(error);
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        // It is no news that `cia` is for one size of site, or that not all can use an array.
+        let is_news = scheme != Scheme::Cia && self.array.is_none();
+        if is_news && let Some(reason) = left_out {
+            tracing::warn!("left out, since {reason}");
+        }
+        Ok(samples)
     }
 
     /// The points of one scheme, each with its number of databases.
     fn points(&self, scheme: Scheme, sizes: &Sizes) -> Result<Vec<(u32, Settings)>, PlanError> {
         let mut points = Vec::new();
-        for (databases, trust) in self.fleets()? {
-            for (users, asking) in self.crowds()? {
+        for (databases, trust) in self.databases_with_trust()? {
+            for (users, asking) in self.users_with_asking()? {
                 let mut settings = Settings::new(users, Memory::default());
                 settings.scheme = scheme;
                 settings.asking = asking;
@@ -173,66 +179,89 @@ impl Sweep {
     }
 
     fn trusts(&self) -> Vec<Trust> {
-        let or = |values: &[u32], usual: u32| {
-            if values.is_empty() { vec![usual] } else { values.to_vec() }
-        };
-        let with_spares = |collude: u32| {
-            or(&self.spare, Trust::USUAL.spare)
-                .into_iter()
-                .map(move |spare| Trust { collude, spare })
-        };
-        or(&self.collude, Trust::USUAL.collude).into_iter().flat_map(with_spares).collect()
+        let mut trusts = Vec::new();
+        for &collude in or_usual(&self.collude, &Trust::USUAL.collude) {
+            for &spare in or_usual(&self.spare, &Trust::USUAL.spare) {
+                trusts.push(Trust { collude, spare });
+            }
+        }
+        trusts
     }
 
     /// Each number of databases, with each trust that it is enough for.
-    fn fleets(&self) -> Result<Vec<(u32, Trust)>, PlanError> {
-        let all = self
-            .databases
-            .iter()
-            .flat_map(|&databases| self.trusts().into_iter().map(move |trust| (databases, trust)));
-        let check = |&(databases, trust): &(u32, Trust)| {
-            Site::allowing_one_database(1, 1, databases)?.with_threshold(trust.collude, trust.spare)
-        };
-        let (too_few, enough): (Vec<_>, Vec<_>) =
-            all.partition(|fleet| matches!(check(fleet), Err(PlanError::Threshold { .. })));
-        too_few.first().filter(|_| enough.is_empty()).map(check).transpose()?;
-        Ok(enough)
+    fn databases_with_trust(&self) -> Result<Vec<(u32, Trust)>, PlanError> {
+        let mut enough = Vec::new();
+        let mut too_few = None;
+        for &databases in &self.databases {
+            for trust in self.trusts() {
+                let site = Site::allowing_one_database(1, 1, databases)
+                    .and_then(|site| site.with_threshold(trust.collude, trust.spare));
+                match site {
+                    Err(error @ PlanError::Threshold { .. }) => too_few = too_few.or(Some(error)),
+                    // Any other error comes again when the point is planned.
+                    _ => enough.push((databases, trust)),
+                }
+            }
+        }
+        match too_few {
+            Some(error) if enough.is_empty() => Err(error),
+            _ => Ok(enough),
+        }
     }
 
     /// Each number of users, with each number of them that may ask.
-    fn crowds(&self) -> Result<Vec<(u32, Option<u32>)>, PlanError> {
+    fn users_with_asking(&self) -> Result<Vec<(u32, Option<u32>)>, PlanError> {
         let most_users = self.users.iter().copied().max().unwrap_or(0);
         for &asking in &self.asking {
             Site::new(1, most_users, 2)?.with_asking(asking)?;
         }
-        let mut askings: Vec<Option<u32>> = self.asking.iter().copied().map(Some).collect();
-        askings.extend(askings.is_empty().then_some(None));
-        let all =
-            self.users.iter().flat_map(|&users| askings.iter().map(move |&asking| (users, asking)));
-        Ok(all.filter(|&(users, asking)| asking.is_none_or(|asking| asking <= users)).collect())
+        let mut pairs = Vec::new();
+        for &users in &self.users {
+            if self.asking.is_empty() {
+                pairs.push((users, None));
+            }
+            for &asking in &self.asking {
+                if asking <= users {
+                    pairs.push((users, Some(asking)));
+                }
+            }
+        }
+        Ok(pairs)
     }
 
     fn memories(&self, site: Site, scheme: Scheme) -> Vec<Memory> {
-        match (&self.memories[..], &self.array) {
-            ([], Some(_)) => return vec![Memory::OF_ARRAY],
-            ([], None) => {}
-            (memories, _) => return memories.to_vec(),
+        if !self.memories.is_empty() {
+            return self.memories.clone();
+        }
+        if self.array.is_some() {
+            return vec![Memory::OF_ARRAY];
         }
         let steps = u64::from(self.steps.max(1));
         let mut shares: Vec<Fraction> =
             (0..=steps).map(|step| Fraction::new(step, steps)).collect();
-        let is_papers =
-            site.messages() == 2 && site.databases() > 1 && site.trust() == Trust::USUAL;
-        if self.corners && is_papers && matches!(scheme, Scheme::Best | Scheme::Aligned) {
-            let corners = Some(ideal_corners(site, Scheme::Aligned))
-                .filter(|corners| corners.len() <= MOST_CORNERS);
-            let halved = |memory: Fraction| Fraction::new(0, 1).plus_scaled(&memory, 1, 2);
-            shares.extend(corners.into_iter().flatten().map(|(memory, _)| halved(memory)));
+        if self.corners && matches!(scheme, Scheme::Best | Scheme::Aligned) {
+            shares.extend(theorem_corners(site));
             shares.sort();
             shares.dedup();
         }
         shares.into_iter().map(Memory::share).collect()
     }
+}
+
+fn or_usual<'a>(values: &'a [u32], usual: &'a u32) -> &'a [u32] {
+    if values.is_empty() { std::slice::from_ref(usual) } else { values }
+}
+
+/// The share of the library at each corner of Theorem 1, if it covers `site` and they are few.
+fn theorem_corners(site: Site) -> Vec<Fraction> {
+    if site.messages() != 2 || site.databases() == 1 || site.trust() != Trust::USUAL {
+        return Vec::new();
+    }
+    let corners = ideal_corners(site, Scheme::Aligned);
+    if corners.len() > MOST_CORNERS {
+        return Vec::new();
+    }
+    corners.iter().map(|(memory, _)| Fraction::new(0, 1).plus_scaled(memory, 1, 2)).collect()
 }
 
 impl Sample {
