@@ -15,9 +15,9 @@ const TYPED_ONLY: [&str; 8] =
 const PLACES: [&str; 4] = ["FILE", "FILE.pack", "DIR", "ADDR"];
 
 /// The paths and addresses that were not typed, each with the variable that chose it.
-pub(crate) struct Places(Vec<(String, String)>);
+pub(crate) struct VariableChoices(Vec<(String, String)>);
 
-impl Places {
+impl VariableChoices {
     pub(crate) fn new(parser: &Command, flags: &ArgMatches) -> Self {
         let mut places = Vec::new();
         let Some((name, flags)) = flags.subcommand() else { return Self(places) };
@@ -38,36 +38,33 @@ impl Places {
 
     /// A line for each variable whose choice `error` speaks of.
     pub(crate) fn notes(&self, error: &str) -> Vec<String> {
-        // An error quotes a path, and an address has a port.
-        let is_named = |place: &str| {
-            error.contains(&format!("\"{place}")) || (place.contains(':') && error.contains(place))
-        };
-        let named = self.0.iter().filter(|(place, _)| is_named(place)).cloned();
-        let scratch = temporary_folder_in(error).map(|folder| (folder, "TMPDIR".to_owned()));
+        let mut named = Vec::new();
+        for (place, variable) in &self.0 {
+            // An error quotes a path, and an address has a port.
+            let is_quoted = error.contains(&format!("\"{place}"));
+            if is_quoted || (place.contains(':') && error.contains(place)) {
+                named.push(format!("The variable {variable} chose {place:?}."));
+            }
+        }
+        if let Ok(folder) = std::env::var("TMPDIR") {
+            let mut quoted = error.split('"').skip(1).step_by(2);
+            if quoted.any(|path| is_temporary(Path::new(path), Path::new(&folder))) {
+                named.push(format!("The variable TMPDIR chose {folder:?}."));
+            }
+        }
         named
-            .chain(scratch)
-            .map(|(place, variable)| format!("The variable {variable} chose {place:?}."))
-            .collect()
     }
 }
 
-/// The folder that TMPDIR names, if `error` speaks of it or of something that mupir itself put there.
-fn temporary_folder_in(error: &str) -> Option<String> {
-    let folder = std::env::var("TMPDIR").ok()?;
-    let quoted = error.split('"').skip(1).step_by(2);
-    let is_typed = |path: &str| {
-        std::env::args_os().any(|word| word.to_string_lossy().contains(path.trim_end_matches('/')))
-    };
-    let is_own = |path: &str| {
-        let first = Path::new(path)
-            .strip_prefix(&folder)
-            .map(|rest| rest.iter().next().unwrap_or_default().to_string_lossy());
-        first.is_ok_and(|first| {
-            (first.is_empty() || first.starts_with("mupir"))
-                && !is_typed(&Path::new(&folder).join(&*first).to_string_lossy())
-        })
-    };
-    quoted.into_iter().any(is_own).then_some(folder)
+/// Whether `path` is the temporary `folder` or something that mupir itself put there, and was not typed.
+fn is_temporary(path: &Path, folder: &Path) -> bool {
+    let Ok(rest) = path.strip_prefix(folder) else { return false };
+    let first = rest.iter().next().unwrap_or_default();
+    if !first.is_empty() && !first.to_string_lossy().starts_with("mupir") {
+        return false;
+    }
+    let start = folder.join(first).to_string_lossy().into_owned();
+    !std::env::args_os().any(|word| word.to_string_lossy().contains(start.trim_end_matches('/')))
 }
 
 /// A variable is ignored when a flag that conflicts with it was typed.
@@ -75,19 +72,28 @@ pub(crate) fn attach(command: Command) -> Command {
     let mut ignored: Vec<clap::Id> = Vec::new();
     for flag in command.get_arguments() {
         for other in command.get_arg_conflicts_with(flag) {
-            ignored.extend(is_typed(flag).then(|| other.get_id().clone()));
-            ignored.extend(is_typed(other).then(|| flag.get_id().clone()));
+            if is_typed(flag) {
+                ignored.push(other.get_id().clone());
+            }
+            if is_typed(other) {
+                ignored.push(flag.get_id().clone());
+            }
         }
     }
-    command.mut_args(read_home).mut_args(|flag| {
-        let name = flag.get_long().filter(|name| !TYPED_ONLY.contains(name));
-        let Some(name) = name.filter(|_| !ignored.contains(flag.get_id())) else { return flag };
-        let variable = format!("MUPIR_{}", name.to_uppercase().replace('-', "_"));
-        match flag.get_action() {
-            ArgAction::SetTrue => flag.value_parser(BoolishValueParser::new()).env(variable),
-            _ => flag.env(variable),
-        }
-    })
+    command.mut_args(read_home).mut_args(|flag| read_variable(flag, &ignored))
+}
+
+/// Lets its variable set `flag`, unless it must be typed or is one of the `ignored`.
+fn read_variable(flag: Arg, ignored: &[clap::Id]) -> Arg {
+    let Some(name) = flag.get_long() else { return flag };
+    if TYPED_ONLY.contains(&name) || ignored.contains(flag.get_id()) {
+        return flag;
+    }
+    let variable = format!("MUPIR_{}", name.to_uppercase().replace('-', "_"));
+    match flag.get_action() {
+        ArgAction::SetTrue => flag.value_parser(BoolishValueParser::new()).env(variable),
+        _ => flag.env(variable),
+    }
 }
 
 /// Makes a flag for a path take `~`. A parser of its own does that itself.

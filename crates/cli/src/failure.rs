@@ -6,7 +6,7 @@ use mupir_client::{CacheError, Error, ErrorKind, OutputError, RequestError, Serv
 use mupir_core::PlanError;
 use serde_json::json;
 
-use crate::environment::Places;
+use crate::environment::VariableChoices;
 use crate::process::Usage;
 use crate::show;
 
@@ -29,7 +29,7 @@ pub(crate) struct Advised {
 }
 
 /// Prints `error`, and gives the exit status.
-pub(crate) fn report(error: &anyhow::Error, is_json: bool, places: &Places) -> ExitCode {
+pub(crate) fn report(error: &anyhow::Error, is_json: bool, choices: &VariableChoices) -> ExitCode {
     // The reader has all that it wanted.
     if error.is::<show::ClosedPipe>() {
         return ExitCode::SUCCESS;
@@ -38,7 +38,7 @@ pub(crate) fn report(error: &anyhow::Error, is_json: bool, places: &Places) -> E
         Some(cause) if !error.is::<Advised>() => with_flag(cause),
         _ => with_link_flag(error.to_string()),
     };
-    let lines: Vec<String> = text.lines().map(show::escape).chain(places.notes(&text)).collect();
+    let lines: Vec<String> = text.lines().map(show::escape).chain(choices.notes(&text)).collect();
     if is_json {
         print_json(error, &lines.join("\n"));
     }
@@ -63,9 +63,10 @@ pub(crate) fn print_json(error: &anyhow::Error, message: &str) {
     };
     let retry_safe = cause.is_some_and(Error::is_retry_safe);
     let value = json!({"error": {"kind": kind, "retry_safe": retry_safe, "message": message}});
-    match show::is_output_taken() {
-        true => show::note(value),
-        false => drop(show::json(&value)),
+    if show::is_output_taken() {
+        show::note(value);
+    } else {
+        let _ = show::json(&value);
     }
 }
 
@@ -104,31 +105,26 @@ fn with_link_flag(text: String) -> String {
 }
 
 fn client_error(error: &anyhow::Error) -> Option<&Error> {
-    match (error.downcast_ref(), error.downcast_ref()) {
-        (Some(Advised { error, .. }), _) | (_, Some(mupir_lab::Error::Client(error))) => {
-            Some(error)
-        }
-        _ => error.downcast_ref(),
+    if let Some(Advised { error, .. }) = error.downcast_ref() {
+        return Some(error);
     }
+    if let Some(mupir_lab::Error::Client(error)) = error.downcast_ref() {
+        return Some(error);
+    }
+    error.downcast_ref()
 }
 
 fn is_usage(error: &anyhow::Error) -> bool {
-    let of_client = |error: &Error| {
-        matches!(
-            error,
-            Error::Plan(_)
-                | Error::Request(
-                    RequestError::User { .. }
-                        | RequestError::Steady(_)
-                        | RequestError::Unsupported(_)
-                )
-        )
-    };
-    client_error(error).is_some_and(of_client)
-        || matches!(
-            error.downcast_ref(),
-            Some(mupir_lab::Error::Plan(_) | mupir_lab::Error::Case(_))
-        )
-        || error.is::<PlanError>()
-        || error.is::<Usage>()
+    use RequestError::{Steady, Unsupported, User};
+
+    if let Some(cause) = client_error(error) {
+        return matches!(
+            cause,
+            Error::Plan(_) | Error::Request(User { .. } | Steady(_) | Unsupported(_))
+        );
+    }
+    if let Some(cause) = error.downcast_ref() {
+        return matches!(cause, &mupir_lab::Error::Plan(_) | &mupir_lab::Error::Case(_));
+    }
+    error.is::<PlanError>() || error.is::<Usage>()
 }

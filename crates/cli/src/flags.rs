@@ -127,20 +127,26 @@ impl Dial {
 
     /// The flags that reach the same servers in the same way, for a command to paste.
     pub(crate) fn flags(&self, databases: &[Address], coordinator: Option<&Address>) -> String {
-        let databases = databases.iter().map(|address| ("db", address.to_string()));
-        let coordinator = coordinator.map(|address| ("coordinator", address.to_string()));
+        let mut flags = Vec::new();
+        for address in databases {
+            flags.push(format!("--db {}", show::quote(address)));
+        }
+        if let Some(address) = coordinator {
+            flags.push(format!("--coordinator {}", show::quote(address)));
+        }
         let files = [
             ("ca", &self.ca),
             ("client-cert", &self.client_cert),
             ("client-key", &self.client_key),
         ];
-        let files = files
-            .into_iter()
-            .filter_map(|(flag, path)| Some((flag, path.as_ref()?.display().to_string())));
-        let flags = databases.chain(coordinator).chain(files);
-        let mut flags: Vec<String> =
-            flags.map(|(flag, value)| format!("--{flag} {}", show::quote(value))).collect();
-        flags.extend(self.insecure.then(|| "--insecure".to_owned()));
+        for (flag, path) in files {
+            if let Some(path) = path {
+                flags.push(format!("--{flag} {}", show::quote(path.display())));
+            }
+        }
+        if self.insecure {
+            flags.push("--insecure".to_owned());
+        }
         flags.join(" ")
     }
 }
@@ -163,19 +169,31 @@ impl Listen {
 
 /// A time with a unit, as in `2s` or `500ms`. A bare number is seconds.
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
-    let time = long_duration(text).ok().filter(|time| *time <= DAY);
-    time.ok_or_else(|| "write a time of at most a day, as in 500ms, 2s or 5min".to_owned())
+    match parse_time(text) {
+        Some(time) if time <= DAY => Ok(time),
+        _ => Err("write a time of at most a day, as in 500ms, 2s or 5min".to_owned()),
+    }
 }
 
 /// [`duration`], up to a year.
 pub(crate) fn long_duration(text: &str) -> Result<Duration, String> {
-    let bare =
-        text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    match parse_time(text) {
+        Some(time) if time <= 366 * DAY => Ok(time),
+        _ => Err("write a time of at most a year, as in 10min, 24h or 7days".to_owned()),
+    }
+}
+
+fn parse_time(text: &str) -> Option<Duration> {
+    let text = text.trim();
+    if let Ok(seconds) = text.parse()
+        && let Ok(time) = Duration::try_from_secs_f64(seconds)
+    {
+        return Some(time);
+    }
     // As typed, 5M is months and 5m minutes.
-    let with_unit = |text: &str| humantime::parse_duration(text.trim()).ok();
-    let time = bare.or_else(|| with_unit(text)).or_else(|| with_unit(&text.to_lowercase()));
-    time.filter(|time| *time <= 366 * DAY)
-        .ok_or_else(|| "write a time of at most a year, as in 10min, 24h or 7days".to_owned())
+    humantime::parse_duration(text)
+        .or_else(|_| humantime::parse_duration(&text.to_lowercase()))
+        .ok()
 }
 
 /// A scheme, or the baseline that only `measure` and `audit` may run.
@@ -188,8 +206,11 @@ pub(crate) fn scheme_or_baseline(text: &str) -> Result<Scheme, String> {
 
 /// Servers say that they are alive four times a second, and a shorter timeout would miss that.
 fn timeout(text: &str) -> Result<Duration, String> {
-    let enough = |time: &Duration| *time >= Duration::from_millis(500);
-    Some(duration(text)?).filter(enough).ok_or_else(|| "it must be at least 500ms".to_owned())
+    let time = duration(text)?;
+    if time < Duration::from_millis(500) {
+        return Err("it must be at least 500ms".to_owned());
+    }
+    Ok(time)
 }
 
 /// A shell leaves `~` as it is after `=`, in quotes and in a variable, so it is read here.

@@ -15,11 +15,11 @@ mod report;
 mod show;
 mod signals;
 mod site;
-mod source;
 mod steady;
 mod sweep;
 mod sweep_report;
 mod table;
+mod upstream;
 
 use std::process::ExitCode;
 
@@ -50,17 +50,7 @@ fn main() -> ExitCode {
     let parsed = parser.clone().try_get_matches();
     let (cli, flags) = match parsed.and_then(|flags| Ok((Cli::from_arg_matches(&flags)?, flags))) {
         Ok(parsed) => parsed,
-        Err(error) if error.use_stderr() => {
-            if environment::was_typed("json") {
-                failure::print_json(
-                    &process::Usage(error.to_string()).into(),
-                    error.to_string().trim_end(),
-                );
-            }
-            let Some(reminder) = environment::reminder() else { error.exit() };
-            show::note(format!("{error}{reminder}"));
-            return ExitCode::from(2);
-        }
+        Err(error) if error.use_stderr() => return report_usage(&error),
         Err(help) => help.exit(),
     };
     let is_json = flags
@@ -69,6 +59,19 @@ fn main() -> ExitCode {
     process::log(cli.log_format, cli.command.is_server());
     match process::run(cli.command.run(parser.clone())) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) => failure::report(&error, is_json, &environment::Places::new(&parser, &flags)),
+        Err(error) => {
+            failure::report(&error, is_json, &environment::VariableChoices::new(&parser, &flags))
+        }
     }
+}
+
+/// Prints what the argument parser has refused, and gives the exit status.
+fn report_usage(error: &clap::Error) -> ExitCode {
+    if environment::was_typed("json") {
+        let text = error.to_string();
+        failure::print_json(&process::Usage(text.clone()).into(), text.trim_end());
+    }
+    let Some(reminder) = environment::reminder() else { error.exit() };
+    show::note(format!("{error}{reminder}"));
+    ExitCode::from(2)
 }

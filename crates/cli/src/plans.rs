@@ -12,7 +12,8 @@ use crate::report::{self, point_json};
 use crate::show;
 use crate::table::table;
 
-pub(crate) struct Described {
+/// One result in both forms, of which a command prints one.
+pub(crate) struct Printout {
     pub(crate) text: String,
     pub(crate) value: Value,
 }
@@ -23,7 +24,7 @@ pub(crate) fn describe(
     scheme: Scheme,
     is_sized: bool,
     tickets: u32,
-) -> Result<Described> {
+) -> Result<Printout> {
     let site = plan.site();
     let memory = plan.memory();
     let load = plan.load();
@@ -82,18 +83,18 @@ pub(crate) fn describe(
         "separate_load": baselines.separate,
         "segments": segments,
     });
-    let mut described = Described { text, value };
+    let mut printout = Printout { text, value };
     if is_sized {
-        described.add(sizes(plan));
+        printout.add(sizes(plan));
     }
     if plan.is_sealed() {
-        described.add(ticket_cost(plan, is_sized, tickets)?);
+        printout.add(ticket_cost(plan, is_sized, tickets)?);
     }
-    Ok(described)
+    Ok(printout)
 }
 
 /// The corners of the scheme's formula, which is exact at any size, and those that can be run.
-pub(crate) fn corners(search: &Search) -> Result<Described> {
+pub(crate) fn corners(search: &Search) -> Result<Printout> {
     let points = search.corners()?;
     let by_formula = formula_corners(search, &points);
     let mut rows = Vec::new();
@@ -115,14 +116,14 @@ pub(crate) fn corners(search: &Search) -> Result<Described> {
         values.push(value);
     }
     let runnable = table(&["corner", "M", "R", "lower bound", "gap", "L"], 1, rows);
-    Ok(Described {
+    Ok(Printout {
         text: format!("{}\n\nCorners that can be run\n{runnable}", by_formula.text),
         value: json!({"corners": values, "formula_corners": by_formula.value}),
     })
 }
 
 /// Each corner of the formula, beside the load that the `runnable` corners give at its memory.
-fn formula_corners(search: &Search, runnable: &[Point]) -> Described {
+fn formula_corners(search: &Search, runnable: &[Point]) -> Printout {
     let site = search.site;
     let line: Vec<(Fraction, Fraction)> =
         runnable.iter().map(|point| (point.memory(), point.load())).collect();
@@ -144,7 +145,7 @@ fn formula_corners(search: &Search, runnable: &[Point]) -> Described {
     let rows = table(&["M", "R by formula", "R that runs", "lower bound", "no privacy"], 0, rows);
     let is_papers = search.scheme == Scheme::Aligned && site.messages() == 2;
     let theorem = if is_papers { " (Theorem 1)" } else { "" };
-    Described {
+    Printout {
         text: format!("Corners by formula{theorem}, with no limit on L\n{rows}"),
         value: values.into(),
     }
@@ -159,14 +160,14 @@ fn scheme_bound(search: &Search, memory: &Fraction) -> Fraction {
     }
 }
 
-impl Described {
+impl Printout {
     pub(crate) fn add(&mut self, more: Self) {
         self.text += &format!("\n\n{}", more.text);
         report::extend(&mut self.value, more.value);
     }
 }
 
-fn sizes(plan: &Plan) -> Described {
+fn sizes(plan: &Plan) -> Printout {
     let selectors: u64 = plan.parts().iter().map(|part| part.point().selector_bytes()).sum();
     let [cache, answers, query] =
         [plan.cache_bytes(), plan.answer_bytes(), selectors].map(show::size);
@@ -180,10 +181,10 @@ fn sizes(plan: &Plan) -> Described {
         "answer_bytes": plan.answer_bytes(),
         "selector_bytes": selectors,
     });
-    Described { text, value }
+    Printout { text, value }
 }
 
-fn ticket_cost(plan: &Plan, is_sized: bool, tickets: u32) -> Result<Described> {
+fn ticket_cost(plan: &Plan, is_sized: bool, tickets: u32) -> Result<Printout> {
     let cost = TicketCost::new(plan, is_sized, tickets)?;
     let mut text = format!(
         "A pass over the library makes {}. With it, a round costs {:.4} if all\n\
@@ -218,7 +219,7 @@ fn ticket_cost(plan: &Plan, is_sized: bool, tickets: u32) -> Result<Described> {
         text += &format!("\nEach ticket takes {} on disk.", show::size(plan.ticket_bytes()));
         value["ticket_bytes"] = plan.ticket_bytes().into();
     }
-    Ok(Described { text, value })
+    Ok(Printout { text, value })
 }
 
 /// Exact, and also as a decimal if it is a fraction.

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::{Path, PathBuf, absolute};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use mupir_client::internal::{Output, beside};
 use serde::{Deserialize, Serialize};
 
@@ -35,16 +35,17 @@ impl Remembered {
         if !path.is_file() {
             return Ok(None);
         }
-        let failed =
-            |cause: String| anyhow!("cannot use {path:?}: {cause}; give --db or --coordinator");
-        let text = std::fs::read_to_string(&path).map_err(|error| failed(error.to_string()))?;
-        let read: Self = serde_json::from_str(text.trim_start_matches('\u{feff}'))
-            .map_err(|error| failed(error.to_string()))?;
-        if read.version == VERSION {
-            Ok(Some(read))
-        } else {
-            Err(failed("it needs a newer mupir".to_owned()))
+        match Self::parse(&path) {
+            Ok(read) => Ok(Some(read)),
+            Err(cause) => Err(anyhow!("cannot use {path:?}: {cause}; give --db or --coordinator")),
         }
+    }
+
+    fn parse(path: &Path) -> Result<Self> {
+        let text = std::fs::read_to_string(path)?;
+        let read: Self = serde_json::from_str(text.trim_start_matches('\u{feff}'))?;
+        ensure!(read.version == VERSION, "it needs a newer mupir");
+        Ok(read)
     }
 
     pub(crate) fn write(mut self, cache: &Path, force: bool) -> Result<()> {

@@ -1,6 +1,6 @@
 //! Reports and plans, as tables and as JSON.
 
-use mupir_client::{Fault, Reception, Report, Traffic};
+use mupir_client::{Fault, Reception, Report, Saved, Traffic};
 use mupir_core::Site;
 use mupir_core::internal::Point;
 use serde_json::{Map, Value, json};
@@ -9,9 +9,6 @@ use crate::show;
 use crate::table::table;
 
 pub(crate) fn json(report: &Report) -> Value {
-    let files = report.files.iter().map(|file| {
-        json!({"user": file.user, "name": file.name, "path": file.path.to_string_lossy(), "bytes": file.bytes})
-    });
     let mut value = json!({
         "messages": report.messages,
         "message_bytes": report.message_bytes,
@@ -21,40 +18,47 @@ pub(crate) fn json(report: &Report) -> Value {
         "seconds": report.elapsed.as_secs_f64(),
     });
     extend(&mut value, totals_json(&report.databases));
-    extend(
-        &mut value,
-        json!({"databases": links_json(&report.databases), "files": Value::from_iter(files)}),
-    );
+    value["databases"] = links_json(&report.databases);
+    value["files"] = report.files.iter().map(file_json).collect();
     if let Some(local) = &report.local {
         extend(&mut value, site_link_json(local, report.broadcast.as_ref()));
     }
     value["tickets_left"] = report.tickets_left.into();
     value["refill"] = report.refill.clone().into();
     value["outdated"] = report.outdated.clone().into();
-    let fault = |fault: &Fault| json!({"address": fault.address, "lied": fault.lied, "reason": fault.reason});
-    value["faults"] = report.faults.iter().map(fault).collect();
+    value["faults"] = report.faults.iter().map(fault_json).collect();
     value
 }
 
+fn file_json(file: &Saved) -> Value {
+    let path = file.path.to_string_lossy();
+    json!({"user": file.user, "name": file.name, "path": path, "bytes": file.bytes})
+}
+
+fn fault_json(fault: &Fault) -> Value {
+    json!({"address": fault.address, "lied": fault.lied, "reason": fault.reason})
+}
+
 pub(crate) fn text(report: &Report) -> String {
-    let files = report.files.iter().map(|file| {
+    let mut text = String::new();
+    for file in &report.files {
         let path = show::escape(&file.path.to_string_lossy());
-        format!("user {}: {path}, {}, hash checked\n", file.user, show::count(file.bytes, "byte"))
-    });
-    format!(
-        "{}\n{}\n\nload {:.4} (planned {}), with {} of {}, in {:.3} s{}",
-        files.collect::<String>(),
+        let bytes = show::count(file.bytes, "byte");
+        text += &format!("user {}: {path}, {bytes}, hash checked\n", file.user);
+    }
+    text += &format!(
+        "\n{}\n\nload {:.4} (planned {}), with {} of {}, in {:.3} s",
         links(&report.databases, report.local.as_ref(), report.broadcast.as_ref()),
         report.load(),
         show::fraction(&report.planned_load),
         show::count(report.messages, "message"),
         show::size(report.message_bytes),
         report.elapsed.as_secs_f64(),
-        report
-            .tickets_left
-            .map(|left| format!("\n{} left", show::count(left, "ticket")))
-            .unwrap_or_default(),
-    )
+    );
+    if let Some(left) = report.tickets_left {
+        text += &format!("\n{} left", show::count(left, "ticket"));
+    }
+    text
 }
 
 /// The bytes of each database, their sum, and the local link's apart.
@@ -63,25 +67,33 @@ pub(crate) fn links(
     local: Option<&Traffic>,
     heard: Option<&Reception>,
 ) -> String {
-    let row = |name: String, links: &[Traffic]| {
-        let [payload, down, up] = totals(links).map(|bytes| bytes.to_string());
-        [name, payload, down, up]
-    };
-    let one = |role: &str, link: &Traffic| {
-        row(format!("{role} {}", show::escape(&link.address)), std::slice::from_ref(link))
-    };
-    let mut rows: Vec<[String; 4]> = databases.iter().map(|link| one("database", link)).collect();
-    rows.extend((!databases.is_empty()).then(|| row("shared link".to_owned(), databases)));
-    rows.extend(local.map(|link| one("local link to", link)));
+    let mut rows = Vec::new();
+    for link in databases {
+        rows.push(link_row("database", link));
+    }
+    if !databases.is_empty() {
+        rows.push(Totals::of(databases).row("shared link".to_owned()));
+    }
+    if let Some(link) = local {
+        rows.push(link_row("local link to", link));
+    }
     let mut text = table(&["counted bytes", "payload", "wire down", "wire up"], 1, rows);
     if let Some(Reception { datagrams, repairs, dropped, bytes, fell_back, .. }) = heard {
         text += &format!(
             "\nbroadcast: {bytes} bytes in {datagrams} datagrams, {repairs} of them repairs"
         );
-        text.extend((*dropped > 0).then(|| format!("; {dropped} others dropped")));
-        text.extend(fell_back.then_some("; fell back to unicast"));
+        if *dropped > 0 {
+            text += &format!("; {dropped} others dropped");
+        }
+        if *fell_back {
+            text += "; fell back to unicast";
+        }
     }
     text
+}
+
+fn link_row(role: &str, link: &Traffic) -> [String; 4] {
+    Totals::of(std::slice::from_ref(link)).row(format!("{role} {}", show::escape(&link.address)))
 }
 
 /// What one user's sockets exchanged with its coordinator.
@@ -95,25 +107,38 @@ pub(crate) fn site_link_json(local: &Traffic, heard: Option<&Reception>) -> Valu
             "dropped": dropped,
             "bytes": bytes,
             "fallbacks": u8::from(*fell_back),
-        "seconds": elapsed.as_secs_f64(),
+            "seconds": elapsed.as_secs_f64(),
         });
     }
     value
 }
 
-/// Payload, wire bytes down and wire bytes up.
-pub(crate) fn totals(links: &[Traffic]) -> [u64; 3] {
-    links.iter().fold([0; 3], |[payload, down, up], link| {
-        [
-            link.payload_bytes.saturating_add(payload),
-            link.wire_bytes_down.saturating_add(down),
-            link.wire_bytes_up.saturating_add(up),
-        ]
-    })
+/// The bytes of some links together.
+#[derive(Default)]
+struct Totals {
+    payload: u64,
+    down: u64,
+    up: u64,
+}
+
+impl Totals {
+    fn of(links: &[Traffic]) -> Self {
+        let mut totals = Self::default();
+        for link in links {
+            totals.payload = totals.payload.saturating_add(link.payload_bytes);
+            totals.down = totals.down.saturating_add(link.wire_bytes_down);
+            totals.up = totals.up.saturating_add(link.wire_bytes_up);
+        }
+        totals
+    }
+
+    fn row(&self, name: String) -> [String; 4] {
+        [name, self.payload.to_string(), self.down.to_string(), self.up.to_string()]
+    }
 }
 
 pub(crate) fn totals_json(links: &[Traffic]) -> Value {
-    let [payload, down, up] = totals(links);
+    let Totals { payload, down, up } = Totals::of(links);
     json!({"payload_bytes": payload, "wire_bytes_down": down, "wire_bytes_up": up})
 }
 

@@ -69,13 +69,15 @@ pub(crate) fn stderr() -> io::Stderr {
 
 /// Text from outside, without the characters that could steer a terminal or reorder a line.
 pub(crate) fn escape(text: &str) -> String {
-    let steers =
-        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     let mut plain = String::new();
     for c in text.chars() {
         if steers(c) { plain.extend(c.escape_default()) } else { plain.push(c) }
     }
     plain
+}
+
+fn steers(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// One word of a shell command.

@@ -40,7 +40,7 @@ impl Signals {
 /// Drops `work` on a signal, which removes its unfinished files.
 pub(crate) async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<()> {
     let stop = stop()?;
-    let mut hangups = hangup_would_kill().then(|| signal(SignalKind::hangup())).transpose()?;
+    let mut hangups = if hangup_would_kill() { Some(signal(SignalKind::hangup())?) } else { None };
     let (interrupt, interrupted) = oneshot::channel();
     tokio::spawn(async move {
         let _ = interrupt.send(tokio::select! {

@@ -9,7 +9,7 @@ use mupir_wire::broadcast::Rate;
 use serde_json::json;
 
 use crate::flags::{duration, long_duration};
-use crate::plans::Described;
+use crate::plans::Printout;
 use crate::show;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -54,7 +54,7 @@ impl ClockFlags {
 }
 
 /// What `steady` rounds of `plans` cost and bring.
-pub(crate) fn describe(steady: Steady, plans: &SitePlan) -> Result<Described> {
+pub(crate) fn describe(steady: Steady, plans: &SitePlan) -> Result<Printout> {
     let shape = steady.shape(plans)?;
     let plan = plans.largest();
     let site = plan.site();
@@ -71,8 +71,6 @@ pub(crate) fn describe(steady: Steady, plans: &SitePlan) -> Result<Described> {
     let lone = shape.lone_rate(plan);
     let shared = shape.shared_rate(plan, site.asking());
 
-    let rate = |bytes: f64| format!("{}/s", show::size(bytes as u64));
-    let daily = |bytes: f64| show::size((bytes * DAY.as_secs_f64()) as u64);
     let text = format!(
         "Steady rounds of width {} leave every {} ms, and each downloads {}.\n\
          one user alone    {} of stored bytes\n\
@@ -104,5 +102,13 @@ pub(crate) fn describe(steady: Steady, plans: &SitePlan) -> Result<Described> {
         "database_read_bytes_per_second": read,
         "requests": requests,
     }});
-    Ok(Described { text, value })
+    Ok(Printout { text, value })
+}
+
+fn rate(bytes_each_second: f64) -> String {
+    format!("{}/s", show::size(bytes_each_second as u64))
+}
+
+fn daily(bytes_each_second: f64) -> String {
+    show::size((bytes_each_second * DAY.as_secs_f64()) as u64)
 }

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::ops::{Range, RangeInclusive};
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use mupir_client::internal::Output;
 use mupir_core::{Fraction, Memory, Scheme};
 use mupir_lab::internal::{Chart, Frame, MAGIC, Sizes};
@@ -27,8 +27,8 @@ const OTHER_FORMATS: [&str; 11] =
 const MOST_VALUES: u32 = mupir_core::limits::USERS as u32;
 
 /// The values of one setting, as in `2,4,8`, `2..10` or `10..200:10`.
-#[derive(Clone)]
-pub(crate) struct Counts(pub(crate) Vec<u32>);
+#[derive(Clone, Default)]
+struct CountList(Vec<u32>);
 
 /// Memories, as in `10%,25%`.
 #[derive(Clone)]
@@ -38,17 +38,17 @@ struct Memories(Vec<Memory>);
 pub(crate) struct SweepFlags {
     /// Users of the site; to sweep, list them as in 2,4,8 or 2..10 or 10..200:10
     #[arg(long, value_name = "KU", value_parser = counts)]
-    users: Option<Counts>,
+    users: Option<CountList>,
     /// Independently run databases, or a list
     #[arg(long, value_name = "N", value_parser = counts)]
-    databases: Option<Counts>,
+    databases: Option<CountList>,
     /// How many users ask, while the rest are skipped, or a list [default: all]
     #[arg(long, value_name = "P", value_parser = counts)]
-    asking: Option<Counts>,
+    asking: Option<CountList>,
     #[arg(long, value_name = "T", value_parser = counts, help = format!("{COLLUDE_HELP}, or a list [default: 1]"))]
-    collude: Option<Counts>,
+    collude: Option<CountList>,
     #[arg(long, value_name = "S", value_parser = counts, help = format!("{SPARE_HELP}, or a list [default: 0]"))]
-    spare: Option<Counts>,
+    spare: Option<CountList>,
     #[arg(long = "memory", value_name = "M", allow_hyphen_values = true, value_parser = memories)]
     #[arg(help = format!("{MEMORY_HELP}, or a list [default: from 0 to K]"))]
     memories: Vec<Memories>,
@@ -87,7 +87,7 @@ pub(crate) struct SweepFlags {
 }
 
 /// The files of a sweep. They are claimed before the work, so that a bad path costs none.
-pub(crate) struct Files {
+pub(crate) struct SweepFiles {
     pub(crate) csv: Option<Sink>,
     pub(crate) plot: Option<Sink>,
     frame: Frame,
@@ -103,21 +103,20 @@ pub(crate) enum Sink {
 impl SweepFlags {
     /// `users` stands in for a missing --users, unless an array says how many there are.
     pub(crate) fn sweep(&self, users: Option<u32>) -> Result<Sweep> {
-        let list =
-            |counts: &Option<Counts>| counts.clone().map(|counts| counts.0).unwrap_or_default();
         let mut sweep = Sweep::new(0);
         sweep.array = self.array.read()?;
         let usual = sweep.array.as_ref().map(|array| array.members()).or(users);
-        sweep.users = self
-            .users
-            .clone()
-            .map(|counts| counts.0)
-            .or(usual.map(|users| vec![users]))
-            .ok_or_else(|| Usage("give --users, the number of users of the site".to_owned()))?;
-        sweep.databases = list(&self.databases);
-        sweep.asking = list(&self.asking);
-        sweep.collude = list(&self.collude);
-        sweep.spare = list(&self.spare);
+        sweep.users = match (&self.users, usual) {
+            (Some(CountList(users)), _) => users.clone(),
+            (None, Some(users)) => vec![users],
+            (None, None) => {
+                bail!(Usage("give --users, the number of users of the site".to_owned()))
+            }
+        };
+        sweep.databases = self.databases.clone().unwrap_or_default().0;
+        sweep.asking = self.asking.clone().unwrap_or_default().0;
+        sweep.collude = self.collude.clone().unwrap_or_default().0;
+        sweep.spare = self.spare.clone().unwrap_or_default().0;
         sweep.memories = self.memories.iter().flat_map(|list| list.0.clone()).collect();
         sweep.schemes = self.schemes.clone();
         sweep.steps = self.steps.unwrap_or(sweep.steps);
@@ -125,9 +124,8 @@ impl SweepFlags {
         Ok(sweep)
     }
 
-    pub(crate) fn files(&self) -> Result<Files> {
-        let is_dash = |path: &&PathBuf| *path == Path::new("-");
-        let printed = self.csv.iter().chain(&self.plot).filter(is_dash).count();
+    pub(crate) fn files(&self) -> Result<SweepFiles> {
+        let printed = self.csv.iter().chain(&self.plot).filter(|path| is_dash(path)).count();
         if printed + usize::from(self.json) > 1 {
             let text =
                 "only one of --json, --csv - and --plot - can have standard output; name a file";
@@ -141,17 +139,9 @@ impl SweepFlags {
             ))
             .into());
         }
-        let open = |path: &Option<PathBuf>, magic: &[u8]| -> Result<Option<Sink>> {
-            let Some(path) = path else { return Ok(None) };
-            Ok(Some(if is_dash(&path) {
-                Sink::StandardOutput
-            } else {
-                Sink::File(Output::replacing(path, self.force, magic)?)
-            }))
-        };
-        Ok(Files {
-            csv: open(&self.csv, CSV_MAGIC)?,
-            plot: open(&self.plot, MAGIC.as_bytes())?,
+        Ok(SweepFiles {
+            csv: self.open(self.csv.as_deref(), CSV_MAGIC)?,
+            plot: self.open(self.plot.as_deref(), MAGIC.as_bytes())?,
             frame: Frame {
                 title: self.title.as_deref().map(show::escape),
                 size: self.plot_size,
@@ -161,17 +151,26 @@ impl SweepFlags {
             is_printed: printed > 0,
         })
     }
+
+    /// Claims `path`, if one is given. A file that starts with `magic` may be replaced.
+    fn open(&self, path: Option<&Path>, magic: &[u8]) -> Result<Option<Sink>> {
+        Ok(match path {
+            None => None,
+            Some(path) if is_dash(path) => Some(Sink::StandardOutput),
+            Some(path) => Some(Sink::File(Output::replacing(path, self.force, magic)?)),
+        })
+    }
 }
 
-impl Files {
+impl SweepFiles {
     pub(crate) fn write_csv(&mut self, samples: &[Sample], sizes: &Sizes) -> Result<()> {
-        self.csv.take().map_or(Ok(()), |sink| sink.write(&to_csv(samples, sizes)))
+        let Some(sink) = self.csv.take() else { return Ok(()) };
+        sink.write(&to_csv(samples, sizes))
     }
 
     pub(crate) fn write_plot(&mut self, samples: &[Sample], sizes: &Sizes) -> Result<()> {
-        self.plot
-            .take()
-            .map_or(Ok(()), |sink| sink.write(&Chart::new(samples, sizes).to_svg(&self.frame)?))
+        let Some(sink) = self.plot.take() else { return Ok(()) };
+        sink.write(&Chart::new(samples, sizes).to_svg(&self.frame)?)
     }
 
     /// Prints a command's result, unless a file has taken its place.
@@ -190,36 +189,49 @@ impl Sink {
     }
 }
 
+fn is_dash(path: &Path) -> bool {
+    path == Path::new("-")
+}
+
 /// One spelling for all paths to a file, which need not exist yet.
 fn real(path: &Path) -> PathBuf {
     let path = std::path::absolute(path).unwrap_or(path.into());
-    let resolve =
-        |folder: &Path| Some(folder.canonicalize().ok()?.join(path.strip_prefix(folder).ok()?));
-    path.ancestors().find_map(resolve).unwrap_or(path.clone())
+    for folder in path.ancestors() {
+        if let (Ok(real), Ok(rest)) = (folder.canonicalize(), path.strip_prefix(folder)) {
+            return real.join(rest);
+        }
+    }
+    path
 }
 
-fn counts(text: &str) -> Result<Counts, String> {
-    let number = |text: &str| text.trim().parse::<u32>().ok();
-    let values = |item: &str| -> Option<Vec<u32>> {
-        let (range, step) = item.split_once(':').unwrap_or((item, "1"));
-        let (first, last) = range
-            .split_once("..=")
-            .or(range.split_once(".."))
-            .or(range.split_once('-'))
-            .unwrap_or((range, range));
-        let first = number(first)?;
-        let last = number(last)?;
-        let step = number(step).filter(|&step| step > 0)?;
-        (last.checked_sub(first)? / step < MOST_VALUES)
-            .then(|| (first..=last).step_by(step as usize).collect())
-    };
-    // A thousands mark would pass for two numbers.
-    let has_thousands =
-        text.split(',').skip(1).any(|item| item.len() == 3 && item.starts_with('0'));
-    let lists: Option<Vec<Vec<u32>>> = text.split(',').map(values).collect();
-    lists.filter(|_| !has_thousands).map(|lists| Counts(lists.concat())).ok_or_else(|| {
-        "write a number with no thousands marks, a list as in 2,4,8, or a rising range as in 2..10 or 10..200:10".to_owned()
-    })
+fn counts(text: &str) -> Result<CountList, &'static str> {
+    const ADVICE: &str = "write a number with no thousands marks, a list as in 2,4,8, or a rising range as in 2..10 or 10..200:10";
+    let mut counts = Vec::new();
+    for (index, item) in text.split(',').enumerate() {
+        // A thousands mark would pass for two numbers.
+        if index > 0 && item.len() == 3 && item.starts_with('0') {
+            return Err(ADVICE);
+        }
+        counts.extend(count_range(item).ok_or(ADVICE)?);
+    }
+    Ok(CountList(counts))
+}
+
+/// One number, or a range with or without a step.
+fn count_range(item: &str) -> Option<Vec<u32>> {
+    let (range, step) = item.split_once(':').unwrap_or((item, "1"));
+    let (first, last) = range
+        .split_once("..=")
+        .or(range.split_once(".."))
+        .or(range.split_once('-'))
+        .unwrap_or((range, range));
+    let first: u32 = first.trim().parse().ok()?;
+    let last: u32 = last.trim().parse().ok()?;
+    let step: u32 = step.trim().parse().ok()?;
+    if step == 0 || last < first || (last - first) / step >= MOST_VALUES {
+        return None;
+    }
+    Some((first..=last).step_by(step as usize).collect())
 }
 
 /// One comma between digits could be a decimal mark, so it is refused unless a unit tells it is not.
@@ -234,30 +246,33 @@ fn memories(text: &str) -> Result<Memories, mupir_core::ParseError> {
 }
 
 fn pixels(text: &str) -> Result<(u32, u32), String> {
-    let side = |text: &str| text.trim().parse().ok().filter(|side| PLOT_PIXELS.contains(side));
-    let size =
-        text.split_once(['x', 'X', '×']).and_then(|(width, height)| side(width).zip(side(height)));
-    size.ok_or_else(|| {
-        format!(
-            "write a width and a height from {} to {}, as in 900x500",
-            PLOT_PIXELS.start(),
-            PLOT_PIXELS.end()
-        )
-    })
+    if let Some((width, height)) = text.split_once(['x', 'X', '×'])
+        && let (Ok(width), Ok(height)) = (width.trim().parse(), height.trim().parse())
+        && PLOT_PIXELS.contains(&width)
+        && PLOT_PIXELS.contains(&height)
+    {
+        return Ok((width, height));
+    }
+    let (least, most) = PLOT_PIXELS.into_inner();
+    Err(format!("write a width and a height from {least} to {most}, as in 900x500"))
 }
 
 fn axis_range(text: &str) -> Result<Range<f64>, &'static str> {
-    let number = |text: &str| {
-        text.trim().parse().ok().or(Fraction::parse(text.trim()).map(|exact| exact.to_f64()))
-    };
-    let range = text
-        .split_once("..")
-        .or(text.split_once(':'))
-        .and_then(|(from, to)| Some(number(from)?..number(to)?));
-    let is_usable = |range: &Range<f64>| {
-        (1e-6..1e12).contains(&(range.end - range.start)) && range.start.abs() < 1e9
-    };
-    range.filter(is_usable).ok_or("write a lower and a higher number, as in 0..1.5")
+    if let Some((from, to)) = text.split_once("..").or(text.split_once(':'))
+        && let (Some(from), Some(to)) = (decimal_or_fraction(from), decimal_or_fraction(to))
+        && (1e-6..1e12).contains(&(to - from))
+        && from.abs() < 1e9
+    {
+        return Ok(from..to);
+    }
+    Err("write a lower and a higher number, as in 0..1.5")
+}
+
+fn decimal_or_fraction(text: &str) -> Option<f64> {
+    match text.trim().parse() {
+        Ok(number) => Some(number),
+        Err(_) => Some(Fraction::parse(text.trim())?.to_f64()),
+    }
 }
 
 fn svg_name(text: &str) -> Result<PathBuf, String> {

@@ -15,34 +15,43 @@ pub(crate) fn table(
     text_columns: usize,
     rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
 ) -> String {
-    let names = header.iter().map(|&name| name.to_owned()).collect();
-    let mut rows: Vec<Vec<String>> =
-        [names].into_iter().chain(rows.into_iter().map(Vec::from_iter)).collect();
-    if excess(&widths(&rows)) > 0 {
-        rows.iter_mut().flatten().for_each(round);
+    let mut cells: Vec<Vec<String>> = vec![header.iter().map(|&name| name.to_owned()).collect()];
+    cells.extend(rows.into_iter().map(Vec::from_iter));
+    if excess(&widths(&cells)) > 0 {
+        for cell in cells.iter_mut().flatten() {
+            round(cell);
+        }
     }
-    let mut widths = widths(&rows);
+    let mut widths = widths(&cells);
     if text_columns > 0 {
         widths[0] = widths[0].saturating_sub(excess(&widths)).max(header[0].len());
     }
+    let lines: Vec<String> = cells.iter().map(|row| line(row, &widths, text_columns)).collect();
+    lines.join("\n")
+}
 
-    let cell = |column: usize, text: &str| match widths[column] {
-        width if text.chars().count() > width => format!("{text}\n{:width$}", ""),
-        width if column < text_columns => format!("{text:<width$}"),
-        width => format!("{text:>width$}"),
-    };
-    let line = |row: &Vec<String>| {
-        let cells: Vec<String> =
-            row.iter().enumerate().map(|(column, text)| cell(column, text)).collect();
-        cells.join(GAP).trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<String>>().join("\n")
+fn line(row: &[String], widths: &[usize], text_columns: usize) -> String {
+    let mut cells = Vec::new();
+    for (column, (text, &width)) in row.iter().zip(widths).enumerate() {
+        cells.push(if text.chars().count() > width {
+            format!("{text}\n{:width$}", "")
+        } else if column < text_columns {
+            format!("{text:<width$}")
+        } else {
+            format!("{text:>width$}")
+        });
+    }
+    cells.join(GAP).trim_end().to_owned()
 }
 
 fn widths(rows: &[Vec<String>]) -> Vec<usize> {
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    (0..rows[0].len()).map(width).collect()
+    let mut widths = vec![0; rows[0].len()];
+    for row in rows {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
+    widths
 }
 
 fn excess(widths: &[usize]) -> usize {

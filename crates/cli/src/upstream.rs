@@ -14,7 +14,7 @@ use crate::remembered::Remembered;
 use crate::show;
 
 /// The servers that a command talks to.
-pub(crate) struct Source {
+pub(crate) struct Upstream {
     pub(crate) databases: Vec<Address>,
     pub(crate) coordinator: Option<Address>,
     pub(crate) dial: Dial,
@@ -36,7 +36,7 @@ pub(crate) struct ClientFlags<'a> {
     pub(crate) bar: Option<&'a Bar>,
 }
 
-impl Source {
+impl Upstream {
     /// The servers that are given, or else those that `cache` was filled from.
     pub(crate) fn new(
         databases: &[Address],
@@ -53,30 +53,20 @@ impl Source {
             });
         }
         let cache = cache.unwrap_or(Path::new(""));
-        let advice = || {
-            let cause = match cache.exists() {
-                true => {
-                    format!("no prefetch has left their addresses in {:?}", Remembered::path(cache))
-                }
-                false => format!("there is no cache {cache:?}"),
-            };
-            Usage(format!("give --db or --coordinator, or a cache that remembers them; {cause}"))
-        };
-        let known = Remembered::read(cache)?.ok_or_else(advice)?;
+        let Some(known) = Remembered::read(cache)? else { return Err(no_servers(cache).into()) };
         dial.ca = dial.ca.or(known.ca);
         if dial.client_cert.is_none() {
             dial.client_cert = known.client_cert;
             dial.client_key = known.client_key;
         }
-        let parse = |text: &String| {
-            text.parse().map_err(|error| anyhow!("the cache {cache:?} remembers {text:?}: {error}"))
-        };
-        let databases = known.databases.iter().map(parse).collect::<Result<_>>()?;
-        Ok(Self {
-            databases,
-            coordinator: known.coordinator.as_ref().map(parse).transpose()?,
-            dial,
-        })
+        let mut upstream = Self { databases: Vec::new(), coordinator: None, dial };
+        for text in &known.databases {
+            upstream.databases.push(remembered_address(cache, text)?);
+        }
+        if let Some(text) = &known.coordinator {
+            upstream.coordinator = Some(remembered_address(cache, text)?);
+        }
+        Ok(upstream)
     }
 
     /// Lets later commands on `cache` do without the flags for these servers.
@@ -125,10 +115,18 @@ impl Source {
         let mut builder =
             self.dial.apply(builder).overwrite(flags.force).hide_size(flags.hide_size);
         builder = builder.require_sealed(flags.scheme == Some(Scheme::Sealed));
-        builder = flags.cache.into_iter().fold(builder, Builder::cache);
-        builder = flags.trust.into_iter().fold(builder, |builder, trust| trust.apply(builder));
-        builder = flags.tickets.into_iter().fold(builder, Builder::tickets);
-        builder = flags.expect_library.into_iter().fold(builder, Builder::expect_library);
+        if let Some(cache) = flags.cache {
+            builder = builder.cache(cache);
+        }
+        if let Some(trust) = flags.trust {
+            builder = trust.apply(builder);
+        }
+        if let Some(tickets) = flags.tickets {
+            builder = builder.tickets(tickets);
+        }
+        if let Some(id) = flags.expect_library {
+            builder = builder.expect_library(id);
+        }
         if let Some(tell) = flags.bar.map(Bar::callback) {
             builder = builder.progress(move |done, total| tell(done, total));
         }
@@ -155,13 +153,9 @@ impl Source {
             }
             _ => return error.into(),
         };
-        match command {
-            Some(command) => {
-                Advised { text: format!("{}\n{advice}:\n  {command}", with_flag(&error)), error }
-                    .into()
-            }
-            None => error.into(),
-        }
+        let Some(command) = command else { return error.into() };
+        let text = format!("{}\n{advice}:\n  {command}", with_flag(&error));
+        Advised { text, error }.into()
     }
 
     /// The command that fills the cache at `path` for the coordinator's plan.
@@ -176,8 +170,22 @@ impl Source {
 
     /// The command that brings the cache at `path` up to date, if there is one.
     pub(crate) fn update(&self, path: &Path) -> Option<String> {
-        let flags = self.flags();
-        path.is_file()
-            .then(|| format!("mupir prefetch {flags} --cache {}", show::quote(path.display())))
+        if !path.is_file() {
+            return None;
+        }
+        Some(format!("mupir prefetch {} --cache {}", self.flags(), show::quote(path.display())))
     }
+}
+
+fn no_servers(cache: &Path) -> Usage {
+    let cause = if cache.exists() {
+        format!("no prefetch has left their addresses in {:?}", Remembered::path(cache))
+    } else {
+        format!("there is no cache {cache:?}")
+    };
+    Usage(format!("give --db or --coordinator, or a cache that remembers them; {cause}"))
+}
+
+fn remembered_address(cache: &Path, text: &str) -> Result<Address> {
+    text.parse().map_err(|error| anyhow!("the cache {cache:?} remembers {text:?}: {error}"))
 }

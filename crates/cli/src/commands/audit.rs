@@ -1,10 +1,10 @@
 //! `mupir audit`.
 
 use anyhow::{Result, ensure};
-use mupir_core::Scheme;
 use mupir_core::internal::parse_size;
+use mupir_core::{Plan, Scheme};
 use mupir_lab::{Audit, Case, Finding, Method};
-use serde_json::json;
+use serde_json::Value;
 
 use crate::flags::{SCHEME_HELP, SKIP_ABSENT_HELP, scheme_or_baseline};
 use crate::progress::Bar;
@@ -44,7 +44,6 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let plan = args.site.plan(args.scheme, Some(args.message_size))?;
-    let site = plan.site();
     let scheme = args.scheme;
     let mut case = Case::new(plan.clone());
     case.width = args.width;
@@ -55,63 +54,75 @@ pub(crate) fn run(args: Args) -> Result<()> {
         case.requests = args.requests;
     }
     let bar = Bar::steps("auditing");
-    let Audit { finding: found, control, beyond, .. } = Audit::run(&case, &*bar.callback())?;
+    let audit = Audit::run(&case, &*bar.callback())?;
     drop(bar);
     if args.json {
-        let mut value = site_json(site);
-        report::extend(
-            &mut value,
-            json!({"scheme": scheme.to_string(), "memory": plan.memory().to_string()}),
-        );
-        report::extend(&mut value, to_json(&found)?);
-        value["control"] = to_json(&control)?;
-        value["beyond"] = beyond.as_ref().map(to_json).transpose()?.into();
-        show::json(&value)?;
+        show::json(&audit_json(&audit, &plan, scheme)?)?;
     } else {
-        let beyond = beyond.map(|finding| {
-            format!(
-                "\n\nOne more database than may collude, which should be able to tell\n{}",
-                to_text(&finding)
-            )
-        });
-        let codes: Vec<String> =
-            plan.parts().iter().map(|part| show::point(part.point())).collect();
-        show::print(format!(
-            "{}, M = {}\n\nScheme {scheme} ({})\n{}{}\n\nControl: the no-privacy scheme, which should fail\n{}",
-            show::site(site),
-            show::fraction(&plan.memory()),
-            codes.join("; "),
-            to_text(&found),
-            beyond.unwrap_or_default(),
-            to_text(&control),
-        ))?;
+        show::print(audit_text(&audit, &plan, scheme))?;
     }
-    let (party, remedy) = match case.joint {
-        true => ("parties that pool their views", "use the sealed scheme against them"),
-        false => ("a database", "do not use it"),
+    let (party, remedy) = if case.joint {
+        ("parties that pool their views", "use the sealed scheme against them")
+    } else {
+        ("a database", "do not use it")
     };
-    ensure!(found.is_private(), "the {scheme} scheme shows the demands to {party}; {remedy}");
     ensure!(
-        !control.is_private() || site.messages() == 1,
+        audit.finding.is_private(),
+        "the {scheme} scheme shows the demands to {party}; {remedy}"
+    );
+    ensure!(
+        !audit.control.is_private() || plan.site().messages() == 1,
         "the control passed, so this audit proves nothing"
     );
     Ok(())
 }
 
-fn to_json(finding: &Finding) -> Result<serde_json::Value> {
+fn audit_json(audit: &Audit, plan: &Plan, scheme: Scheme) -> Result<Value> {
+    let mut value = site_json(plan.site());
+    value["scheme"] = scheme.to_string().into();
+    value["memory"] = plan.memory().to_string().into();
+    report::extend(&mut value, finding_json(&audit.finding)?);
+    value["control"] = finding_json(&audit.control)?;
+    value["beyond"] = match &audit.beyond {
+        Some(finding) => finding_json(finding)?,
+        None => Value::Null,
+    };
+    Ok(value)
+}
+
+fn audit_text(audit: &Audit, plan: &Plan, scheme: Scheme) -> String {
+    let codes: Vec<String> = plan.parts().iter().map(|part| show::point(part.point())).collect();
+    let mut text = format!(
+        "{}, M = {}\n\nScheme {scheme} ({})\n{}",
+        show::site(plan.site()),
+        show::fraction(&plan.memory()),
+        codes.join("; "),
+        finding_text(&audit.finding),
+    );
+    if let Some(finding) = &audit.beyond {
+        text += "\n\nOne more database than may collude, which should be able to tell\n";
+        text += &finding_text(finding);
+    }
+    text += "\n\nControl: the no-privacy scheme, which should fail\n";
+    text + &finding_text(&audit.control)
+}
+
+fn finding_json(finding: &Finding) -> Result<Value> {
     let mut value = serde_json::to_value(finding)?;
     value["private"] = finding.is_private().into();
     Ok(value)
 }
 
-fn to_text(finding: &Finding) -> String {
+fn finding_text(finding: &Finding) -> String {
     let vectors = show::count(finding.demand_vectors, "demand vector");
     let draws = show::count(finding.draws, "draw");
     let is_pooled = finding.joint || finding.databases[0].len() > 1;
-    let view = match (finding.joint, is_pooled) {
-        (true, _) => "the joint view",
-        (_, true) => "each set's joint view",
-        _ => "each database's request",
+    let view = if finding.joint {
+        "the joint view"
+    } else if is_pooled {
+        "each set's joint view"
+    } else {
+        "each database's request"
     };
     let (method, measure, pass) = match finding.method {
         Method::Exact => (
@@ -128,18 +139,11 @@ fn to_text(finding: &Finding) -> String {
             "NO LEAK FOUND: a sample is evidence, not proof".to_owned(),
         ),
     };
-    let line = |(databases, distance): (&Vec<u32>, &f64)| {
-        let party = match &databases[..] {
-            _ if finding.joint => "all parties together".to_owned(),
-            [database] => format!("database {database}"),
-            _ => format!(
-                "databases {}",
-                Vec::from_iter(databases.iter().map(u32::to_string)).join(", ")
-            ),
-        };
-        format!("  {party}: {measure} {distance:.3}\n")
-    };
-    let lines: String = finding.databases.iter().zip(&finding.distances).map(line).collect();
+    let mut lines = String::new();
+    for (databases, distance) in finding.databases.iter().zip(&finding.distances) {
+        let party = if finding.joint { "all parties together".to_owned() } else { name(databases) };
+        lines += &format!("  {party}: {measure} {distance:.3}\n");
+    }
     let verdict = if finding.is_private() {
         pass
     } else if is_pooled {
@@ -148,4 +152,10 @@ fn to_text(finding: &Finding) -> String {
         "LEAKS: a database's request depends on the demands".to_owned()
     };
     format!("  {method}\n{lines}  {verdict}")
+}
+
+fn name(databases: &[u32]) -> String {
+    let numbers: Vec<String> = databases.iter().map(u32::to_string).collect();
+    let noun = if numbers.len() == 1 { "database" } else { "databases" };
+    format!("{noun} {}", numbers.join(", "))
 }

@@ -45,7 +45,10 @@ pub(crate) fn run(Args { out, hosts, mut clients, days, force, json }: Args) -> 
     let mut files: Vec<(String, String)> = Vec::new();
     let known = ca_key(&out.join("ca.key"))?;
     let is_new = known.is_none();
-    let key = known.map_or_else(KeyPair::generate, Ok)?;
+    let key = match known {
+        Some(key) => key,
+        None => KeyPair::generate()?,
+    };
     let mut ca = params(
         &format!("mupir test bed {:.8}", blake3::hash(key.public_key_raw()).to_hex()),
         CA_DAYS,
@@ -54,7 +57,9 @@ pub(crate) fn run(Args { out, hosts, mut clients, days, force, json }: Args) -> 
     ca.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     if is_new {
         files.push(("ca.key".to_owned(), MARK.to_owned() + &key.serialize_pem()));
-        clients.extend(clients.is_empty().then(|| "client".to_owned()));
+        if clients.is_empty() {
+            clients.push("client".to_owned());
+        }
     }
     if is_new || !out.join("ca.pem").exists() {
         files.push(("ca.pem".to_owned(), ca.self_signed(&key)?.pem()));
@@ -79,22 +84,31 @@ pub(crate) fn run(Args { out, hosts, mut clients, days, force, json }: Args) -> 
         files.push((format!("{name}.pem"), leaf.signed_by(&key, &issuer)?.pem()));
     }
 
-    // All are written before any is named, so a refusal changes nothing.
-    let write = |(name, text): &(String, String)| -> Result<Output> {
-        let output = match name.ends_with(".key") {
-            true => Output::secret(&out.join(name), force)?,
-            false => Output::create(&out.join(name), force)?,
-        };
-        output.file().write_all(text.as_bytes()).map_err(|error| output.failed(error))?;
-        Ok(output)
-    };
-    let outputs: Vec<Output> = files.iter().map(write).collect::<Result<_>>()?;
-    outputs.into_iter().try_for_each(Output::commit)?;
+    write_all(&files, &out, force)?;
     let names: Vec<&str> = files.iter().map(|(name, _)| name.as_str()).collect();
     if json {
         return show::json(&serde_json::json!({"files": names}));
     }
     show::print(format!("wrote to {}: {}", show::quote(out.display()), names.join(" ")))
+}
+
+/// Each of `files` is a name and a text. All are written before any is named, so a refusal changes nothing.
+fn write_all(files: &[(String, String)], folder: &Path, force: bool) -> Result<()> {
+    let mut outputs = Vec::new();
+    for (name, text) in files {
+        let path = folder.join(name);
+        let output = if name.ends_with(".key") {
+            Output::secret(&path, force)?
+        } else {
+            Output::create(&path, force)?
+        };
+        output.file().write_all(text.as_bytes()).map_err(|error| output.failed(error))?;
+        outputs.push(output);
+    }
+    for output in outputs {
+        output.commit()?;
+    }
+    Ok(())
 }
 
 fn ca_key(path: &Path) -> Result<Option<KeyPair>> {

@@ -108,7 +108,9 @@ fn tell(story: &Story, part: &Part, demands: &[u32], width: u32) -> String {
 
 /// Names the sum that `answer` belongs to, and the users that it serves.
 fn heading(answer: &Answer, part: &Part) -> Option<String> {
-    part.point().code().has_selectors().then_some(())?;
+    if !part.point().code().has_selectors() {
+        return None;
+    }
     let users: Vec<String> = answer.users.iter().map(u32::to_string).collect();
     if users.is_empty() {
         return Some(format!("\n  sum {}, for no user", answer.sum_number));

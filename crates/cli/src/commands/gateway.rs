@@ -21,8 +21,8 @@ use crate::flags::{Dial, NO_BROADCAST_HELP, TrustFlags};
 use crate::process::Usage;
 use crate::show;
 use crate::signals::Signals;
-use crate::source::Source;
 use crate::steady::ClockFlags;
+use crate::upstream::Upstream;
 
 /// How long a round on demand waits for the other files of a page.
 const ON_DEMAND_WINDOW: Duration = Duration::from_millis(20);
@@ -82,15 +82,20 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(mut args: Args) -> Result<()> {
-    let source =
-        Source::new(&args.databases, args.coordinator.as_ref(), &args.dial, args.cache.as_deref())?;
+    let upstream = Upstream::new(
+        &args.databases,
+        args.coordinator.as_ref(),
+        &args.dial,
+        args.cache.as_deref(),
+    )?;
     let has_pace = args.on_demand || args.clock.steady().is_some();
-    source.check_direct(
+    upstream.check_direct(
         has_pace || !args.standbys.is_empty(),
         "--steady, --on-demand and --standby are",
     )?;
-    ensure!(has_pace || source.coordinator.is_some(), Usage(CHOICE.to_owned()));
-    Source { databases: args.databases, coordinator: args.coordinator, dial: args.dial } = source;
+    ensure!(has_pace || upstream.coordinator.is_some(), Usage(CHOICE.to_owned()));
+    Upstream { databases: args.databases, coordinator: args.coordinator, dial: args.dial } =
+        upstream;
     let mut signals = Signals::catch()?;
     let listener = bind(&args.listen, args.dial.insecure).await?;
     let dialer = dialer(&args.dial.options())?;
@@ -174,7 +179,7 @@ impl Args {
             return Advised { text: format!("{error}\nFill it again with:\n  {command}"), error }
                 .into();
         }
-        Source {
+        Upstream {
             databases: self.databases.clone(),
             coordinator: self.coordinator.clone(),
             dial: self.dial.clone(),

@@ -41,12 +41,8 @@ fn write(command: &Command, folder: &Path, force: bool) -> Result<()> {
         .source(concat!("mupir ", env!("CARGO_PKG_VERSION")));
     let mut text = MAGIC.to_vec();
     page.render(&mut text)?;
-    if let Some((note, examples)) = command
-        .get_after_help()
-        .map(ToString::to_string)
-        .as_ref()
-        .and_then(|text| text.split_once("Examples:"))
-    {
+    let after_help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+    if let Some((note, examples)) = after_help.split_once("Examples:") {
         let examples = examples.replace('\\', "\\e").replace('-', "\\-").replace('\'', "\\(aq");
         writeln!(text, ".SH EXAMPLES\n{note}.nf{examples}\n.fi")?;
     }

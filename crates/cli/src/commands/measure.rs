@@ -32,13 +32,11 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let sweep = args.sweep.sweep(Some(USUAL_USERS))?;
     let mut files = args.sweep.files()?;
-    let bed = match args.addresses.is_empty() {
-        true => {
-            args.library
-                .start(sweep.databases.iter().copied().max().unwrap_or(sweep.fewest_databases()))
-                .await?
-        }
-        false => Bed::at(args.addresses.clone(), args.dial.options())?,
+    let bed = if args.addresses.is_empty() {
+        let most = sweep.databases.iter().copied().max();
+        args.library.start(most.unwrap_or(sweep.fewest_databases())).await?
+    } else {
+        Bed::at(args.addresses.clone(), args.dial.options())?
     };
     let bar = Bar::steps("measuring");
     let samples = sweep.measure(&bed, &*bar.callback()).await?;

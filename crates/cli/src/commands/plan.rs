@@ -8,7 +8,7 @@ use mupir_lab::{Sample, Sweep};
 use serde_json::{Value, json};
 
 use crate::library::PackFlag;
-use crate::plans::{self, Described};
+use crate::plans::{self, Printout};
 use crate::process::Usage;
 use crate::signals::detached;
 use crate::steady::{self, SteadyFlags};
@@ -48,7 +48,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let tickets = args.tickets;
     let steady = args.steady.steady();
     let mut sweep = typed.clone();
-    sweep.schemes.extend(sweep.schemes.is_empty().then_some(Scheme::Best));
+    if sweep.schemes.is_empty() {
+        sweep.schemes.push(Scheme::Best);
+    }
     let is_one_site = [&sweep.users, &sweep.databases, &sweep.asking, &sweep.collude, &sweep.spare]
         .iter()
         .all(|list| list.len() <= 1);
@@ -56,21 +58,16 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let is_one_plan = is_one_site && sweep.schemes.len() == 1 && sweep.memories.len() <= 1;
     if steady.is_some() {
         let advice = "--steady needs one value of each setting, a memory, and a packed library or --message-size";
-        ensure!(
-            is_one_plan
-                && library.is_sized
-                && (sweep.array.is_some() || !sweep.memories.is_empty()),
-            Usage(advice.to_owned())
-        );
+        ensure!(is_one_plan && library.is_sized && has_memory(&sweep), Usage(advice.to_owned()));
         sweep.schemes[0] = settings(&sweep).for_steady_rounds().scheme;
     }
-    let Described { text, value } = if is_one_plan {
+    let Printout { text, value } = if is_one_plan {
         let sweep = sweep.clone();
         let library = library.clone();
         detached(move || one_site(&sweep, &library, tickets, steady)).await?
     } else {
         let samples = samples(&library, &sweep).await?;
-        Described { text: to_table(&samples, &library), value: to_json(&samples, &library) }
+        Printout { text: to_table(&samples, &library), value: to_json(&samples, &library) }
     };
     if files.csv.is_some() {
         files.write_csv(&samples(&library, &sweep).await?, &library)?;
@@ -101,6 +98,11 @@ async fn samples(library: &Sizes, sweep: &Sweep) -> Result<Vec<Sample>> {
     detached(move || Ok(sweep.plan(&library)?)).await
 }
 
+/// An array sets the memory too.
+fn has_memory(sweep: &Sweep) -> bool {
+    !sweep.memories.is_empty() || sweep.array.is_some()
+}
+
 /// The first value of each setting.
 fn settings(sweep: &Sweep) -> Settings {
     let memory = sweep.memories.first().cloned().or(sweep.array.as_ref().map(|_| Memory::OF_ARRAY));
@@ -119,18 +121,21 @@ fn one_site(
     library: &Sizes,
     tickets: u32,
     steady: Option<Steady>,
-) -> Result<Described> {
+) -> Result<Printout> {
     let settings = settings(sweep);
-    let has_memory = !sweep.memories.is_empty() || sweep.array.is_some();
     let plans = library.plans(&settings, sweep.databases[0])?;
-    let describe = |plan: &Plan| plans::describe(plan, settings.scheme, library.is_sized, tickets);
-    let parts: Vec<Described> = match has_memory {
-        true => plans.iter().map(describe).collect::<Result<_>>()?,
-        false => vec![plans::corners(&library.search(&settings, sweep.databases[0])?)?],
-    };
+    let mut parts = Vec::new();
+    if has_memory(sweep) {
+        for plan in plans.iter() {
+            parts.push(plans::describe(plan, settings.scheme, library.is_sized, tickets)?);
+        }
+    } else {
+        parts.push(plans::corners(&library.search(&settings, sweep.databases[0])?)?);
+    }
 
-    let (mut texts, mut values): (Vec<String>, Vec<Value>) = Default::default();
-    for (number, (plan, Described { text, value })) in (1..).zip(plans.iter().zip(parts)) {
+    let mut texts = Vec::new();
+    let mut values: Vec<Value> = Vec::new();
+    for (number, (plan, Printout { text, value })) in (1..).zip(plans.iter().zip(parts)) {
         let class =
             if plans.class_count() > 1 { format!("Class {number}: ") } else { String::new() };
         texts.push(format!(
@@ -147,25 +152,27 @@ fn one_site(
     if values.len() > 1 {
         value["classes"] = values.into();
     }
-    let mut described = Described { text: texts.join("\n\n"), value };
+    let mut printout = Printout { text: texts.join("\n\n"), value };
     if plans.class_count() > 1 {
-        described.add(totals(&plans, has_memory));
+        printout.add(totals(&plans, has_memory(sweep)));
     }
     if library.is_sized {
-        described.add(mirror(library));
+        printout.add(mirror(library));
     }
     if let Some(steady) = steady {
-        described.add(steady::describe(steady, &plans)?);
+        printout.add(steady::describe(steady, &plans)?);
     }
-    Ok(described)
+    Ok(printout)
 }
 
 /// What all size classes come to.
-fn totals(plans: &SitePlan, has_memory: bool) -> Described {
+fn totals(plans: &SitePlan, has_memory: bool) -> Printout {
     if !has_memory {
-        let text =
-            format!("These corners are for the largest of {} size classes alone.", plans.class_count());
-        return Described { text, value: json!({}) };
+        let text = format!(
+            "These corners are for the largest of {} size classes alone.",
+            plans.class_count()
+        );
+        return Printout { text, value: json!({}) };
     }
     let cache: u64 = plans.iter().map(Plan::cache_bytes).sum();
     let round: u64 = plans.iter().map(Plan::answer_bytes).sum();
@@ -174,9 +181,9 @@ fn totals(plans: &SitePlan, has_memory: bool) -> Described {
         show::size(cache),
         show::size(round)
     );
-    Described { text, value: json!({"total_cache_bytes": cache, "total_bytes": round}) }
+    Printout { text, value: json!({"total_cache_bytes": cache, "total_bytes": round}) }
 }
 
-fn mirror(library: &Sizes) -> Described {
-    Described { text: mirror_note(library), value: json!({"mirror_bytes": library.mirror_bytes}) }
+fn mirror(library: &Sizes) -> Printout {
+    Printout { text: mirror_note(library), value: json!({"mirror_bytes": library.mirror_bytes}) }
 }

@@ -16,7 +16,7 @@ use crate::process::Usage;
 use crate::progress::Bar;
 use crate::remembered::Remembered;
 use crate::site::ArrayFlag;
-use crate::source::{ClientFlags, Source};
+use crate::upstream::{ClientFlags, Upstream};
 use crate::{report, show};
 
 #[derive(clap::Args)]
@@ -69,9 +69,9 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let started = Instant::now();
     let bar = Bar::bytes("prefetching").after("waiting for the first bytes");
-    let source =
-        Source::new(&args.databases, args.coordinator.as_ref(), &args.dial, Some(&args.cache))?;
-    source
+    let upstream =
+        Upstream::new(&args.databases, args.coordinator.as_ref(), &args.dial, Some(&args.cache))?;
+    upstream
         .check_direct(args.users.is_some() || args.array.is_given(), "the site's settings are")?;
     let Args { no_broadcast, force, scheme, tickets, .. } = args;
     let expect_library = args.expect_library.as_deref();
@@ -85,10 +85,10 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         bar: Some(&bar),
         ..ClientFlags::default()
     };
-    let client = source.client(&flags).await?;
-    let cache = fill(&client, &args, source.coordinator.is_some()).await?;
+    let client = upstream.client(&flags).await?;
+    let cache = fill(&client, &args, upstream.coordinator.is_some()).await?;
     drop(bar);
-    if let Err(error) = source.remember(&args.cache, force) {
+    if let Err(error) = upstream.remember(&args.cache, force) {
         ensure!(
             !Remembered::read(&args.cache).is_ok_and(|earlier| earlier.is_some()),
             "the cache is filled, but still remembers its earlier servers: {error}"
@@ -97,7 +97,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     }
 
     let mut databases = client.traffic();
-    let local = source.coordinator.as_ref().and_then(|_| databases.pop());
+    let local = if upstream.coordinator.is_some() { databases.pop() } else { None };
     let heard = client.reception();
     let plan = cache.plan();
     let file_bytes = args.cache.metadata()?.len();
@@ -142,7 +142,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         show::size(file_bytes),
         describe_tickets(&cache).unwrap_or_default(),
         report::links(&databases, local.as_ref(), heard.as_ref()),
-        source.flags(),
+        upstream.flags(),
     ))
 }
 
@@ -157,10 +157,12 @@ async fn fill(client: &Client, args: &Args, has_coordinator: bool) -> Result<Cac
     }
     let advice = "the coordinator or the cache has the scheme, so --scheme can only insist on sealed; to choose one, give --db, --users and --memory";
     ensure!(!was_typed("scheme") || args.scheme == Some(Scheme::Sealed), Usage(advice.to_owned()));
-    Ok(match (has_coordinator, args.user) {
-        (true, Some(user)) => client.fill(&args.cache, user, None).await?,
-        (true, None) => client.repair(&to_update(args, "--user")?).await?,
-        (false, _) => client.repair(&to_update(args, "--users, --user and --memory")?).await?,
+    if !has_coordinator {
+        return Ok(client.repair(&to_update(args, "--users, --user and --memory")?).await?);
+    }
+    Ok(match args.user {
+        Some(user) => client.fill(&args.cache, user, None).await?,
+        None => client.repair(&to_update(args, "--user")?).await?,
     })
 }
 

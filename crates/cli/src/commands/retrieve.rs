@@ -5,7 +5,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use mupir_client::{Address, Cache, Client, Error, OutputError, Report, Scheme, Target, Want};
 use mupir_core::internal::Pattern;
 use mupir_lab::internal::scratch;
@@ -15,7 +15,7 @@ use crate::failure::Advised;
 use crate::flags::{self, Dial, INSIST_HELP, NO_BROADCAST_HELP, SKIP_ABSENT_HELP, TrustFlags};
 use crate::process::Usage;
 use crate::progress::Bar;
-use crate::source::{ClientFlags, Source};
+use crate::upstream::{ClientFlags, Upstream};
 use crate::{report, show};
 
 #[derive(clap::Args)]
@@ -30,7 +30,7 @@ pub(crate) struct RoundArgs {
     #[arg(short, long, visible_alias = "output", value_name = "DIR")]
     out: PathBuf,
     #[command(flatten)]
-    common: Common,
+    common: RetrievalFlags,
 }
 
 #[derive(clap::Args)]
@@ -54,11 +54,12 @@ pub(crate) struct GetArgs {
     #[arg(long, help = NO_BROADCAST_HELP)]
     no_broadcast: bool,
     #[command(flatten)]
-    common: Common,
+    common: RetrievalFlags,
 }
 
+// The flags that `round` and `get` share.
 #[derive(clap::Args)]
-struct Common {
+struct RetrievalFlags {
     /// A further database, which is asked only to take over from one that stays down
     #[arg(long = "standby", value_name = "ADDR", value_delimiter = ',')]
     standbys: Vec<Address>,
@@ -87,15 +88,15 @@ struct Common {
 
 pub(crate) async fn round(args: RoundArgs) -> Result<()> {
     let RoundArgs { databases, out, common, .. } = &args;
-    let source = Source::new(databases, None, &common.dial, Some(&args.wants[0].0))?;
-    source.check_direct(true, "a round of several users is")?;
+    let upstream = Upstream::new(databases, None, &common.dial, Some(&args.wants[0].0))?;
+    upstream.check_direct(true, "a round of several users is")?;
     let names = by_cache(&args.wants);
     let bar = Bar::bytes("retrieving").after("connecting");
-    let client = source.client(&common.flags(&bar)).await?;
+    let client = upstream.client(&common.flags(&bar)).await?;
     let mut opened: Vec<Cache> =
         names.iter().map(|(path, _)| Cache::open(path)).collect::<Result<_, _>>()?;
     if common.refresh {
-        opened = client.refreshed(&opened).await.map_err(|error| source.remedy(error))?;
+        opened = client.refreshed(&opened).await.map_err(|error| upstream.remedy(error))?;
     }
     let mut caches: Vec<(u32, &Path)> = Vec::new();
     let mut wants = Vec::new();
@@ -109,10 +110,13 @@ pub(crate) async fn round(args: RoundArgs) -> Result<()> {
     }
     let result = last_round(client, &wants).await;
     drop(bar);
-    let report = result.map_err(|error| source.remedy(error))?;
+    let report = result.map_err(|error| upstream.remedy(error))?;
 
-    let outdated = caches.iter().filter(|(user, _)| report.outdated.contains(user));
-    outdated.for_each(|(_, path)| note_newer_library(&source, path));
+    for (user, path) in &caches {
+        if report.outdated.contains(user) {
+            note_newer_library(&upstream, path);
+        }
+    }
     for (_, path) in caches.iter().filter(|(user, _)| report.refill.contains(user)) {
         show::note(format!(
             "warning: cache {path:?} follows another plan than the others, so the round cost more; \
@@ -124,19 +128,22 @@ pub(crate) async fn round(args: RoundArgs) -> Result<()> {
 
 pub(crate) async fn get(args: GetArgs) -> Result<()> {
     let GetArgs { databases, coordinator, common, .. } = &args;
-    let source = Source::new(databases, coordinator.as_ref(), &common.dial, args.cache.as_deref())?;
-    source.check_direct(
+    let upstream =
+        Upstream::new(databases, coordinator.as_ref(), &common.dial, args.cache.as_deref())?;
+    upstream.check_direct(
         common.skip_absent || !common.standbys.is_empty(),
         "--standby and --skip-absent are",
     )?;
     // Even a pipe gets no byte before the hash is checked.
-    let staging = (args.output.as_deref() == Some(Path::new("-"))).then(scratch).transpose()?;
-    staging.iter().for_each(|_| show::take_output());
-    if staging.is_some() && args.names.len() > 1 {
-        return Err(Usage("standard output takes one file; give a folder to -o".to_owned()).into());
+    let mut staging = None;
+    if args.output.as_deref() == Some(Path::new("-")) {
+        staging = Some(scratch()?);
+        show::take_output();
+        let advice = "standard output takes one file; give a folder to -o";
+        ensure!(args.names.len() == 1, Usage(advice.to_owned()));
     }
     let staged = staging.as_ref().map(|folder| folder.path().join("file"));
-    let bar = Bar::bytes("retrieving").after(if source.coordinator.is_some() {
+    let bar = Bar::bytes("retrieving").after(if upstream.coordinator.is_some() {
         "waiting for a round"
     } else {
         "connecting"
@@ -146,27 +153,14 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
         no_broadcast: args.no_broadcast,
         ..common.flags(&bar)
     };
-    let result = fetch(&args, source.client(&flags).await?, staged).await;
+    let result = fetch(&args, upstream.client(&flags).await?, staged).await;
     drop(bar);
     let mut report = result.map_err(|error| match namesake(&args, &error) {
         Some(text) => Advised { error, text }.into(),
-        None => source.remedy(error),
+        None => upstream.remedy(error),
     })?;
 
-    // A direct client has warned of them itself.
-    for fault in report.faults.iter().filter(|_| source.coordinator.is_some()) {
-        show::note(format!("warning: {}", show::escape(&fault.to_string())));
-    }
-    let cache = args.cache.clone().unwrap_or_default();
-    if !report.outdated.is_empty() {
-        note_newer_library(&source, &cache);
-    }
-    if let Some(command) = source.refill(&cache).filter(|_| !report.refill.is_empty()) {
-        show::note(format!(
-            "warning: this cache follows another plan than the site's, so rounds cost more. \
-             A refill would help:\n  {command}"
-        ));
-    }
+    warn(&report, &upstream, &args.cache.clone().unwrap_or_default());
     if staging.is_none() {
         return show::print(common.render(&report));
     }
@@ -175,6 +169,27 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
     blocking(move || show::output(|out| std::io::copy(&mut file, out).map(drop))).await?;
     show::note(common.render(&report));
     Ok(())
+}
+
+/// Says what was amiss in a `get` that succeeded.
+fn warn(report: &Report, upstream: &Upstream, cache: &Path) {
+    // A direct client has warned of faults itself.
+    if upstream.coordinator.is_some() {
+        for fault in &report.faults {
+            show::note(format!("warning: {}", show::escape(&fault.to_string())));
+        }
+    }
+    if !report.outdated.is_empty() {
+        note_newer_library(upstream, cache);
+    }
+    if !report.refill.is_empty()
+        && let Some(command) = upstream.refill(cache)
+    {
+        show::note(format!(
+            "warning: this cache follows another plan than the site's, so rounds cost more. \
+             A refill would help:\n  {command}"
+        ));
+    }
 }
 
 /// With `staged`, the one name must be a file, which goes there.
@@ -204,8 +219,8 @@ async fn last_round(client: Client, wants: &[Want]) -> Result<Report, Error> {
 }
 
 /// It comes whatever was asked, so acting on it shows no demand.
-fn note_newer_library(source: &Source, cache: &Path) {
-    let Some(command) = source.update(cache) else { return };
+fn note_newer_library(upstream: &Upstream, cache: &Path) {
+    let Some(command) = upstream.update(cache) else { return };
     show::note(format!(
         "notice: the databases hold a newer library than cache {cache:?}, and these files are from the older one. \
 Bring it up to date with:\n  {command}"
@@ -221,12 +236,14 @@ fn namesake(args: &GetArgs, error: &Error) -> Option<String> {
     let folder = args.output.clone().unwrap_or_default();
     let name = Pattern::new(name);
     let (_, last) = name.text().rsplit_once('/')?;
-    (is_folder(&folder) && *path == folder.join(last)).then(|| {
-        format!("cannot write {path:?}: it already exists, and may be another file of that name; to keep \
-             both, give -o {}",
-            show::quote(folder.join(name.text()).display())
-        )
-    })
+    if !is_folder(&folder) || *path != folder.join(last) {
+        return None;
+    }
+    Some(format!(
+        "cannot write {path:?}: it already exists, and may be another file of that name; to keep \
+         both, give -o {}",
+        show::quote(folder.join(name.text()).display())
+    ))
 }
 
 /// The names for each cache, however its path is spelled, in the order in which the caches first come.
@@ -244,7 +261,7 @@ fn by_cache(wants: &[(PathBuf, String)]) -> Vec<(&Path, Vec<&str>)> {
     caches
 }
 
-impl Common {
+impl RetrievalFlags {
     fn flags<'a>(&'a self, bar: &'a Bar) -> ClientFlags<'a> {
         let Self { skip_absent, hide_size, force, scheme, .. } = *self;
         ClientFlags {

@@ -129,9 +129,10 @@ fn the_joint_audit_encodes_a_call_as_a_real_client_does() {
 
         let cache = Cache::open(lab.path(scheme)).unwrap();
         let manifest = cache.manifest();
-        let pieces = manifest.pieces(&manifest.find("c").unwrap().unwrap());
+        let pieces = manifest.root().pieces(&manifest.find("c").unwrap().unwrap());
         let messages = cache.plan().site().messages();
-        let run = Run::around(pieces.clone(), manifest.width_for(pieces.len() as u32), messages);
+        let run =
+            Run::around(pieces.clone(), manifest.root().width_for(pieces.len() as u32), messages);
         let mut runs = vec![run];
         let mut sealed = Vec::new();
         if scheme == "sealed" {
