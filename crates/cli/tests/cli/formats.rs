@@ -30,12 +30,20 @@ const CACHES_2: [&[u8]; 2] =
 /// and withholds `*.tmp`.
 const LIBRARY_3: &[u8] = include_bytes!("samples/v3.pack");
 
-/// User 2 on two segments, and sealed with a segment that is sent whole.
-const CACHES_3: [&[u8]; 2] =
-    [include_bytes!("samples/v3-compact.cache"), include_bytes!("samples/v3-sealed.cache")];
+/// User 2 on two segments, and sealed with a segment that is sent whole. The last two are what release
+/// 005ef8a plans for the same users and memory.
+const CACHES_3: [&[u8]; 4] = [
+    include_bytes!("samples/v3-compact.cache"),
+    include_bytes!("samples/v3-sealed.cache"),
+    include_bytes!("samples/v3-compact-005ef8a.cache"),
+    include_bytes!("samples/v3-sealed-005ef8a.cache"),
+];
 
 /// User 2 for four databases, of which two may collude and one may fail, and the servers that it remembers.
-const THRESHOLD_CACHE_3: &[u8] = include_bytes!("samples/v3-threshold.cache");
+const THRESHOLD_CACHES_3: [&[u8]; 2] = [
+    include_bytes!("samples/v3-threshold.cache"),
+    include_bytes!("samples/v3-threshold-005ef8a.cache"),
+];
 const SERVERS_1: &str = include_str!("samples/v1.servers");
 
 /// Shard 2/2 of `LIBRARY_2`.
@@ -160,10 +168,12 @@ fn a_threshold_cache_opens_whole_and_finds_the_servers_beside_it() {
         text.replace(&format!("127.0.0.1:{port}\""), &format!("{server}\""))
     };
     lab.write("cache.servers", (7101..).zip(&servers).fold(SERVERS_1.into(), moved).as_bytes());
-    lab.write("cache", THRESHOLD_CACHE_3);
-    Cache::open(lab.path("cache")).unwrap().verify().unwrap();
-    lab.run("get d --cache cache").ok();
-    assert_eq!(lab.read("d"), "delta".repeat(220).as_bytes());
+    for cache in THRESHOLD_CACHES_3 {
+        lab.write("cache", cache);
+        Cache::open(lab.path("cache")).unwrap().verify().unwrap();
+        lab.run("get d --cache cache --force").ok();
+        assert_eq!(lab.read("d"), "delta".repeat(220).as_bytes());
+    }
 }
 
 #[test]
