@@ -37,6 +37,7 @@ mod plan;
 mod round;
 
 pub use fraction::Fraction;
+pub use library::children::Child;
 pub use library::entry::Entry;
 pub use library::error::ManifestError;
 pub use library::id::LibraryId;
@@ -61,7 +62,7 @@ pub mod internal {
     pub use crate::code::demands::Demand;
     pub use crate::code::ramp::Threshold;
     pub use crate::code::trust::Trust;
-    pub use crate::library::catalog::Catalog;
+    pub use crate::library::catalog::{Catalog, Matches, Named};
     pub use crate::library::class::ClassSize;
     pub use crate::library::format::Format;
     pub use crate::library::hashes::Hashes;
@@ -73,6 +74,7 @@ pub mod internal {
     };
     pub use crate::library::root::Root;
     pub use crate::library::shard::Shard;
+    pub use crate::library::spelling::compose;
     pub use crate::library::succession::{InUse, NotASuccessor, Succession};
     pub use crate::library::update::update;
     pub use crate::library::widths::{CLASS_FILES, Widths};

@@ -26,7 +26,6 @@ mod response;
 
 mod conditions;
 mod guard;
-mod index;
 mod slots;
 
 mod reader;

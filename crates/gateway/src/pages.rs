@@ -1,20 +1,17 @@
 //! The gateway's own pages: listings, its status, and the one that other sites get.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use hyper::StatusCode;
 use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
-use mupir_client::{Cache, Traffic};
+use mupir_client::{Cache, Child, Error, Folder, Traffic};
+use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 
 use crate::disclosure::Disclosure;
-use crate::index::{Child, Index};
 use crate::path;
 use crate::response::{Failure, Response, set, streamed, whole};
-use crate::updates::Current;
 
 /// The status page is the top folder with this query, so it hides no name of any library.
 pub(crate) const STATUS_QUERY: &str = "status";
@@ -35,37 +32,43 @@ static WRITING_ROWS: Mutex<()> = Mutex::const_new(());
 pub(crate) struct Status<'a> {
     pub(crate) disclosure: &'a Disclosure,
     pub(crate) is_halted: bool,
-    pub(crate) current: Current,
+    /// Why the last look for a newer library failed.
+    pub(crate) failure: Option<String>,
     pub(crate) cache: Cache,
     pub(crate) traffic: Vec<Traffic>,
 }
 
-/// The page for the folder whose names start with `prefix`.
-pub(crate) fn listing(index: Arc<Index>, prefix: String) -> Response {
-    let mut start = head(&format!("Index of /{prefix}")) + "<table><tr><th>Name<th>Bytes\n";
-    if !prefix.is_empty() {
+/// The page that lists `folder`.
+pub(crate) fn listing(folder: &Folder) -> Response {
+    let name = folder.name();
+    let mut start = head(&format!("Index of /{name}")) + "<table><tr><th>Name<th>Bytes\n";
+    if !name.is_empty() {
         start += "<tr><td><a href=\"../\">../</a><td>\n";
     }
     let end = format!("</table><p><a href=\"/?{STATUS_QUERY}\">What the databases can see</a>\n");
-    let texts = std::iter::once(start).chain(index.children(prefix).map(row)).chain([end]);
-    let mut response = streamed(StatusCode::OK, write_in_turns(texts).map(Ok));
+    let rows = folder.children().map_ok(row);
+    let texts = stream::iter([Ok(start)]).chain(rows).chain(stream::iter([Ok(end)]));
+    let mut response = streamed(StatusCode::OK, write_in_turns(texts));
     set(&mut response, CONTENT_TYPE, HTML);
     response
 }
 
 /// Makes `texts` off the async threads, a part at a time. A reader that stands still holds no turn.
 fn write_in_turns(
-    texts: impl Iterator<Item = String> + Send + 'static,
-) -> impl Stream<Item = Bytes> {
+    texts: impl Stream<Item = Result<String, Error>> + Send + Unpin + 'static,
+) -> impl Stream<Item = Result<Bytes, Error>> {
     stream::unfold(texts, |mut texts| async move {
         let turn = WRITING_ROWS.lock().await;
         let writing = spawn_blocking(move || {
-            let part: String = texts.by_ref().take(ROWS_AT_ONCE).collect();
+            let part = texts.by_ref().take(ROWS_AT_ONCE).try_collect::<Vec<String>>();
+            let part = Handle::current().block_on(part);
             drop(turn);
             (part, texts)
         });
-        let (part, texts) = writing.await.ok()?;
-        if part.is_empty() { None } else { Some((part.into(), texts)) }
+        match writing.await.ok()? {
+            (Ok(part), _) if part.is_empty() => None,
+            (part, texts) => Some((part.map(|part| part.concat().into()), texts)),
+        }
     })
 }
 
@@ -88,7 +91,6 @@ pub(crate) fn for_other_sites() -> Response {
 
 impl Status<'_> {
     pub(crate) fn page(&self) -> Response {
-        let Current { index, failure } = &self.current;
         let mut page = head("mupir gateway");
         if self.is_halted {
             page += &format!("<p><strong>Halted:</strong> {}.\n", Failure::Halted);
@@ -97,10 +99,10 @@ impl Status<'_> {
         page += &section("What other sites can learn", &self.disclosure.sites);
         page += &format!(
             "<h2>Library</h2><p>It has <a href=\"/\">{} files</a>. Its id is <code>{}</code>.\n",
-            index.file_count(),
-            index.library
+            self.cache.manifest().files(),
+            self.cache.library()
         );
-        if let Some(failure) = failure {
+        if let Some(failure) = &self.failure {
             page += &format!("<p><strong>It may be out of date:</strong> {}\n", escape(failure));
         }
         page += &format!("<h2>Cache</h2><p>{}\n", describe(&self.cache));
@@ -144,7 +146,7 @@ fn head(title: &str) -> String {
     )
 }
 
-fn row(Child { name, length }: Child) -> String {
+fn row(Child { name, length, .. }: Child) -> String {
     let length = length.map(|length| length.to_string()).unwrap_or_default();
     format!("<tr><td><a href=\"{}\">{}</a><td>{length}\n", path::encode(&name), escape(&name))
 }
@@ -162,6 +164,7 @@ fn escape(text: &str) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
     use std::thread;
 
     use futures_util::future::join_all;
@@ -180,9 +183,11 @@ mod tests {
                 if row % ROWS_AT_ONCE == 0 {
                     thread::sleep(std::time::Duration::from_millis(1));
                 }
-                "x".to_owned()
+                Ok("x".to_owned())
             });
-            write_in_turns(rows).map(|part| part.len()).collect::<Vec<usize>>()
+            write_in_turns(stream::iter(rows))
+                .map(|part| part.unwrap().len())
+                .collect::<Vec<usize>>()
         });
         for lengths in join_all(listings).await {
             assert_eq!(lengths, [ROWS_AT_ONCE, ROWS_AT_ONCE, 1]);

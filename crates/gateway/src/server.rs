@@ -37,7 +37,7 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    /// Indexes the client's library. Give the client the same timeout as `settings`.
+    /// Checks the names of the client's library. Give the client the same timeout as `settings`.
     ///
     /// # Errors
     ///
@@ -45,7 +45,7 @@ impl Gateway {
     pub async fn new(client: Client, settings: Settings) -> Result<Self, Error> {
         let pace = client.pace().await?;
         let is_steady = matches!(pace, Pace::Steady(_));
-        let index = updates::index(&client).await?;
+        let library = updates::announce(&client).await?;
         if let Some(warning) = disclosure::unchecked_hosts(&settings) {
             tracing::warn!("{warning}");
         }
@@ -54,7 +54,7 @@ impl Gateway {
             is_steady,
             disclosure: Disclosure::new(&settings, pace),
             settings,
-            current: watch::Sender::new(Current { index, failure: None }),
+            current: watch::Sender::new(Current { library, failure: None }),
             slots: Slots::new().into(),
             reader: Reader::new(is_steady),
         };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hyper::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LOCATION};
 use hyper::http::request::Parts as Request;
 use hyper::{Method, StatusCode};
-use mupir_client::{Client, ErrorKind};
+use mupir_client::{Client, ErrorKind, File, Found};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
@@ -74,25 +74,32 @@ impl Service {
         if request.uri.path() == "/" && request.uri.query() == Some(STATUS_QUERY) {
             return self.status().await;
         }
-        let index = self.current.borrow().index.clone();
         let name = path::decode(request.uri.path()).ok_or(Failure::NotFound)?;
-        if !request.uri.path().ends_with('/') {
-            return match (index.file(&name), index.folder(&name)) {
-                (Some(name), _) => self.file(request, &name).await,
-                (None, Some(prefix)) => Ok(redirect(&prefix, request.uri.query())),
-                (None, None) => Err(Failure::NotFound),
-            };
+        if request.uri.path().ends_with('/') {
+            return self.folder(request, &name).await;
         }
-        let prefix = index.folder(&name).ok_or(Failure::NotFound)?;
-        match index.file(&format!("{prefix}{FOLDER_PAGE}")) {
-            Some(name) => self.file(request, &name).await,
-            None => Ok(pages::listing(index, prefix)),
+        match self.client.lookup(&name).await? {
+            Some(Found::File(file)) => self.file(request, file).await,
+            Some(Found::Folder(folder)) => Ok(redirect(folder.name(), request.uri.query())),
+            _ => Err(Failure::NotFound),
         }
     }
 
-    /// The headers and the bytes all come from the one library in which the file is opened.
-    async fn file(&self, request: &Request, name: &str) -> Result<Response, Failure> {
-        let file = self.client.open(name).await?;
+    /// The folder's own page, or else a listing.
+    async fn folder(&self, request: &Request, name: &str) -> Result<Response, Failure> {
+        let Some(Found::Folder(folder)) = self.client.lookup(&format!("{name}/")).await? else {
+            return Err(Failure::NotFound);
+        };
+        let page = format!("{}{FOLDER_PAGE}", folder.name());
+        match self.client.lookup(&page).await? {
+            // A lookup forgives spellings, and so may find the page of a folder with a similar name.
+            Some(Found::File(file)) if file.entry().name == page => self.file(request, file).await,
+            _ => Ok(pages::listing(&folder)),
+        }
+    }
+
+    /// The headers and the bytes all come from the one library in which `file` was found.
+    async fn file(&self, request: &Request, file: File) -> Result<Response, Failure> {
         let length = file.entry().length;
         let tag = conditions::tag(file.library());
         let (status, range) = match conditions::wanted(&request.headers, &tag, length)? {
@@ -114,7 +121,7 @@ impl Service {
         };
         set(&mut response, ETAG, tag);
         set(&mut response, ACCEPT_RANGES, "bytes");
-        set(&mut response, CONTENT_TYPE, media_type(name));
+        set(&mut response, CONTENT_TYPE, media_type(&file.entry().name));
         set(&mut response, CONTENT_LENGTH, range.end - range.start);
         if status == StatusCode::PARTIAL_CONTENT {
             let last = range.end - 1;
@@ -128,7 +135,7 @@ impl Service {
         let status = Status {
             disclosure: &self.disclosure,
             is_halted: self.reader.is_halted(),
-            current: self.current.borrow().clone(),
+            failure: self.current.borrow().failure.clone(),
             cache,
             traffic: self.client.traffic(),
         };

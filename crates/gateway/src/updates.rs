@@ -1,14 +1,11 @@
 //! Following the library on a timer. A look that followed a request would show the databases that a
 //! new file is wanted, and a timer that stopped would show them a failed check.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_client::{Client, Error, ErrorKind};
+use mupir_client::{Cache, Client, Error, ErrorKind, LibraryId, ServerError};
 use tokio::sync::watch;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
-
-use crate::index::Index;
 
 /// Steady rounds serve only the newest library, and a look at it sends the databases nothing.
 const STEADY_PERIOD: Duration = Duration::from_secs(2);
@@ -19,7 +16,7 @@ const PAUSE_AFTER_FAILED_CHECK: Duration = Duration::from_secs(60);
 /// The library in service. Its watchers are woken after every look for a newer one.
 #[derive(Clone)]
 pub(crate) struct Current {
-    pub(crate) index: Arc<Index>,
+    pub(crate) library: LibraryId,
     /// Why the last look failed.
     pub(crate) failure: Option<String>,
 }
@@ -32,8 +29,8 @@ pub(crate) async fn follow(client: &Client, current: &watch::Sender<Current>, is
     loop {
         clock.tick().await;
         let old = current.borrow().clone();
-        let new = match refresh(client, &old.index).await {
-            Ok(index) => Current { index, failure: None },
+        let new = match refresh(client, old.library).await {
+            Ok(library) => Current { library, failure: None },
             Err(error) => {
                 if old.failure.is_none() {
                     tracing::warn!(?error, "cannot follow the library");
@@ -41,30 +38,36 @@ pub(crate) async fn follow(client: &Client, current: &watch::Sender<Current>, is
                 if error.kind() == ErrorKind::FailedCheck {
                     clock.reset_after(PAUSE_AFTER_FAILED_CHECK);
                 }
-                Current { index: old.index, failure: Some(error.to_string()) }
+                Current { library: old.library, failure: Some(error.to_string()) }
             }
         };
         current.send_replace(new);
     }
 }
 
-/// Indexes the library that `client` has now.
-pub(crate) async fn index(client: &Client) -> Result<Arc<Index>, Error> {
+/// Checks the names of the library that `client` has now, and logs it.
+pub(crate) async fn announce(client: &Client) -> Result<LibraryId, Error> {
     let cache = client.cache().await?;
-    let index = match tokio::task::spawn_blocking(move || Index::new(&cache)).await {
-        Ok(index) => index?,
+    let (library, files) = (cache.library(), cache.manifest().files());
+    match tokio::task::spawn_blocking(move || check_entries(&cache)).await {
+        Ok(checked) => checked?,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // Only a runtime that is shutting down cancels it, and that drops this task too.
         Err(_) => std::future::pending().await,
-    };
-    tracing::info!(library = %index.library, files = index.file_count(), "serving");
-    Ok(index.into())
+    }
+    tracing::info!(%library, files, "serving");
+    Ok(library)
 }
 
-async fn refresh(client: &Client, old: &Arc<Index>) -> Result<Arc<Index>, Error> {
-    client.refresh().await?;
-    match client.cache().await?.library() == old.library {
-        true => Ok(old.clone()),
-        false => index(client).await,
+/// It blocks.
+fn check_entries(cache: &Cache) -> Result<(), Error> {
+    for entry in cache.manifest().entries() {
+        entry.map_err(ServerError::Manifest)?;
     }
+    Ok(())
+}
+
+async fn refresh(client: &Client, old: LibraryId) -> Result<LibraryId, Error> {
+    client.refresh().await?;
+    if client.cache().await?.library() == old { Ok(old) } else { announce(client).await }
 }

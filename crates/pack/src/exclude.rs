@@ -1,11 +1,9 @@
 //! What `--exclude` withholds. Where a pattern can be read in two ways, it leans to withholding.
 
-use std::borrow::Cow;
 use std::fs;
 use std::path::Path;
 
-use mupir_core::internal::Pattern;
-use unicode_normalization::{UnicodeNormalization, is_nfc};
+use mupir_core::internal::{Pattern, compose};
 
 /// A name or a pattern. As in git, one with no `/` before its end matches in any folder.
 #[derive(Clone)]
@@ -92,14 +90,5 @@ impl Name {
         } else {
             name.split('/').any(|part| part == self.path)
         }
-    }
-}
-
-/// Accents match however they are encoded, as they do for `get`.
-fn compose(text: &str) -> Cow<'_, str> {
-    if text.is_ascii() || is_nfc(text) {
-        text.into()
-    } else {
-        text.nfc().collect::<String>().into()
     }
 }

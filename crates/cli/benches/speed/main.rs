@@ -32,7 +32,7 @@ fn main() {
     }
     let cores = std::thread::available_parallelism().unwrap();
     println!("{cores} cores, {} kernel", mupir_core::internal::kernel_name());
-    let benchmarks: [(&str, fn()); 20] = [
+    let benchmarks: [(&str, fn()); 21] = [
         ("answer", kernel::answer),
         ("decode", kernel::decode),
         ("plan", kernel::planning),
@@ -46,6 +46,7 @@ fn main() {
         ("round", rounds::loopback),
         ("link", rounds::slow_link),
         ("manifest", rounds::manifest),
+        ("mistype", scale::mistyped_name),
         ("growth", growth::tenfold),
         ("publish", publishing::tenfold),
         ("cores", growth::cores),

@@ -1,4 +1,5 @@
 //! A whole database process on 1 GiB: for many users, for many clients, in shards, and short of memory.
+//! Also a search through many names.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -7,13 +8,14 @@ use futures_util::future::join_all;
 use mupir_wire::pb::{self, database_client::DatabaseClient};
 
 use crate::kernel::{full_round, plan};
-use crate::site::{OWN_TIMES, cpu_seconds};
+use crate::site::{CHILDREN_TIMES, OWN_TIMES, cpu_seconds};
 use crate::support::spy::{RUNTIME, channel};
 use crate::support::{Lab, Server, until};
 use crate::{MIB, figure, race, seconds};
 
 const MESSAGES: usize = 1024;
 const CLIENTS: usize = 64;
+const NAMES: usize = 200_000;
 /// Each is a library's MiB, and the MiB of memory that its database gets.
 const SHORT_OF_MEMORY: [(usize, usize); 2] = [(1024, 384), (3840, 384)];
 
@@ -169,6 +171,32 @@ pub(crate) fn memory() {
             figure(&case, time / (read + warm), format!("{time:.2} s, and warm {warm:.2} s"));
         }
     }
+}
+
+/// `get` reads the names in the same way, and ends at the same error.
+pub(crate) fn mistyped_name() {
+    let lab = Lab::new();
+    for file in 0..NAMES {
+        lab.write(&format!("lib/reference/chapter-{}/section-{file}.html", file % 400), b"x");
+    }
+    lab.run("pack lib -o lib.pack").ok();
+    // CPU time is counted in hundredths of a second, so each figure is the mean of several runs.
+    let cpu_of = |command: &dyn Fn()| {
+        let before = cpu_seconds("self", CHILDREN_TIMES);
+        (0..10).for_each(|_| command());
+        (cpu_seconds("self", CHILDREN_TIMES) - before) / 10.0
+    };
+    let list = || _ = lab.run("list lib.pack").ok();
+    let mistype = || {
+        let typed = "reference/chapter-57/sectoin-123657.html";
+        lab.run(&format!("list lib.pack {typed}")).fails(1, &["section-123657.html"]);
+    };
+    let [listed, mistyped] = race(3, [&mut || cpu_of(&list), &mut || cpu_of(&mistype)]);
+    figure(
+        "CPU for a mistyped name, over listing all",
+        mistyped / listed,
+        format!("{mistyped:.3} s and {listed:.3} s, at {NAMES} files"),
+    );
 }
 
 /// The folder of a control group, which goes when this is dropped.

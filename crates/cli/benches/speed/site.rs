@@ -16,7 +16,7 @@ const ROUNDS: u32 = 5;
 const TICKS_PER_SECOND: f64 = 100.0;
 /// Where a process's own times, and those of its ended children, stand after its name in `stat`.
 pub(crate) const OWN_TIMES: usize = 11;
-const CHILDREN_TIMES: usize = 13;
+pub(crate) const CHILDREN_TIMES: usize = 13;
 
 /// 200 users with 25% caches of a 1 GiB library. One is a real process, and the others only read
 /// their streams, since all their caches would take 50 GiB.

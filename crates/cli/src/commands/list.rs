@@ -110,7 +110,7 @@ fn matching(manifest: &Manifest, patterns: &[PathBuf]) -> Result<Vec<Entry>> {
     }
     let mut entries = Vec::new();
     for pattern in patterns {
-        entries.extend(select(manifest, &pattern.to_string_lossy())?);
+        entries.extend(select(manifest.catalog(), &pattern.to_string_lossy())?);
     }
     entries.sort_by(|a, b| a.name.cmp(&b.name));
     entries.dedup_by(|a, b| a.name == b.name);

@@ -10,9 +10,8 @@ use mupir_core::{LibraryId, Manifest, Plan};
 use mupir_wire::internal::map;
 
 use crate::cache::header::Header;
-use crate::cache::names::{self, Found};
 use crate::cache::tickets::Tickets;
-use crate::error::{CacheError, Error, ServerError};
+use crate::error::{CacheError, Error};
 
 /// One user's cache: its site's plan, the manifest, and its packets. It is mapped, not read, so
 /// opening and cloning cost the same at any size.
@@ -136,15 +135,6 @@ impl Cache {
     pub(crate) fn empty(header: Header, manifest: Manifest) -> Self {
         let hashes = blake3::hash(&[]).as_bytes().repeat(header.parts().count());
         Self::assemble(Path::new(""), header, manifest, hashes.into()).expect("it has no packets")
-    }
-
-    /// What a user means by `name`. A miss may be the work of damage, so it checks for that.
-    pub(crate) fn find(&self, name: &str, expand: bool) -> Result<Found, Error> {
-        let found = names::find(&self.manifest, name, expand);
-        if !matches!(found, Ok(Found::File(_))) && self.manifest.id() != self.header.library {
-            self.verify()?;
-        }
-        Ok(found.map_err(ServerError::Manifest)?)
     }
 
     /// Whether it has a file, which the cache of a lone user with M = 0 needs not.

@@ -1,112 +1,78 @@
-//! Finding files by their names as people type them. This happens on the user's machine alone.
+//! Asking a catalog for names as people type them. This happens on the user's machine alone, and all of
+//! it blocks.
 
-use mupir_core::internal::Pattern;
-use mupir_core::{Entry, Manifest, ManifestError};
-use unicode_normalization::UnicodeNormalization;
+use futures_util::FutureExt;
+use mupir_core::internal::{Catalog, Matches, Named};
+use mupir_core::{Child, Entry, ManifestError};
 
+use crate::cache::file::Cache;
 use crate::error::{Error, RequestError, ServerError};
 
-/// How alike two names must be, from 0 to 1, for one to be suggested.
-const NEAR: f64 = 0.6;
-/// A name that is alike only without its folders counts for this much less.
-const LAST_PART_WEIGHT: f64 = 0.9;
-/// A name that starts with what was typed is at least this alike.
-const PREFIX_LIKENESS: f64 = 0.7;
-const SUGGESTIONS: usize = 3;
-/// Names are compared by their last characters only, which bounds the cost of a miss.
-const COMPARED_CHARS: usize = 48;
-
-/// What a typed name stands for.
-pub(crate) enum Found {
-    File(Entry),
-    /// The files in a folder, or those that a pattern matches. There is at least one.
-    Matches(Vec<Entry>),
-    /// Nothing, but these are near it.
-    Near(Vec<String>),
-}
-
 /// The files that `get` would fetch for the name, folder or pattern `typed`.
-pub fn select(manifest: &Manifest, typed: &str) -> Result<Vec<Entry>, Error> {
-    match find(manifest, typed, true).map_err(ServerError::Manifest)? {
-        Found::File(entry) => Ok(vec![entry]),
-        Found::Matches(entries) => Ok(entries),
-        Found::Near(near) => Err(RequestError::UnknownName { name: typed.into(), near }.into()),
+pub fn select(catalog: &Catalog, typed: &str) -> Result<Vec<Entry>, Error> {
+    match answer(catalog.matching(typed))? {
+        Some(Matches::File(entry)) => Ok(vec![entry]),
+        Some(Matches::Expanded(entries)) => Ok(entries),
+        None => Err(unknown(catalog, typed)),
     }
 }
 
-/// A file with exactly that name wins, and then a folder, whatever characters it has. Folders and patterns count only with `expand`.
-pub(crate) fn find(manifest: &Manifest, typed: &str, expand: bool) -> Result<Found, ManifestError> {
-    let pattern = Pattern::new(&typed.nfc().collect::<String>());
-    let tidy = Pattern::new(typed);
-    let composed = pattern.text();
-    for name in [typed, tidy.text(), composed, &composed.nfd().collect::<String>()] {
-        if let Some(entry) = manifest.find(name)? {
-            return Ok(Found::File(entry));
+impl Cache {
+    /// The file `typed`. The error for a miss suggests others.
+    pub(crate) fn file(&self, typed: &str) -> Result<Entry, Error> {
+        let catalog = self.manifest.catalog();
+        let found = answer(catalog.file(typed));
+        if !matches!(found, Ok(Some(_))) {
+            self.check_names()?;
         }
+        found?.ok_or_else(|| unknown(catalog, typed))
     }
 
-    let literal: String = typed.trim_end_matches('/').nfc().collect();
-    let mut in_folder: Vec<Entry> = Vec::new();
-    let mut matches: Vec<Entry> = Vec::new();
-    for entry in manifest.entries() {
-        let entry = entry?;
-        // A name may mix composed and decomposed accents.
-        let name: String = entry.name.nfc().collect();
-        if name == composed || name == literal {
-            return Ok(Found::File(entry));
+    /// The files of the name, folder or pattern `typed`. The error for a miss suggests others.
+    pub(crate) fn matching(&self, typed: &str) -> Result<Matches, Error> {
+        let catalog = self.manifest.catalog();
+        let found = answer(catalog.matching(typed));
+        if !matches!(found, Ok(Some(Matches::File(_)))) {
+            self.check_names()?;
         }
-        let is_below =
-            |folder: &str| name.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'));
-        if is_below(&literal) || is_below(composed) {
-            in_folder.push(entry);
-        } else if pattern.matches(&name) {
-            matches.push(entry);
+        found?.ok_or_else(|| unknown(catalog, typed))
+    }
+
+    /// The file or the folder `typed`, if there is one.
+    pub(crate) fn lookup(&self, typed: &str) -> Result<Option<Named>, Error> {
+        let found = answer(self.manifest.catalog().lookup(typed));
+        if !matches!(found, Ok(Some(Named::File(_)))) {
+            self.check_names()?;
         }
+        found
     }
-    let matches = if in_folder.is_empty() { matches } else { in_folder };
-    // An empty name is more likely an unset variable than a request for the whole library.
-    if expand && !typed.is_empty() && !matches.is_empty() {
-        return Ok(Found::Matches(matches));
+
+    /// As [`Catalog::children`].
+    pub(crate) fn children(
+        &self,
+        folder: &str,
+        after: &str,
+        most: usize,
+    ) -> Result<Vec<Child>, Error> {
+        answer(self.manifest.catalog().children(folder, after, most))
     }
-    near(manifest, &pattern).map(Found::Near)
+
+    /// An entry has its own check, but a name that is not found may be the work of damage. Only the first
+    /// call on a whole cache hashes its manifest.
+    fn check_names(&self) -> Result<(), Error> {
+        if self.manifest.id() == self.library() { Ok(()) } else { self.verify() }
+    }
 }
 
-fn near(manifest: &Manifest, typed: &Pattern) -> Result<Vec<String>, ManifestError> {
-    let wanted = ending(typed.text());
-    let at_any_depth = Pattern::new(&format!("**/{}", typed.text()));
-    let mut near: Vec<(f64, String)> = Vec::new();
-    for entry in manifest.entries() {
-        let entry = entry?;
-        if typed.is_wild() && at_any_depth.matches(&entry.name) {
-            return Ok(vec![at_any_depth.text().to_owned()]);
-        }
-        let name = ending(&entry.name.nfc().collect::<String>());
-        let of_last_parts = LAST_PART_WEIGHT * likeness(last(&name), last(&wanted));
-        let likeness = likeness(&name, &wanted).max(of_last_parts);
-        if likeness >= NEAR {
-            near.insert(near.partition_point(|other| other.0 >= likeness), (likeness, entry.name));
-            near.truncate(SUGGESTIONS);
-        }
+/// The error for a name that `catalog` lacks.
+fn unknown(catalog: &Catalog, typed: &str) -> Error {
+    match catalog.suggestions(typed) {
+        Ok(near) => RequestError::UnknownName { name: typed.into(), near }.into(),
+        Err(error) => ServerError::Manifest(error).into(),
     }
-    Ok(near.into_iter().map(|(_, name)| name).collect())
 }
 
-/// A name without its folders.
-pub(crate) fn last(name: &str) -> &str {
-    name.rsplit('/').next().unwrap_or(name)
-}
-
-fn ending(name: &str) -> String {
-    let skipped = name.chars().count().saturating_sub(COMPARED_CHARS);
-    name.trim().chars().skip(skipped).flat_map(char::to_lowercase).collect()
-}
-
-fn likeness(name: &str, wanted: &str) -> f64 {
-    let length = name.chars().count().max(wanted.chars().count()).max(1);
-    let likeness = 1.0 - strsim::osa_distance(name, wanted) as f64 / length as f64;
-    if name.starts_with(wanted) && !wanted.is_empty() {
-        likeness.max(PREFIX_LIKENESS)
-    } else {
-        likeness
-    }
+fn answer<T>(question: impl Future<Output = Result<T, ManifestError>>) -> Result<T, Error> {
+    let answer = question.now_or_never().expect("a catalog that is held whole waits for nothing");
+    Ok(answer.map_err(ServerError::Manifest)?)
 }

@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 use mupir_wire::internal::UNFINISHED;
 use tempfile::NamedTempFile;
 
-use crate::cache::names;
 use crate::error::{Error, OutputError};
 
 /// The most bytes in a file's name, on the usual file systems.
@@ -47,7 +46,7 @@ impl Target {
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         match self {
             Self::File(path) => path.clone(),
-            Self::Folder(folder) => folder.join(names::last(name)),
+            Self::Folder(folder) => folder.join(name.rsplit('/').next().unwrap_or(name)),
             Self::Tree(folder) => folder.join(name),
         }
     }

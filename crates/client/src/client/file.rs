@@ -10,10 +10,9 @@ use mupir_core::{Entry, LibraryId};
 use mupir_wire::internal::blocking;
 
 use crate::cache::file::Cache;
-use crate::cache::names::Found;
 use crate::client::fetch::Needs;
 use crate::client::handle::Client;
-use crate::error::{Error, RequestError};
+use crate::error::Error;
 use crate::retrieve::order::Span;
 use crate::retrieve::policy::Policy;
 use crate::retrieve::staging::{Region, split};
@@ -25,9 +24,9 @@ const CALLS_AHEAD: usize = 4;
 /// One file of one version of a library. It is a demand, so its `Debug` shows nothing.
 #[derive(Clone)]
 pub struct File {
-    client: Client,
-    cache: Cache,
-    entry: Entry,
+    pub(crate) client: Client,
+    pub(crate) cache: Cache,
+    pub(crate) entry: Entry,
 }
 
 impl Client {
@@ -52,12 +51,7 @@ impl Client {
         self.check_cache(&cache)?;
         let client = self.clone();
         let name = name.to_owned();
-        blocking(move || match cache.find(&name, false)? {
-            Found::File(entry) => Ok(File { client, cache, entry }),
-            Found::Near(near) => Err(RequestError::UnknownName { name, near }.into()),
-            Found::Matches(_) => unreachable!("only an expanded name has matches"),
-        })
-        .await
+        blocking(move || Ok(File { entry: cache.file(&name)?, client, cache })).await
     }
 }
 

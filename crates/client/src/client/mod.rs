@@ -5,6 +5,7 @@ pub(crate) mod failed;
 pub(crate) mod fetch;
 pub(crate) mod file;
 pub(crate) mod filling;
+pub(crate) mod folder;
 pub(crate) mod handle;
 pub(crate) mod recent;
 pub(crate) mod route;

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use mupir_core::Entry;
+use mupir_core::internal::Matches;
 
 use crate::cache::file::Cache;
-use crate::cache::names::Found;
 use crate::cache::output::{self, Target};
-use crate::error::{Error, RequestError};
+use crate::error::Error;
 use crate::options::Options;
 use crate::retrieve::order::{Order, Rounding, Span};
 use crate::retrieve::policy::Policy;
@@ -81,14 +81,15 @@ impl Want {
         let mut entries: Vec<Entry> = Vec::new();
         let mut is_expanded = false;
         for name in &self.names {
-            match self.cache.find(name, self.expand)? {
-                Found::File(entry) => entries.push(entry),
-                Found::Matches(matches) => {
+            if !self.expand {
+                entries.push(self.cache.file(name)?);
+                continue;
+            }
+            match self.cache.matching(name)? {
+                Matches::File(entry) => entries.push(entry),
+                Matches::Expanded(matches) => {
                     entries.extend(matches);
                     is_expanded = true;
-                }
-                Found::Near(near) => {
-                    return Err(RequestError::UnknownName { name: name.clone(), near }.into());
                 }
             }
         }

@@ -1,5 +1,6 @@
 //! The stored table of one size class, which is also the whole of a version 1 manifest.
 
+use std::cmp::Ordering;
 use std::path::{Component, Path};
 
 use bytes::Bytes;
@@ -17,6 +18,8 @@ const PLAIN_ENTRY_BYTES: usize = 40;
 /// It adds the format and the widths to the header, and the stored length to each entry.
 pub(crate) const VERSION: u32 = 3;
 const ENTRY_BYTES: usize = 48;
+/// An entry ends with the offset and the length of its name, and its check.
+const NAME_AND_CHECK_BYTES: usize = 20;
 
 /// The files of one class, and the hashes of its messages.
 ///
@@ -68,27 +71,35 @@ impl ClassTable {
         (0..self.files).map(|index| self.entry(index))
     }
 
-    /// The first file whose name does not sort before `name`.
-    pub(crate) fn first_from(&self, name: &str) -> Result<Option<Entry>, ManifestError> {
-        let mut first = None;
+    /// The index of the first file whose name does not sort before `name`, or else the number of files.
+    pub(crate) fn position(&self, name: &str) -> Result<u32, ManifestError> {
         let mut low = 0;
         let mut high = self.files;
         while low < high {
             let middle = low + (high - low) / 2;
-            let entry = self.entry(middle)?;
-            if entry.name == name {
-                return Ok(Some(entry));
-            } else if entry.name.as_str() < name {
-                low = middle + 1;
-            } else {
-                high = middle;
-                first = Some(entry);
+            match self.entry(middle)?.name.as_str().cmp(name) {
+                Ordering::Less => low = middle + 1,
+                Ordering::Equal => return Ok(middle),
+                Ordering::Greater => high = middle,
             }
         }
-        Ok(first)
+        Ok(low)
     }
 
-    fn entry(&self, index: u32) -> Result<Entry, ManifestError> {
+    /// That file itself, if there is one.
+    pub(crate) fn first_from(&self, name: &str) -> Result<Option<Entry>, ManifestError> {
+        let index = self.position(name)?;
+        if index < self.files { self.entry(index).map(Some) } else { Ok(None) }
+    }
+
+    /// The name of a file, for a search through all of them. Its entry must be read before it is shown or used.
+    pub(crate) fn unchecked_name(&self, index: u32) -> Result<&str, ManifestError> {
+        let end = (index as usize + 1) * entry_bytes(self.format);
+        self.read_name(&mut Reader(&self.entries[end - NAME_AND_CHECK_BYTES..]))
+            .ok_or(ManifestError::Malformed)
+    }
+
+    pub(crate) fn entry(&self, index: u32) -> Result<Entry, ManifestError> {
         match self.read_entry(index) {
             Some(entry) if self.holds(&entry) && is_safe(&entry.name) => Ok(entry),
             Some(entry) if self.holds(&entry) => Err(ManifestError::UnsafeName),

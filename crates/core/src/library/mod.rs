@@ -1,6 +1,7 @@
 //! A library: which files lie where in its messages, and its size classes.
 
 pub(crate) mod catalog;
+pub(crate) mod children;
 pub(crate) mod class;
 pub(crate) mod class_table;
 pub(crate) mod entry;
@@ -15,6 +16,8 @@ pub(crate) mod pattern;
 pub(crate) mod placing;
 pub(crate) mod root;
 pub(crate) mod shard;
+pub(crate) mod spelling;
 pub(crate) mod succession;
+pub(crate) mod suggest;
 pub(crate) mod update;
 pub(crate) mod widths;

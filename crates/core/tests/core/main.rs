@@ -7,6 +7,7 @@ mod even_work;
 mod kernel;
 mod libraries;
 mod listed;
+mod names;
 mod parsing;
 mod pieces;
 mod planning;

@@ -115,6 +115,22 @@ fn odd_names_work_and_stay_text_and_out_of_the_log() {
     assert!(!gateway.process.log().contains("secret"));
 }
 
+#[test]
+fn a_long_listing_is_whole_and_a_name_as_it_is_spelled_wins_over_a_forgiven_one() {
+    let names = Vec::from_iter((0..600).map(|number| format!("{number:03}")));
+    let paths = Vec::from_iter(names.iter().map(|name| format!("a\\b/{name}")));
+    let mut files: Vec<(&str, &[u8])> = vec![("a/b/index.html", b"page"), ("a/c", b"c")];
+    files.extend(paths.iter().map(|path| (path.as_str(), &b"x"[..])));
+    let lab = library(&files);
+    let databases = lab.databases::<2>();
+    let gateway = Gateway::start(&lab, &format!("{} --on-demand", dbs(&databases)));
+
+    assert_eq!(gateway.get("/a%5Cb").header("location"), "/a%5Cb/");
+    assert_eq!(links(&gateway.get("/a%5Cb/").text())[1..], names);
+    gateway.get("/a/b/").assert_is(200, b"page");
+    gateway.get("/a%5Cc").assert_is(200, b"c");
+}
+
 /// Where the rows of a listing lead.
 fn links(listing: &str) -> Vec<&str> {
     let rows = listing.split("<td><a href=\"").skip(1);
