@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use mupir_core::internal::{
-    CLASS_FILES, Placement, Root, Unplaced, Widths, auto_message_bytes, place, place_in_pieces,
+    CLASS_FILES, Placement, Root, Shard, Unplaced, Widths, auto_message_bytes, place,
+    place_in_pieces,
 };
 use mupir_core::{Entry, Manifest};
 use serde::Serialize;
@@ -96,25 +97,26 @@ impl Summary {
     }
 
     fn class_table(&self) -> String {
-        let row = |(number, class): (u32, &ClassSummary)| {
-            [
+        let mut rows = Vec::new();
+        for (number, class) in (1_u32..).zip(&self.classes) {
+            rows.push([
                 number.to_string(),
                 class.file_count.to_string(),
                 class.messages.to_string(),
                 show::size(class.message_bytes),
                 show::size(LONE_LOAD * class.message_bytes),
-            ]
-        };
-        let header = ["class", "files", "messages", "of", "cost of a file"];
-        table(&header, 0, (1..).zip(&self.classes).map(row))
+            ]);
+        }
+        table(&["class", "files", "messages", "of", "cost of a file"], 0, rows)
     }
 
     fn width_table(&self) -> String {
-        let row = |&WidthSummary { width, file_count }: &WidthSummary| {
+        let mut rows = Vec::new();
+        for &WidthSummary { width, file_count } in &self.widths {
             let cost = LONE_LOAD * u64::from(width) * self.message_bytes;
-            [width.to_string(), file_count.to_string(), show::size(cost)]
-        };
-        table(&["width", "files", "cost of a file"], 0, self.widths.iter().map(row))
+            rows.push([width.to_string(), file_count.to_string(), show::size(cost)]);
+        }
+        table(&["width", "files", "cost of a file"], 0, rows)
     }
 }
 
@@ -212,16 +214,20 @@ pub(crate) fn suggest_pieces(manifest: &Manifest, ratio: f64) -> Result<()> {
     }
     let stored_bytes: u64 = lengths.iter().sum();
     let message_bytes = auto_message_bytes(stored_bytes);
-    let pieces = || lengths.iter().map(|length| length.div_ceil(message_bytes).max(1) as u32);
+    let pieces: Vec<u32> =
+        lengths.iter().map(|length| length.div_ceil(message_bytes).max(1) as u32).collect();
     let messages = stored_bytes.div_ceil(message_bytes).max(1);
-    let widths = Widths::choose(pieces()).list(messages as u32);
-    let width_for = |count| widths.iter().find(|&&width| width >= count).copied();
-    let new_download: f64 =
-        pieces().filter_map(width_for).map(|width| f64::from(width) * message_bytes as f64).sum();
+    let widths = Widths::choose(pieces.iter().copied()).list(messages as u32);
+    let mut new_download = 0.0;
+    for count in pieces {
+        if let Some(&width) = widths.iter().find(|&&width| width >= count) {
+            new_download += f64::from(width) * message_bytes as f64;
+        }
+    }
 
     let new_bytes = messages * message_bytes;
-    let is_smaller =
-        library_bytes(manifest.root()) as f64 > WORTHWHILE_SHRINKING * new_bytes as f64;
+    let bytes = manifest.root().bytes_of(Shard::WHOLE);
+    let is_smaller = bytes as f64 > WORTHWHILE_SHRINKING * new_bytes as f64;
     if download >= WORTHWHILE_SAVING * new_download || (is_smaller && download > new_download) {
         let mean = |sum: f64| show::size(LONE_LOAD * (sum / lengths.len() as f64) as u64);
         show::note(format!(
@@ -229,7 +235,7 @@ pub(crate) fn suggest_pieces(manifest: &Manifest, ratio: f64) -> Result<()> {
              the library about {} in place of {}, and the mean cost of a file about {} in place \
              of {}. The databases would see roughly how large each file that is asked for is",
             show::size(new_bytes),
-            show::size(library_bytes(manifest.root())),
+            show::size(bytes),
             mean(new_download),
             mean(download),
         ));
@@ -267,7 +273,7 @@ pub(crate) fn report_update(old: &Manifest, new: &Manifest, size_classes: bool) 
 }
 
 fn reason_to_start_afresh(updated: &Root, fresh: &[Placement]) -> Option<String> {
-    let bytes = library_bytes(updated);
+    let bytes = updated.bytes_of(Shard::WHOLE);
     let fresh_bytes: u64 = fresh.iter().map(|class| class.size.bytes()).sum();
     let has_thin_class =
         updated.files_by_class().iter().any(|&files| (files as usize) < CLASS_FILES / 2);
@@ -299,10 +305,6 @@ fn changed_messages(old: &Manifest, new: &Manifest) -> u32 {
 fn stored_once(mut entries: Vec<Entry>) -> Vec<Unplaced> {
     entries.dedup_by_key(|entry| (entry.place(), entry.stored_length));
     entries.into_iter().map(Unplaced::from).collect()
-}
-
-fn library_bytes(root: &Root) -> u64 {
-    root.sizes().iter().map(|size| size.bytes()).sum()
 }
 
 /// Over the files.

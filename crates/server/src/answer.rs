@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use mupir_core::internal::{Program, Query, Split, Work};
+use mupir_core::internal::{Program, Query, Shape, Split, Work};
 use mupir_wire::internal::Sender;
 use mupir_wire::pb;
 use prometheus_client::metrics::counter::Counter;
@@ -18,6 +18,7 @@ use crate::workers::{Running, Workers};
 const MOST_AHEAD_BYTES: u64 = 32 << 20;
 const USUAL_AHEAD_BYTES: u64 = 4 << 20;
 const MOST_AHEAD_STRIPES: u64 = 64;
+
 /// Answers queries from the messages on this host.
 pub(crate) struct Answerer {
     pub(crate) workers: Arc<Workers>,
@@ -25,7 +26,10 @@ pub(crate) struct Answerer {
 }
 
 /// Takes a query away from the workers when it is dropped, as happens to all that a cancelled call holds.
-struct Entered<'a>(&'a Arc<Workers>, Arc<Running>);
+struct LeaveOnDrop<'a> {
+    workers: &'a Workers,
+    running: &'a Arc<Running>,
+}
 
 impl Answerer {
     /// Sends the answer to a checked query. If the call is cancelled, its jobs stop too.
@@ -41,19 +45,14 @@ impl Answerer {
         let threads = self.workers.threads;
         let own_slot = slot.clone();
         let class = class.clone();
-        // It may probe the disk.
-        let prepare = move || Ok(Arc::new(prepare(program, class, threads, own_slot)));
-        let Entered(workers, running) =
-            &Entered(&self.workers, to.with_heartbeats(slot.blocking(prepare)).await?);
+        let prepared = slot.blocking(move || Ok(prepare(program, class, threads, own_slot)));
+        let running = Arc::new(to.with_heartbeats(prepared).await?);
+        let _leave = LeaveOnDrop { workers: &self.workers, running: &running };
 
-        let segment = running.shape().segment();
-        let packet_bytes = segment.packet_total().min(segment.packet_bytes().into());
-        let stripe_bytes = (running.shape().answer_packets() * packet_bytes).max(1);
-        let for_threads = (MOST_AHEAD_BYTES / stripe_bytes).clamp(1, threads + 1);
-        let ahead = for_threads.max((USUAL_AHEAD_BYTES / stripe_bytes).min(MOST_AHEAD_STRIPES));
-        let mut stripes = segment.stripes();
+        let ahead = stripes_ahead(running.shape(), threads);
+        let mut stripes = running.shape().segment().stripes();
         let mut answers =
-            VecDeque::from(workers.enter(running, stripes.by_ref().take(ahead as usize)));
+            VecDeque::from(self.workers.enter(&running, stripes.by_ref().take(ahead)));
         while let Some(answer) = answers.pop_front() {
             let computed = async {
                 answer.await.map_err(|_| Status::internal("the answer could not be computed"))
@@ -61,7 +60,7 @@ impl Answerer {
             let packets = to.with_heartbeats(computed).await?;
             sent.inc_by(packets.len() as u64);
             to.send_all(slot.until_sent(packets)).await?;
-            answers.extend(workers.enter(running, stripes.next().into_iter()));
+            answers.extend(self.workers.enter(&running, stripes.next().into_iter()));
         }
         Ok(())
     }
@@ -72,14 +71,21 @@ impl Answerer {
         let messages = &class.messages;
         let lane_messages =
             messages.size.messages / query.shape().rows().width() / messages.served.count();
-        Program::new(
-            query,
-            if lane_messages <= self.even_work_messages { Work::Even } else { Work::Least },
-        )
+        let work = if lane_messages <= self.even_work_messages { Work::Even } else { Work::Least };
+        Program::new(query, work)
     }
 }
 
-/// It blocks.
+/// How many stripes of its answer a query has with the workers at once.
+fn stripes_ahead(shape: &Shape, threads: u64) -> usize {
+    let segment = shape.segment();
+    let packet_bytes = segment.packet_total().min(segment.packet_bytes().into());
+    let stripe_bytes = (shape.answer_packets() * packet_bytes).max(1);
+    let for_threads = (MOST_AHEAD_BYTES / stripe_bytes).clamp(1, threads + 1);
+    for_threads.max((USUAL_AHEAD_BYTES / stripe_bytes).min(MOST_AHEAD_STRIPES)) as usize
+}
+
+/// It may probe the disk, and so blocks.
 fn prepare(program: Program, class: Class, threads: u64, slot: Slot) -> Running {
     let disk = class.cold_disk();
     let on_disk = disk
@@ -89,8 +95,8 @@ fn prepare(program: Program, class: Class, threads: u64, slot: Slot) -> Running 
     Running { class, program, split, disk, open_jobs: 0.into(), _slot: slot }
 }
 
-impl Drop for Entered<'_> {
+impl Drop for LeaveOnDrop<'_> {
     fn drop(&mut self) {
-        self.0.leave(&self.1);
+        self.workers.leave(self.running);
     }
 }

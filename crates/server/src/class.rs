@@ -23,15 +23,10 @@ pub(crate) struct Class {
 impl Class {
     /// Its file, if some of its messages would have to be read from there.
     pub(crate) fn cold_disk(&self) -> Option<Arc<Disk>> {
-        let size = self.messages.size;
-        let probe = |index: u64| {
-            let first = (index * u64::from(size.messages) / PROBES) as u32;
-            let message = (first..size.messages).find_map(|message| self.messages.get(message))?;
-            message
-                .get((index * size.message_bytes / PROBES) as usize..)
-                .filter(|rest| !rest.is_empty())
-        };
-        self.disk.clone().filter(|disk| (0..PROBES).filter_map(probe).any(|bytes| !disk.has(bytes)))
+        let disk = self.disk.as_ref()?;
+        let is_in_memory =
+            (0..PROBES).filter_map(|index| self.probe(index)).all(|bytes| disk.has(bytes));
+        if is_in_memory { None } else { Some(disk.clone()) }
     }
 
     /// Whether each message that it serves has its hash, as a message of `class`. It works on all cores.
@@ -41,22 +36,34 @@ impl Class {
         let step = held.saturating_mul(self.messages.served.count());
         let runs: Vec<u32> = (0..size.messages).step_by(step as usize).collect();
         let disk = self.cold_disk();
-        let check = |buffer: &mut Buffer, &first: &u32| {
-            let end = first.saturating_add(step);
+        let checked = parallel::map(&runs, |buffer: &mut Buffer, &first| {
+            let run = first..first.saturating_add(step);
             if let Some(disk) = &disk {
-                disk.load(self.served(first..end).map(|(_, bytes)| bytes), buffer);
+                disk.load(self.served(run.clone()).map(|(_, bytes)| bytes), buffer);
             }
-            self.served(first..end).try_for_each(|(message, bytes)| {
-                let is_right = hashes.matches(class, message, blake3::hash(buffer.get(bytes)));
+            for (message, bytes) in self.served(run) {
+                if !hashes.matches(class, message, blake3::hash(buffer.get(bytes))) {
+                    return Err(message);
+                }
                 progress.add(size.message_bytes);
-                is_right.then_some(()).ok_or(())
-            })
-        };
-        parallel::map(&runs, check).is_ok()
+            }
+            Ok(())
+        });
+        checked.is_ok()
+    }
+
+    /// Some bytes that it serves, about `index` parts in `PROBES` into the class and into their message.
+    fn probe(&self, index: u64) -> Option<&[u8]> {
+        let size = self.messages.size;
+        let first = (index * u64::from(size.messages) / PROBES) as u32;
+        let (_, message) = self.served(first..size.messages).next()?;
+        message
+            .get((index * size.message_bytes / PROBES) as usize..)
+            .filter(|rest| !rest.is_empty())
     }
 
     /// Those of `messages` that it serves, each with its number.
-    pub(crate) fn served(&self, messages: Range<u32>) -> impl Iterator<Item = (u32, &[u8])> {
+    fn served(&self, messages: Range<u32>) -> impl Iterator<Item = (u32, &[u8])> {
         let known = messages.start..messages.end.min(self.messages.size.messages);
         known.filter_map(|message| Some((message, self.messages.get(message)?)))
     }

@@ -62,9 +62,9 @@ impl Disk {
         let mut parts: Vec<Range<usize>> = parts.into_iter().map(addresses).collect();
         parts.sort_unstable_by_key(|part| part.start);
         // Jobs differ in size, and pages that are never written take no memory.
-        let room = 2 * self.job_bytes as usize;
-        if buffer.bytes.len() < room {
-            buffer.bytes = vec![0; room];
+        let capacity = 2 * self.job_bytes as usize;
+        if buffer.bytes.len() < capacity {
+            buffer.bytes = vec![0; capacity];
         }
         buffer.runs.clear();
         let mut used = buffer.bytes.as_ptr().align_offset(BLOCK_BYTES);

@@ -50,21 +50,23 @@ impl ServedLibraries {
 
     pub(crate) fn library(&self, id: &[u8]) -> Result<Arc<ServedLibrary>, Status> {
         let libraries = self.libraries();
-        let found = libraries.iter().find(|library| library.id().0 == id);
-        let missing = || {
-            libraries
-                .first()
-                .map_or(Status::unavailable("it is not ready"), |newest| stale(newest.id()))
-        };
-        found.cloned().ok_or_else(missing)
+        if let Some(found) = libraries.iter().find(|library| library.id().0 == id) {
+            return Ok(found.clone());
+        }
+        match libraries.first() {
+            Some(newest) => Err(stale(newest.id())),
+            None => Err(Status::unavailable("it is not ready")),
+        }
     }
 
     /// Serves exactly `libraries`, as a front does those that its shards have.
     pub(crate) fn set(&self, libraries: Vec<Arc<ServedLibrary>>) {
         let before = std::mem::replace(&mut *self.libraries(), libraries.clone());
-        let is_new =
-            |library: &&Arc<ServedLibrary>| before.iter().all(|other| other.id() != library.id());
-        libraries.iter().filter(is_new).for_each(|library| announce(library));
+        for library in &libraries {
+            if before.iter().all(|other| other.id() != library.id()) {
+                announce(library);
+            }
+        }
     }
 
     /// The shard that they are served as, if they are not served whole.

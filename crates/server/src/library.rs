@@ -90,7 +90,7 @@ impl ServedLibrary {
         drop(pack);
 
         let served = shard.unwrap_or(Shard::WHOLE);
-        let total = manifest.root().sizes().iter().map(|&size| served.bytes(size)).sum();
+        let total = manifest.root().bytes_of(served);
         let progress = Progress::new(total, on_progress);
         let disk = file.map(|file| {
             Arc::new(Disk::new(file, bytes, total, memory::usable().unwrap_or(u64::MAX)))

@@ -13,15 +13,20 @@ const GROUPS: [(&str, &str, &str); 2] = [
 /// where the system does not tell.
 pub(crate) fn usable() -> Option<u64> {
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let limits = GROUPS.iter().filter_map(|(mark, root, file)| {
-        let (_, group) = groups.lines().find_map(|line| line.split_once(mark))?;
-        let limit = |group: &Path| {
-            let path = format!("{root}{}/{file}", group.display());
-            fs::read_to_string(path).ok()?.trim().parse().ok()
+    let mut limits: Vec<u64> = Vec::new();
+    for (mark, root, file) in GROUPS {
+        let Some((_, own)) = groups.lines().find_map(|line| line.split_once(mark)) else {
+            continue;
         };
-        Path::new(group).ancestors().filter_map(limit).min()
-    });
-    limits.chain(available()).min()
+        for group in Path::new(own).ancestors() {
+            limits.extend(read_number(&format!("{root}{}/{file}", group.display())));
+        }
+    }
+    limits.into_iter().chain(available()).min()
+}
+
+fn read_number(path: &str) -> Option<u64> {
+    fs::read_to_string(path).ok()?.trim().parse().ok()
 }
 
 fn available() -> Option<u64> {

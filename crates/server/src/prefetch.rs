@@ -29,7 +29,7 @@ pub(crate) struct Prefetch {
 }
 
 /// Cuts a stream of bytes into chunks, and leaves out its first bytes.
-struct Chunks<F> {
+struct Chunker<F> {
     chunk: Vec<u8>,
     skip: usize,
     send: F,
@@ -84,7 +84,7 @@ impl Prefetch {
         let per_message = self.segment.cached_bytes();
         let Some(first) = self.skip.checked_div(per_message) else { return Ok(()) };
         let skip = (self.skip % per_message) as usize;
-        let mut chunks = Chunks { chunk: Vec::with_capacity(CHUNK_BYTES), skip, send };
+        let mut chunker = Chunker { chunk: Vec::with_capacity(CHUNK_BYTES), skip, send };
         let runs = self.cached_runs();
         for message in
             self.messages.iter().filter_map(|message| class.get(message)).skip(first as usize)
@@ -93,11 +93,11 @@ impl Prefetch {
                 let bytes = &message[stripe.offset as usize..][..stripe.length];
                 let size = stripe.packet_bytes;
                 for run in &runs {
-                    chunks.push(bytes, run.start * size..run.end * size)?;
+                    chunker.push(bytes, run.start * size..run.end * size)?;
                 }
             }
         }
-        (chunks.send)(chunks.chunk)
+        (chunker.send)(chunker.chunk)
     }
 
     /// The packets of a stripe that the member caches, as runs of neighbours.
@@ -107,14 +107,16 @@ impl Prefetch {
         let mut start = 0;
         for blocks in layout.array().cached_by(self.member).chunk_by(bool::eq) {
             let end = start + blocks.len() * layout.slots() as usize;
-            runs.extend(blocks[0].then_some(start..end));
+            if blocks[0] {
+                runs.push(start..end);
+            }
             start = end;
         }
         runs
     }
 }
 
-impl<F: FnMut(Vec<u8>) -> Result<(), Status>> Chunks<F> {
+impl<F: FnMut(Vec<u8>) -> Result<(), Status>> Chunker<F> {
     /// Appends the bytes `range` of `stripe`, which counts as padded with zeros.
     #[inline]
     fn push(&mut self, stripe: &[u8], range: Range<usize>) -> Result<(), Status> {
@@ -158,7 +160,7 @@ mod tests {
         let mut rng = StdRng::seed_from_u64(1);
         let schemes = [Scheme::Best, Scheme::Aligned, Scheme::Product, Scheme::Sealed];
         let mut smallest_packet = u64::MAX;
-        for turn in 0..200 {
+        for case in 0..200 {
             let mut up_to = |bits: u32| {
                 let bits = rng.random_range(1..=bits);
                 rng.random_range(1..=1u32 << bits)
@@ -166,7 +168,7 @@ mod tests {
             let size = ClassSize { messages: up_to(20), message_bytes: up_to(28).into() };
             let site = Site::new(size.messages, up_to(9), 1 + up_to(2)).unwrap();
             let memory = format!("{}%", up_to(6)).parse().unwrap();
-            let plan = Plan::new(site, schemes[turn % 4], memory, Some(size.message_bytes));
+            let plan = Plan::new(site, schemes[case % 4], memory, Some(size.message_bytes));
             for part in plan.iter().flat_map(Plan::parts).filter(|part| part.cache_bytes() > 0) {
                 assert_eq!(check_blocks(part.segment(), size.messages), Ok(()), "{plan:?}");
                 smallest_packet = smallest_packet.min(part.segment().packet_total());

@@ -3,6 +3,7 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use mupir_core::limits;
 use mupir_wire::internal::{Health, ListenError, Listener, Served};
 use mupir_wire::pb::database_server::{DatabaseServer, SERVICE_NAME};
@@ -89,18 +90,11 @@ fn served(
     settings: &Settings,
     metrics: Metrics,
 ) -> Result<Served, ListenError> {
-    let mut server_id = [0; 32];
-    match &settings.operator {
-        Some(name) => server_id = blake3::derive_key("mupir v1 operator", name.as_bytes()),
-        None => SysRng
-            .try_fill_bytes(&mut server_id)
-            .map_err(|error| ListenError::Serve(error.into()))?,
-    }
     let dialer = match &backend {
         Backend::Here(_) => None,
         Backend::Shards(shards) => Some(shards.dialer.clone()),
     };
-    let has_own_id = settings.operator.is_some() || dialer.is_none();
+    let server_id = own_server_id(settings, &backend)?;
     let max_users = settings.max_users;
     let registry = metrics.registry();
     let slots = Slots::new(settings.max_streams, metrics.streams.clone());
@@ -108,7 +102,7 @@ fn served(
     let service = Service {
         libraries: libraries.clone(),
         backend,
-        server_id: OnceCell::new_with(has_own_id.then(|| server_id.to_vec().into())),
+        server_id: OnceCell::new_with(server_id),
         max_users,
         metrics,
     };
@@ -127,4 +121,17 @@ fn served(
         dialer,
         counts_clients: true,
     })
+}
+
+/// A front with no operator's name has none, and takes that of its shards.
+fn own_server_id(settings: &Settings, backend: &Backend) -> Result<Option<Bytes>, ListenError> {
+    let mut id = [0; 32];
+    match (&settings.operator, backend) {
+        (Some(name), _) => id = blake3::derive_key("mupir v1 operator", name.as_bytes()),
+        (None, Backend::Here(_)) => {
+            SysRng.try_fill_bytes(&mut id).map_err(|error| ListenError::Serve(error.into()))?
+        }
+        (None, Backend::Shards(_)) => return Ok(None),
+    }
+    Ok(Some(Bytes::copy_from_slice(&id)))
 }

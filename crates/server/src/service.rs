@@ -38,7 +38,7 @@ pub(crate) struct Service {
     pub(crate) metrics: Metrics,
 }
 
-type Chunks = Result<Response<Stream<pb::Chunk>>, Status>;
+type ChunkReply = Result<Response<Stream<pb::Chunk>>, Status>;
 
 #[tonic::async_trait]
 impl Database for Service {
@@ -56,11 +56,8 @@ impl Database for Service {
             Backend::Here(_) => self.max_users,
             Backend::Shards(shards) => shards.most_requests().await?.min(self.max_users),
         };
-        let describe = |library: &Arc<ServedLibrary>| pb::Library {
-            library_id: library.id().0.to_vec().into(),
-            classes: library.manifest.root().sizes().iter().map(|&size| size.into()).collect(),
-        };
-        let libraries: Vec<pb::Library> = self.libraries.all().iter().map(describe).collect();
+        let libraries: Vec<pb::Library> =
+            self.libraries.all().iter().map(|library| listed(library)).collect();
         let pb::Class { messages, message_bytes } = libraries[0].classes[0];
         Ok(Response::new(pb::Description {
             library_id: libraries[0].library_id.clone(),
@@ -75,7 +72,7 @@ impl Database for Service {
         }))
     }
 
-    async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> Chunks {
+    async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> ChunkReply {
         let (slot, request) = Slot::of(request)?;
         let library = self.counted(self.libraries.library(&request.library_id))?;
         stream(async move |to| {
@@ -84,7 +81,7 @@ impl Database for Service {
         })
     }
 
-    async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Chunks {
+    async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> ChunkReply {
         let (slot, request) = Slot::of(request)?;
         let (library, size) =
             self.counted(self.class(&request.library_id, request.class, request.shard))?;
@@ -107,7 +104,7 @@ impl Database for Service {
         })
     }
 
-    async fn answer(&self, request: Request<pb::AnswerRequest>) -> Chunks {
+    async fn answer(&self, request: Request<pb::AnswerRequest>) -> ChunkReply {
         let started = Instant::now();
         let (slot, mut request) = Slot::of(request)?;
         self.counted(self.check_addressee(&std::mem::take(&mut request.server_id)).await)?;
@@ -124,14 +121,8 @@ impl Database for Service {
             for query in queries {
                 match &backend {
                     Backend::Here(here) => {
-                        here.answer(
-                            &slot,
-                            &library.classes[request.class as usize],
-                            query,
-                            &to,
-                            &sent,
-                        )
-                        .await?
+                        let class = &library.classes[request.class as usize];
+                        here.answer(&slot, class, query, &to, &sent).await?
                     }
                     Backend::Shards(shards) => shards.answer(&request, &query, &to, &sent).await?,
                 }
@@ -153,11 +144,10 @@ impl Service {
     ) -> Result<(Arc<ServedLibrary>, ClassSize), Status> {
         self.check_shard(shard)?;
         let library = self.libraries.library(id)?;
-        let size = library.manifest.root().sizes().get(class as usize).copied();
-        Ok((
-            library,
-            size.ok_or_else(|| Status::invalid_argument("the library has no such size class"))?,
-        ))
+        let Some(&size) = library.manifest.root().sizes().get(class as usize) else {
+            return Err(Status::invalid_argument("the library has no such size class"));
+        };
+        Ok((library, size))
     }
 
     /// A shard's answer is no database's, so it goes only to a caller that knows which shard this is.
@@ -196,6 +186,14 @@ impl Service {
     }
 }
 
+/// `library` as a description lists it.
+fn listed(library: &ServedLibrary) -> pb::Library {
+    pb::Library {
+        library_id: library.id().0.to_vec().into(),
+        classes: library.manifest.root().sizes().iter().map(|&size| size.into()).collect(),
+    }
+}
+
 /// Both queries of a call pass the checks that only count before either has its table built.
 fn checked_queries(
     unchecked: impl Iterator<Item = pb::Query>,
@@ -209,12 +207,14 @@ fn checked_queries(
         query.shape().check_by_counting(size.messages, size.message_bytes)?;
         queries.push(query);
     }
-    queries.iter().try_for_each(|query| query.shape().check(size.messages, size.message_bytes))?;
+    for query in &queries {
+        query.shape().check(size.messages, size.message_bytes)?;
+    }
     Ok(queries)
 }
 
 /// Streams what `produce` sends.
-fn stream<F>(produce: impl FnOnce(Sender<pb::Chunk>) -> F) -> Chunks
+fn stream<F>(produce: impl FnOnce(Sender<pb::Chunk>) -> F) -> ChunkReply
 where
     F: Future<Output = Result<(), Status>> + Send + 'static,
 {

@@ -43,7 +43,7 @@ pub(crate) struct Running {
 
 #[derive(Default)]
 struct Queue {
-    /// Whose turn comes first.
+    /// The first is served next.
     queries: VecDeque<Waiting>,
     busy_threads: u64,
 }
@@ -51,35 +51,35 @@ struct Queue {
 /// A query, and the jobs of the stripes that its client has room for.
 struct Waiting {
     running: Arc<Running>,
-    jobs: BTreeMap<Place, Arc<Total>>,
+    jobs: BTreeMap<JobKey, Arc<StripeAnswer>>,
     /// The job that it did last.
-    last: Option<Place>,
+    last: Option<JobKey>,
 }
 
 /// The offset of a stripe, and the number of a job within it.
-type Place = (u64, u64);
+type JobKey = (u64, u64);
 
 /// The answer for one stripe, as its jobs add up.
-struct Total {
+struct StripeAnswer {
     stripe: Stripe,
-    sum: Mutex<Sum>,
+    sum: Mutex<PartialSum>,
 }
 
-struct Sum {
+struct PartialSum {
     packets: Vec<u8>,
     missing_jobs: u64,
     reply: Option<oneshot::Sender<Vec<u8>>>,
 }
 
 /// One job, and the queries that it is done for.
-struct Turn {
+struct SharedJob {
     job: Job,
-    queries: Vec<(Arc<Running>, Arc<Total>)>,
+    queries: Vec<(Arc<Running>, Arc<StripeAnswer>)>,
     work: Work,
 }
 
 /// A thread's right to work. If a job panics, another thread takes over.
-struct Shift(Arc<Workers>);
+struct Worker(Arc<Workers>);
 
 impl Workers {
     pub(crate) fn new(threads: u64, metrics: Metrics) -> Arc<Self> {
@@ -94,26 +94,18 @@ impl Workers {
     ) -> Vec<oneshot::Receiver<Vec<u8>>> {
         let jobs = running.split.jobs(running.shape());
         let mut queue = lock(&self.queue);
-        let known = queue.queries.iter().position(|waiting| Arc::ptr_eq(&waiting.running, running));
-        let index = known.unwrap_or_else(|| {
-            queue.queries.push_back(Waiting {
-                running: running.clone(),
-                jobs: BTreeMap::new(),
-                last: None,
-            });
-            queue.queries.len() - 1
-        });
-        let add = |stripe: Stripe| {
+        let waiting = queue.find_or_add(running);
+        let mut answers = Vec::new();
+        for stripe in stripes {
             let (reply, answer) = oneshot::channel();
-            let sum = Sum { packets: Vec::new(), missing_jobs: jobs, reply: Some(reply) };
-            let total = Arc::new(Total { stripe, sum: sum.into() });
-            queue.queries[index]
-                .jobs
-                .extend((0..jobs).map(|number| ((stripe.offset, number), total.clone())));
+            let sum = PartialSum { packets: Vec::new(), missing_jobs: jobs, reply: Some(reply) };
+            let total = Arc::new(StripeAnswer { stripe, sum: sum.into() });
+            for number in 0..jobs {
+                waiting.jobs.insert((stripe.offset, number), total.clone());
+            }
             running.open_jobs.fetch_add(jobs, Relaxed);
-            answer
-        };
-        let answers = stripes.map(add).collect();
+            answers.push(answer);
+        }
         drop(queue);
         self.start_threads();
         answers
@@ -134,23 +126,27 @@ impl Workers {
         queue.busy_threads += more;
         drop(queue);
         for _ in 0..more {
-            let shift = Shift(self.clone());
-            tokio::task::spawn_blocking(move || shift.work());
+            let worker = Worker(self.clone());
+            tokio::task::spawn_blocking(move || worker.work());
         }
     }
 }
 
-impl Shift {
+impl Worker {
     fn work(&self) {
-        let next_turn = || lock(&self.0.queue).next_turn();
         let mut buffer = Buffer::default();
-        while let Some(turn) = next_turn() {
-            turn.run(&mut buffer, &self.0.metrics);
+        while let Some(job) = self.next_job() {
+            job.run(&mut buffer, &self.0.metrics);
         }
+    }
+
+    /// The queue is locked only for this call, and not while the job runs.
+    fn next_job(&self) -> Option<SharedJob> {
+        lock(&self.0.queue).next_job()
     }
 }
 
-impl Drop for Shift {
+impl Drop for Worker {
     fn drop(&mut self) {
         lock(&self.0.queue).busy_threads -= 1;
         // A job may have come since this thread last looked. A runtime that is shutting down drops new
@@ -163,13 +159,26 @@ impl Drop for Shift {
 }
 
 impl Queue {
-    fn next_turn(&mut self) -> Option<Turn> {
+    fn find_or_add(&mut self, running: &Arc<Running>) -> &mut Waiting {
+        let known = self.queries.iter().position(|waiting| Arc::ptr_eq(&waiting.running, running));
+        let index = known.unwrap_or(self.queries.len());
+        if known.is_none() {
+            self.queries.push_back(Waiting {
+                running: running.clone(),
+                jobs: BTreeMap::new(),
+                last: None,
+            });
+        }
+        &mut self.queries[index]
+    }
+
+    fn next_job(&mut self) -> Option<SharedJob> {
         let index = self.queries.iter().position(|waiting| !waiting.jobs.is_empty())?;
         let mut first = self.queries.remove(index)?;
 
-        let place = first.next_place()?;
-        let total = first.take(place)?;
-        let job = first.running.job(total.stripe, place);
+        let key = first.next_key()?;
+        let total = first.take(key)?;
+        let job = first.running.job(total.stripe, key);
         // Otherwise one client could time another's selectors through the pace of its own answer.
         let has_company =
             self.queries.iter().any(|other| other.running.open_jobs.load(Relaxed) > 0);
@@ -181,29 +190,30 @@ impl Queue {
             let fits = selections + more_selections <= SHARED_SELECTIONS
                 && bytes + more_bytes <= SHARED_ANSWER_BYTES;
             if fits
-                && other.jobs.get(&place).is_some_and(|total| total.stripe.has_bytes_of(job.stripe))
+                && other.jobs.get(&key).is_some_and(|total| total.stripe.has_bytes_of(job.stripe))
+                && let Some(total) = other.take(key)
             {
-                queries.extend(other.take(place).map(|total| (other.running.clone(), total)));
+                queries.push((other.running.clone(), total));
                 selections += more_selections;
                 bytes += more_bytes;
                 work = Work::Even;
             }
         }
         self.queries.push_back(first);
-        Some(Turn { job, queries, work })
+        Some(SharedJob { job, queries, work })
     }
 }
 
 impl Waiting {
     /// It goes on from its last job, so that queries that have shared one stay together.
-    fn next_place(&self) -> Option<Place> {
+    fn next_key(&self) -> Option<JobKey> {
         let later = self.last.and_then(|last| self.jobs.range((Excluded(last), Unbounded)).next());
-        later.or(self.jobs.first_key_value()).map(|(place, _)| *place)
+        later.or(self.jobs.first_key_value()).map(|(key, _)| *key)
     }
 
-    fn take(&mut self, place: Place) -> Option<Arc<Total>> {
-        self.last = Some(place);
-        self.jobs.remove(&place)
+    fn take(&mut self, key: JobKey) -> Option<Arc<StripeAnswer>> {
+        self.last = Some(key);
+        self.jobs.remove(&key)
     }
 }
 
@@ -212,7 +222,7 @@ impl Running {
         self.program.query().shape()
     }
 
-    fn job(&self, stripe: Stripe, (_, number): Place) -> Job {
+    fn job(&self, stripe: Stripe, (_, number): JobKey) -> Job {
         self.split.job(self.shape(), stripe, number)
     }
 
@@ -230,17 +240,17 @@ impl Running {
     }
 }
 
-impl Turn {
+impl SharedJob {
     fn run(self, buffer: &mut Buffer, metrics: &Metrics) {
         let Self { job, queries, work } = self;
         let first = &queries[0].0;
-        let library = &first.class.messages;
+        let messages = &first.class.messages;
         if let Some(disk) = &first.disk {
-            disk.load(job.reads(first.shape().rows(), library), buffer);
+            disk.load(job.reads(first.shape().rows(), messages), buffer);
         }
-        let source = |message| job.stripe_of(library, message).map(|mapped| buffer.get(mapped));
+        let stripe_of = |message| job.stripe_of(messages, message).map(|mapped| buffer.get(mapped));
         let programs: Vec<&Program> = queries.iter().map(|(running, _)| &running.program).collect();
-        let answers = Program::answer_together(&programs, &source, &job, work);
+        let answers = Program::answer_together(&programs, &stripe_of, &job, work);
         buffer.clear();
         metrics.jobs.inc();
         metrics.shared_jobs.inc_by((queries.len() > 1).into());
@@ -254,7 +264,7 @@ impl Turn {
     }
 }
 
-impl Total {
+impl StripeAnswer {
     fn add(&self, answer: JobAnswer) {
         let mut sum = lock(&self.sum);
         answer.add_to(&mut sum.packets);
@@ -298,8 +308,10 @@ mod tests {
             open_jobs: 1.into(),
             _slot,
         };
-        let total =
-            Total { stripe, sum: Sum { packets: Vec::new(), missing_jobs: 1, reply: None }.into() };
+        let total = StripeAnswer {
+            stripe,
+            sum: PartialSum { packets: Vec::new(), missing_jobs: 1, reply: None }.into(),
+        };
         Waiting { running: running.into(), jobs: [((0, 0), total.into())].into(), last: None }
     }
 
@@ -313,8 +325,8 @@ mod tests {
             [(&[2][..], Work::Least, 1), (&[2, 3], Work::Even, 1), (&[2, 3, 2], Work::Even, 2)]
         {
             let queries = databases.iter().map(|&databases| waiting(&class, databases)).collect();
-            let turn = Queue { queries, busy_threads: 0 }.next_turn().unwrap();
-            assert_eq!((turn.work, turn.queries.len()), (work, served));
+            let job = Queue { queries, busy_threads: 0 }.next_job().unwrap();
+            assert_eq!((job.work, job.queries.len()), (work, served));
         }
     }
 }

@@ -111,18 +111,18 @@ pub(super) fn warn(skipped: &Skipped) {
 impl Args {
     /// An update may repeat the settings of `old`, but it cannot change them.
     fn check_settings(&self, old: &Root) -> Result<()> {
-        let (flag, setting) = match self.message_size {
-            _ if self.compress && !old.format().has_compression => {
-                ("--compress", "is not compressed".to_owned())
-            }
-            _ if self.size_classes && old.has_pieces() => {
-                ("--size-classes", "has pieces".to_owned())
-            }
-            Some(_) if !old.has_pieces() => ("--message-size", "has no pieces".to_owned()),
-            Some(MessageSize::Fixed(bytes)) if bytes != old.message_bytes() => {
-                ("--message-size", format!("has messages of {} bytes", old.message_bytes()))
-            }
-            _ => return Ok(()),
+        let (flag, setting) = if self.compress && !old.format().has_compression {
+            ("--compress", "is not compressed".to_owned())
+        } else if self.size_classes && old.has_pieces() {
+            ("--size-classes", "has pieces".to_owned())
+        } else if self.message_size.is_some() && !old.has_pieces() {
+            ("--message-size", "has no pieces".to_owned())
+        } else if let Some(MessageSize::Fixed(bytes)) = self.message_size
+            && bytes != old.message_bytes()
+        {
+            ("--message-size", format!("has messages of {} bytes", old.message_bytes()))
+        } else {
+            return Ok(());
         };
         bail!(Usage(format!(
             "--from keeps the settings of the earlier library, which {setting}; leave out {flag}, \
@@ -183,8 +183,10 @@ async fn write(
     let bar = Bar::bytes("packing");
     let progress = bar.callback();
     let packed = blocking(move || {
-        let fresh = Packing::Fresh { message_size, compress };
-        let packing = earlier.as_ref().map_or(fresh, Packing::Update);
+        let packing = match &earlier {
+            Some(earlier) => Packing::Update(earlier),
+            None => Packing::Fresh { message_size, compress },
+        };
         let manifest = mupir_pack::pack(&folder, packing, &file, &spool_folder, &*progress)?;
         Ok((manifest, folder))
     });
@@ -206,7 +208,9 @@ fn report_new_names(old: &Catalog, new: &Catalog) -> Result<u64> {
         while old_entries.next_if(|old| old.name < name).is_some() {}
         if old_entries.peek().is_none_or(|old| old.name != name) {
             count += 1;
-            shown.extend((shown.len() < SHOWN_NAMES).then(|| format!("{name:?}")));
+            if shown.len() < SHOWN_NAMES {
+                shown.push(format!("{name:?}"));
+            }
         }
     }
     if count > 0 {

@@ -29,7 +29,7 @@ pub(crate) struct Args {
     library: Option<PathBuf>,
     /// Hold and compute only this part of the library, as in 2/4, for a front to add up; the file of a
     /// shard needs no such flag
-    #[arg(long, value_name = "I/COUNT", value_parser = shard)]
+    #[arg(long, value_name = "I/COUNT", value_parser = parse_shard)]
     shard: Option<Shard>,
     /// Be the front of these shards, in any order; a shard at several addresses has replicas
     #[arg(long, value_name = "ADDR", num_args = 1.., value_delimiter = ',')]
@@ -64,7 +64,7 @@ pub(crate) struct Args {
 }
 
 /// The file that a database serves, and how.
-struct Source {
+struct LibraryFile {
     path: PathBuf,
     keep_old: Duration,
     libraries: ServedLibraries,
@@ -87,8 +87,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     };
     let start = open_all(&path, &args.earlier, args.shard, args.keep_old);
     let Some(libraries) = signals.starting(start).await? else { return Ok(()) };
-    let source = Source { path, keep_old: args.keep_old, libraries: libraries.clone() };
-    tokio::spawn(reload(signals.hangups, Some(credentials), None, Some(source)));
+    let file = LibraryFile { path, keep_old: args.keep_old, libraries: libraries.clone() };
+    tokio::spawn(reload(signals.hangups, Some(credentials), None, Some(file)));
     announce(&listener)?;
     Ok(mupir_server::serve(libraries, settings, listener, signals.stop).await?)
 }
@@ -116,7 +116,9 @@ impl Args {
 /// Says where a server listens.
 pub(super) fn announce(listener: &Listener) -> Result<()> {
     let mut text = format!("listening on {}", listener.address()?);
-    text.extend(listener.metrics_address()?.map(|address| format!("\nmetrics on {address}")));
+    if let Some(address) = listener.metrics_address()? {
+        text += &format!("\nmetrics on {address}");
+    }
     // A server goes on whether or not anyone reads this.
     let _ = show::print(text);
     Ok(())
@@ -132,12 +134,16 @@ async fn reload(
     mut hangups: Signal,
     credentials: Option<Credentials>,
     dialer: Option<Dialer>,
-    source: Option<Source>,
+    file: Option<LibraryFile>,
 ) {
     while hangups.recv().await.is_some() {
-        dialer.iter().for_each(|dialer| log_reload("for servers", dialer.reload()));
-        credentials.iter().for_each(|credentials| log_reload("for clients", credentials.reload()));
-        let Some(Source { path, keep_old, libraries }) = &source else { continue };
+        if let Some(dialer) = &dialer {
+            log_reload("for servers", dialer.reload());
+        }
+        if let Some(credentials) = &credentials {
+            log_reload("for clients", credentials.reload());
+        }
+        let Some(LibraryFile { path, keep_old, libraries }) = &file else { continue };
         match open_like(path, libraries.shard()).await {
             Ok(library) => libraries.replace(library, *keep_old),
             Err(error) => {
@@ -171,7 +177,9 @@ async fn open_all(
         }
     }
     let served = ServedLibraries::new(libraries.pop().expect("the newest is there"));
-    libraries.into_iter().rev().for_each(|library| served.replace(library, keep_old));
+    for library in libraries.into_iter().rev() {
+        served.replace(library, keep_old);
+    }
     Ok(served)
 }
 
@@ -184,17 +192,17 @@ async fn open_like(path: &Path, shard: Option<Shard>) -> Result<ServedLibrary> {
     }
 }
 
-fn shard(text: &str) -> Result<Shard, String> {
-    let number = |text: &str| text.trim().parse::<u32>().ok();
-    let read =
-        |(index, count): (&str, &str)| Shard::new(number(index)?.checked_sub(1)?, number(count)?);
-    let advice = || {
-        format!(
-            "write the shard's number from 1, and how many there are, as in 2/4; the most is {}",
-            limits::SHARDS
-        )
-    };
-    text.split_once('/').and_then(read).ok_or_else(advice)
+fn parse_shard(text: &str) -> Result<Shard, String> {
+    if let Some((number, count)) = text.split_once('/')
+        && let (Ok(number @ 1..), Ok(count)) = (number.trim().parse::<u32>(), count.trim().parse())
+        && let Some(shard) = Shard::new(number - 1, count)
+    {
+        return Ok(shard);
+    }
+    Err(format!(
+        "write the shard's number from 1, and how many there are, as in 2/4; the most is {}",
+        limits::SHARDS
+    ))
 }
 
 async fn open(path: &Path, shard: Option<Shard>) -> Result<ServedLibrary> {

@@ -61,20 +61,24 @@ pub(crate) async fn run(Args { pack, shards: count, out, force, json }: Args) ->
     outputs.into_iter().try_for_each(Output::commit)?;
     drop(bar);
 
-    let sizes = library.manifest().root().sizes();
-    let held = |shard: Shard| sizes.iter().map(|&size| shard.bytes(size)).sum::<u64>();
-    let largest = held(shards[0]);
-    if largest as f64 * f64::from(count) > EVEN_ENOUGH * held(Shard::WHOLE) as f64 {
+    let root = library.manifest().root();
+    let largest = root.bytes_of(shards[0]);
+    if largest as f64 * f64::from(count) > EVEN_ENOUGH * root.bytes_of(Shard::WHOLE) as f64 {
         show::note(
-            "warning: the library has too few messages to be shared evenly; take fewer shards, or pack it with --message-size",
+            "warning: the library has too few messages to be shared evenly; take fewer shards, or \
+             pack it with --message-size",
         );
     }
     if json {
-        let describe = |(&shard, path): (&Shard, &PathBuf)| json!({"shard": shard.index() + 1, "path": path.to_string_lossy(), "message_bytes": held(shard)});
-        let files = serde_json::Value::from_iter(shards.iter().zip(&paths).map(describe));
-        return show::json(
-            &json!({"library_id": library.manifest().id().to_string(), "shards": files}),
-        );
+        let mut files = Vec::new();
+        for (&shard, path) in shards.iter().zip(&paths) {
+            files.push(json!({
+                "shard": shard.index() + 1,
+                "path": path.to_string_lossy(),
+                "message_bytes": root.bytes_of(shard),
+            }));
+        }
+        return show::json(&json!({"library_id": root.id().to_string(), "shards": files}));
     }
     show::print(format!(
         "wrote {} of up to {} to {}\n\nServe each on its own host, and put a front before them:\n  \

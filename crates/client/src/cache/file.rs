@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use mupir_core::internal::{Part, Reader};
+use mupir_core::internal::Reader;
 use mupir_core::{LibraryId, Manifest, Plan};
 use mupir_wire::internal::map;
 
@@ -35,15 +35,8 @@ impl Cache {
     /// Opens a file made by a prefetch, and checks its header and length.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
-        let open = || {
-            // Opening a pipe would wait for a writer.
-            if !fs::metadata(path).map_err(CacheError::Read)?.is_file() {
-                return Err(CacheError::Foreign);
-            }
-            let bytes = File::open(path).and_then(|file| map(&file)).map_err(CacheError::Read)?;
-            Self::parse(path, bytes)
-        };
-        open().map_err(|fault| Error::Cache(path.into(), fault))
+        let cache = map_path(path).and_then(|bytes| Self::parse(path, bytes));
+        cache.map_err(|fault| Error::Cache(path.into(), fault))
     }
 
     /// The library that it was filled from.
@@ -88,13 +81,12 @@ impl Cache {
         if LibraryId::of(self.manifest.bytes()) != self.header.library {
             return Err(self.fault(CacheError::Damaged("its manifest does not match its id")));
         }
-        if self
-            .packets
-            .iter()
-            .flatten()
-            .any(|packets| blake3::hash(&packets.bytes) != *packets.hash)
-        {
-            return Err(self.fault(CacheError::Damaged("its packets do not match their checksum")));
+        for packets in self.packets.iter().flatten() {
+            if blake3::hash(&packets.bytes) != *packets.hash {
+                return Err(
+                    self.fault(CacheError::Damaged("its packets do not match their checksum"))
+                );
+            }
         }
         Ok(())
     }
@@ -123,12 +115,16 @@ impl Cache {
             return Err(CacheError::Damaged("it has the wrong length"));
         }
         let mut hashes = rest.split_off(packet_bytes as usize);
-        let mut next = |part: &Part| Packets {
-            bytes: rest.split_to(part.cache_bytes() as usize),
-            hash: hashes.split_to(blake3::OUT_LEN),
-        };
-        let packets = header.plans.iter().map(|plan| plan.parts().iter().map(&mut next).collect());
-        Ok(Self { path: path.into(), packets: packets.collect(), header, manifest })
+        let mut packets = Vec::new();
+        for plan in header.plans.iter() {
+            let mut of_class = Vec::new();
+            for part in plan.parts() {
+                let bytes = rest.split_to(part.cache_bytes() as usize);
+                of_class.push(Packets { bytes, hash: hashes.split_to(blake3::OUT_LEN) });
+            }
+            packets.push(of_class);
+        }
+        Ok(Self { path: path.into(), header, manifest, packets })
     }
 
     /// The cache of plans with M = 0, which needs no file.
@@ -164,6 +160,14 @@ impl Cache {
     pub(crate) fn fault(&self, fault: CacheError) -> Error {
         Error::Cache(self.path.clone(), fault)
     }
+}
+
+fn map_path(path: &Path) -> Result<Bytes, CacheError> {
+    // Opening a pipe would wait for a writer.
+    if !fs::metadata(path).map_err(CacheError::Read)?.is_file() {
+        return Err(CacheError::Foreign);
+    }
+    File::open(path).and_then(|file| map(&file)).map_err(CacheError::Read)
 }
 
 impl fmt::Debug for Cache {

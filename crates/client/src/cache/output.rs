@@ -1,7 +1,7 @@
 //! Files that get their name only once they are whole.
 
 use std::fs::{self, File, Permissions};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
@@ -189,16 +189,21 @@ pub(crate) fn check(path: &Path, overwrite: bool) -> Result<(), Error> {
 
 /// Whether `path` is a file of ours, going by its first bytes. An empty file holds nothing to lose.
 pub fn starts_with(path: &Path, magic: &[u8]) -> bool {
-    use io::Read;
+    if !path.is_file() {
+        return false;
+    }
+    let Ok(file) = File::open(path) else { return false };
     let mut start = Vec::new();
-    let mut read = || File::open(path)?.take(magic.len() as u64).read_to_end(&mut start);
-    path.is_file() && read().is_ok() && (start.is_empty() || start == magic)
+    file.take(magic.len() as u64).read_to_end(&mut start).is_ok()
+        && (start.is_empty() || start == magic)
 }
 
 /// Makes the folders that lead to `path`, so that they last.
 pub(crate) fn make_folder(path: &Path) -> Result<(), Error> {
-    let is_missing = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.is_dir();
-    let Some(folder) = path.parent().filter(is_missing) else { return Ok(()) };
+    let Some(folder) = path.parent() else { return Ok(()) };
+    if folder.as_os_str().is_empty() || folder.is_dir() {
+        return Ok(());
+    }
     make_folder(folder)?;
     match fs::create_dir(folder) {
         // Another process may have made it meanwhile.

@@ -76,15 +76,17 @@ impl Tickets {
     /// Fails unless `count` can be used in `class`.
     pub(crate) fn check(&self, class: usize, count: usize) -> Result<(), Error> {
         let left = self.left(class);
-        let all = self.of_class(class).len();
-        match left as usize {
-            usable if usable >= count => Ok(()),
-            _ if self.check_file_system().is_err_and(|error| matches!(error, Error::Cache(..))) => {
-                Err(self.fault(CacheError::NoTimeOfBirth))
-            }
-            usable if usable < all => Err(self.fault(CacheError::CopiedTickets)),
-            _ => Err(self.fault(CacheError::NoTickets { needed: count as u32, left })),
+        if left as usize >= count {
+            return Ok(());
         }
+        let fault = if matches!(self.check_file_system(), Err(Error::Cache(..))) {
+            CacheError::NoTimeOfBirth
+        } else if (left as usize) < self.of_class(class).len() {
+            CacheError::CopiedTickets
+        } else {
+            CacheError::NoTickets { needed: count as u32, left }
+        };
+        Err(self.fault(fault))
     }
 
     /// Fails where a restored ticket could pass for the one that was made. It blocks.
@@ -102,11 +104,10 @@ impl Tickets {
                 break;
             }
             match claim(path) {
+                Ok(bytes) => tickets.extend(self.read(class, bytes)),
                 // Another process was first.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                claimed => {
-                    tickets.extend(self.read(class, claimed.map_err(|error| failed(path, error))?))
-                }
+                Err(error) => return Err(failed(path, error)),
             }
         }
         self.sync()?;
@@ -129,28 +130,8 @@ impl Tickets {
     ) -> Result<(), Error> {
         let version = if whole_hash.is_some() { VERSIONS.end() } else { VERSIONS.start() };
         let whole_hash = whole_hash.as_ref().map_or(&[][..], |hash| hash.as_bytes());
-        let add = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
-            let mut file = tempfile::Builder::new().prefix(".").tempfile_in(&self.folder)?;
-            let stamp = stamp(file.as_file())?;
-            let hash = self.hash(class, &[bits.bytes(), keys, whole_hash]);
-            for field in [
-                &MAGIC[..],
-                &version.to_le_bytes(),
-                stamp.as_bytes(),
-                hash.as_bytes(),
-                bits.bytes(),
-                keys,
-                whole_hash,
-            ] {
-                file.write_all(field)?;
-            }
-            file.as_file().sync_all()?;
-            let unique = file.path().file_name().unwrap_or_default().to_string_lossy().into_owned();
-            file.persist_noclobber(self.folder.join(self.prefix(class) + &unique))?;
-            Ok(())
-        };
-        add().map_err(|error: io::Error| failed(&self.folder, error))
+        let contents = [bits.bytes(), keys, whole_hash];
+        self.write(class, *version, &contents).map_err(|error| failed(&self.folder, error))
     }
 
     /// Removes the tickets that cannot be used: copies, and those of another library or plan.
@@ -170,15 +151,36 @@ impl Tickets {
         plan.parts().iter().map(Part::key_bytes).sum()
     }
 
+    fn write(&self, class: usize, version: u32, contents: &[&[u8]]) -> io::Result<()> {
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
+        let mut file = tempfile::Builder::new().prefix(".").tempfile_in(&self.folder)?;
+        let stamp = stamp(file.as_file())?;
+        let hash = self.hash(class, contents);
+        let header = [&MAGIC[..], &version.to_le_bytes(), stamp.as_bytes(), hash.as_bytes()];
+        for field in header.iter().chain(contents) {
+            file.write_all(field)?;
+        }
+        file.as_file().sync_all()?;
+        let unique = file.path().file_name().unwrap_or_default().to_string_lossy().into_owned();
+        file.persist_noclobber(self.folder.join(self.prefix(class) + &unique))?;
+        Ok(())
+    }
+
     /// A damaged ticket gives nothing, since its bits might no longer be random.
     fn read(&self, class: usize, bytes: Bytes) -> Option<Ticket> {
         let plan = &self.header.plans[class];
         let mut reader = Reader(bytes.get(HEADER_BYTES - blake3::OUT_LEN..)?);
-        (reader.array()? == *self.hash(class, &[reader.0]).as_bytes()).then_some(())?;
-        let mut take = |length: u64| reader.take(length).map(|field| bytes.slice_ref(field));
+        let stated = reader.array()?;
+        if self.hash(class, &[reader.0]) != blake3::Hash::from_bytes(stated) {
+            return None;
+        }
         let messages = plan.site().messages();
-        let bits = Bitmap::from_bytes(take(messages.div_ceil(8).into())?, messages)?;
-        let keys = plan.parts().iter().map(|part| take(part.key_bytes())).collect::<Option<_>>()?;
+        let bits = bytes.slice_ref(reader.take(messages.div_ceil(8).into())?);
+        let bits = Bitmap::from_bytes(bits, messages)?;
+        let mut keys = Vec::new();
+        for part in plan.parts() {
+            keys.push(bytes.slice_ref(reader.take(part.key_bytes())?));
+        }
         Some(Ticket { bits, keys, whole_hash: reader.array().map(blake3::Hash::from_bytes) })
     }
 
@@ -236,19 +238,19 @@ fn claim(path: &Path) -> io::Result<Bytes> {
 
 /// Whether the ticket at `path` is the very file that was made, under one name, on this machine.
 fn is_original(path: &Path) -> bool {
-    let check = || {
-        let (file, start) = start_of(path)?;
-        let mut reader = Reader(&start[MAGIC.len()..]);
-        let is_same =
-            VERSIONS.contains(&reader.u32()?) && stamp(&file).ok()? == reader.array::<32>()?;
-        Some(is_same && file.metadata().ok()?.nlink() == 1)
-    };
-    check().unwrap_or(false)
+    let Some((file, start)) = start_of(path) else { return false };
+    let mut reader = Reader(&start[MAGIC.len()..]);
+    reader.u32().is_some_and(|version| VERSIONS.contains(&version))
+        && stamp(&file).is_ok_and(|stamp| reader.array() == Some(*stamp.as_bytes()))
+        && file.metadata().is_ok_and(|metadata| metadata.nlink() == 1)
 }
 
 /// The open file and its header, if it is a ticket.
 fn start_of(path: &Path) -> Option<(File, [u8; HEADER_BYTES])> {
-    let mut file = path.is_file().then(|| File::open(path))?.ok()?;
+    if !path.is_file() {
+        return None;
+    }
+    let mut file = File::open(path).ok()?;
     let mut start = [0; HEADER_BYTES];
     file.read_exact(&mut start).ok()?;
     start.starts_with(MAGIC).then_some((file, start))

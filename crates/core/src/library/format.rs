@@ -28,6 +28,6 @@ impl Format {
             has_pieces: bits & PIECES_BIT != 0,
             has_compression: bits & COMPRESSION_BIT != 0,
         };
-        (format.to_bits() == bits).then_some(format)
+        if format.to_bits() == bits { Some(format) } else { None }
     }
 }

@@ -59,7 +59,9 @@ impl Gaps {
     }
 
     pub(crate) fn prefer_none(&mut self) {
-        std::mem::take(&mut self.preferred).into_iter().for_each(|gap| self.add_other(gap));
+        for gap in std::mem::take(&mut self.preferred) {
+            self.add_other(gap);
+        }
     }
 
     /// Uses up `length` bytes, and gives their message and offset. That message is then preferred.
@@ -70,10 +72,8 @@ impl Gaps {
         if length == 0 {
             return (0, 0);
         }
-        let best = |gaps: &BTreeSet<Gap>, length| {
-            gaps.range(Gap { length, message: 0, offset: 0 }..).next().copied()
-        };
-        let Some(gap) = best(&self.preferred, length).or(best(&self.others, length + spare)) else {
+        let best = best_fit(&self.preferred, length).or(best_fit(&self.others, length + spare));
+        let Some(gap) = best else {
             return (self.append(length), 0);
         };
         self.prefer(gap.message);
@@ -120,4 +120,9 @@ impl Gaps {
             self.others_by_message.entry(gap.message).or_default().push(gap);
         }
     }
+}
+
+/// The smallest of `gaps` that holds `length` bytes.
+fn best_fit(gaps: &BTreeSet<Gap>, length: u64) -> Option<Gap> {
+    gaps.range(Gap { length, message: 0, offset: 0 }..).next().copied()
 }

@@ -27,11 +27,12 @@ impl Messages {
     /// The bytes of `message`, if it is served.
     #[inline]
     pub fn get(&self, message: u32) -> Option<&[u8]> {
-        self.served.has(self.size, message).then(|| {
-            let size = self.size.message_bytes as usize;
-            let is_whole = self.stored == Shard::WHOLE;
-            let place = if is_whole { message } else { self.stored.before(self.size, message) };
-            &self.bytes[place as usize * size..][..size]
-        })
+        if !self.served.has(self.size, message) {
+            return None;
+        }
+        let size = self.size.message_bytes as usize;
+        let is_whole = self.stored == Shard::WHOLE;
+        let place = if is_whole { message } else { self.stored.before(self.size, message) };
+        Some(&self.bytes[place as usize * size..][..size])
     }
 }

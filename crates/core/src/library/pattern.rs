@@ -39,11 +39,14 @@ impl Pattern {
 
     /// Whether it matches `name` or a folder that holds it.
     pub fn matches(&self, name: &str) -> bool {
-        let matches_exactly = |path: &str| {
-            path == self.text
-                || self.glob.as_ref().is_some_and(|glob| glob.matches_with(path, AS_A_SHELL))
-        };
-        let folders = name.match_indices('/').map(|(end, _)| &name[..end]);
-        ["", name].into_iter().chain(folders).any(matches_exactly)
+        let mut folders = name.match_indices('/').map(|(end, _)| &name[..end]);
+        self.matches_exactly("")
+            || self.matches_exactly(name)
+            || folders.any(|folder| self.matches_exactly(folder))
+    }
+
+    fn matches_exactly(&self, path: &str) -> bool {
+        path == self.text
+            || self.glob.as_ref().is_some_and(|glob| glob.matches_with(path, AS_A_SHELL))
     }
 }

@@ -37,8 +37,10 @@ pub fn place(mut files: Vec<Unplaced>, size_classes: bool) -> Vec<Placement> {
     sort_largest_first(&mut files);
     let mut classes: Vec<Placement> = Vec::new();
     while !files.is_empty() {
-        let rest = files.split_off(if size_classes { first_class(&files) } else { files.len() });
-        classes.push(place_class(std::mem::replace(&mut files, rest), classes.len() as u32));
+        let count = if size_classes { first_class(&files) } else { files.len() };
+        let rest = files.split_off(count);
+        classes.push(place_class(files, classes.len() as u32));
+        files = rest;
     }
     classes
 }
@@ -87,12 +89,13 @@ pub(crate) fn sort_largest_first(files: &mut [Unplaced]) {
 pub(crate) fn place_class(files: Vec<Unplaced>, class: u32) -> Placement {
     let message_bytes = files[0].length;
     let mut gaps = Gaps::new(message_bytes);
-    let place = |Unplaced { name, length }| {
+    let mut entries = Vec::with_capacity(files.len());
+    for Unplaced { name, length } in files {
         // The first message is the fullest, so an empty file goes at its end.
         let (message, offset) = if length == 0 { (0, message_bytes) } else { gaps.take(length, 0) };
-        Entry::new(name, class, message, offset, length)
-    };
-    Placement::new(files.into_iter().map(place).collect(), message_bytes, Format::default())
+        entries.push(Entry::new(name, class, message, offset, length));
+    }
+    Placement::new(entries, message_bytes, Format::default())
 }
 
 /// The files of each folder, largest first.
@@ -108,7 +111,9 @@ pub(crate) fn by_folder(mut files: Vec<Unplaced>) -> Vec<Vec<Unplaced>> {
             _ => folders.push(vec![file]),
         }
     }
-    folders.iter_mut().for_each(|files| sort_largest_first(files));
+    for files in &mut folders {
+        sort_largest_first(files);
+    }
     folders
 }
 

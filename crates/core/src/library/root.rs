@@ -10,6 +10,7 @@ use crate::library::class_table::ClassTable;
 use crate::library::entry::Entry;
 use crate::library::format::Format;
 use crate::library::id::LibraryId;
+use crate::library::shard::Shard;
 
 /// A library's id, the sizes of its classes, and its widths.
 #[derive(Clone)]
@@ -75,6 +76,11 @@ impl Root {
     /// Bytes in each message of the largest class.
     pub fn message_bytes(&self) -> u64 {
         self.sizes[0].message_bytes
+    }
+
+    /// Bytes in the messages that `shard` has, over all classes.
+    pub fn bytes_of(&self, shard: Shard) -> u64 {
+        self.sizes.iter().map(|&size| shard.bytes(size)).sum()
     }
 
     /// The settings that it was packed with.

@@ -49,8 +49,8 @@ impl Shard {
     /// How many of the messages before `message` it has.
     pub fn before(self, class: ClassSize, message: u32) -> u32 {
         let run = run(class);
-        let turn = run * self.count;
-        message / turn * run + (message % turn).saturating_sub(self.index * run).min(run)
+        let cycle = run * self.count;
+        message / cycle * run + (message % cycle).saturating_sub(self.index * run).min(run)
     }
 
     /// Bytes in the messages that it has of `class`.

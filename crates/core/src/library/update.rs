@@ -26,27 +26,36 @@ pub fn update(
     let old_entries = old.catalog().entries_by_place()?;
     let root = old.root();
     let mut taken: HashSet<(u32, u32, u64)> = kept.iter().map(Entry::place).collect();
-    let is_free = |entry: &&Entry| entry.stored_length == 0 || !taken.contains(&entry.place());
-    let free: HashMap<&str, &Entry> =
-        old_entries.iter().filter(is_free).map(|entry| (entry.name.as_str(), entry)).collect();
+    let mut free: HashMap<&str, &Entry> = HashMap::new();
+    for entry in &old_entries {
+        if entry.stored_length == 0 || !taken.contains(&entry.place()) {
+            free.insert(&entry.name, entry);
+        }
+    }
 
     let mut classes: Vec<Change> = root.sizes().iter().copied().map(Change::new).collect();
     sort_largest_first(&mut files);
     for file in files {
-        let before = free.get(file.name.as_str()).filter(|old| old.stored_length == file.length);
-        match before.filter(|old| file.length == 0 || taken.insert(old.place())) {
-            Some(&entry) => kept.push(entry.clone()),
-            None => {
-                let holds = |class: &Change| class.size.message_bytes >= file.length;
-                let class = classes.iter().rposition(holds).unwrap_or(0);
-                classes[class].added.push(file);
+        if let Some(&before) = free.get(file.name.as_str())
+            && before.stored_length == file.length
+            && (file.length == 0 || !taken.contains(&before.place()))
+        {
+            if file.length > 0 {
+                taken.insert(before.place());
             }
+            kept.push(before.clone());
+        } else {
+            let smallest =
+                classes.iter().rposition(|class| class.size.message_bytes >= file.length);
+            classes[smallest.unwrap_or(0)].added.push(file);
         }
     }
     for gone in free.values().filter(|old| old.stored_length > 0 && !taken.contains(&old.place())) {
         classes[gone.class as usize].changed.extend(root.pieces(gone));
     }
-    kept.into_iter().for_each(|entry| classes[entry.class as usize].kept.push(entry));
+    for entry in kept {
+        classes[entry.class as usize].kept.push(entry);
+    }
 
     let in_use = classes.into_iter().filter(|class| class.kept.len() + class.added.len() > 0);
     Ok(in_use.zip(0..).map(|(class, index)| class.place(index, root.format())).collect())
@@ -77,9 +86,13 @@ impl Change {
         }
 
         entries.sort_by_key(Entry::place);
-        entries.iter_mut().for_each(|entry| entry.class = class);
+        for entry in &mut entries {
+            entry.class = class;
+        }
         let mut gaps = Gaps::around(&entries, size);
-        changed.into_iter().for_each(|message| gaps.prefer(message));
+        for message in changed {
+            gaps.prefer(message);
+        }
         if format.has_pieces {
             for folder in by_folder(added) {
                 place_together(folder, &mut gaps, &mut entries);
