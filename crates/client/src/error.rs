@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::{fmt, io};
 
 use mupir_core::{LibraryId, ManifestError, PlanError};
+use mupir_rounds::Error as RoundError;
 use mupir_wire::Address;
-use mupir_wire::internal::LinkError;
+use mupir_wire::internal::{LinkCause, LinkError, ServerFailure};
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 
@@ -100,7 +101,7 @@ pub enum RequestError {
     Steady(Cause),
     #[error("{0}")]
     Tls(Cause),
-    #[error("the system gave no randomness ({0}), so no private query can be made")]
+    #[error("{}", RoundError::Random(.0.to_string()))]
     Random(Cause),
 }
 
@@ -111,17 +112,11 @@ pub enum ServerError {
     #[error("{role} {address}: {cause}")]
     #[non_exhaustive]
     Link { role: &'static str, address: Address, cause: Cause },
-    #[error(
-        "{0} and {1} hold different libraries; \
-         every database must serve the same packed file"
-    )]
+    #[error("{}", RoundError::DifferentLibraries(.0.clone(), .1.clone()))]
     DifferentLibraries(Address, Address),
-    #[error("database {0} changed its library during the round; refresh the cache")]
+    #[error("{}", RoundError::LibraryChanged(.0.clone()))]
     LibraryChanged(Address),
-    #[error(
-        "{0} and {1} are the same server, which would learn the demands from two queries; \
-         give independently run databases"
-    )]
+    #[error("{}", RoundError::SameServer(.0.clone(), .1.clone()))]
     SameServer(Address, Address),
     #[error(
         "wrong answer: the decoded message does not match its hash, so user {0} got no file \
@@ -129,14 +124,9 @@ pub enum ServerError {
          verified. Nothing was retried, since a retry could show the demand; tell the operators"
     )]
     WrongAnswer(u32),
-    #[error(
-        "wrong answer: two databases disagree about the packets to prefetch, so none were kept; \
-         tell the operators"
-    )]
+    #[error("{}", RoundError::WrongPackets)]
     WrongPackets,
-    #[error(
-        "wrong answer: the databases contradict each other, and too few are spare to tell which is wrong, so no file was saved; tell the operators"
-    )]
+    #[error("{}", RoundError::Disagreement)]
     Disagreement,
     #[error(
         "wrong answer: the messages do not match the manifest, so none were kept; tell the operators"
@@ -267,31 +257,47 @@ impl Error {
     pub fn is_retry_safe(&self) -> bool {
         self.kind() == ErrorKind::Outage
     }
+}
 
-    /// What went wrong on a link, if that is the fault.
-    #[doc(hidden)]
-    pub fn link(&self) -> Option<&LinkError> {
+#[doc(hidden)]
+impl LinkCause for Error {
+    fn link(&self) -> Option<&LinkError> {
         match self {
             Self::Server(error) => error.link(),
             _ => None,
         }
     }
+}
 
-    /// The same fault, for one of several calls that shared a round.
-    pub(crate) fn duplicate(&self) -> Self {
-        match self {
-            Self::Plan(error) => error.clone().into(),
-            Self::Server(error) => error.duplicate().into(),
-            Self::Request(RequestError::Random(cause)) => {
-                RequestError::Random(cause.to_string().into()).into()
+#[doc(hidden)]
+impl From<ServerFailure> for Error {
+    fn from(ServerFailure { role, address, cause }: ServerFailure) -> Self {
+        Self::Server(match cause {
+            LinkError::Manifest(error) => ServerError::Manifest(error),
+            cause => ServerError::Link { role: role.name(), address, cause: cause.into() },
+        })
+    }
+}
+
+#[doc(hidden)]
+impl From<RoundError> for Error {
+    fn from(error: RoundError) -> Self {
+        match error {
+            RoundError::Server(failure) => failure.into(),
+            RoundError::DifferentLibraries(one, other) => {
+                ServerError::DifferentLibraries(one, other).into()
             }
-            Self::Request(RequestError::Steady(cause)) => {
-                RequestError::Steady(cause.to_string().into()).into()
+            RoundError::LibraryChanged(address) => ServerError::LibraryChanged(address).into(),
+            RoundError::SameServer(one, other) => ServerError::SameServer(one, other).into(),
+            RoundError::WrongPackets => ServerError::WrongPackets.into(),
+            RoundError::Disagreement => ServerError::Disagreement.into(),
+            RoundError::Plan(error) => error.into(),
+            RoundError::Steady(error) => RequestError::Steady(error.into()).into(),
+            RoundError::Thread(_) => RequestError::Steady(error.into()).into(),
+            RoundError::Random(cause) => RequestError::Random(cause.into()).into(),
+            RoundError::Scratch(path, error) => {
+                Self::Output(path, io::Error::new(error.kind(), error).into())
             }
-            Self::Output(path, OutputError::Io(error)) => {
-                Self::Output(path.clone(), io::Error::new(error.kind(), error.to_string()).into())
-            }
-            other => RequestError::Round(other.to_string().into()).into(),
         }
     }
 }
@@ -301,10 +307,7 @@ impl ServerError {
         match self {
             Self::Link { .. } => match self.link() {
                 Some(cause) if cause.is_transient() => ErrorKind::Outage,
-                Some(LinkError::Protocol(_) | LinkError::Contradicted) => ErrorKind::FailedCheck,
-                Some(LinkError::Refused(status)) if status.code() == tonic::Code::DataLoss => {
-                    ErrorKind::FailedCheck
-                }
+                Some(cause) if cause.is_failed_check() => ErrorKind::FailedCheck,
                 _ => ErrorKind::Refused,
             },
             Self::DifferentLibraries(..) | Self::LibraryChanged(_) => ErrorKind::Outage,
@@ -324,34 +327,6 @@ impl ServerError {
     fn link(&self) -> Option<&LinkError> {
         let Self::Link { cause, .. } = self else { return None };
         cause.downcast_ref()
-    }
-
-    fn duplicate(&self) -> Self {
-        match self {
-            Self::Link { role, address, cause } => Self::Link {
-                role,
-                address: address.clone(),
-                cause: self
-                    .link()
-                    .map_or_else(|| cause.to_string().into(), |cause| cause.clone().into()),
-            },
-            Self::DifferentLibraries(one, other) => {
-                Self::DifferentLibraries(one.clone(), other.clone())
-            }
-            Self::LibraryChanged(address) => Self::LibraryChanged(address.clone()),
-            Self::SameServer(one, other) => Self::SameServer(one.clone(), other.clone()),
-            Self::WrongAnswer(user) => Self::WrongAnswer(*user),
-            Self::WrongPackets => Self::WrongPackets,
-            Self::Disagreement => Self::Disagreement,
-            Self::WrongMessages => Self::WrongMessages,
-            Self::UnexpectedLibrary { expected, found } => {
-                Self::UnexpectedLibrary { expected: expected.clone(), found: *found }
-            }
-            Self::BadFrame(how) => Self::BadFrame(how),
-            Self::NotSteady => Self::NotSteady,
-            Self::Stopped => Self::Stopped,
-            Self::Manifest(error) => Self::Manifest(error.clone()),
-        }
     }
 }
 

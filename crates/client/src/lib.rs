@@ -20,13 +20,9 @@ mod error;
 mod options;
 mod report;
 
-mod databases;
-
 mod cache;
 
 mod fill;
-
-mod rounds;
 
 mod retrieve;
 
@@ -48,27 +44,12 @@ pub use options::{Options, Pace, Settings, Steady};
 pub use report::{Fault, Reception, Report, Saved, Traffic};
 pub use retrieve::want::Want;
 
-/// What the coordinator and the `mupir` binary need. It may change in any release.
+/// What the `mupir` binary and its lab need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cache::names::select;
     pub use crate::cache::output::{Output, beside, starts_with};
-    pub use crate::databases::answers::Answers;
-    pub use crate::databases::backlog::Answer;
-    pub use crate::databases::combiner::Faults;
-    pub use crate::databases::connections::Connections;
-    pub use crate::databases::fleet::{Servers, is_transient, persist};
-    pub use crate::databases::library::{Holdings, Library};
-    pub use crate::databases::link::{ChunkBuffer, Chunks, Link, dialer};
-    pub use crate::databases::session::Session;
-    pub use crate::databases::standing::Standing;
     pub use crate::fill::start::expected_library;
-    pub use crate::remote::first_release::GroupStream;
-    pub use crate::remote::receive::pays;
-    pub use crate::rounds::admission::{held, may_refill};
-    pub use crate::rounds::call::Call;
-    pub use crate::rounds::failure::{Failure, Misfit};
-    pub use crate::rounds::host::{Asked, Host, Room, Turn};
-    pub use crate::rounds::queue::{Queue, Queued};
-    pub use crate::rounds::runner::{Runner, Threads, Timing, Turns};
+    pub use crate::options::dialer;
+    pub use crate::remote::wants::wants_for;
 }

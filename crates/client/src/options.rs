@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use mupir_core::internal::{Absent, Array, Arrays, Search, SitePlan, SteadyShape, Trust};
 use mupir_core::{Memory, Plan, PlanError, Scheme, Site};
+use mupir_rounds::{ClockSettings, Pacing};
+use mupir_wire::internal::Dialer;
 use mupir_wire::{Address, pb};
 
 use crate::error::{Error, RequestError};
@@ -119,13 +121,12 @@ impl Steady {
     #[doc(hidden)]
     pub fn shape(&self, plans: &SitePlan) -> Result<SteadyShape, Error> {
         self.check()?;
-        let shape = SteadyShape::new(plans, self.bits_per_second, self.window);
+        let shape = ClockSettings::from(*self).shape(plans);
         shape.map_err(|error| RequestError::Steady(error.into()).into())
     }
 
     /// Fails if no clock could run like this.
-    #[doc(hidden)]
-    pub fn check(&self) -> Result<(), Error> {
+    fn check(&self) -> Result<(), Error> {
         if self.bits_per_second == 0
             || self.window < SHORTEST_WINDOW
             || self.linger.is_some_and(|time| time < self.window)
@@ -138,10 +139,23 @@ impl Steady {
 }
 
 #[doc(hidden)]
-impl From<Steady> for pb::Steady {
+impl From<Steady> for ClockSettings {
     fn from(Steady { bits_per_second, window, linger }: Steady) -> Self {
-        let micros = |time: Duration| time.as_micros() as u64;
-        Self { bits_per_second, window_micros: micros(window), linger_micros: linger.map(micros) }
+        Self { bits_per_second, window, linger }
+    }
+}
+
+#[doc(hidden)]
+impl From<Pacing> for Pace {
+    fn from(pacing: Pacing) -> Self {
+        match pacing {
+            Pacing::OnDemand { absent, .. } => {
+                Self::OnDemand { skips_absent: absent == Absent::Skipped }
+            }
+            Pacing::Steady(ClockSettings { bits_per_second, window, linger }) => {
+                Self::Steady(Steady { bits_per_second, window, linger })
+            }
+        }
     }
 }
 
@@ -201,10 +215,23 @@ impl Options {
         Ok(())
     }
 
+    /// Rounds on the clock with `steady`, and else ones that wait for `window`.
     #[doc(hidden)]
-    pub fn absent(&self) -> Absent {
-        if self.skip_absent { Absent::Skipped } else { Absent::Filled }
+    pub fn pacing(&self, steady: Option<Steady>, window: Duration) -> Result<Pacing, Error> {
+        let Some(steady) = steady else {
+            let absent = if self.skip_absent { Absent::Skipped } else { Absent::Filled };
+            return Ok(Pacing::OnDemand { window, absent });
+        };
+        steady.check()?;
+        Ok(Pacing::Steady(steady.into()))
     }
+}
+
+/// Reads the TLS files that `options` names.
+pub fn dialer(options: &Options) -> Result<Dialer, Error> {
+    let Options { ca, identity, insecure, timeout, .. } = options;
+    Dialer::new(ca.clone(), identity.clone(), *insecure, *timeout)
+        .map_err(|error| RequestError::Tls(error.into()).into())
 }
 
 impl Settings {

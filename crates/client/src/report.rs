@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use mupir_core::Fraction;
 use mupir_core::internal::ClassSize;
-use mupir_wire::internal::foreign_text;
+use mupir_wire::internal::{ByteCounts, foreign_text};
 use mupir_wire::pb;
 
 /// The outcome of a retrieval. Its counts start where those of the client's last round or fill ended,
@@ -115,8 +115,8 @@ impl Fault {
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let verb = if self.lied { "seems to have lied" } else { "gave no answer" };
-        write!(f, "database {} {verb}, and the round did without it: {}", self.address, self.reason)
+        let Self { address, lied, reason } = self.clone();
+        mupir_rounds::Fault { address, lied, reason }.fmt(f)
     }
 }
 
@@ -206,10 +206,9 @@ impl From<pb::Traffic> for Traffic {
 }
 
 #[doc(hidden)]
-impl From<Traffic> for pb::Traffic {
-    fn from(traffic: Traffic) -> Self {
-        let Traffic { address, payload_bytes, wire_bytes_down, wire_bytes_up } = traffic;
-        Self { address, payload_bytes, wire_bytes_down, wire_bytes_up }
+impl From<ByteCounts> for Traffic {
+    fn from(counts: ByteCounts) -> Self {
+        pb::Traffic::from(counts).into()
     }
 }
 
@@ -221,9 +220,9 @@ impl From<pb::Fault> for Fault {
 }
 
 #[doc(hidden)]
-impl From<Fault> for pb::Fault {
-    fn from(Fault { address, lied, reason }: Fault) -> Self {
-        Self { address, lied, reason: foreign_text(&reason) }
+impl From<mupir_rounds::Fault> for Fault {
+    fn from(mupir_rounds::Fault { address, lied, reason }: mupir_rounds::Fault) -> Self {
+        Self { address, lied, reason }
     }
 }
 

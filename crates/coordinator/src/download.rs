@@ -8,14 +8,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use futures_util::{Stream, stream};
-use mupir_client::internal::{Answer, Failure};
 use mupir_core::internal::{Booking, Folding, Round, Schedule, Stripe};
+use mupir_rounds::{Answer, Failure};
 use mupir_wire::internal::blocking;
 use mupir_wire::pb;
 use tokio::sync::watch;
 use tonic::Status;
 
 use crate::spool::{Spool, Spools};
+use crate::status::own;
 
 /// A round in progress, as its users' streams see it.
 pub(crate) struct Download {
@@ -104,7 +105,7 @@ impl Download {
         while let Some(stripe) = answer.next().await? {
             let start = *end.borrow();
             let length = stripe.len() as u64;
-            self.spool.write(start, stripe).await?;
+            self.spool.write(start, stripe).await.map_err(own)?;
             end.send_replace(start + length);
         }
         Ok(())

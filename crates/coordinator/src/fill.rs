@@ -6,17 +6,18 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream;
-use mupir_client::Error;
-use mupir_client::internal::{Library, Link, Queue, Queued, held, pays};
 use mupir_core::internal::{Bitmap, ClassId};
-use mupir_wire::broadcast::{Broadcaster, Route};
-use mupir_wire::internal::Feature;
+use mupir_rounds::{Queue, Queued, held};
+use mupir_wire::broadcast::pays;
+use mupir_wire::broadcast::{Broadcaster, ListenerPath};
+use mupir_wire::internal::{Link, ListedLibrary, Need, ServerFailure};
 use mupir_wire::pb;
 use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
 use crate::broadcast::send::{self, Recipient};
-use crate::state::{State, status};
+use crate::state::State;
+use crate::status::status;
 
 /// A site may wait long for its rounds to fill, but a lone prefetch should not seem to hang.
 const LONGEST_WINDOW: Duration = Duration::from_secs(30);
@@ -29,7 +30,7 @@ pub(crate) struct Fills {
 /// A user who waits to share a fill.
 pub(crate) struct Filler {
     pub(crate) needs: pb::Needs,
-    pub(crate) route: Route,
+    pub(crate) path: ListenerPath,
     /// It is dropped unused if sharing would not pay, and the user then fetches its own packets.
     pub(crate) reply: oneshot::Sender<SharedFill>,
 }
@@ -60,8 +61,10 @@ impl Fills {
             let is_alike = |Filler { needs, .. }: &Filler| {
                 *library.get_or_insert(needs.library_id.clone()) == needs.library_id
             };
-            let fillers =
-                self.queue.next(self.state.settings.window.min(LONGEST_WINDOW), is_alike).await;
+            let fillers = self
+                .queue
+                .next(self.state.settings.fill_window.min(LONGEST_WINDOW), is_alike)
+                .await;
             match self.share(broadcaster, &fillers).await {
                 Ok(shared) => fillers
                     .into_iter()
@@ -79,11 +82,11 @@ impl Fills {
         fillers: &[Filler],
     ) -> Result<Vec<SharedFill>, Status> {
         let session =
-            self.state.connect(self.state.settings.options.timeout).await.map_err(status)?;
+            self.state.connect(self.state.settings.dialer.timeout()).await.map_err(status)?;
         let library_id = fillers[0].needs.library_id.clone();
         let library = held(&session.holdings, &library_id).map_err(status)?.clone();
-        let link = session.source(0).clone();
-        let needed = union(fillers, &library, link.has(Feature::Updates))?;
+        let link = session.sender(0).clone();
+        let needed = union(fillers, &library, link.capabilities.meets(Need::UPDATES))?;
         let classes = library.classes.iter().zip(&needed);
         let length = classes.map(|(class, needed)| class.message_bytes * needed.count()).sum();
         let unicast_bytes =
@@ -103,11 +106,11 @@ impl Fills {
             state
                 .metrics
                 .fill_bytes
-                .inc_by(session.new_traffic().iter().map(|traffic| traffic.payload_bytes).sum());
+                .inc_by(session.new_traffic().iter().map(|traffic| traffic.payload).sum());
         });
         let source = stream::poll_fn(move |context| receiver.poll_recv(context));
-        let routes: Vec<Route> = fillers.iter().map(|filler| filler.route).collect();
-        let recipients = send::start(broadcaster, length, &routes, source);
+        let paths: Vec<ListenerPath> = fillers.iter().map(|filler| filler.path).collect();
+        let recipients = send::start(broadcaster, length, &paths, source);
         Ok(recipients
             .into_iter()
             .map(|recipient| SharedFill { sent: sent.clone(), recipient })
@@ -116,7 +119,11 @@ impl Fills {
 }
 
 /// For each class, the messages that any filler needs. Without `can_select`, that is all of them.
-fn union(fillers: &[Filler], library: &Library, can_select: bool) -> Result<Vec<Bitmap>, Status> {
+fn union(
+    fillers: &[Filler],
+    library: &ListedLibrary,
+    can_select: bool,
+) -> Result<Vec<Bitmap>, Status> {
     let of_class = |(index, messages): (usize, u32)| {
         let read = |filler: &Filler| {
             Bitmap::from_bytes(filler.needs.messages.get(index)?.clone(), messages)
@@ -133,10 +140,10 @@ fn union(fillers: &[Filler], library: &Library, can_select: bool) -> Result<Vec<
 
 async fn read_messages(
     link: &Link,
-    library: &Library,
+    library: &ListedLibrary,
     needed: &[Bitmap],
     to: mpsc::Sender<Bytes>,
-) -> Result<(), Error> {
+) -> Result<(), ServerFailure> {
     for (index, (size, needed)) in (0..).zip(library.classes.iter().zip(needed)) {
         let class = ClassId { library: library.id, index };
         let mut chunks = link.whole_messages(class, size.message_bytes, needed).await?;

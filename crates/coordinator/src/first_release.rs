@@ -7,18 +7,20 @@
 use std::pin::pin;
 
 use futures_util::TryStreamExt;
-use mupir_client::internal::{Call, ChunkBuffer, GroupStream};
 use mupir_core::internal::{Cell, Recipe, RowRun, Stripe};
+use mupir_rounds::{Call, GroupStream};
+use mupir_wire::internal::ChunkBuffer;
 use mupir_wire::pb::{self, round_event::Event};
 use tonic::Status;
 
 use crate::relay::Relay;
+use crate::wants;
 
 pub(crate) fn call(request: pb::JoinRequest) -> Result<Call, Status> {
     let pb::JoinRequest { library_id, plan, user, message } = request;
     let want = pb::Want { plan, messages: message.into_iter().collect(), ..Default::default() };
     let call =
-        Call::try_from(pb::Wants { user, library_id, classes: vec![want], ..Default::default() })?;
+        wants::call(pb::Wants { user, library_id, classes: vec![want], ..Default::default() })?;
     if !call.plans[&0].suits_first_release() {
         return Err(Status::invalid_argument("this plan needs the Retrieve call"));
     }
@@ -26,9 +28,9 @@ pub(crate) fn call(request: pb::JoinRequest) -> Result<Call, Status> {
 }
 
 pub(crate) async fn relay(mut relay: Relay) -> Result<(), Status> {
-    let Some(served) = relay.next_turn().await? else { return Ok(()) };
-    let streams = GroupStream::of_plan(&served.call.plans[&0], served.call.user);
-    let recipes = relay.recipes(&served, served.in_round.start, None).await?;
+    let Some(turn) = relay.next_turn().await? else { return Ok(()) };
+    let streams = GroupStream::of_plan(&turn.call.plans[&0], turn.call.user);
+    let recipes = relay.recipes(&turn, turn.in_round.start, None).await?;
     let segments = recipes
         .into_iter()
         .zip(&streams)
@@ -37,9 +39,9 @@ pub(crate) async fn relay(mut relay: Relay) -> Result<(), Status> {
     relay.to.send(Event::Recipes(pb::Recipes { segments }).into()).await?;
 
     for (booking, stream) in
-        served.download.round.schedule().bookings(served.in_round.clone()).zip(&streams)
+        turn.download.round.schedule().bookings(turn.in_round.clone()).zip(&streams)
     {
-        let mut share = pin!(served.download.share(booking));
+        let mut share = pin!(turn.download.share(booking));
         let mut buffer = ChunkBuffer::default();
         for stripe in booking.share.segment().stripes() {
             let packets = loop {
@@ -56,7 +58,7 @@ pub(crate) async fn relay(mut relay: Relay) -> Result<(), Status> {
             }
         }
     }
-    relay.send_summary(&served).await
+    relay.send_summary(&turn).await
 }
 
 /// A row for each slot, and then one for the extras. Every code that sends anything has enough.

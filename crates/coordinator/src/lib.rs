@@ -6,6 +6,9 @@
 // Each module depends only on those above it.
 mod metrics;
 mod spool;
+mod status;
+mod wants;
+
 mod state;
 
 mod download;

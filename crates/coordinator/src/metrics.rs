@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
-use mupir_client::internal::Servers;
+use mupir_rounds::Servers;
 use mupir_wire::broadcast::Broadcaster;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};

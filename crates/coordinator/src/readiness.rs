@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use mupir_client::internal::is_transient;
-use mupir_client::{Error, Plan};
-use mupir_core::internal::Arrays;
-use mupir_wire::internal::{Feature, ListenError};
+use mupir_core::Plan;
+use mupir_core::internal::{Absent, Arrays};
+use mupir_rounds::Error;
+use mupir_wire::internal::{LinkCause, ListenError, Need};
 use tokio::time::sleep;
 
 use crate::state::State;
@@ -38,24 +38,26 @@ pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
             .map_err(|status| StartError::Spool(status.message().to_owned()))
     };
     let settings = &state.settings;
-    settings.site.search(settings.databases.len() as u32).map_err(Error::from)?;
-    settings.steady.map_or(Ok(()), |steady| steady.check())?;
+    let skips_absent = settings.pacing.absent() == Absent::Skipped;
     try_spool(0)?;
     let session = match state.connect(Duration::ZERO).await {
-        Err(error) if is_transient(&error) => return Ok(false),
+        Err(error) if error.is_transient() => return Ok(false),
         session => session?,
     };
-    if settings.options.skip_absent {
-        session.require(Feature::AnyPlan, "--skip-absent")?;
+    if skips_absent {
+        session.require(Need::SKIPPING_ABSENT)?;
     }
     let plans = state.plans(&session, session.holdings.newest(), Arrays::All).await?;
-    if let Some(steady) = settings.steady {
-        session.require(Feature::Lanes, "steady rounds")?;
-        return try_spool(spooled(plans.largest(), steady.shape(&plans)?.answer_bytes))
-            .map(|()| true);
+    if let Some(clock) = settings.pacing.clock() {
+        session.require(Need::STEADY_ROUNDS)?;
+        return try_spool(spooled(
+            plans.largest(),
+            clock.shape(&plans).map_err(Error::from)?.answer_bytes,
+        ))
+        .map(|()| true);
     }
     let sends_all = plans.parts().any(|part| part.point().code().sends_every_message());
-    if sends_all && settings.options.skip_absent && settings.site.asking.is_none() {
+    if sends_all && skips_absent && plans.site().asking() == plans.site().users() {
         tracing::warn!("this plan sends part of every message however few ask; see --asking");
     }
     try_spool(plans.iter().map(|plan| spooled(plan, plan.answer_bytes())).sum()).map(|()| true)
@@ -82,7 +84,7 @@ pub(crate) async fn watch(state: &State, mut is_checked: bool) -> StartError {
         };
     }
     // The clock of steady rounds looks for them anyway.
-    while state.settings.steady.is_none() {
+    while state.settings.pacing.clock().is_none() {
         state.health.until_databases_are_lost().await;
         sleep(PAUSE).await;
         // The result goes to the site's health.

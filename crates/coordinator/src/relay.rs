@@ -5,15 +5,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
-use mupir_client::internal::Turns;
 use mupir_core::internal::Booking;
+use mupir_rounds::Turns;
 use mupir_wire::internal::{CHUNK_BYTES, Sender, blocking};
 use mupir_wire::pb::{self, round_event::Event};
 use tonic::{Status, Streaming};
 
 use crate::broadcast::contents::Contents;
-use crate::round::Served;
-use crate::state::{State, status};
+use crate::round::UserTurn;
+use crate::state::State;
+use crate::status::status;
 
 /// The stream to one user.
 pub(crate) struct Relay {
@@ -23,30 +24,30 @@ pub(crate) struct Relay {
 
 impl Relay {
     pub(crate) async fn run(mut self, mut from: Streaming<pb::UserEvent>) -> Result<(), Status> {
-        while let Some(served) = self.next_turn().await? {
-            self.relay(served, &mut from).await?;
+        while let Some(turn) = self.next_turn().await? {
+            self.relay(turn, &mut from).await?;
         }
         Ok(())
     }
 
-    pub(crate) async fn next_turn(&mut self) -> Result<Option<Served>, Status> {
+    pub(crate) async fn next_turn(&mut self) -> Result<Option<UserTurn>, Status> {
         self.to.with_heartbeats(async { self.turns.next().await.map_err(status) }).await
     }
 
     async fn relay(
         &self,
-        mut served: Served,
+        mut turn: UserTurn,
         from: &mut Streaming<pb::UserEvent>,
     ) -> Result<(), Status> {
-        let (mut contents, recipient) = served.broadcast.take().unzip();
-        if served.call.takes_turns {
-            let runs = served.pieces.chunk_by(|a, b| a + 1 == *b);
+        let (mut contents, recipient) = turn.broadcast.take().unzip();
+        if turn.call.takes_turns {
+            let runs = turn.pieces.chunk_by(|a, b| a + 1 == *b);
             let ranges =
                 runs.flat_map(|run| [run[0] as u32, (run[0] + run.len()) as u32]).collect();
             self.to.send(Event::Turn(pb::Turn { ranges }).into()).await?;
         }
-        for piece in served.in_round.clone() {
-            let segments = self.recipes(&served, piece, contents.clone()).await?;
+        for piece in turn.in_round.clone() {
+            let segments = self.recipes(&turn, piece, contents.clone()).await?;
             self.to.send(Event::Recipes(pb::Recipes { segments }).into()).await?;
         }
         if let Some(recipient) = recipient
@@ -55,25 +56,25 @@ impl Relay {
             contents = None;
         }
 
-        for booking in served.download.round.schedule().bookings(served.in_round.clone()) {
+        for booking in turn.download.round.schedule().bookings(turn.in_round.clone()) {
             if contents.as_ref().is_none_or(|contents| !contents.has(booking)) {
-                let mut share = pin!(served.download.share(booking));
+                let mut share = pin!(turn.download.share(booking));
                 while let Some(data) = self.to.with_heartbeats(share.try_next()).await? {
                     self.send_data(data).await?;
                 }
             }
         }
-        self.send_summary(&served).await
+        self.send_summary(&turn).await
     }
 
     /// One for each part of the plan of `piece`, which is numbered in the round.
     pub(crate) async fn recipes(
         &self,
-        served: &Served,
+        turn: &UserTurn,
         piece: usize,
         contents: Option<Arc<Contents>>,
     ) -> Result<Vec<pb::Recipe>, Status> {
-        let round = served.download.round.clone();
+        let round = turn.download.round.clone();
         let recipes = blocking(move || {
             let recipe = |booking: &Booking| {
                 let place = contents
@@ -93,14 +94,14 @@ impl Relay {
         Ok(())
     }
 
-    pub(crate) async fn send_summary(&self, served: &Served) -> Result<(), Status> {
-        let schedule = served.download.round.schedule();
+    pub(crate) async fn send_summary(&self, turn: &UserTurn) -> Result<(), Status> {
+        let schedule = turn.download.round.schedule();
         let summary = pb::Summary {
             planned_load: schedule.load().to_string(),
-            refill: served.refill,
+            refill: turn.refill,
             size: Some(schedule.size().into()),
-            outdated: served.outdated,
-            ..self.to.with_heartbeats(served.download.ended()).await?
+            outdated: turn.outdated,
+            ..self.to.with_heartbeats(turn.download.ended()).await?
         };
         self.to.send(Event::Summary(summary).into()).await
     }

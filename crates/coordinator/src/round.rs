@@ -4,18 +4,20 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use mupir_client::Error;
-use mupir_client::internal::{Asked, Call, Failure, Host, Room, Session, Turn, may_refill};
 use mupir_core::LibraryId;
 use mupir_core::internal::{Arrays, SitePlan};
-use mupir_wire::broadcast::Route;
-use mupir_wire::internal::blocking;
+use mupir_rounds::{
+    Asked, Call, Error, Failure, Fault, Host, RoundLimits, Session, Turn, may_refill,
+};
+use mupir_wire::broadcast::ListenerPath;
+use mupir_wire::internal::{blocking, foreign_text};
 use mupir_wire::pb;
 
 use crate::broadcast::contents::Contents;
 use crate::broadcast::send::{self, Recipient};
 use crate::download::Download;
-use crate::state::{State, status};
+use crate::state::State;
+use crate::status::{own, status};
 
 /// Plans for each size class in one round.
 const PLANS: usize = 8;
@@ -26,7 +28,7 @@ const FULL_ROUNDS: u64 = 16;
 const WORTHWHILE_SAVING: f64 = 1.1;
 
 /// One user's part in a round that has started.
-pub(crate) struct Served {
+pub(crate) struct UserTurn {
     pub(crate) download: Arc<Download>,
     pub(crate) call: Call,
     /// The numbers of its pieces in the call, and in the round.
@@ -41,29 +43,29 @@ pub(crate) struct Served {
 
 impl Host for State {
     /// The way to the user, if it can hear a broadcast.
-    type Caller = Option<Route>;
-    type Served = Served;
+    type Caller = Option<ListenerPath>;
+    type Outcome = UserTurn;
 
     async fn session(&self) -> Result<Session, Error> {
-        match self.settings.steady {
+        match self.settings.pacing.clock() {
             Some(_) => self.describe().await,
-            None => self.connect(self.settings.options.timeout).await,
+            None => self.connect(self.settings.dialer.timeout()).await,
         }
     }
 
-    async fn site_plans(&self, session: &Session) -> Result<Option<(LibraryId, SitePlan)>, Error> {
+    async fn site_plan(&self, session: &Session) -> Result<Option<(LibraryId, SitePlan)>, Error> {
         let library = session.holdings.newest();
         Ok(Some((library.id, self.plans(session, library, Arrays::All).await?)))
     }
 
-    async fn room(&self, session: &Session) -> Room {
+    async fn limits(&self, session: &Session) -> RoundLimits {
         let selectors: u64 = match self.plans(session, session.holdings.newest(), Arrays::All).await
         {
             Ok(plans) => plans.parts().map(|part| part.point().selector_bytes()).sum(),
             Err(_) => 0,
         };
         let draw_bytes = DRAW_BYTES + FULL_ROUNDS * selectors * u64::from(session.databases());
-        Room { plans: PLANS, draw_bytes, answer_bytes: self.settings.spool_limit }
+        RoundLimits { plans: PLANS, draw_bytes, answer_bytes: self.settings.spool_limit }
     }
 
     async fn deliver(
@@ -72,10 +74,11 @@ impl Host for State {
         turns: &[Turn<Self>],
     ) -> Result<(), Failure> {
         let spools = self.spools.clone();
-        let download = Arc::new(blocking(move || Download::new(round, &spools)).await?);
+        let download =
+            Arc::new(blocking(move || Download::new(round, &spools)).await.map_err(own)?);
         let serving = async {
             for (turn, broadcast) in turns.iter().zip(self.start_broadcast(&download, turns)) {
-                turn.serve(Served {
+                turn.serve(UserTurn {
                     download: download.clone(),
                     call: turn.call.clone(),
                     pieces: turn.pieces.clone(),
@@ -94,11 +97,11 @@ impl Host for State {
         if result.is_ok() {
             self.metrics.rounds.inc();
             self.health.set_round(true);
-            if self.settings.steady.is_none() {
+            if self.settings.pacing.clock().is_none() {
                 tracing::info!(users = turns.len(), payload_bytes, "round done");
             }
         }
-        let faults = answers.faults.list().into_iter().map(Into::into).collect();
+        let faults = answers.faults.list().into_iter().map(encode_fault).collect();
         let summary = pb::Summary { databases: traffic, faults, ..Default::default() };
         download.end(result.clone().map(|()| summary).map_err(status));
         result
@@ -131,12 +134,12 @@ impl State {
         };
         let contents = Arc::new(Contents::new(schedule, turns.iter().flat_map(heard)));
         let listens = |turn: &&Turn<Self>| heard(turn).any(|booking| contents.has(booking));
-        let routes: Vec<Route> =
+        let paths: Vec<ListenerPath> =
             turns.iter().filter(listens).filter_map(|turn| turn.caller).collect();
 
-        let broadcaster = self.settings.broadcaster.as_ref().filter(|_| !routes.is_empty());
+        let broadcaster = self.settings.broadcaster.as_ref().filter(|_| !paths.is_empty());
         let start = |broadcaster| {
-            send::start(broadcaster, contents.length, &routes, contents.bytes(download.clone()))
+            send::start(broadcaster, contents.length, &paths, contents.bytes(download.clone()))
         };
         let mut recipients = broadcaster.map(start).unwrap_or_default().into_iter();
         let part = |turn: &Turn<Self>| {
@@ -164,4 +167,8 @@ impl State {
             may_refill(plan, site) && (splits_round() || costs_more())
         })
     }
+}
+
+fn encode_fault(Fault { address, lied, reason }: Fault) -> pb::Fault {
+    pb::Fault { address, lied, reason: foreign_text(&reason) }
 }

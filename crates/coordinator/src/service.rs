@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_client::internal::{Call, Chunks, Misfit, Queue, Runner, Threads, Timing, Turns, held};
-use mupir_core::internal::Arrays;
+use mupir_core::internal::Absent;
 use mupir_core::limits;
-use mupir_wire::broadcast::Route;
+use mupir_rounds::{Call, ClockSettings, Misfit, Queue, Runner, Turns, held};
+use mupir_wire::broadcast::ListenerPath;
 use mupir_wire::internal::{
-    Caller, Capabilities, Feature, Listener, REVISION, Served, Stream, VERSION, respond,
+    Caller, Capabilities, Chunks, Link, Listener, Need, REVISION, Services, Stream, VERSION,
+    respond,
 };
 use mupir_wire::pb::coordinator_server::{Coordinator, CoordinatorServer, SERVICE_NAME};
 use mupir_wire::pb::{self, round_event::Event, user_event};
@@ -21,7 +22,9 @@ use crate::fill::{Filler, Fills, SharedFill};
 use crate::first_release;
 use crate::readiness::{self, StartError};
 use crate::relay::Relay;
-use crate::state::{CoordinatorSettings, State, status};
+use crate::state::{CoordinatorSettings, State};
+use crate::status::{busy, relayed, status};
+use crate::wants;
 
 /// A site's coordinator.
 #[derive(Clone)]
@@ -36,14 +39,11 @@ pub struct Service {
 impl Service {
     /// Fails now if every round would. A database that is down is waited for while it serves.
     pub async fn new(settings: CoordinatorSettings) -> Result<Self, StartError> {
-        let CoordinatorSettings { steady, window, ref options, .. } = settings;
-        let users = Some(settings.site.users);
-        let timing =
-            Timing { steady, window, users, absent: options.absent(), timeout: options.timeout };
+        let users = Some(settings.search.site.users());
         let state = Arc::new(State::new(settings));
         let is_checked = readiness::check(&state).await?;
         let rounds =
-            Runner::start(state.clone(), timing, Threads::for_dialer(&state.settings.dialer))?
+            Runner::start(state.clone(), state.settings.pacing, users, &state.settings.dialer)?
                 .into();
         let fills = Arc::new(Fills { state: state.clone(), queue: Queue::new(users) });
         Ok(Self { state, rounds, fills, is_checked })
@@ -61,12 +61,12 @@ impl Service {
             .max_decoding_message_size(limits::CALL_BYTES as usize);
         let State { settings, metrics, servers, .. } = &*self.state;
         // Anyone who can reach the metrics port can read it, and steady rounds must not show there either.
-        let may_show_reads = settings.steady.is_none();
+        let may_show_reads = settings.pacing.clock().is_none();
         let mut registry = metrics.registry(servers.clone());
         if may_show_reads {
             metrics.register_reads(&mut registry, settings.broadcaster.clone());
         }
-        let served = Served {
+        let services = Services {
             name: SERVICE_NAME,
             routes: Routes::new(server),
             registry,
@@ -75,7 +75,7 @@ impl Service {
             dialer: Some(self.state.settings.dialer.clone()),
         };
         tokio::select! {
-            result = listener.serve(served, stop) => Ok(result?),
+            result = listener.serve(services, stop) => Ok(result?),
             failure = readiness::watch(&self.state, self.is_checked) => Err(failure),
         }
     }
@@ -84,16 +84,24 @@ impl Service {
         &self,
         caller: &Caller,
         call: Call,
-        listens: Option<Route>,
+        listens: Option<ListenerPath>,
     ) -> Result<Turns<State>, Status> {
         caller.check(call.user)?;
-        if !call.plans.values().all(|plan| plan.trust().covers(self.state.settings.site.trust())) {
+        if !call
+            .plans
+            .values()
+            .all(|plan| plan.trust().covers(self.state.settings.search.site.trust()))
+        {
             return Err(status(Misfit::Trust));
         }
         // A user of an earlier release could not find its packets among the lanes of a steady round.
         let can_listen = self.state.settings.broadcaster.is_some()
-            && (call.takes_turns || self.state.settings.steady.is_none());
-        let turns = self.rounds.enter(vec![(call, listens.filter(|_| can_listen))])?.swap_remove(0);
+            && (call.takes_turns || self.state.settings.pacing.clock().is_none());
+        let turns = self
+            .rounds
+            .enter(vec![(call, listens.filter(|_| can_listen))])
+            .map_err(busy)?
+            .swap_remove(0);
         self.state.metrics.requests.inc();
         Ok(turns)
     }
@@ -106,8 +114,8 @@ impl Service {
             version: VERSION.to_owned(),
             databases: settings.databases.len() as u32,
             broadcasts: settings.broadcaster.is_some(),
-            steady: settings.steady.map(Into::into),
-            skips_absent: settings.options.skip_absent,
+            steady: settings.pacing.clock().map(encode_clock),
+            skips_absent: settings.pacing.absent() == Absent::Skipped,
             is_waiting: !self.state.health.has_databases(),
             ..Default::default()
         }
@@ -133,7 +141,7 @@ impl Coordinator for Service {
         let user = Capabilities::new(revision, "");
         if check_only {
             return match self.terms() {
-                terms if terms.is_waiting && !user.has(Feature::Turns) => {
+                terms if terms.is_waiting && !user.meets(Need::TURNS) => {
                     Err(Status::unavailable("it is waiting for its databases; try again later"))
                 }
                 terms => Ok(Response::new(terms)),
@@ -144,9 +152,8 @@ impl Coordinator for Service {
             None => self.state.connect(Duration::ZERO).await.map_err(status)?,
         };
         let library = session.holdings.after(&library_id).ok_or_else(|| status(Misfit::Newer))?;
-        let arrays = if user.has(Feature::AnyPlan) { Arrays::All } else { Arrays::FirstRelease };
-        let plans = self.state.plans(&session, library, arrays).await.map_err(status)?;
-        if plans.needs_threshold() && !user.has(Feature::Threshold) {
+        let plans = self.state.plans(&session, library, user.arrays()).await.map_err(status)?;
+        if plans.needs_threshold() && !user.meets(Need::THRESHOLD) {
             return Err(Status::failed_precondition(
                 "this mupir is too old for the site's threshold code; upgrade it",
             ));
@@ -155,8 +162,8 @@ impl Coordinator for Service {
             library_id: library.id.0.to_vec().into(),
             plan: plans.largest().to_bytes().into(),
             more_plans: plans.iter().skip(1).map(|plan| plan.to_bytes().into()).collect(),
-            memory: self.state.settings.site.memory.to_string(),
-            scheme: self.state.settings.site.scheme.to_string(),
+            memory: self.state.settings.memory.to_string(),
+            scheme: self.state.settings.search.scheme.to_string(),
             ..self.terms()
         }))
     }
@@ -166,7 +173,7 @@ impl Coordinator for Service {
         let session = self.state.connect(Duration::ZERO).await.map_err(status)?;
         let library = held(&session.holdings, id).map_err(status)?;
         Ok(pass_on(
-            session.source(*failed_tries).manifest_chunks(library.id).await.map_err(status)?,
+            session.sender(*failed_tries).manifest_chunks(library.id).await.map_err(relayed)?,
         ))
     }
 
@@ -174,21 +181,25 @@ impl Coordinator for Service {
         let request = request.into_inner();
         let session = self.state.connect(Duration::ZERO).await.map_err(status)?;
         held(&session.holdings, &request.library_id).map_err(status)?;
-        let turn = request.member.wrapping_add(request.failed_tries);
-        let mut trust = self.state.settings.site.trust();
+        let choice = request.member.wrapping_add(request.failed_tries);
+        let mut trust = self.state.settings.search.site.trust();
         trust.collude = trust.collude.max(request.vouchers.saturating_sub(1));
         if request.hash_only {
             return Ok(Response::new(respond(move |to| async move {
+                let hash = |link: Link| {
+                    let request = request.clone();
+                    async move { link.hash(request).await }
+                };
                 let vouched =
-                    async { session.vouched_hash(&request, turn, trust).await.map_err(status) };
+                    async { session.vouched_hash(choice, trust, hash).await.map_err(status) };
                 to.send_all(to.with_heartbeats(vouched).await?.into()).await
             })));
         }
-        let link = session.source(turn);
+        let link = session.sender(choice);
         if !request.messages.is_empty() {
-            link.require(Feature::Updates, "an update; prefetch with --force").map_err(status)?;
+            link.require(Need::UPDATES).map_err(relayed)?;
         }
-        Ok(pass_on(link.prefetch(request).await.map_err(status)?))
+        Ok(pass_on(link.prefetch(request).await.map_err(relayed)?))
     }
 
     async fn retrieve(
@@ -196,21 +207,21 @@ impl Coordinator for Service {
         request: Request<Streaming<pb::UserEvent>>,
     ) -> Streamed<pb::RoundEvent> {
         let caller = Caller::of(&request);
-        let route = Route::of_request(&request);
+        let path = ListenerPath::of_request(&request);
         let mut from = request.into_inner();
         let Some(user_event::Event::Wants(wants)) =
             from.message().await?.and_then(|first| first.event)
         else {
             return Err(Status::invalid_argument("the first event must be the wants"));
         };
-        let listens = wants.listens.then_some(route);
-        let turns = self.enter(&caller, wants.try_into()?, listens)?;
+        let listens = wants.listens.then_some(path);
+        let turns = self.enter(&caller, wants::call(wants)?, listens)?;
         Ok(Response::new(respond(|to| Relay { turns, to }.run(from))))
     }
 
     async fn fill(&self, request: Request<Streaming<pb::UserEvent>>) -> Streamed<pb::RoundEvent> {
         let caller = Caller::of(&request);
-        let route = Route::of_request(&request);
+        let path = ListenerPath::of_request(&request);
         let mut from = request.into_inner();
         let Some(user_event::Event::Needs(needs)) =
             from.message().await?.and_then(|first| first.event)
@@ -222,7 +233,7 @@ impl Coordinator for Service {
             return Ok(Response::new(respond(|_| async { Ok(()) })));
         }
         let (reply, shared) = oneshot::channel();
-        self.fills.queue.enter(vec![Filler { needs, route, reply }])?;
+        self.fills.queue.enter(vec![Filler { needs, path, reply }]).map_err(busy)?;
         self.state.metrics.fill_requests.inc();
         Ok(Response::new(respond(|to| async move {
             let shared = to.with_heartbeats(async { Ok(shared.await.ok()) }).await?;
@@ -241,9 +252,17 @@ impl Coordinator for Service {
 
 fn pass_on(mut chunks: Chunks) -> Response<Stream<pb::Chunk>> {
     Response::new(respond(|to| async move {
-        while let Some(data) = chunks.next().await.map_err(status)? {
+        while let Some(data) = chunks.next().await.map_err(relayed)? {
             to.send(pb::Chunk { data }).await?;
         }
         Ok(())
     }))
+}
+
+fn encode_clock(ClockSettings { bits_per_second, window, linger }: ClockSettings) -> pb::Steady {
+    pb::Steady {
+        bits_per_second,
+        window_micros: window.as_micros() as u64,
+        linger_micros: linger.map(|time| time.as_micros() as u64),
+    }
 }

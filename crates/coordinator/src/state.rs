@@ -4,14 +4,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_client::internal::{Connections, Failure, Library, Servers, Session, persist};
-use mupir_client::{Address, Error, Options, Settings, Steady};
-use mupir_core::LibraryId;
-use mupir_core::internal::{Arrays, SitePlan};
+use mupir_core::internal::{Arrays, Search, SitePlan};
+use mupir_core::{LibraryId, Memory};
+use mupir_rounds::{Connections, Error, Pacing, Servers, Session, persist};
+use mupir_wire::Address;
 use mupir_wire::broadcast::Broadcaster;
-use mupir_wire::internal::{Dialer, Feature, Health};
+use mupir_wire::internal::{Dialer, Health, ListedLibrary};
 use tokio::sync::Mutex;
-use tonic::Status;
 
 use crate::metrics::Metrics;
 use crate::spool::Spools;
@@ -23,16 +22,18 @@ const KNOWN_PLANS: usize = 8;
 pub struct CoordinatorSettings {
     /// The databases, in order.
     pub databases: Vec<Address>,
-    /// Their standbys, their timeout, and whether to skip absent users.
-    pub options: Options,
+    /// Those that take over from one that stays down.
+    pub standbys: Vec<Address>,
     /// It reaches them. It holds the TLS files, which only its `reload` reads again.
     pub dialer: Dialer,
-    /// What fixes the plan.
-    pub site: Settings,
-    /// How long a round on demand, or a shared fill, waits for the other users.
-    pub window: Duration,
-    /// With it, rounds leave on the clock.
-    pub steady: Option<Steady>,
+    /// What the plan is chosen from.
+    pub search: Search,
+    /// The size of each user's cache.
+    pub memory: Memory,
+    /// When rounds leave.
+    pub pacing: Pacing,
+    /// How long a shared fill waits for the other users.
+    pub fill_window: Duration,
     /// Where answers are spooled.
     pub spool_dir: PathBuf,
     /// The most bytes spooled at once.
@@ -61,20 +62,22 @@ pub(crate) struct State {
 struct Planned {
     library: LibraryId,
     arrays: Arrays,
-    has_old_database: bool,
+    /// Those that the databases know.
+    database_arrays: Arrays,
 }
 
 impl State {
-    pub(crate) fn new(mut settings: CoordinatorSettings) -> Self {
-        if settings.steady.is_some() {
-            settings.site = settings.site.for_steady_rounds();
-        }
-        let servers = Servers::new(&settings.databases, &settings.options.standbys);
+    pub(crate) fn new(settings: CoordinatorSettings) -> Self {
+        let servers = Servers::new(&settings.databases, &settings.standbys);
         Self {
             metrics: Metrics::default(),
             health: Health::default(),
             spools: Spools::new(settings.spool_dir.clone(), settings.spool_limit).into(),
-            kept: Connections::new(servers.afresh(), settings.dialer.clone(), settings.site.spare),
+            kept: Connections::new(
+                servers.afresh(),
+                settings.dialer.clone(),
+                settings.search.site.spare(),
+            ),
             servers,
             plans: Mutex::default(),
             settings,
@@ -87,7 +90,7 @@ impl State {
             Session::connect(
                 self.servers.afresh(),
                 self.settings.dialer.clone(),
-                self.settings.site.spare,
+                self.settings.search.site.spare(),
             )
         };
         self.note_health(persist(patience, connect).await)
@@ -102,13 +105,13 @@ impl State {
     pub(crate) async fn plans(
         &self,
         session: &Session,
-        library: &Library,
+        library: &ListedLibrary,
         arrays: Arrays,
     ) -> Result<SitePlan, Error> {
         let key = Planned {
             library: library.id,
             arrays: arrays.clone(),
-            has_old_database: !session.has(Feature::AnyPlan),
+            database_arrays: session.arrays(),
         };
         let mut known = self.plans.lock().await;
         if let Some((_, plans)) = known.iter().find(|(other, _)| *other == key) {
@@ -117,16 +120,18 @@ impl State {
         // Steady rounds serve one plan. If it is carried over as the users' are, they keep their packets.
         let earlier = known
             .iter()
-            .rfind(|(other, _)| self.settings.steady.is_some() && other.arrays == arrays);
+            .rfind(|(other, _)| self.settings.pacing.clock().is_some() && other.arrays == arrays);
         let earlier =
             earlier.map(|(_, plans)| plans).filter(|plans| plans.keeps_segments(&library.classes));
 
-        let mut site = self.settings.site.clone();
-        // A plan of version 1 has no place for it.
-        site.asking = site.asking.filter(|_| arrays != Arrays::FirstRelease);
+        let mut search = self.settings.search.clone();
+        if arrays == Arrays::FirstRelease {
+            // The first release's plans have no place for how many ask.
+            search.site = search.site.with_asking(search.site.users())?;
+        }
         let plans = match earlier {
-            Some(plans) => plans.carried_to(&library.classes, site.scheme, arrays)?,
-            None => session.plans(library, &site, arrays).await?,
+            Some(plans) => plans.carried_to(&library.classes, search.scheme, arrays)?,
+            None => session.plans(library, search, &self.settings.memory, arrays).await?,
         };
         for (class, plan) in (1..).zip(plans.iter()) {
             tracing::info!(library = %library.id, class, memory = %plan.memory(), load = %plan.load(), "planned");
@@ -148,9 +153,4 @@ impl State {
         }
         session
     }
-}
-
-/// How a failure is passed on to a user.
-pub(crate) fn status(failure: impl Into<Failure>) -> Status {
-    failure.into().into()
 }

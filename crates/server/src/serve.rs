@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use mupir_core::limits;
-use mupir_wire::internal::{Health, ListenError, Listener, Served};
+use mupir_wire::internal::{Health, ListenError, Listener, Services};
 use mupir_wire::pb::database_server::{DatabaseServer, SERVICE_NAME};
 use rand::TryRng;
 use rand::rngs::SysRng;
@@ -62,7 +62,7 @@ pub async fn serve(
     let workers = Workers::new(settings.threads.get() as u64, metrics.clone());
     let backend =
         Backend::Here(Answerer { workers, even_work_messages: settings.even_work_messages }.into());
-    listener.serve(served(libraries, backend, &settings, metrics)?, stop).await
+    listener.serve(services(libraries, backend, &settings, metrics)?, stop).await
 }
 
 /// Serves what `shards` hold until `stop`, then drains.
@@ -74,22 +74,22 @@ pub async fn serve_front(
 ) -> Result<(), ListenError> {
     let shards = Arc::new(shards);
     let libraries = ServedLibraries::default();
-    let served =
-        served(libraries.clone(), Backend::Shards(shards.clone()), &settings, Metrics::new())?;
-    let health = served.health.clone();
+    let services =
+        services(libraries.clone(), Backend::Shards(shards.clone()), &settings, Metrics::new())?;
+    let health = services.health.clone();
     health.set_lack(Some("waiting for its shards"));
     tokio::select! {
-        result = listener.serve(served, stop) => result,
+        result = listener.serve(services, stop) => result,
         () = shards.watch(&libraries, &health) => Ok(()),
     }
 }
 
-fn served(
+fn services(
     libraries: ServedLibraries,
     backend: Backend,
     settings: &Settings,
     metrics: Metrics,
-) -> Result<Served, ListenError> {
+) -> Result<Services, ListenError> {
     let dialer = match &backend {
         Backend::Here(_) => None,
         Backend::Shards(shards) => Some(shards.dialer.clone()),
@@ -113,7 +113,7 @@ fn served(
         slots,
         refused,
     });
-    Ok(Served {
+    Ok(Services {
         name: SERVICE_NAME,
         routes,
         registry,

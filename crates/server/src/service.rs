@@ -6,7 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use mupir_core::internal::{ClassSize, Query, QueryError};
 use mupir_core::limits::within;
-use mupir_wire::internal::{REVISION, Sender, Stream, VERSION, refusal, respond};
+use mupir_wire::internal::{Capabilities, Sender, Stream, refusal, respond};
 use mupir_wire::pb;
 use mupir_wire::pb::database_server::Database;
 use tokio::runtime::Handle;
@@ -52,10 +52,13 @@ impl Database for Service {
     ) -> Result<Response<pb::Description>, Status> {
         let shard = self.libraries.shard().map(Into::into);
         self.counted(self.check_shard(shard.filter(|_| request.get_ref().from_front)))?;
-        let max_requests = match &self.backend {
-            Backend::Here(_) => self.max_users,
-            Backend::Shards(shards) => shards.most_requests().await?.min(self.max_users),
+        let (max_requests, capabilities) = match &self.backend {
+            Backend::Here(_) => (self.max_users, Capabilities::ours()),
+            Backend::Shards(shards) => {
+                (shards.most_requests().await?.min(self.max_users), shards.capabilities().await?)
+            }
         };
+        let (revision, version) = capabilities.named();
         let libraries: Vec<pb::Library> =
             self.libraries.all().iter().map(|library| listed(library)).collect();
         let pb::Class { messages, message_bytes } = libraries[0].classes[0];
@@ -64,8 +67,8 @@ impl Database for Service {
             server_id: self.server_id().await?.clone(),
             messages,
             message_bytes,
-            revision: REVISION,
-            version: VERSION.to_owned(),
+            revision,
+            version,
             max_requests,
             shard,
             libraries,

@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tonic::transport::server::Connected;
 
-use crate::broadcast::Route;
+use crate::broadcast::ListenerPath;
 use crate::socket::{Counters, Io, Observer, Watched};
 use crate::tls::{self, Credentials, Names};
 
@@ -26,7 +26,7 @@ pub(crate) type Accepted = Watched<Box<dyn Io>, Peer>;
 #[derive(Clone, Default)]
 pub(crate) struct Peer {
     pub(crate) names: Names,
-    pub(crate) route: Route,
+    pub(crate) path: ListenerPath,
 }
 
 /// Where connections come from.
@@ -87,15 +87,15 @@ async fn handshake(
 ) -> io::Result<()> {
     tcp.set_nodelay(true)?;
     let peer = tcp.peer_addr()?;
-    let route = Route::of(&tcp)?;
+    let path = ListenerPath::of(&tcp)?;
     let socket = Watched(tcp, counters);
     let ready: Accepted = match tls {
-        None => Watched(Box::new(socket), Peer { names: Names::default(), route }),
+        None => Watched(Box::new(socket), Peer { names: Names::default(), path }),
         Some(tls) => match tls.accept(socket).into_fallible().await {
             Ok(stream) => {
                 let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
                 let names = certificate.map(|der| Names::of(der)).unwrap_or_default();
-                Watched(Box::new(stream), Peer { names, route })
+                Watched(Box::new(stream), Peer { names, path })
             }
             Err((error, mut socket)) => {
                 let error = tls::explain_to_server(&error);

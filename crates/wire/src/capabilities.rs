@@ -1,4 +1,6 @@
-//! What a peer can do, which follows from the revision that it names.
+//! What a peer can do, which follows from the revision that it names. Only this file knows revisions.
+
+use mupir_core::internal::{Arrays, Batch, Lanes, Schedule};
 
 use crate::connection::{LinkError, foreign_text};
 
@@ -13,26 +15,57 @@ const UNSENT_VERSION: &str = "0.1.0";
 
 /// Something that an earlier release could not do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Feature {
-    /// Any array, the `sealed` and `cia` schemes, and rounds in which only some users ask.
-    AnyPlan,
-    /// A prefetch of only some messages.
-    Updates,
-    /// Queries that are wider than one message.
-    Lanes,
-    /// Calls that name runs of messages and may take several rounds, and refusals that say why.
-    Turns,
-    /// The threshold code.
-    Threshold,
-    /// Calls that do not move a lingering clock.
-    Passive,
+pub struct Need {
+    /// The first revision that can.
+    revision: u32,
+    /// What an error says that a peer is too old for.
+    purpose: &'static str,
 }
 
 /// What one peer can do. It is read once, when the peer first describes itself.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Capabilities {
     revision: u32,
     version: String,
+}
+
+#[allow(missing_docs)]
+impl Need {
+    pub const ANY_PLAN: Self = Self::since(1, "this scheme or array");
+    pub const SKIPPING_ABSENT: Self = Self::since(1, "--skip-absent");
+    pub const SEVERAL_NAMES: Self = Self::since(1, "several names, or this cache's plan");
+    /// A prefetch of only some messages.
+    pub const UPDATES: Self = Self::since(1, "an update; prefetch with --force");
+    pub const STEADY_ROUNDS: Self = Self::since(2, "steady rounds");
+    /// Calls that name runs of messages and may take several rounds, and refusals that say why.
+    pub const TURNS: Self = Self::since(2, "a library in pieces");
+    pub const THRESHOLD: Self = Self::since(2, "the threshold code");
+    pub const PASSIVE_CALLS: Self =
+        Self::since(3, "a file that has failed its check under --linger");
+    const ANY_ROUND: Self =
+        Self::since(1, "this round, which skips absent users or has a newer kind of plan");
+    const LANES: Self = Self::since(2, "a round of several pieces for each request");
+
+    /// The newest thing that a database needs for `schedule`.
+    pub fn of_round(schedule: &Schedule) -> Option<Self> {
+        let batches = schedule.batches();
+        if batches.iter().any(|batch| batch.code().combines_answers()) {
+            Some(Self::THRESHOLD)
+        } else if batches
+            .iter()
+            .any(|batch| batch.code().has_lanes() && batch.lanes() != Lanes::ONE)
+        {
+            Some(Self::LANES)
+        } else if batches.iter().all(Batch::suits_first_release) {
+            None
+        } else {
+            Some(Self::ANY_ROUND)
+        }
+    }
+
+    const fn since(revision: u32, purpose: &'static str) -> Self {
+        Self { revision, purpose }
+    }
 }
 
 impl Capabilities {
@@ -41,24 +74,33 @@ impl Capabilities {
         Self { revision, version: foreign_text(version) }
     }
 
-    /// Whether the peer has `feature`.
-    pub fn has(&self, feature: Feature) -> bool {
-        self.revision
-            >= match feature {
-                Feature::AnyPlan | Feature::Updates => 1,
-                Feature::Lanes | Feature::Turns | Feature::Threshold => 2,
-                Feature::Passive => 3,
-            }
+    /// Those of this release.
+    pub fn ours() -> Self {
+        Self::new(REVISION, VERSION)
     }
 
-    /// Fails unless the peer has `feature`, which is needed for `purpose`.
-    pub fn require(&self, feature: Feature, purpose: &'static str) -> Result<(), LinkError> {
-        if self.has(feature) { Ok(()) } else { Err(self.too_old(purpose)) }
+    /// The revision and the version, as a server names them.
+    pub fn named(self) -> (u32, String) {
+        (self.revision, self.version)
     }
 
-    /// The error that names the peer's release as too old for `purpose`.
-    pub fn too_old(&self, purpose: &'static str) -> LinkError {
+    /// Whether the peer meets `need`.
+    pub fn meets(&self, need: Need) -> bool {
+        self.revision >= need.revision
+    }
+
+    /// The arrays that the peer knows.
+    pub fn arrays(&self) -> Arrays {
+        if self.meets(Need::ANY_PLAN) { Arrays::All } else { Arrays::FirstRelease }
+    }
+
+    /// Names the peer's release as too old, unless it meets `need`.
+    pub fn require(&self, need: Need) -> Result<(), LinkError> {
+        if self.meets(need) {
+            return Ok(());
+        }
         let version = if self.version.is_empty() { UNSENT_VERSION } else { &self.version };
-        LinkError::TooOld { purpose, release: format!("{version}, at revision {}", self.revision) }
+        let release = format!("{version}, at revision {}", self.revision);
+        Err(LinkError::TooOld { purpose: need.purpose, release })
     }
 }

@@ -7,6 +7,7 @@ use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use mupir_core::ManifestError;
 use tokio::time::{Instant, timeout};
 use tonic::body::Body;
 use tonic::codegen::http::{Response, StatusCode};
@@ -67,8 +68,13 @@ pub enum LinkError {
         "it timed out, with a round unfinished after {0:?}; check it and its link, lower the rate, or raise the timeout"
     )]
     Overdue(Duration),
-    #[error("the connection was lost ({0}); check that it is running{1}")]
-    Lost(String, &'static str),
+    #[error("the connection was lost ({0}); check that it is running")]
+    Lost(String),
+    /// It ended as one does whose two ends disagree about TLS, so another try would end the same way.
+    #[error("the connection was lost ({0}); check that it is running, and {1}")]
+    Mismatched(String, &'static str),
+    #[error(transparent)]
+    Manifest(ManifestError),
     #[error("it refused: {}", foreign_text(.0.message()))]
     Refused(Box<Status>),
     #[error("it broke the protocol, with {0}; check that it is the right mupir server")]
@@ -85,6 +91,22 @@ pub enum LinkError {
         "it broke the protocol, with an unknown service; check which servers are databases and which a coordinator"
     )]
     UnknownService,
+}
+
+/// An error that may come from a link.
+pub trait LinkCause: std::fmt::Display {
+    /// What went wrong on the link, if that is the cause.
+    fn link(&self) -> Option<&LinkError>;
+
+    /// Whether the same request might work later. After a failed check it never is.
+    fn is_transient(&self) -> bool {
+        self.link().is_some_and(LinkError::is_transient)
+    }
+
+    /// Whether to go back to the same server. One that stalled has had its time.
+    fn is_cut(&self) -> bool {
+        self.is_transient() && !matches!(self.link(), Some(LinkError::Stalled(_)))
+    }
 }
 
 impl Connection {
@@ -129,17 +151,26 @@ impl Connection {
             _ if self.alert.is_none()
                 && self.counters.received() < self.received_before + ALERT_BYTES =>
             {
-                LinkError::Lost(
+                LinkError::Mismatched(
                     root_cause(&status),
-                    ", and if it uses TLS, write https:// or name the CA",
+                    "if it uses TLS, write https:// or name the CA",
                 )
             }
-            _ => LinkError::Lost(root_cause(&status), ""),
+            _ => LinkError::Lost(root_cause(&status)),
         }
     }
 }
 
 impl LinkError {
+    /// Whether the server has sent something wrong.
+    pub fn is_failed_check(&self) -> bool {
+        match self {
+            Self::Protocol(_) | Self::Contradicted | Self::Manifest(_) => true,
+            Self::Refused(status) => status.code() == Code::DataLoss,
+            _ => false,
+        }
+    }
+
     /// Whether the same request might work later.
     pub fn is_transient(&self) -> bool {
         match self {
@@ -147,7 +178,8 @@ impl LinkError {
             | Self::Stalled(_)
             | Self::Slow
             | Self::Overdue(_)
-            | Self::Lost(..) => true,
+            | Self::Lost(_)
+            | Self::Mismatched(..) => true,
             Self::Refused(status) => matches!(
                 status.code(),
                 Code::Unavailable

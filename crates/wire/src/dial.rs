@@ -145,7 +145,7 @@ impl Dialer {
             Some(alert) => Box::new(Watched(self.handshake(to, socket).await?, alert.clone())),
         };
         let channel = channel(io, to, secure).await;
-        let channel = channel.map_err(|error| LinkError::Lost(root_cause(&*error), ""))?;
+        let channel = channel.map_err(|error| LinkError::Lost(root_cause(&*error)))?;
         let timeout = self.timeout;
         Ok(Connection { channel, peer, local, counters, received_before, timeout, alert })
     }
@@ -170,8 +170,9 @@ impl Dialer {
         let connector = self.connector().map_err(|error| failed(&error))?;
         let name = ServerName::try_from(to.host.clone()).map_err(|error| failed(&error))?;
         connector.connect(name, socket).await.map_err(|error| {
-            let hint = ", and that it has a certificate, or allow plain text";
-            tls::explain(&error).map_or(LinkError::Lost(error.to_string(), hint), LinkError::Tls)
+            let hint = "that it has a certificate, or allow plain text";
+            tls::explain(&error)
+                .map_or(LinkError::Mismatched(error.to_string(), hint), LinkError::Tls)
         })
     }
 

@@ -1,4 +1,4 @@
-//! The gRPC contract of mupir, and the sockets that carry it.
+//! The gRPC contract of mupir, the sockets that carry it, and the link to one server.
 //!
 //! This crate serves the other mupir crates. Its supported API is [`Address`] alone: programs in
 //! Rust use `mupir-client`, and programs in other languages use the `.proto` files.
@@ -11,14 +11,17 @@ mod address;
 #[doc(hidden)]
 pub mod broadcast;
 mod capabilities;
+mod chunks;
 mod connection;
 mod convert;
+mod description;
 mod dial;
 #[cfg(feature = "server")]
 mod expiry;
 mod files;
 #[cfg(feature = "server")]
 mod health;
+mod link;
 #[cfg(feature = "server")]
 mod listen;
 mod lock;
@@ -28,6 +31,7 @@ mod metrics;
 #[doc(hidden)]
 #[allow(missing_docs, unreachable_pub, clippy::all)]
 pub mod pb;
+mod server;
 mod socket;
 mod stream;
 mod tcp;
@@ -38,20 +42,24 @@ pub use address::{Address, AddressError};
 /// What the other mupir crates need. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::capabilities::{Capabilities, Feature, REVISION, VERSION};
-    pub use crate::connection::{Channel, Connection, LinkError, foreign_text};
+    pub use crate::capabilities::{Capabilities, Need, REVISION, VERSION};
+    pub use crate::chunks::{ChunkBuffer, Chunks};
+    pub use crate::connection::{Channel, Connection, LinkCause, LinkError, foreign_text};
     pub use crate::convert::{refusal, stale};
+    pub use crate::description::{Description, ListedLibrary};
     pub use crate::dial::Dialer;
     pub use crate::files::{UNFINISHED, is_same_file, is_unfinished};
+    pub use crate::link::Link;
     pub use crate::lock::lock;
     pub use crate::map::{Scratch, map, map_scratch};
+    pub use crate::server::{ByteCounts, Role, Server, ServerFailure};
     pub use crate::socket::Counters;
     pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, finished, respond};
     pub use crate::tls::{Identity, TlsError};
     #[cfg(feature = "server")]
     pub use crate::{
         health::Health,
-        listen::{ListenError, Listener, Served, ServerSettings},
+        listen::{ListenError, Listener, ServerSettings, Services},
         metrics::encode_counts,
         tls::{Caller, Credentials},
     };

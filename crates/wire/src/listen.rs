@@ -53,7 +53,7 @@ pub struct ServerSettings {
     pub drain: Duration,
 }
 
-/// Bound sockets, not yet served.
+/// Bound sockets, not yet services.
 pub struct Listener {
     grpc: Incoming,
     metrics: Option<TcpListener>,
@@ -62,7 +62,7 @@ pub struct Listener {
 }
 
 /// What a server serves.
-pub struct Served {
+pub struct Services {
     /// The name of its gRPC service.
     pub name: &'static str,
     /// That service.
@@ -171,13 +171,13 @@ impl Listener {
         self.metrics.as_ref().map(TcpListener::local_addr).transpose()
     }
 
-    /// Serves `served`, with health, reflection and metrics, until `stop`. Then it drains.
+    /// Serves `services`, with health, reflection and metrics, until `stop`. Then it drains.
     pub async fn serve(
         self,
-        served: Served,
+        services: Services,
         stop: impl Future<Output = ()>,
     ) -> Result<(), ListenError> {
-        let Served { name, routes, mut registry, health, dialer, counts_clients } = served;
+        let Services { name, routes, mut registry, health, dialer, counts_clients } = services;
         let databases = dialer.as_ref().map(Dialer::totals);
         let certificates = Certificates(self.credentials.clone(), dialer);
         let mut tasks = JoinSet::new();
@@ -236,11 +236,11 @@ impl Listener {
     }
 }
 
-/// Refuses a call from a certificate that is not allowed, and notes the caller and its route in any other.
+/// Refuses a call from a certificate that is not allowed, and notes the caller and its path in any other.
 fn admit(credentials: &Credentials, mut request: Request<()>) -> Result<Request<()>, Status> {
-    let Peer { names, route } = request.extensions().get().cloned().unwrap_or_default();
+    let Peer { names, path } = request.extensions().get().cloned().unwrap_or_default();
     request.extensions_mut().insert(credentials.admit(&names)?);
-    request.extensions_mut().insert(route);
+    request.extensions_mut().insert(path);
     Ok(request)
 }
 

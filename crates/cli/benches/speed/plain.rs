@@ -36,7 +36,7 @@ pub(crate) fn serve() {
         let routes = tonic::service::Routes::new(DatabaseServer::new(files));
         listener
             .serve(
-                mupir_wire::internal::Served {
+                mupir_wire::internal::Services {
                     name: SERVICE_NAME,
                     routes,
                     registry: Default::default(),

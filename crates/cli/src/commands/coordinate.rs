@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use mupir_client::internal::dialer;
-use mupir_client::{Address, Scheme};
+use mupir_client::{Address, Error, Scheme};
 use mupir_coordinator::{CoordinatorSettings, Service, StartError};
 use mupir_core::internal::parse_size;
 use mupir_wire::broadcast::{self, Broadcaster, Interface, Rate};
@@ -83,17 +83,19 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         );
     }
     let mut options = args.dial.options();
-    options.standbys = args.standbys;
     options.skip_absent = args.skip_absent;
     let credentials = listener.credentials();
     let dialer = dialer(&options)?;
+    let window = args.clock.rate.window.unwrap_or(USUAL_WINDOW);
+    let site = if steady.is_some() { site.for_steady_rounds() } else { site };
     let settings = CoordinatorSettings {
+        search: site.search(args.databases.len() as u32)?,
+        memory: site.memory,
         databases: args.databases,
-        options,
+        standbys: args.standbys,
         dialer: dialer.clone(),
-        site,
-        window: args.clock.rate.window.filter(|_| steady.is_none()).unwrap_or(USUAL_WINDOW),
-        steady,
+        pacing: options.pacing(steady, window)?,
+        fill_window: if steady.is_some() { USUAL_WINDOW } else { window },
         spool_dir: args.spool_dir.unwrap_or_else(std::env::temp_dir),
         spool_limit: args.spool_limit,
         broadcaster,
@@ -109,7 +111,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 /// Keeps the types that decide the exit status.
 fn typed(failure: StartError) -> anyhow::Error {
     match failure {
-        StartError::Site(error) => anyhow!(error),
+        StartError::Site(error) => anyhow!(Error::from(error)),
         other => anyhow!(other),
     }
 }

@@ -2,7 +2,7 @@
 
 use futures_util::stream;
 use mupir_client::Cache;
-use mupir_client::internal::Call;
+use mupir_client::internal::wants_for;
 use mupir_core::internal::{Bitmap, Run};
 use mupir_wire::internal::REVISION;
 use mupir_wire::pb::coordinator_client::CoordinatorClient;
@@ -142,7 +142,7 @@ fn the_joint_audit_encodes_a_call_as_a_real_client_does() {
                 sealed.push(Bitmap::from_bytes(bytes.clone(), messages).unwrap());
             }
         }
-        let audited = Call::wants_for(cache.plan(), 1, &runs, sealed);
+        let audited = wants_for(cache.plan(), 1, &runs, sealed);
         assert_eq!(pb::Wants { library_id: real.library_id.clone(), ..audited }, real);
     }
 }

@@ -1,14 +1,23 @@
 //! What a cache was filled for. `docs/formats.md` describes the bytes.
 
-use std::ops::RangeInclusive;
-
 use mupir_core::internal::{Arrays, ClassId, ClassSize, Part, Reader, SitePlan};
 use mupir_core::{LibraryId, Manifest, Plan, PlanError};
 
 use crate::error::{CacheError, RequestError};
 
 pub(crate) const MAGIC: &[u8; 8] = b"MUPIRCAC";
-const VERSIONS: RangeInclusive<u32> = 1..=3;
+
+/// The format of a cache file. A cache has the first that can hold it, so that a release which cannot use it
+/// says so.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Version {
+    /// One plan of the paper's, on whole files in one size class.
+    OnePlan = 1,
+    /// Any array, a plan for each size class, and a pin.
+    Classes = 2,
+    /// The same layout, for pieces, compression or the threshold code.
+    Pieces = 3,
+}
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct Header {
@@ -23,61 +32,90 @@ pub(crate) struct Header {
     pub(crate) is_pinned: bool,
 }
 
+/// A header as it is stored. Its plans are built only once its checksum has matched.
+struct Fields<'a> {
+    library: LibraryId,
+    user: u32,
+    manifest_bytes: u64,
+    plans: &'a [u8],
+    memory: &'a [u8],
+    scheme: &'a [u8],
+    is_pinned: bool,
+}
+
 impl Header {
     /// Reads the start of a cache file, and gives the length of the manifest that follows.
     pub(crate) fn read(reader: &mut Reader<'_>) -> Result<(Self, u64), CacheError> {
         let start = reader.0;
         reader.array().filter(|magic| magic == MAGIC).ok_or(CacheError::Foreign)?;
-        let version = reader.u32().unwrap_or(*VERSIONS.start());
-        if !VERSIONS.contains(&version) {
-            return Err(CacheError::Version(version));
-        }
-        let mut read = || {
-            let library = LibraryId(reader.array()?);
-            let user = reader.u32()?;
-            let manifest_bytes = reader.u64()?;
-            let plans = field(reader)?;
-            let memory = field(reader)?;
-            let scheme = field(reader)?;
-            let is_pinned = version > 1 && reader.array()? == [1];
-            let checksum = blake3::hash(&start[..start.len() - reader.0.len()]);
-            (checksum == reader.array::<32>()?).then_some(())?;
-
-            let text = |bytes: &[u8]| str::from_utf8(bytes).ok().map(str::to_owned);
-            let plans = read_plans(plans, version)?;
-            let is_users = plans.iter().all(|plan| user < plan.site().users());
-            let memory = text(memory)?;
-            let scheme = text(scheme)?;
-            let header = Self { library, plans, user, memory, scheme, is_pinned };
-            is_users.then_some((header, manifest_bytes))
+        let version = match reader.u32() {
+            Some(1) | None => Version::OnePlan,
+            Some(2) => Version::Classes,
+            Some(3) => Version::Pieces,
+            Some(unknown) => return Err(CacheError::Version(unknown)),
         };
-        read().ok_or(CacheError::Damaged("its header fails its checks"))
+        let fields = Self::read_fields(reader, version);
+        let checksum = blake3::hash(&start[..start.len() - reader.0.len()]);
+        let header = match (fields, reader.array::<32>()) {
+            (Some(fields), Some(stored)) if checksum == stored => Self::parse(fields, version),
+            _ => None,
+        };
+        header.ok_or(CacheError::Damaged("its header fails its checks"))
     }
 
-    /// All that comes before the manifest. It has version 1 wherever the first release could use
-    /// the cache.
-    pub(crate) fn to_bytes(&self, manifest: &Manifest) -> Vec<u8> {
-        let least = if self.is_pinned { 2 } else { 1 };
-        let for_manifest = match manifest.root().format().is_plain() {
-            true if manifest.lists_classes() => 2,
-            true => 1,
-            false => 3,
-        };
-        let version = self.plans.largest().version().max(for_manifest).max(least);
-        let mut plans = Vec::new();
-        match version {
-            1 => plans = self.plans.largest().to_bytes(),
-            _ => self.plans.iter().for_each(|plan| put_field(&mut plans, &plan.to_bytes())),
+    fn read_fields<'a>(reader: &mut Reader<'a>, version: Version) -> Option<Fields<'a>> {
+        Some(Fields {
+            library: LibraryId(reader.array()?),
+            user: reader.u32()?,
+            manifest_bytes: reader.u64()?,
+            plans: field(reader)?,
+            memory: field(reader)?,
+            scheme: field(reader)?,
+            is_pinned: version != Version::OnePlan && reader.array()? == [1],
+        })
+    }
+
+    fn parse(fields: Fields<'_>, version: Version) -> Option<(Self, u64)> {
+        let Fields { library, user, manifest_bytes, is_pinned, .. } = fields;
+        let plans = read_plans(fields.plans, version)?;
+        if plans.iter().any(|plan| user >= plan.site().users()) {
+            return None;
         }
-        let mut bytes = [&MAGIC[..], &version.to_le_bytes(), &self.library.0].concat();
+        let memory = str::from_utf8(fields.memory).ok()?.to_owned();
+        let scheme = str::from_utf8(fields.scheme).ok()?.to_owned();
+        Some((Self { library, plans, user, memory, scheme, is_pinned }, manifest_bytes))
+    }
+
+    /// All that comes before `manifest` in the file.
+    pub(crate) fn to_bytes(&self, manifest: &Manifest) -> Vec<u8> {
+        let version = self.version(manifest);
+        let mut plans = Vec::new();
+        if version == Version::OnePlan {
+            plans = self.plans.largest().to_bytes();
+        } else {
+            self.plans.iter().for_each(|plan| put_field(&mut plans, &plan.to_bytes()));
+        }
+        let mut bytes = [&MAGIC[..], &(version as u32).to_le_bytes(), &self.library.0].concat();
         bytes.extend(self.user.to_le_bytes());
         bytes.extend((manifest.bytes().len() as u64).to_le_bytes());
         for field in [&plans, self.memory.as_bytes(), self.scheme.as_bytes()] {
             put_field(&mut bytes, field);
         }
-        bytes.extend((version > 1).then_some(u8::from(self.is_pinned)));
+        if version != Version::OnePlan {
+            bytes.push(self.is_pinned.into());
+        }
         bytes.extend(*blake3::hash(&bytes).as_bytes());
         bytes
+    }
+
+    fn version(&self, manifest: &Manifest) -> Version {
+        if !manifest.root().format().is_plain() || self.plans.largest().needs_threshold() {
+            Version::Pieces
+        } else if manifest.lists_classes() || self.is_pinned || !self.plans.suits_first_release() {
+            Version::Classes
+        } else {
+            Version::OnePlan
+        }
     }
 
     /// The header for another version of the library. A class that cannot keep its packets is planned on
@@ -126,8 +164,8 @@ pub(crate) fn user_index(user: u32, plans: &SitePlan) -> Result<u32, RequestErro
     user.checked_sub(1).filter(|&index| index < users).ok_or(RequestError::User { user, users })
 }
 
-fn read_plans(bytes: &[u8], version: u32) -> Option<SitePlan> {
-    if version == 1 {
+fn read_plans(bytes: &[u8], version: Version) -> Option<SitePlan> {
+    if version == Version::OnePlan {
         return Plan::from_bytes(bytes).map(SitePlan::from);
     }
     let mut reader = Reader(bytes);

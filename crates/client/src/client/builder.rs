@@ -5,21 +5,18 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use mupir_rounds::{Connections, Servers};
 use mupir_wire::Address;
 use mupir_wire::internal::Dialer;
 
 use crate::cache::file::Cache;
 use crate::client::handle::Client;
 use crate::client::route::Route;
-use crate::databases::connections::Connections;
-use crate::databases::fleet::Servers;
-use crate::databases::link::dialer;
 use crate::error::{Error, RequestError};
 use crate::fill::start::expected_library;
-use crate::options::{Options, Pace, Steady};
+use crate::options::{Options, Pace, Steady, dialer};
 use crate::remote::connection::Remote;
 use crate::retrieve::direct::Direct;
-use crate::rounds::runner::Timing;
 
 /// Calls that are made together reach the queue within this time.
 const USUAL_WINDOW: Duration = Duration::from_millis(10);
@@ -30,13 +27,19 @@ pub struct Builder<R> {
     /// The databases, or the one coordinator.
     addresses: Vec<String>,
     standbys: Vec<String>,
-    /// A client with a coordinator has none.
-    window: Option<Duration>,
+    destination: Destination,
+    window: Duration,
     steady: Option<Steady>,
     cache: Option<PathBuf>,
     options: Options,
     dialer: Option<Dialer>,
     route: PhantomData<R>,
+}
+
+/// Which of the two routes a builder is for.
+enum Destination {
+    Databases,
+    Coordinator,
 }
 
 /// The route of a client that asks the databases itself.
@@ -49,23 +52,24 @@ impl Client {
     /// Starts to set up a client that asks `databases` itself. Each must have its own operator. An
     /// address is an [`Address`], or a text such as `db.example.org:7000`.
     pub fn direct(databases: impl IntoIterator<Item = impl ToString>) -> Builder<ToDatabases> {
-        Builder::new(texts(databases), Some(USUAL_WINDOW))
+        Builder::new(texts(databases), Destination::Databases)
     }
 
     /// Starts to set up a client that joins the rounds of the coordinator at `address`, which learns
     /// its demands unless its cache is sealed.
     pub fn coordinator(address: impl ToString) -> Builder<ToCoordinator> {
-        Builder::new(texts([address]), None)
+        Builder::new(texts([address]), Destination::Coordinator)
     }
 }
 
 impl<R> Builder<R> {
-    fn new(addresses: Vec<String>, window: Option<Duration>) -> Self {
+    fn new(addresses: Vec<String>, destination: Destination) -> Self {
         let options = Options::default();
         Self {
             addresses,
             standbys: Vec::new(),
-            window,
+            destination,
+            window: USUAL_WINDOW,
             steady: None,
             cache: None,
             options,
@@ -169,7 +173,7 @@ impl<R> Builder<R> {
     ///
     /// It fails if a setting or the cache cannot be used.
     pub async fn connect_later(self) -> Result<Client, Error> {
-        let Self { window, steady, mut options, .. } = self;
+        let Self { destination, window, steady, mut options, .. } = self;
         let addresses = parse(self.addresses)?;
         options.standbys.extend(parse(self.standbys)?);
         options.expect_library.as_deref().map(expected_library).transpose()?;
@@ -177,22 +181,15 @@ impl<R> Builder<R> {
         let cache = self.cache.map(Cache::open).transpose()?;
         let spare = cache.as_ref().map_or(options.spare, |cache| cache.plan().site().spare());
         let cache = Arc::new(Mutex::new(cache));
-        steady.map_or(Ok(()), |steady| steady.check())?;
 
-        let route = match window {
-            Some(window) => {
-                let connections =
-                    Connections::new(Servers::new(&addresses, &options.standbys), dialer, spare);
-                let timing = Timing {
-                    steady,
-                    window,
-                    users: None,
-                    absent: options.absent(),
-                    timeout: options.timeout,
-                };
-                Route::Direct(Direct::start(connections, cache.clone(), timing)?)
+        let route = match destination {
+            Destination::Databases => {
+                let pacing = options.pacing(steady, window)?;
+                let servers = Servers::new(&addresses, &options.standbys);
+                let connections = Connections::new(servers, dialer, spare);
+                Route::Direct(Direct::start(connections, cache.clone(), pacing)?)
             }
-            None => Route::Remote(Remote::new(&addresses[0], dialer)),
+            Destination::Coordinator => Route::Remote(Remote::new(&addresses[0], dialer)),
         };
         Ok(Client::new(route, cache, options))
     }
@@ -229,7 +226,7 @@ impl Builder<ToDatabases> {
 
     /// Sets how long a round on demand waits for more calls to share it. The default is 10 milliseconds.
     pub fn window(self, time: Duration) -> Self {
-        Self { window: Some(time), ..self }
+        Self { window: time, ..self }
     }
 
     /// Runs steady rounds for as long as the client lives, so that the databases see nothing of its calls.

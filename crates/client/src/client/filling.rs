@@ -3,13 +3,12 @@
 use std::path::Path;
 
 use mupir_core::{LibraryId, Manifest};
-use mupir_wire::internal::lock;
+use mupir_wire::internal::{Server, lock};
 
 use crate::cache::file::Cache;
 use crate::cache::header::Header;
 use crate::client::handle::Client;
 use crate::client::route::{Offer, Route};
-use crate::databases::link::Server;
 use crate::error::Error;
 use crate::fill::start::{Start, check_pin};
 use crate::options::Settings;
@@ -174,8 +173,8 @@ impl Client {
             Some(manifest) => manifest,
             None => manifest_of(offer, fetched).await?,
         };
-        let (source, can_select) = offer.source(start.header.user);
-        let fill = start.fill(source, manifest, can_select).await?;
+        let sender = offer.sender(start.header.user);
+        let fill = start.fill(sender, manifest).await?;
         let cache = offer.fetch(&fill, &self.inner.options).await;
         // These bytes are no part of the next round's report.
         self.inner.route.traffic(Server::new_traffic);
@@ -184,14 +183,17 @@ impl Client {
 
     async fn empty_cache(&self, offer: &Offer<'_>, fetched: &mut Fetched) -> Result<Cache, Error> {
         let mut settings = self.raised(Settings::new(1, Default::default()));
-        if matches!(&self.inner.route, Route::Direct(direct) if direct.timing.steady.is_some()) {
+        if matches!(&self.inner.route, Route::Direct(direct) if direct.pacing.clock().is_some()) {
             settings = settings.for_steady_rounds();
         }
         let header = offer.header(Some(&settings), 1).await?;
         check_pin(header.library, None, &self.inner.options)?;
         let manifest = manifest_of(offer, fetched).await?;
         if !header.fits(&manifest) {
-            return Err(offer.source(0).0.broke("a manifest that does not fit its description"));
+            return Err(offer
+                .sender(0)
+                .broke("a manifest that does not fit its description")
+                .into());
         }
         Ok(Cache::empty(header, manifest))
     }

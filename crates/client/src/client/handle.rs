@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use mupir_core::{LibraryId, Manifest};
-use mupir_wire::internal::{blocking, lock};
+use mupir_rounds::may_refill;
+use mupir_wire::internal::{Server, blocking, lock};
 use tokio::time::Instant;
 
 use crate::cache::file::Cache;
@@ -16,14 +17,12 @@ use crate::client::fetch::{Fetched, Needs};
 use crate::client::recent::Recent;
 use crate::client::route::Route;
 use crate::client::verifier::Verifier;
-use crate::databases::link::Server;
 use crate::error::{Error, RequestError};
 use crate::fill::start::check_pin;
 use crate::options::{Options, Pace};
 use crate::report::{Fault, Reception, Report, Saved, Summary, Traffic};
 use crate::retrieve::save::save;
 use crate::retrieve::want::{Files, Want};
-use crate::rounds::admission::may_refill;
 
 /// Fetches files privately, from the databases themselves or through a coordinator.
 ///
@@ -129,7 +128,8 @@ impl Client {
         let needs = files.iter().zip(&caches).map(|(files, cache)| needs(files, cache)).collect();
         let fetched = self.fetch(needs, policy).await?;
 
-        let mut report = report(&caches, &fetched, coordinator.map(|server| server.new_traffic()));
+        let mut report =
+            report(&caches, &fetched, coordinator.map(|server| server.new_traffic().into()));
         let mut saving = Vec::new();
         for ((files, cache), Fetched { checked, output, .. }) in
             files.into_iter().zip(caches).zip(fetched)

@@ -2,17 +2,13 @@
 
 use std::sync::Arc;
 
-use mupir_core::internal::{Absent, Arrays, SitePlan, Trust};
+use mupir_core::internal::{Arrays, SitePlan, Trust};
 use mupir_core::{LibraryId, Manifest};
-use mupir_wire::internal::{Feature, blocking};
+use mupir_rounds::Session;
+use mupir_wire::internal::{ByteCounts, Link, LinkCause, ListedLibrary, Server, blocking};
 
 use crate::cache::file::Cache;
 use crate::cache::header::{Header, user_index};
-use crate::databases::fleet::is_cut;
-use crate::databases::library::Library;
-use crate::databases::link::{Link, Server};
-use crate::databases::quorum::failing_over;
-use crate::databases::session::Session;
 use crate::error::{CacheError, Error, RequestError};
 use crate::fill::needs::Fill;
 use crate::fill::packets::{self, Voucher};
@@ -31,20 +27,17 @@ pub(crate) enum Route {
 
 /// The library that a route offers a cache.
 pub(crate) enum Offer<'a> {
-    Direct(Session, Library),
+    Direct(Session, ListedLibrary),
     Remote(&'a Remote, Box<SiteOffer>),
 }
 
 impl Route {
     /// When its rounds leave. A coordinator is asked once.
     pub(crate) async fn pace(&self) -> Result<Pace, Error> {
-        Ok(match self {
-            Self::Direct(Direct { timing, .. }) => timing.steady.map_or(
-                Pace::OnDemand { skips_absent: timing.absent == Absent::Skipped },
-                Pace::Steady,
-            ),
-            Self::Remote(remote) => remote.terms().await?.pace,
-        })
+        match self {
+            Self::Direct(direct) => Ok(direct.pacing.into()),
+            Self::Remote(remote) => Ok(remote.terms().await?.pace),
+        }
     }
 
     /// The policy for a fetch with `cache`. Without pieces an order is nearly the same under either, so a
@@ -110,11 +103,12 @@ impl Route {
     }
 
     /// What `read` gives for each server that the client talks to.
-    pub(crate) fn traffic(&self, read: fn(&Server) -> Traffic) -> Vec<Traffic> {
-        match self {
+    pub(crate) fn traffic(&self, read: fn(&Server) -> ByteCounts) -> Vec<Traffic> {
+        let counts = match self {
             Self::Direct(direct) => direct.host.connections.servers.traffic(read),
             Self::Remote(remote) => vec![read(&remote.server)],
-        }
+        };
+        counts.into_iter().map(Traffic::from).collect()
     }
 }
 
@@ -140,7 +134,8 @@ impl Offer<'_> {
     ) -> Result<Header, Error> {
         let (plans, memory, scheme) = match (self, settings) {
             (Self::Direct(session, library), Some(settings)) => {
-                let plans = session.plans(library, settings, Arrays::All).await?;
+                let search = settings.search(session.databases())?;
+                let plans = session.plans(library, search, &settings.memory, Arrays::All).await?;
                 (plans, settings.memory.to_string(), settings.scheme.to_string())
             }
             (Self::Remote(_, site), None) => {
@@ -171,20 +166,14 @@ impl Offer<'_> {
 
     /// The header that keeps as much as it can of `old`. Steady rounds serve only the site's own plan.
     pub(crate) async fn carry(&self, old: &Cache) -> Result<Header, Error> {
-        let (classes, has_any_plan) = match self {
+        let (classes, known) = match self {
             Self::Direct(session, library) => {
                 old.check_databases(session.databases())?;
-                (library.classes.clone(), session.has(Feature::AnyPlan))
+                (library.classes.clone(), session.arrays())
             }
-            Self::Remote(_, site) => {
-                (site.plans.sizes(), site.terms.capabilities.has(Feature::AnyPlan))
-            }
+            Self::Remote(_, site) => (site.plans.sizes(), site.link.capabilities.arrays()),
         };
-        let arrays = if has_any_plan || old.plan().site().trust() != Trust::USUAL {
-            Arrays::All
-        } else {
-            Arrays::FirstRelease
-        };
+        let arrays = if old.header.plans.trust() == Trust::USUAL { known } else { Arrays::All };
         let header = old.header.clone();
         let library = self.library();
         let carried = blocking(move || header.carried_to(library, &classes, arrays)).await?;
@@ -199,25 +188,23 @@ impl Offer<'_> {
         let library = self.library();
         let attempt = move |failed_tries: u32| async move {
             let fetch = move |link: Link| async move {
-                Link { failed_tries, ..link }.manifest(library).await
+                Ok(Link { failed_tries, ..link }.manifest(library).await?)
             };
             match self {
                 Self::Direct(session, _) => {
-                    session.fleet.resuming(session.source(failed_tries), fetch).await
+                    session.resuming(session.sender(failed_tries), fetch).await
                 }
-                Self::Remote(remote, _) => remote.resuming(is_cut, fetch).await,
+                Self::Remote(remote, _) => remote.resuming(Error::is_cut, fetch).await,
             }
         };
         failing_over(self.spare(), attempt).await
     }
 
-    /// The server that sends the packets of `user`, and whether it can send only some messages.
-    pub(crate) fn source(&self, user: u32) -> (&Link, bool) {
+    /// The server that sends the packets of `user`.
+    pub(crate) fn sender(&self, user: u32) -> &Link {
         match self {
-            Self::Direct(session, _) => {
-                (session.source(user), session.source(user).has(Feature::Updates))
-            }
-            Self::Remote(_, site) => (&site.link, site.terms.capabilities.has(Feature::Updates)),
+            Self::Direct(session, _) => session.sender(user),
+            Self::Remote(_, site) => &site.link,
         }
     }
 
@@ -228,12 +215,12 @@ impl Offer<'_> {
         let attempt = move |failed_tries: u32| async move {
             match self {
                 Self::Direct(session, _) => {
-                    let turn = fill.header.user + failed_tries;
-                    let voucher = &Voucher::Databases(session, turn);
+                    let choice = fill.header.user + failed_tries;
+                    let voucher = &Voucher::Databases(session, choice);
                     let fetch = move |link: Link| async move {
                         packets::alone(&link, voucher, fill, options).await
                     };
-                    session.fleet.resuming(session.source(turn), fetch).await
+                    session.resuming(session.sender(choice), fetch).await
                 }
                 Self::Remote(remote, site) => {
                     remote.fetch(fill, site.sent.broadcasts, failed_tries, options).await
@@ -245,7 +232,7 @@ impl Offer<'_> {
 
     fn spare(&self) -> u32 {
         match self {
-            Self::Direct(session, _) => session.fleet.spare,
+            Self::Direct(session, _) => session.spare(),
             Self::Remote(_, site) => site.plans.site().spare(),
         }
     }
@@ -254,4 +241,19 @@ impl Offer<'_> {
         let Self::Remote(_, site) = self else { return None };
         matches!(site.terms.pace, Pace::Steady(_)).then_some(&site.plans)
     }
+}
+
+/// Makes `attempt` for one database after another, with the number of tries that have failed, until
+/// the `spare` ones are used up. It must show no demand.
+async fn failing_over<T, F>(spare: u32, attempt: impl Fn(u32) -> F) -> Result<T, Error>
+where
+    F: Future<Output = Result<T, Error>>,
+{
+    for failed_tries in 0..spare {
+        match attempt(failed_tries).await {
+            Err(error @ Error::Server(_)) => tracing::warn!(%error, "turning to another database"),
+            result => return result,
+        }
+    }
+    attempt(spare).await
 }

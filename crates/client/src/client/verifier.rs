@@ -7,12 +7,12 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use mupir_rounds::Background;
 use mupir_wire::internal::{blocking, lock};
 use tokio::time::sleep;
 
 use crate::cache::file::Cache;
 use crate::error::{CacheError, Error};
-use crate::rounds::task::Task;
 
 /// A cache is read at this mean rate, and no more often than this.
 const BYTES_PER_SECOND: u64 = 1 << 20;
@@ -21,7 +21,7 @@ const SHORTEST_PERIOD: Duration = Duration::from_secs(10);
 /// Verifies a client's cache again and again, until it is dropped.
 pub(crate) struct Verifier {
     damage: Damage,
-    _task: Task,
+    _task: Background,
 }
 
 /// The path of the cache that the last look found damaged, and how. Clones are the same.
@@ -31,7 +31,7 @@ pub(crate) struct Damage(Arc<Mutex<Option<(PathBuf, &'static str)>>>);
 impl Verifier {
     pub(crate) fn start(cache: Arc<Mutex<Option<Cache>>>) -> Self {
         let damage = Damage::default();
-        Self { _task: Task::here(run(cache, damage.clone())), damage }
+        Self { _task: Background::here(run(cache, damage.clone())), damage }
     }
 
     pub(crate) fn damage(&self) -> Damage {

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use mupir_core::Manifest;
+use mupir_rounds::Holdings;
 use mupir_wire::Address;
 use tokio::sync::OnceCell;
 
@@ -12,7 +13,6 @@ use crate::cache::file::Cache;
 use crate::cache::output::Target;
 use crate::client::handle::Client;
 use crate::client::route::Route;
-use crate::databases::library::Holdings;
 use crate::error::{CacheError, Error};
 use crate::options::{Options, Settings};
 use crate::report::{Reception, Report, Traffic};

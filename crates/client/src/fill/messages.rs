@@ -4,11 +4,10 @@
 use std::sync::Arc;
 
 use mupir_core::internal::{Bitmap, Keep, cut};
-use mupir_wire::internal::blocking;
+use mupir_wire::internal::{Link, blocking};
 
 use crate::cache::file::Cache;
 use crate::cache::tickets::Tickets;
-use crate::databases::link::Link;
 use crate::error::{Error, ServerError};
 use crate::fill::needs::Fill;
 use crate::fill::partial::Partial;

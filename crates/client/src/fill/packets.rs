@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use mupir_core::internal::Trust;
-use mupir_wire::internal::blocking;
+use mupir_rounds::Session;
+use mupir_wire::internal::{Link, blocking};
 use mupir_wire::pb;
 
 use crate::cache::file::Cache;
-use crate::databases::link::Link;
-use crate::databases::session::Session;
 use crate::error::{Error, ServerError};
 use crate::fill::messages;
 use crate::fill::needs::{Fill, Section};
@@ -27,7 +26,7 @@ struct Assembly {
 
 /// Who gives the hash that packets must match.
 pub(crate) enum Voucher<'a> {
-    /// The databases, of which the one with this turn sends the packets.
+    /// The databases, of which the one of this choice sends the packets.
     Databases(&'a Session, u32),
     /// The coordinator that sends them, which asks its databases.
     Coordinator,
@@ -35,35 +34,35 @@ pub(crate) enum Voucher<'a> {
 
 /// Fills a cache with no other user.
 pub(crate) async fn alone(
-    source: &Link,
+    sender: &Link,
     voucher: &Voucher<'_>,
     fill: &Arc<Fill>,
     options: &Options,
 ) -> Result<Cache, Error> {
     match fill.takes_messages() {
-        true => messages::from_server(source, fill, options).await,
-        false => by_packets(source, voucher, fill, options).await,
+        true => messages::from_server(sender, fill, options).await,
+        false => by_packets(sender, voucher, fill, options).await,
     }
 }
 
 async fn by_packets(
-    source: &Link,
+    sender: &Link,
     voucher: &Voucher<'_>,
     fill: &Arc<Fill>,
     options: &Options,
 ) -> Result<Cache, Error> {
     let partial = fill.open().await?;
     let is_resumed = partial.length()? > 0;
-    let mut hashes = download(source, voucher, fill, &partial, options).await?;
+    let mut hashes = download(sender, voucher, fill, &partial, options).await?;
     if hashes.is_none() && is_resumed {
         // What an earlier prefetch left may be the bad part.
         partial.set_length(0)?;
-        hashes = download(source, voucher, fill, &partial, options).await?;
+        hashes = download(sender, voucher, fill, &partial, options).await?;
     }
     let Some(hashes) = hashes else {
         partial.discard();
         if fill.header.plans.site().trust() != Trust::USUAL {
-            return Err(source.broke("packets that the other databases contradict"));
+            return Err(sender.broke("packets that the other databases contradict").into());
         }
         return Err(ServerError::WrongPackets.into());
     };
@@ -72,7 +71,7 @@ async fn by_packets(
 
 /// The hash of each section, or `None` if one fails its check.
 async fn download(
-    source: &Link,
+    sender: &Link,
     voucher: &Voucher<'_>,
     fill: &Arc<Fill>,
     partial: &Arc<Partial>,
@@ -97,17 +96,21 @@ async fn download(
         let of_hash = pb::PrefetchRequest { vouchers, ..request.clone() };
         let vouched = async {
             match voucher {
-                Voucher::Databases(session, turn) => {
-                    session.vouched_hash(&of_hash, *turn, trust).await
+                Voucher::Databases(session, choice) => {
+                    let hash = |link: Link| {
+                        let request = of_hash.clone();
+                        async move { link.hash(request).await }
+                    };
+                    session.vouched_hash(*choice, trust, hash).await.map_err(Error::from)
                 }
-                Voucher::Coordinator => source.hash(of_hash).await,
+                Voucher::Coordinator => sender.hash(of_hash).await.map_err(Error::from),
             }
         };
         let computed = async {
             let fill = fill.clone();
             let partial = partial.clone();
             let assembly = blocking(move || Assembly::resume(fill, index, partial)).await?;
-            assembly.fetch(source, request, options).await
+            assembly.fetch(sender, request, options).await
         };
         let (computed, vouched) = tokio::try_join!(computed, vouched)?;
         if computed != vouched[..] {
@@ -158,7 +161,7 @@ impl Assembly {
             (options.progress)(section.start + self.hasher.count(), fill.header.packet_bytes());
         }
         if missing > 0 {
-            return Err(link.broke("too few packets"));
+            return Err(link.broke("too few packets").into());
         }
         Ok(self.hasher.finalize())
     }

@@ -6,12 +6,11 @@ use std::sync::Arc;
 use mupir_core::internal::{InUse, NotASuccessor, Succession};
 use mupir_core::limits::{self, within};
 use mupir_core::{LibraryId, Manifest, PlanError};
-use mupir_wire::internal::blocking;
+use mupir_wire::internal::{Link, Need, blocking};
 
 use crate::cache::file::Cache;
 use crate::cache::header::Header;
 use crate::cache::tickets::Tickets;
-use crate::databases::link::Link;
 use crate::error::{CacheError, Error, RequestError, ServerError};
 use crate::fill::needs::Fill;
 use crate::fill::partial::Partial;
@@ -85,18 +84,13 @@ impl Start {
         same.map(|old| old.manifest.clone())
     }
 
-    /// `manifest` is that of `source`. Unless it `can_select` messages, nothing old is kept.
-    pub(crate) async fn fill(
-        self,
-        source: &Link,
-        manifest: Manifest,
-        can_select: bool,
-    ) -> Result<Arc<Fill>, Error> {
+    /// `manifest` is that of `sender`. Unless that can send only some messages, nothing old is kept.
+    pub(crate) async fn fill(self, sender: &Link, manifest: Manifest) -> Result<Arc<Fill>, Error> {
         let Self { header, old, tickets, path, overwrite } = self;
         if !header.fits(&manifest) {
-            return Err(source.broke("a manifest that does not fit its description"));
+            return Err(sender.broke("a manifest that does not fit its description").into());
         }
-        let old = old.filter(|_| can_select);
+        let old = old.filter(|_| sender.capabilities.meets(Need::UPDATES));
         Ok(blocking(move || Fill::new(header, manifest, old.as_ref(), tickets, path, overwrite))
             .await
             .into())

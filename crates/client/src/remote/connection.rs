@@ -6,25 +6,27 @@ use std::sync::{Arc, Mutex};
 use mupir_core::internal::{QueryError, SitePlan};
 use mupir_core::limits::{self, within};
 use mupir_core::{LibraryId, Plan};
-use mupir_wire::internal::{Capabilities, Dialer, Feature, LinkError, REVISION, blocking, lock};
+use mupir_rounds::{CUTS, MOST_WAITING, Misfit, persist};
+use mupir_wire::internal::{
+    Capabilities, Dialer, Link, LinkCause, LinkError, Need, REVISION, Role, Server, blocking, lock,
+};
 use mupir_wire::{Address, pb};
 use prost::Message;
 use tokio::sync::{OnceCell, Semaphore};
 use tonic::Code;
 
 use crate::cache::file::Cache;
-use crate::databases::fleet::{CUTS, is_cut, persist};
-use crate::databases::link::{Link, Role, Server};
-use crate::error::{CacheError, Error, ServerError};
+use crate::error::{Error, ServerError};
 use crate::fill::needs::Fill;
 use crate::fill::packets::{self, Voucher};
 use crate::options::{Options, Pace};
+use crate::remote::first_release::explain_refusal;
 use crate::remote::retrieval::retrieve;
 use crate::remote::shared_fill::{Tried, try_shared};
+use crate::remote::wants::{misfit, wants};
 use crate::report::{Reception, Summary};
 use crate::retrieve::delivery::{Fetch, Unchecked};
-use crate::rounds::failure::{Failure, Misfit};
-use crate::rounds::queue::MOST_WAITING;
+use crate::retrieve::refusal::error_for;
 
 /// What a selector's field adds to its bytes in a call, and what the call's own fields may.
 const FIELD_BYTES: u64 = 8;
@@ -64,7 +66,7 @@ pub(crate) struct SiteOffer {
 impl Remote {
     pub(crate) fn new(address: &Address, dialer: Dialer) -> Self {
         Self {
-            server: Server::new(Role::Coordinator, address, Arc::default()),
+            server: Server::new(Role::Coordinator, address),
             dialer,
             link: tokio::sync::Mutex::default(),
             terms: OnceCell::new(),
@@ -79,8 +81,10 @@ impl Remote {
         let (cuts, kept) = &mut *self.link.lock().await;
         let link = match kept.clone() {
             Some(link) => link,
-            None if *cuts == 0 => self.server.dial(&self.dialer).await?,
-            None => persist(self.dialer.timeout(), || self.server.dial(&self.dialer)).await?,
+            None if *cuts == 0 => Link::open(&self.server, &self.dialer).await?,
+            None => {
+                persist(self.dialer.timeout(), || Link::open(&self.server, &self.dialer)).await?
+            }
         };
         Ok((*cuts, kept.insert(link).clone()))
     }
@@ -108,11 +112,9 @@ impl Remote {
             Ok((link.relayed(link.coordinator().get_plan(request.clone())).await?, link))
         };
         let (sent, link) =
-            self.resuming(is_lost, ask).await.map_err(|error| {
-                match Misfit::of(&error).zip(old) {
-                    Some((misfit, old)) => misfit.error(old),
-                    None => error,
-                }
+            self.resuming(is_lost, ask).await.map_err(|error| match misfit(&error).zip(old) {
+                Some((misfit, old)) => error_for(old, misfit),
+                None => error,
             })?;
         let plans =
             [&sent.plan].into_iter().chain(&sent.more_plans).map(|plan| Plan::from_bytes(plan));
@@ -120,12 +122,15 @@ impl Remote {
             .collect::<Option<_>>()
             .and_then(SitePlan::new)
             .ok_or_else(|| link.broke("an unknown plan"))?;
+        let library =
+            sent.library_id[..].try_into().map_err(|_| link.broke("a malformed library id"))?;
+        let terms = Terms::new(&sent);
         Ok(SiteOffer {
-            library: link.library_id(&sent.library_id)?,
+            library: LibraryId(library),
             plans,
-            terms: Terms::new(&sent),
+            link: Link { capabilities: terms.capabilities.clone(), ..link },
+            terms,
             sent,
-            link,
         })
     }
 
@@ -148,7 +153,7 @@ impl Remote {
             }
             packets::alone(&link, &Voucher::Coordinator, fill, options).await
         };
-        self.resuming(is_cut, fetch).await
+        self.resuming(Error::is_cut, fetch).await
     }
 
     /// Gets the pieces of `fetch`. If the connection is cut, it asks again, on new tickets.
@@ -159,12 +164,11 @@ impl Remote {
     ) -> Result<(Unchecked, Summary), Error> {
         check_size(fetch)?;
         if fetch.cache.manifest.root().has_pieces() {
-            let too_old =
-                self.terms().await?.capabilities.require(Feature::Turns, "a library in pieces");
-            too_old.map_err(|error| self.server.fault(error))?;
+            let too_old = self.terms().await?.capabilities.require(Need::TURNS);
+            too_old.map_err(|error| self.server.failure(error))?;
         }
         // An earlier release would start its clock for such a call.
-        if fetch.is_passive && !self.terms().await?.capabilities.has(Feature::Passive) {
+        if fetch.is_passive && !self.terms().await?.capabilities.meets(Need::PASSIVE_CALLS) {
             return Err(ServerError::Stopped.into());
         }
         let _call = self.calls.acquire().await;
@@ -187,11 +191,11 @@ impl Remote {
             let site = check(&link, Some(fetch.cache.header.user)).await?;
             fetch.cache.check_databases(site.databases)?;
             if site.steady.is_some() {
-                return Err(Misfit::Plan.error(&fetch.cache));
+                return Err(error_for(&fetch.cache, Misfit::Plan));
             } else if site.is_waiting {
                 let status =
                     tonic::Status::unavailable("it is waiting for its databases; try again later");
-                return Err(self.server.fault(LinkError::Refused(status.into())));
+                return Err(self.server.failure(LinkError::Refused(status.into())).into());
             }
         }
         let client = self.client;
@@ -217,7 +221,10 @@ impl Remote {
                 done => return done,
             };
             if is_passing(&error)
-                || matches!(error.link(), Some(LinkError::Stalled(_) | LinkError::Lost(..)))
+                || matches!(
+                    error.link(),
+                    Some(LinkError::Stalled(_) | LinkError::Lost(_) | LinkError::Mismatched(..))
+                )
             {
                 let mut kept = self.link.lock().await;
                 // Another call may have made a new connection already.
@@ -236,8 +243,8 @@ impl Remote {
     /// Says what is wrong with `cache`, if that is why the coordinator refused. It causes no call to a
     /// database, which could count the users who asked.
     async fn explain(&self, error: Error, cache: &Cache) -> Error {
-        if let Some(misfit) = Misfit::of(&error) {
-            return misfit.error(cache);
+        if let Some(misfit) = misfit(&error) {
+            return error_for(cache, misfit);
         }
         // A coordinator of an earlier release gives no reason.
         if !matches!(error.link(), Some(LinkError::Refused(status)) if status.code() == Code::FailedPrecondition)
@@ -248,15 +255,7 @@ impl Remote {
         else {
             return error;
         };
-        let plan = Plan::from_bytes(&site.plan);
-        let databases = plan.as_ref().map_or(site.databases, |plan| plan.site().databases());
-        match cache.check_databases(databases) {
-            Err(error) => error,
-            Ok(()) if site.library_id[..] == cache.header.library.0 => {
-                cache.fault(CacheError::OtherPlan("the coordinator".to_owned()))
-            }
-            Ok(()) => cache.fault(CacheError::Stale),
-        }
+        explain_refusal(&site, cache)
     }
 }
 
@@ -274,7 +273,7 @@ impl Terms {
 async fn check(link: &Link, user: Option<u32>) -> Result<pb::SitePlan, Error> {
     let request =
         pb::PlanRequest { revision: REVISION, user, check_only: true, ..Default::default() };
-    link.call(link.coordinator().get_plan(request)).await
+    Ok(link.call(link.coordinator().get_plan(request)).await?)
 }
 
 /// Refuses a call that no coordinator would read, before any ticket is spent on it.
@@ -290,13 +289,13 @@ fn check_size(fetch: &Fetch) -> Result<(), Error> {
         .filter(|_| header.is_sealed())
         .map(|(class, _)| of_run(class))
         .sum();
-    let bytes = fetch.call(u64::MAX).to_wants(true).encoded_len() as u64 + selectors + FIELD_BYTES;
+    let bytes = wants(&fetch.call(u64::MAX), true).encoded_len() as u64 + selectors + FIELD_BYTES;
     let checked = within("the bytes of a call to a coordinator", bytes, limits::CALL_BYTES);
-    checked.map(drop).map_err(|error| Failure::from(QueryError::from(error)).error(&fetch.cache))
+    checked.map(drop).map_err(|error| error_for(&fetch.cache, QueryError::from(error)))
 }
 
 /// Whether the connection itself broke, with no hint of a wrong setting. No database can cause that,
 /// so none can make a user ask again.
 fn is_lost(error: &Error) -> bool {
-    matches!(error.link(), Some(LinkError::Lost(_, "")))
+    matches!(error.link(), Some(LinkError::Lost(_)))
 }

@@ -3,11 +3,11 @@
 use bytes::Bytes;
 use futures_util::stream::{self, StreamExt};
 use mupir_core::Fraction;
+use mupir_wire::internal::{ChunkBuffer, Link};
 use mupir_wire::pb::{self, round_event::Event, user_event};
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
-use crate::databases::link::{ChunkBuffer, Link};
 use crate::error::Error;
 use crate::report::Summary;
 use crate::retrieve::decode::Packets;
@@ -69,7 +69,11 @@ impl Events {
             ranges.as_chunks().0.iter().flat_map(|&[start, end]| start as usize..end as usize);
         let pieces: Vec<usize> = pieces.take(count + 1).collect();
         let fits = (1..=count).contains(&pieces.len()) && pieces.iter().all(|&piece| piece < count);
-        if fits { Ok(pieces) } else { Err(self.link.broke("pieces that were not asked for")) }
+        if fits {
+            Ok(pieces)
+        } else {
+            Err(self.link.broke("pieces that were not asked for").into())
+        }
     }
 
     /// One piece's recipes, for a plan of `parts` parts.
@@ -84,7 +88,7 @@ impl Events {
     pub(super) async fn end(&mut self) -> Result<pb::Summary, Error> {
         match self.next().await? {
             Event::Summary(summary) if self.data.pending.is_empty() => Ok(summary),
-            _ => Err(self.link.broke("too much data")),
+            _ => Err(self.link.broke("too much data").into()),
         }
     }
 
@@ -103,12 +107,12 @@ impl Events {
     }
 
     pub(super) fn unfit(&self) -> Error {
-        self.link.broke("recipes that do not fit the plan")
+        self.link.broke("recipes that do not fit the plan").into()
     }
 
     /// The next event that is more than a sign of life.
     pub(super) async fn next(&mut self) -> Result<Event, Error> {
-        self.next_or_end().await?.ok_or_else(|| self.link.broke("a round cut short"))
+        self.next_or_end().await?.ok_or_else(|| self.link.broke("a round cut short").into())
     }
 
     pub(super) async fn next_or_end(&mut self) -> Result<Option<Event>, Error> {
@@ -117,7 +121,7 @@ impl Events {
         }
         loop {
             let message = self.link.connection.wait(self.stream.message()).await;
-            match message.map_err(|error| self.link.server.fault(error))? {
+            match message.map_err(|error| self.link.server.failure(error))? {
                 Some(pb::RoundEvent { event: None }) => {}
                 message => return Ok(message.and_then(|message| message.event)),
             }
@@ -126,13 +130,15 @@ impl Events {
 }
 
 impl Packets for Events {
+    type Error = Error;
+
     async fn read(&mut self, _: usize, length: usize) -> Result<Bytes, Error> {
         loop {
             if let Some(bytes) = self.data.take(length) {
                 return Ok(bytes);
             }
             let Event::Data(data) = self.next().await? else {
-                return Err(self.link.broke("too little data"));
+                return Err(self.link.broke("too little data").into());
             };
             self.link.server.count_payload(&data);
             self.data.pending = data;

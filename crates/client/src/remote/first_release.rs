@@ -5,35 +5,24 @@
 use std::sync::Arc;
 
 use mupir_core::Plan;
-use mupir_core::internal::{Batch, ClassId, Feed, Lanes, Part, Roster};
-use mupir_wire::internal::{Capabilities, blocking};
+use mupir_core::internal::Feed;
+use mupir_rounds::GroupStream;
+use mupir_wire::internal::{Link, Need, blocking};
 use mupir_wire::pb;
 
-use crate::databases::link::Link;
-use crate::error::Error;
+use crate::cache::file::Cache;
+use crate::error::{CacheError, Error};
 use crate::remote::events::Events;
 use crate::report::Summary;
 use crate::retrieve::decode::{Task, decode};
 use crate::retrieve::delivery::Delivery;
-
-/// The packets that `Join` sends one user for each stripe of one part.
-pub struct GroupStream {
-    /// One full group.
-    pub batch: Batch,
-    /// The user's place in it.
-    pub member: u32,
-    /// How many sums are sent, which are the first ones.
-    pub sums: u64,
-}
 
 pub(super) async fn join(link: &Link, delivery: &Arc<Delivery>) -> Result<Summary, Error> {
     let header = &delivery.fetch.cache.header;
     let runs = &delivery.fetch.order.runs;
     let plan = header.plans.largest().clone();
     if runs.pieces() > 1 || !plan.suits_first_release() {
-        return Err(link
-            .server
-            .fault(Capabilities::default().too_old("several names, or this cache's plan")));
+        link.require(Need::SEVERAL_NAMES)?;
     }
     let request = pb::JoinRequest {
         library_id: header.library.0.to_vec().into(),
@@ -63,26 +52,15 @@ pub(super) async fn join(link: &Link, delivery: &Arc<Delivery>) -> Result<Summar
     events.read_summary(pb::Summary { databases, ..planned })
 }
 
-impl GroupStream {
-    /// One for each part of `plan`. It blocks.
-    pub fn of_plan(plan: &Plan, user: u32) -> Vec<Self> {
-        plan.parts().iter().map(|part| Self::new(part, user)).collect()
-    }
-
-    fn new(part: &Part, user: u32) -> Self {
-        let layout = part.segment().layout();
-        let array = layout.array();
-        let member = layout.member(user);
-        let roster = Roster::of_users(array, array.members());
-        let batch = Batch::new(ClassId::NONE, part, Lanes::ONE, roster)
-            .expect("a plan's group fits a query");
-        let users_from_group = part.point().site().users() - (user - member);
-        let members = if layout.extras() { array.members() } else { users_from_group };
-        Self { batch, member, sums: array.sums_of_first(members) }
-    }
-
-    /// How many rows each database has.
-    pub fn rows(&self) -> impl Iterator<Item = u64> {
-        self.batch.shapes().iter().map(|shape| shape.rows().count())
+/// Says how `cache` fails to fit `site`, whose coordinator is of a release that gives no reason.
+pub(super) fn explain_refusal(site: &pb::SitePlan, cache: &Cache) -> Error {
+    let plan = Plan::from_bytes(&site.plan);
+    let databases = plan.as_ref().map_or(site.databases, |plan| plan.site().databases());
+    match cache.check_databases(databases) {
+        Err(error) => error,
+        Ok(()) if site.library_id[..] == cache.header.library.0 => {
+            cache.fault(CacheError::OtherPlan("the coordinator".to_owned()))
+        }
+        Ok(()) => cache.fault(CacheError::Stale),
     }
 }

@@ -7,3 +7,4 @@ pub(crate) mod receive;
 pub(crate) mod received;
 pub(crate) mod retrieval;
 pub(crate) mod shared_fill;
+pub(crate) mod wants;

@@ -15,13 +15,6 @@ use crate::report::Reception;
 
 /// Blocks that may wait for the thread that takes them.
 const QUEUED_BLOCKS: usize = 4;
-/// A broadcast adds about one part in this many for headers and reports.
-const OVERHEAD_DIVISOR: u64 = 16;
-
-/// Whether broadcasting `bytes` costs the site link less than sending `unicast_bytes` does.
-pub fn pays(bytes: u64, unicast_bytes: u64) -> bool {
-    bytes > 0 && bytes.saturating_add(bytes / OVERHEAD_DIVISOR) < unicast_bytes
-}
 
 /// Listens to the broadcast that is offered next, and hands its bytes to `take` on another thread.
 ///
@@ -35,7 +28,7 @@ pub(super) async fn receive<S: Send + 'static>(
     take: fn(&mut S, Bytes) -> Result<(), Error>,
 ) -> Result<(Option<S>, Reception), Error> {
     let Event::Offer(offer) = events.next().await? else {
-        return Err(events.link.broke("no offer of its broadcast"));
+        return Err(events.link.broke("no offer of its broadcast").into());
     };
     let (sink, mut blocks) = mpsc::channel::<Bytes>(QUEUED_BLOCKS);
     let progress = options.progress.clone();
@@ -101,7 +94,7 @@ async fn attend(
     let notice = async {
         match events.next().await {
             Ok(Event::Notice(notice)) => return notice,
-            Ok(_) => failure = Some(events.link.broke("data during its broadcast")),
+            Ok(_) => failure = Some(events.link.broke("data during its broadcast").into()),
             Err(error) => failure = Some(error),
         }
         pb::Notice::from(&Fallback::Stopped)
@@ -119,6 +112,6 @@ async fn verdict(events: &mut Events) -> Result<bool, Error> {
     }
     match event {
         Event::Verdict(is_right) => Ok(is_right),
-        _ => Err(events.link.broke("no verdict on its broadcast")),
+        _ => Err(events.link.broke("no verdict on its broadcast").into()),
     }
 }

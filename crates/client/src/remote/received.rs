@@ -11,10 +11,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use mupir_core::internal::{Batch, Booking, ClassId, Folding, Part, Recipe, Roster, Share, Stripe};
 use mupir_core::limits;
-use mupir_wire::internal::blocking;
+use mupir_wire::internal::{ChunkBuffer, blocking};
 use mupir_wire::pb;
 
-use crate::databases::link::ChunkBuffer;
 use crate::error::Error;
 use crate::retrieve::decode::Packets;
 use crate::retrieve::staging::Staging;
@@ -150,6 +149,8 @@ impl Received {
 
 /// The shares, in the order in which they were added.
 impl Packets for Received {
+    type Error = Error;
+
     async fn read(&mut self, _: usize, length: usize) -> Result<Bytes, Error> {
         let region = self.staging.region(self.read..self.read + length as u64);
         self.read += length as u64;

@@ -3,20 +3,20 @@
 use std::sync::Arc;
 
 use mupir_core::internal::Share;
-use mupir_wire::internal::LinkError;
+use mupir_rounds::Call;
+use mupir_wire::internal::{Link, LinkCause, LinkError};
 use mupir_wire::pb::user_event;
 
-use crate::databases::link::Link;
 use crate::error::Error;
 use crate::options::Options;
 use crate::remote::events::Events;
 use crate::remote::first_release;
 use crate::remote::receive::receive;
 use crate::remote::received::{Expected, Received};
+use crate::remote::wants::wants;
 use crate::report::Summary;
 use crate::retrieve::decode::{Task, decode};
 use crate::retrieve::delivery::Delivery;
-use crate::rounds::call::Call;
 
 /// How one share is decoded.
 struct Instruction {
@@ -32,8 +32,8 @@ pub(super) async fn retrieve(
     delivery: &Arc<Delivery>,
     options: &Options,
 ) -> Result<Summary, Error> {
-    let wants = user_event::Event::Wants(call.to_wants(options.broadcast));
-    let mut events = match Events::call(link, wants).await {
+    let first = user_event::Event::Wants(wants(call, options.broadcast));
+    let mut events = match Events::call(link, first).await {
         Err(error) if matches!(error.link(), Some(LinkError::UnknownService)) => {
             return first_release::join(link, delivery).await;
         }

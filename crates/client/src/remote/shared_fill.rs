@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use mupir_core::internal::Bitmap;
-use mupir_wire::internal::blocking;
+use mupir_wire::broadcast::pays;
+use mupir_wire::internal::{Link, blocking};
 use mupir_wire::pb::{self, round_event::Event, user_event};
 
 use crate::cache::file::Cache;
-use crate::databases::link::Link;
 use crate::error::Error;
 use crate::fill::messages::MessageFill;
 use crate::fill::needs::Fill;
 use crate::options::Options;
 use crate::remote::events::Events;
-use crate::remote::receive::{pays, receive};
+use crate::remote::receive::receive;
 use crate::report::Reception;
 
 /// How the try went.

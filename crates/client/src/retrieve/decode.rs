@@ -5,23 +5,25 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use mupir_core::internal::{Decoder, Feed, QueryError, Recipe, Segment, Stripe};
+use mupir_rounds::Piece;
 use mupir_wire::internal::blocking;
 
-use crate::error::Error;
 use crate::retrieve::delivery::Delivery;
-use crate::rounds::call::Piece;
 
 /// Threads that decode. Each holds a stripe, so they bound the memory.
 const THREADS: usize = 4;
 
 /// Where the packets of a segment come from.
 pub(crate) trait Packets: Send {
+    /// Why they may fail to come.
+    type Error;
+
     /// The next `length` bytes that stand for `database`.
     fn read(
         &mut self,
         database: usize,
         length: usize,
-    ) -> impl Future<Output = Result<Bytes, Error>> + Send;
+    ) -> impl Future<Output = Result<Bytes, Self::Error>> + Send;
 }
 
 /// Decodes one segment of one piece, from its user's cache and the packets, and nothing else.
@@ -44,12 +46,12 @@ struct WholeCheck {
 
 /// Runs `tasks` on each stripe of `segment`, for which each database has `counts` packets. Only the
 /// packets' source can make it fail, so local trouble never cuts a download short.
-pub(crate) async fn decode(
+pub(crate) async fn decode<P: Packets>(
     segment: &Segment,
     counts: &[u64],
     mut tasks: Vec<Task>,
-    packets: &mut impl Packets,
-) -> Result<(), Error> {
+    packets: &mut P,
+) -> Result<(), P::Error> {
     let each = tasks.len().div_ceil(THREADS);
     let mut shares: Vec<(Vec<Task>, Vec<u8>)> = Vec::new();
     while !tasks.is_empty() {

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
+use mupir_rounds::{Call, Piece};
 use mupir_wire::internal::lock;
 
 use crate::cache::file::Cache;
@@ -14,7 +15,6 @@ use crate::options::Options;
 use crate::retrieve::order::Order;
 use crate::retrieve::policy::Policy;
 use crate::retrieve::staging::{Region, Staging};
-use crate::rounds::call::{Call, Piece};
 
 /// An order, and the place for its messages.
 #[derive(Clone)]

@@ -6,35 +6,34 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use mupir_core::LibraryId;
 use mupir_core::internal::{Booking, Feed, Round, SitePlan};
+use mupir_rounds::{
+    Admission, Answers, Asked, Connections, Error as RoundError, Failure, Host, Pacing,
+    RoundLimits, Runner, Session, Turn, Turns, check_fit,
+};
 use mupir_wire::internal::{blocking, lock};
 
 use crate::cache::file::Cache;
-use crate::databases::answers::Answers;
-use crate::databases::connections::Connections;
-use crate::databases::session::Session;
 use crate::error::Error;
-use crate::report::Summary;
+use crate::report::{Fault, Summary, Traffic};
 use crate::retrieve::decode::{Packets, Task, decode};
 use crate::retrieve::delivery::{Delivery, Fetch, Unchecked};
-use crate::rounds::admission::{Admission, check_fit};
-use crate::rounds::failure::Failure;
-use crate::rounds::host::{Asked, Host, Room, Turn};
-use crate::rounds::runner::{Runner, Threads, Timing, Turns};
+use crate::retrieve::refusal::error_for;
 
 /// All calls of a direct client may share a round.
 const CLIENT: u64 = 1;
 /// A client's calls are its own, so only its memory limits a round.
-const ROOM: Room = Room { plans: usize::MAX, draw_bytes: 2 << 30, answer_bytes: u64::MAX };
+const LIMITS: RoundLimits =
+    RoundLimits { plans: usize::MAX, draw_bytes: 2 << 30, answer_bytes: u64::MAX };
 
 /// A client's own queue and clock.
 pub(crate) struct Direct {
-    pub(crate) host: Arc<Decoders>,
-    pub(crate) timing: Timing,
-    runner: Runner<Decoders>,
+    pub(crate) host: Arc<DirectHost>,
+    pub(crate) pacing: Pacing,
+    runner: Runner<DirectHost>,
 }
 
 /// Hands the answers of each round to the deliveries of its calls.
-pub(crate) struct Decoders {
+pub(crate) struct DirectHost {
     pub(crate) connections: Connections,
     /// The client's cache, whose plan steady rounds follow.
     cache: Arc<Mutex<Option<Cache>>>,
@@ -44,22 +43,22 @@ impl Direct {
     pub(crate) fn start(
         connections: Connections,
         cache: Arc<Mutex<Option<Cache>>>,
-        timing: Timing,
+        pacing: Pacing,
     ) -> Result<Self, Error> {
-        let threads = Threads::for_dialer(connections.dialer());
-        let host = Arc::new(Decoders { connections, cache });
-        Ok(Self { runner: Runner::start(host.clone(), timing, threads)?, host, timing })
+        let host = Arc::new(DirectHost { connections, cache });
+        let runner = Runner::start(host.clone(), pacing, None, host.connections.dialer())?;
+        Ok(Self { host, pacing, runner })
     }
 
     /// The databases as they describe themselves now, or without `is_renewed` as they last did. Under
     /// steady rounds only the clock asks them.
     pub(crate) async fn session(&self, is_renewed: bool) -> Result<Session, Error> {
-        match self.runner.described().await {
-            Some(Ok(session)) => Ok(session),
-            Some(Err(Failure::Databases(error))) => Err(error.duplicate()),
-            _ if is_renewed => self.host.connections.current().await,
-            _ => self.host.connections.session().await,
-        }
+        let session = match self.runner.described().await {
+            Some(described) => described,
+            None if is_renewed => self.host.connections.current().await,
+            None => self.host.connections.session().await,
+        };
+        Ok(session?)
     }
 
     /// Gets the pieces of all `fetches`, in one round if that can hold them.
@@ -86,55 +85,56 @@ impl Direct {
     async fn check(&self, fetches: Vec<Fetch>) -> Result<(), Error> {
         let admission = Admission {
             session: self.session(false).await?,
-            absent: self.timing.absent,
-            room: ROOM,
+            absent: self.pacing.absent(),
+            limits: LIMITS,
         };
-        let check = move |fetch: &Fetch| {
-            let call = fetch.call(CLIENT);
-            let fit = check_fit(&admission.session, &call).and_then(|()| {
-                match fetch.cache.header.is_sealed() {
-                    true => admission.check_alone(&(call.clone(), 0..call.pieces())),
-                    false => Ok(()),
-                }
-            });
-            fit.map_err(|failure| failure.error(&fetch.cache))
-        };
-        let checked = blocking(move || fetches.iter().try_for_each(check)).await;
+        let checked =
+            blocking(move || fetches.iter().try_for_each(|fetch| admit(&admission, fetch))).await;
         checked.inspect_err(|_| self.host.connections.expire())
     }
 }
 
+/// It blocks.
+fn admit(admission: &Admission, fetch: &Fetch) -> Result<(), Error> {
+    let call = fetch.call(CLIENT);
+    let mut fit = check_fit(&admission.session, &call);
+    if fit.is_ok() && fetch.cache.header.is_sealed() {
+        fit = admission.check_alone(&call, 0..call.pieces());
+    }
+    fit.map_err(|failure| error_for(&fetch.cache, failure))
+}
+
 async fn take_turns(
-    (delivery, mut turns): (Arc<Delivery>, Turns<Decoders>),
+    (delivery, mut turns): (Arc<Delivery>, Turns<DirectHost>),
 ) -> Result<(Unchecked, Summary), Error> {
     let mut total: Option<Summary> = None;
     while let Some(summary) =
-        turns.next().await.map_err(|failure| failure.error(&delivery.fetch.cache))?
+        turns.next().await.map_err(|failure| error_for(&delivery.fetch.cache, failure))?
     {
         total = Some(summary.after(total));
     }
     Ok((delivery.end(), total.expect("a call has a piece")))
 }
 
-impl Host for Decoders {
+impl Host for DirectHost {
     type Caller = Arc<Delivery>;
-    type Served = Summary;
+    type Outcome = Summary;
 
-    async fn session(&self) -> Result<Session, Error> {
+    async fn session(&self) -> Result<Session, RoundError> {
         let session = self.connections.session().await;
         // What the databases say is good for one round.
         self.connections.expire();
         session
     }
 
-    async fn site_plans(&self, _: &Session) -> Result<Option<(LibraryId, SitePlan)>, Error> {
+    async fn site_plan(&self, _: &Session) -> Result<Option<(LibraryId, SitePlan)>, RoundError> {
         Ok(lock(&self.cache)
             .as_ref()
             .map(|cache| (cache.header.library, cache.header.plans.clone())))
     }
 
-    async fn room(&self, _: &Session) -> Room {
-        ROOM
+    async fn limits(&self, _: &Session) -> RoundLimits {
+        LIMITS
     }
 
     async fn deliver(
@@ -158,7 +158,8 @@ impl Host for Decoders {
         }
         answers.ended().await?;
 
-        let databases = session.new_traffic();
+        let databases: Vec<Traffic> = session.new_traffic().into_iter().map(Into::into).collect();
+        let faults: Vec<Fault> = answers.faults.list().into_iter().map(Into::into).collect();
         for turn in turns {
             turn.serve(Summary {
                 databases: databases.clone(),
@@ -166,7 +167,7 @@ impl Host for Decoders {
                 size: schedule.size(),
                 refill: false,
                 outdated: session.holdings.outdates(turn.call.library),
-                faults: answers.faults.list(),
+                faults: faults.clone(),
                 reception: None,
             });
         }
@@ -186,7 +187,9 @@ fn task(round: &Round, (delivery, piece, booking): Wanted) -> Task {
 }
 
 impl Packets for Answers {
-    async fn read(&mut self, database: usize, _: usize) -> Result<Bytes, Error> {
+    type Error = RoundError;
+
+    async fn read(&mut self, database: usize, _: usize) -> Result<Bytes, RoundError> {
         let stripe = self.streams[database].next().await?;
         Ok(stripe.expect("a reader ends with its last stripe or an error"))
     }

@@ -6,6 +6,7 @@ pub(crate) mod direct;
 pub(crate) mod inflate;
 pub(crate) mod order;
 pub(crate) mod policy;
+pub(crate) mod refusal;
 pub(crate) mod save;
 pub(crate) mod staging;
 pub(crate) mod stream;

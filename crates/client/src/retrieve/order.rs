@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use mupir_core::internal::{Root, Run};
 use mupir_core::{Entry, limits};
+use mupir_rounds::Runs;
 
 use crate::cache::file::Cache;
 use crate::error::{Error, RequestError};
 use crate::options::Options;
 use crate::retrieve::policy::Policy;
-use crate::rounds::call::Runs;
 
 /// Consecutive messages that a user needs.
 #[derive(Clone)]

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
-use mupir_client::internal::pays;
 use mupir_core::internal::{Booking, Schedule, Stripe, add};
+use mupir_wire::broadcast::pays;
 use mupir_wire::internal::blocking;
 use mupir_wire::pb;
 

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
-use mupir_wire::broadcast::{Broadcaster, Outcome, Route, Subscription};
+use mupir_wire::broadcast::{Broadcaster, ListenerPath, Outcome, Subscription};
 use mupir_wire::internal::Sender;
 use mupir_wire::pb::{self, round_event::Event, user_event};
 use tokio::sync::mpsc;
@@ -20,14 +20,14 @@ pub(crate) struct Recipient {
     hash: Arc<OnceLock<blake3::Hash>>,
 }
 
-/// Starts to send the `length` bytes of `source` to the users on `routes`. If it cannot, it gives none.
+/// Starts to send the `length` bytes of `source` to the users on `paths`. If it cannot, it gives none.
 pub(crate) fn start(
     broadcaster: &Broadcaster,
     length: u64,
-    routes: &[Route],
+    paths: &[ListenerPath],
     source: impl Stream<Item = Bytes> + Send + 'static,
 ) -> Vec<Recipient> {
-    let (transfer, subscriptions) = match broadcaster.transfer(length, routes) {
+    let (transfer, subscriptions) = match broadcaster.transfer(length, paths) {
         Ok(started) => started,
         Err(error) => {
             tracing::warn!(%error, "cannot broadcast");
@@ -35,7 +35,7 @@ pub(crate) fn start(
         }
     };
     let hash: Arc<OnceLock<blake3::Hash>> = Arc::default();
-    let listeners = routes.len();
+    let listeners = paths.len();
     let sent_hash = hash.clone();
     let mut hasher = Box::new(blake3::Hasher::new());
     let source = source.inspect(move |bytes| {

@@ -86,14 +86,18 @@ impl Site {
         steady: Option<Steady>,
     ) -> Vec<Client> {
         let mut site = Settings::new(users, "25%".parse().unwrap());
-        site.asking = steady.map(|_| 1);
+        if steady.is_some() {
+            site.asking = Some(1);
+            site = site.for_steady_rounds();
+        }
         let settings = CoordinatorSettings {
             databases: DATABASES.map(|address| address.parse().unwrap()).into(),
-            options: Options::default(),
+            standbys: Vec::new(),
             dialer: self.network.dialer(),
-            site,
-            window,
-            steady,
+            search: site.search(DATABASES.len() as u32).unwrap(),
+            memory: site.memory,
+            pacing: Options::default().pacing(steady, window).unwrap(),
+            fill_window: window,
             spool_dir: self.folder.path().into(),
             spool_limit: 1 << 30,
             broadcaster: None,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 
-use mupir_client::internal::Call;
+use mupir_client::internal::wants_for;
 use mupir_core::internal::{Absent, Bitmap, Demand, Lanes, Request, Round, Run, Schedule};
 use mupir_core::{Plan, Site};
 use mupir_wire::pb;
@@ -191,7 +191,7 @@ impl Comparison {
         for (user, own) in by_user {
             let runs: Vec<Run> = own.iter().map(|asked| asked.run).collect();
             let sealed = own.iter().filter_map(|asked| asked.sealed.clone()).collect();
-            bytes.extend(Call::wants_for(&self.plan, user - 1, &runs, sealed).encode_to_vec());
+            bytes.extend(wants_for(&self.plan, user - 1, &runs, sealed).encode_to_vec());
         }
         bytes
     }
@@ -294,7 +294,7 @@ mod tests {
         for (user, messages) in [(0, [1, 2]), (1, [2, 3])] {
             let runs = messages.map(|first| Run { first, width: 1 });
             let sealed = messages.map(|message| Bitmap::new(4, |_| false).flipped(message));
-            let call = Call::wants_for(&plan, user, &runs, sealed.into()).encode_to_vec();
+            let call = wants_for(&plan, user, &runs, sealed.into()).encode_to_vec();
             assert!(view.windows(call.len()).any(|window| window == call));
         }
     }

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use mupir_core::LibraryId;
 use mupir_core::internal::{NotASuccessor, Shard, Succession};
 use mupir_wire::Address;
+use mupir_wire::internal::Capabilities;
 
 /// What a shard has said of itself.
 #[derive(Clone)]
@@ -14,8 +15,9 @@ pub(super) struct Seen {
     pub(super) shard: Shard,
     pub(super) server_id: Bytes,
     /// The ids of its libraries, the newest first.
-    pub(super) libraries: Vec<Bytes>,
+    pub(super) libraries: Vec<LibraryId>,
     pub(super) most_requests: u32,
+    pub(super) capabilities: Capabilities,
 }
 
 /// Servers that have every shard between them.
@@ -24,7 +26,7 @@ pub(super) struct Census {
     /// For each shard in order, its replicas.
     pub(super) replicas: Vec<Vec<Seen>>,
     /// The libraries that every shard has, the newest first. There is at least one.
-    pub(super) libraries: Vec<Bytes>,
+    pub(super) libraries: Vec<LibraryId>,
 }
 
 impl Census {
@@ -60,7 +62,7 @@ impl Census {
 }
 
 /// The libraries that may be served, since every shard has them. The newest comes first.
-fn common_libraries(replicas: &[Vec<Seen>], seen: &[Seen]) -> Result<Vec<Bytes>, String> {
+fn common_libraries(replicas: &[Vec<Seen>], seen: &[Seen]) -> Result<Vec<LibraryId>, String> {
     let lists: Vec<Vec<LibraryId>> = replicas.iter().map(|replicas| ids(replicas)).collect();
     let succession =
         Succession { lists: &lists, needs_every_server: true, ..Succession::default() };
@@ -81,19 +83,18 @@ fn common_libraries(replicas: &[Vec<Seen>], seen: &[Seen]) -> Result<Vec<Bytes>,
     common
         .sort_by_key(|id| (replicas.iter().map(|replicas| age(replicas, id)).sum::<usize>(), *id));
     common.dedup();
-    Ok(common.iter().map(|id| Bytes::copy_from_slice(id)).collect())
+    Ok(common.into_iter().map(LibraryId).collect())
 }
 
 /// The libraries of all of `servers`.
 fn ids(servers: &[Seen]) -> Vec<LibraryId> {
-    let listed = servers.iter().flat_map(|one| &one.libraries);
-    listed.filter_map(|id| id[..].try_into().ok()).map(LibraryId).collect()
+    servers.iter().flat_map(|one| one.libraries.clone()).collect()
 }
 
 /// How many libraries come before `id`, at the replica that lists it first.
 fn age(replicas: &[Seen], id: &[u8]) -> usize {
     let places =
-        replicas.iter().filter_map(|one| one.libraries.iter().position(|other| other == id));
+        replicas.iter().filter_map(|one| one.libraries.iter().position(|other| other.0 == id));
     places.min().unwrap_or(0)
 }
 

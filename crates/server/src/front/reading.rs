@@ -1,15 +1,13 @@
 //! Reading one shard's stream, through restarts and from any of its replicas.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use mupir_core::internal::{Query, Shard};
-use mupir_wire::internal::{Connection, LinkError};
-use mupir_wire::pb::database_client::DatabaseClient;
+use mupir_wire::internal::{Chunks, LinkError};
 use mupir_wire::{Address, pb};
 use tokio::time::{Instant, sleep};
-use tonic::{Code, Status, Streaming};
+use tonic::{Code, Status};
 
 use crate::front::shards::Shards;
 
@@ -28,7 +26,7 @@ pub(super) struct Reading<'a> {
     shards: &'a Shards,
     shard: Shard,
     ask: Ask<'a>,
-    open: Option<(Connection, Streaming<pb::Chunk>)>,
+    open: Option<Chunks>,
     /// How much of the stream has come, and how much of that a resumed call sends again.
     position: u64,
     repeated: u64,
@@ -78,15 +76,15 @@ impl<'a> Reading<'a> {
     }
 
     async fn read(&mut self) -> Result<(), LinkError> {
-        let (connection, chunks) = match &mut self.open {
+        let chunks = match &mut self.open {
             Some(open) => open,
             None => {
                 let open = self.call().await?;
                 self.open.insert(open)
             }
         };
-        let chunk = connection.wait(chunks.message()).await?;
-        self.pending = chunk.ok_or(LinkError::Protocol("a stream that ended early"))?.data;
+        let chunk = chunks.next().await.map_err(|failure| failure.cause)?;
+        self.pending = chunk.ok_or(LinkError::Protocol("a stream that ended early"))?;
         let repeated = self.repeated.min(self.pending.len() as u64);
         self.pending.advance(repeated as usize);
         self.repeated -= repeated;
@@ -95,11 +93,10 @@ impl<'a> Reading<'a> {
     }
 
     /// Asks the next replica for what is still to come.
-    async fn call(&mut self) -> Result<(Connection, Streaming<pb::Chunk>), LinkError> {
+    async fn call(&mut self) -> Result<Chunks, LinkError> {
         let address =
             self.next_replica().await.map_err(|status| LinkError::Refused(status.into()))?;
-        let connection = self.shards.dialer.dial(&address, &Arc::default()).await?;
-        let mut client = DatabaseClient::new(connection.channel.clone());
+        let link = self.shards.open(&address).await.map_err(|failure| failure.cause)?;
         let shard = Some(self.shard.into());
         let response = match self.ask {
             Ask::Answer(request, query) => {
@@ -107,9 +104,7 @@ impl<'a> Reading<'a> {
                     * u64::from(query.shape().segment().packet_bytes());
                 self.repeated = self.position % stripe_bytes;
                 let rest = Some((&query.skip(self.position / stripe_bytes)).into());
-                let call =
-                    client.answer(pb::AnswerRequest { query: rest, shard, ..request.clone() });
-                connection.sending(query.selectors().len()).wait(call).await
+                link.answer(pb::AnswerRequest { query: rest, shard, ..request.clone() }).await
             }
             Ask::Prefetch(request) => {
                 let rest = pb::PrefetchRequest {
@@ -118,10 +113,10 @@ impl<'a> Reading<'a> {
                     shard,
                     ..request.clone()
                 };
-                connection.wait(client.prefetch(rest)).await
+                link.prefetch(rest).await
             }
         };
-        Ok((connection, response?.into_inner()))
+        response.map_err(|failure| failure.cause)
     }
 
     async fn next_replica(&mut self) -> Result<Address, Status> {
@@ -130,7 +125,7 @@ impl<'a> Reading<'a> {
         let census = self.shards.census().await?;
         let replicas = census.replicas.get(self.shard.index() as usize).into_iter().flatten();
         let mut holders: Vec<&Address> = replicas
-            .filter(|one| one.libraries.contains(library_id))
+            .filter(|one| one.libraries.iter().any(|id| id.0 == library_id[..]))
             .map(|one| &one.address)
             .collect();
         if holders.iter().any(|address| self.shards.is_up(address)) {

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{join, join_all};
-use mupir_core::internal::Shard;
-use mupir_core::{LibraryId, Manifest, limits};
-use mupir_wire::internal::{Connection, Dialer, Health, LinkError, blocking, lock};
-use mupir_wire::pb::database_client::DatabaseClient;
-use mupir_wire::{Address, pb};
+use mupir_core::LibraryId;
+use mupir_wire::Address;
+use mupir_wire::internal::{
+    Capabilities, Description, Dialer, Health, Link, Role, Server, ServerFailure, lock,
+};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
@@ -24,14 +24,14 @@ const PERIOD: Duration = Duration::from_millis(500);
 /// The servers behind a front.
 pub struct Shards {
     pub(crate) dialer: Dialer,
-    servers: Vec<Server>,
+    servers: Vec<ShardServer>,
     news: Notify,
     /// What calls go by, once every server has been tried. It counts a shard that is down until the
     /// timeout has passed, so that a call waits for one that restarts.
     census: watch::Sender<Option<Result<Arc<Census>, String>>>,
 }
 
-struct Server {
+struct ShardServer {
     address: Address,
     state: Mutex<State>,
 }
@@ -49,7 +49,7 @@ impl Shards {
     pub fn new(addresses: Vec<Address>, dialer: Dialer) -> Self {
         let servers = addresses
             .into_iter()
-            .map(|address| Server { address, state: Mutex::default() })
+            .map(|address| ShardServer { address, state: Mutex::default() })
             .collect();
         Self { dialer, servers, news: Notify::new(), census: watch::Sender::default() }
     }
@@ -59,7 +59,7 @@ impl Shards {
         let judge = async {
             loop {
                 self.news.notified().await;
-                if self.servers.iter().all(Server::is_tried) {
+                if self.servers.iter().all(ShardServer::is_tried) {
                     self.judge(libraries, health).await;
                 }
             }
@@ -71,6 +71,13 @@ impl Shards {
     pub(crate) async fn most_requests(&self) -> Result<u32, Status> {
         let census = self.census().await?;
         Ok(census.replicas.iter().flatten().map(|one| one.most_requests).fold(u32::MAX, u32::min))
+    }
+
+    /// What this release and every shard can do.
+    pub(crate) async fn capabilities(&self) -> Result<Capabilities, Status> {
+        let census = self.census().await?;
+        let of_shards = census.replicas.iter().flatten().map(|one| one.capabilities.clone());
+        Ok(of_shards.fold(Capabilities::ours(), Capabilities::min))
     }
 
     /// The id of the first shard, which is the same at every front of these shards.
@@ -95,14 +102,16 @@ impl Shards {
             .any(|server| server.address == *address && lock(&server.state).fault.is_none())
     }
 
-    async fn follow(&self, server: &Server) {
-        let mut kept: Option<Connection> = None;
+    async fn follow(&self, server: &ShardServer) {
+        let mut kept: Option<Link> = None;
         loop {
             let described = self.describe(&server.address, &mut kept).await;
             {
                 let mut state = lock(&server.state);
-                state.fault =
-                    described.as_ref().err().map(|fault| format!("{}: {fault}", server.address));
+                state.fault = described
+                    .as_ref()
+                    .err()
+                    .map(|fault| format!("{}: {}", server.address, fault.cause));
                 state.seen =
                     described.ok().map(|seen| (seen, Instant::now())).or(state.seen.take());
             }
@@ -111,34 +120,34 @@ impl Shards {
         }
     }
 
+    /// A new connection to the shard at `address`.
+    pub(super) async fn open(&self, address: &Address) -> Result<Link, ServerFailure> {
+        Link::open(&Server::new(Role::Shard, address), &self.dialer).await
+    }
+
     async fn describe(
         &self,
         address: &Address,
-        kept: &mut Option<Connection>,
-    ) -> Result<Seen, LinkError> {
-        let connection = match kept.take() {
-            Some(connection) => connection,
-            None => self.dialer.dial(address, &Arc::default()).await?,
+        kept: &mut Option<Link>,
+    ) -> Result<Seen, ServerFailure> {
+        let mut link = match kept.take() {
+            Some(link) => link,
+            None => self.open(address).await?,
         };
-        let mut client = DatabaseClient::new(connection.channel.clone());
-        let description = connection
-            .wait(client.describe(pb::DescribeRequest { from_front: true }))
-            .await?
-            .into_inner();
-        *kept = Some(connection);
-        let shard = description.shard.and_then(|shard| Shard::new(shard.index, shard.count));
+        let Description { server_id, libraries, most_requests, shard } = link.describe().await?;
+        let link = kept.insert(link);
+        let Some(shard) = shard else {
+            return Err(
+                link.broke("a whole library, where a shard was expected (serve it with --shard)")
+            );
+        };
         Ok(Seen {
             address: address.clone(),
-            server_id: description.server_id,
-            shard: shard.ok_or(LinkError::Protocol(
-                "a whole library, where a shard was expected (serve it with --shard)",
-            ))?,
-            libraries: description
-                .libraries
-                .into_iter()
-                .map(|library| library.library_id)
-                .collect(),
-            most_requests: description.max_requests,
+            shard,
+            server_id,
+            libraries: libraries.iter().map(|library| library.id).collect(),
+            most_requests,
+            capabilities: link.capabilities.clone(),
         })
     }
 
@@ -181,15 +190,15 @@ impl Shards {
     ) -> Result<(), String> {
         let mut libraries: Vec<Arc<ServedLibrary>> = Vec::new();
         for id in &census.libraries {
-            if let Ok(known) = served.library(id) {
+            if let Ok(known) = served.library(&id.0) {
                 libraries.push(known);
                 continue;
             }
             let has_it = |one: &&Seen| one.libraries.contains(id) && self.is_up(&one.address);
             let Seen { address, .. } =
                 census.replicas.iter().flatten().find(has_it).ok_or("no shard is up")?;
-            let library = self.fetch_manifest(address, id).await;
-            libraries.push(library.map_err(|fault| format!("{address}: {fault}"))?.into());
+            let library = self.fetch_manifest(address, *id).await;
+            libraries.push(library.map_err(|fault| format!("{address}: {}", fault.cause))?.into());
         }
         served.set(libraries);
         Ok(())
@@ -198,29 +207,13 @@ impl Shards {
     async fn fetch_manifest(
         &self,
         address: &Address,
-        id: &Bytes,
-    ) -> Result<ServedLibrary, LinkError> {
-        let wrong = LinkError::Protocol("a manifest that does not match the library's id");
-        let connection = self.dialer.dial(address, &Arc::default()).await?;
-        let request = pb::ManifestRequest { library_id: id.clone(), ..Default::default() };
-        let mut client = DatabaseClient::new(connection.channel.clone());
-        let mut chunks = connection.wait(client.get_manifest(request)).await?.into_inner();
-        let mut bytes: Vec<u8> = Vec::new();
-        while bytes.len() as u64 <= limits::MANIFEST_BYTES
-            && let Some(chunk) = connection.wait(chunks.message()).await?
-        {
-            bytes.extend(chunk.data);
-        }
-        let (hash, bytes) = blocking(move || (blake3::hash(&bytes), bytes)).await;
-        let manifest = Manifest::open_with_id(bytes.into(), LibraryId(hash.into()))
-            .ok()
-            .filter(|_| hash == id[..])
-            .ok_or(wrong)?;
-        Ok(ServedLibrary::without_messages(manifest))
+        id: LibraryId,
+    ) -> Result<ServedLibrary, ServerFailure> {
+        Ok(ServedLibrary::without_messages(self.open(address).await?.manifest(id).await?))
     }
 }
 
-impl Server {
+impl ShardServer {
     fn is_tried(&self) -> bool {
         let state = lock(&self.state);
         state.seen.is_some() || state.fault.is_some()

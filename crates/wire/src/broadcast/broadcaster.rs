@@ -8,8 +8,8 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::exit::reaches;
 use super::host::{Host, Interface, SocketError};
+use super::path::ListenerPath;
 use super::protocol::{Cipher, Geometry, KEY_BYTES, Pacer, Rate};
-use super::route::Route;
 use super::send_socket::{BroadcastSettings, SendSocket, sending};
 use super::subscription::Subscription;
 use super::totals::Totals;
@@ -63,16 +63,16 @@ impl Broadcaster {
         *self.link.totals()
     }
 
-    /// Prepares to send `length` bytes under a fresh key, with a subscription for the listener on each of `routes`.
+    /// Prepares to send `length` bytes under a fresh key, with a subscription for the listener on each of `paths`.
     pub fn transfer(
         &self,
         length: u64,
-        routes: &[Route],
+        paths: &[ListenerPath],
     ) -> Result<(Transfer, Vec<Subscription>), TransferError> {
-        let socket = self.socket(routes)?;
-        let datagram_bytes = routes
+        let socket = self.socket(paths)?;
+        let datagram_bytes = paths
             .iter()
-            .filter_map(|route| route.datagram_bytes)
+            .filter_map(|path| path.datagram_bytes)
             .fold(socket.datagram_bytes, usize::min);
         let geometry =
             Geometry::new(length, datagram_bytes).ok_or(TransferError::Length(length))?;
@@ -91,7 +91,7 @@ impl Broadcaster {
         let (reporter, reports) = mpsc::channel(QUEUED_REPORTS);
         let mut outcomes = Vec::new();
         let mut subscriptions = Vec::new();
-        for listener in 0..routes.len() {
+        for listener in 0..paths.len() {
             let (announce, outcome) = oneshot::channel();
             outcomes.push(Some(announce));
             subscriptions.push(Subscription {
@@ -107,7 +107,7 @@ impl Broadcaster {
         ))
     }
 
-    fn socket(&self, routes: &[Route]) -> Result<SendSocket, SocketError> {
+    fn socket(&self, paths: &[ListenerPath]) -> Result<SendSocket, SocketError> {
         let BroadcastSettings { address, hops, .. } = self.settings;
         let host = Host::read()?;
         let exit = match self.settings.interface.as_ref().zip(self.interface_name.as_ref()) {
@@ -115,7 +115,7 @@ impl Broadcaster {
                 Some(host.named(wanted, address).or_else(|_| host.named(name, address))?)
             }
             None if matches!(address, SocketAddr::V6(group) if group.scope_id() > 0) => None,
-            None => host.towards(routes, address)?.filter(|exit| reaches(exit, address.ip())),
+            None => host.towards(paths, address)?.filter(|exit| reaches(exit, address.ip())),
         };
         sending(address, exit, hops.into()).map_err(|error| SocketError::Send(address, error))
     }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use if_addrs::IfAddr;
 
 use super::host::{Host, Interface, SocketError};
-use super::route::Route;
+use super::path::ListenerPath;
 
 /// An interface, with one of its addresses.
 pub(super) type Exit = if_addrs::Interface;
@@ -26,14 +26,14 @@ impl Host {
             .ok_or_else(|| SocketError::Interface(wanted.clone()))
     }
 
-    /// The interface that most of `routes` came in by. Loopback counts only if all did.
+    /// The interface that most of `paths` came in by. Loopback counts only if all did.
     pub(super) fn towards(
         &self,
-        routes: &[Route],
+        paths: &[ListenerPath],
         target: SocketAddr,
     ) -> Result<Option<&Exit>, SocketError> {
         let mut exits: Vec<&Exit> = Vec::new();
-        for (local, peer) in routes.iter().filter_map(|route| route.ends) {
+        for (local, peer) in paths.iter().filter_map(|path| path.ends) {
             let mut candidates: Vec<&Exit> = self.having(local).collect();
             if candidates.iter().any(|entry| is_on_link(entry, peer.ip())) {
                 candidates.retain(|entry| is_on_link(entry, peer.ip()));

@@ -14,10 +14,10 @@ mod broadcaster;
 mod exit;
 mod host;
 mod offload;
+#[cfg(feature = "server")]
+mod path;
 pub mod protocol;
 mod receive;
-#[cfg(feature = "server")]
-mod route;
 #[cfg(feature = "server")]
 mod send_socket;
 mod socket;
@@ -34,9 +34,17 @@ pub use receive::{Heard, listen};
 #[cfg(feature = "server")]
 pub use {
     broadcaster::Broadcaster,
-    route::Route,
+    path::ListenerPath,
     send_socket::BroadcastSettings,
     subscription::Subscription,
     totals::Totals,
     transfer::{Transfer, TransferError},
 };
+
+/// A broadcast adds about one part in this many for headers and reports.
+const OVERHEAD_DIVISOR: u64 = 16;
+
+/// Whether broadcasting `bytes` costs the site link less than sending `unicast_bytes` does.
+pub fn pays(bytes: u64, unicast_bytes: u64) -> bool {
+    bytes > 0 && bytes.saturating_add(bytes / OVERHEAD_DIVISOR) < unicast_bytes
+}

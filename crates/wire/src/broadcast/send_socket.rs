@@ -136,7 +136,7 @@ mod system {
     }
 }
 
-/// Elsewhere the listeners' routes give the size, and the source address the interface.
+/// Elsewhere the listeners' paths give the size, and the source address the interface.
 #[cfg(not(target_os = "linux"))]
 mod system {
     pub(super) fn mtu(_: &socket2::Socket, _: std::net::SocketAddr) -> Option<usize> {

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use futures_util::stream::{self, Stream};
 use mupir_wire::broadcast::{
-    BroadcastSettings, Broadcaster, Fallback, Heard, Outcome, Route, SocketError, Subscription,
-    TransferError, listen,
+    BroadcastSettings, Broadcaster, Fallback, Heard, ListenerPath, Outcome, SocketError,
+    Subscription, TransferError, listen,
 };
 use mupir_wire::pb;
 use tokio::sync::mpsc;
@@ -65,7 +65,7 @@ async fn attend_as_offered(subscription: Subscription) -> Attended {
 
 async fn broadcast(broadcaster: &Broadcaster, data: Bytes, listeners: usize) -> Vec<Attended> {
     let (transfer, subscriptions) =
-        broadcaster.transfer(data.len() as u64, &vec![Route::default(); listeners]).unwrap();
+        broadcaster.transfer(data.len() as u64, &vec![ListenerPath::default(); listeners]).unwrap();
     let pieces: Vec<_> = data.chunks(100_001).map(Bytes::copy_from_slice).collect();
     let sending = tokio::spawn(transfer.run(stream::iter(pieces)));
     let tasks =
@@ -117,7 +117,7 @@ async fn the_deaf_and_the_absent_do_not_stop_the_others() {
     let broadcaster = broadcaster(free_address());
     let data = payload(100_000);
     let (transfer, mut subscriptions) =
-        broadcaster.transfer(data.len() as u64, &[Route::default(); 3]).unwrap();
+        broadcaster.transfer(data.len() as u64, &[ListenerPath::default(); 3]).unwrap();
     let (good, deaf) = (subscriptions.remove(0), subscriptions.remove(0));
     drop(subscriptions);
     let other_key = pb::Offer { key: vec![0; 32].into(), ..deaf.offer() };
@@ -149,7 +149,7 @@ async fn a_bad_offer_or_a_taken_port_is_a_reason_to_fall_back() {
     ];
     for change in changes {
         let (transfer, mut subscriptions) =
-            broadcaster.transfer(10, &[Route::default(); 1]).unwrap();
+            broadcaster.transfer(10, &[ListenerPath::default(); 1]).unwrap();
         let mut offer = subscriptions[0].offer();
         change(&mut offer);
         let (sent, attended) =
@@ -163,7 +163,8 @@ async fn a_bad_offer_or_a_taken_port_is_a_reason_to_fall_back() {
 #[tokio::test]
 async fn a_short_source_or_a_dropped_transfer_drops_everyone() {
     let broadcaster = broadcaster(free_address());
-    let (transfer, mut subscriptions) = broadcaster.transfer(10, &[Route::default(); 1]).unwrap();
+    let (transfer, mut subscriptions) =
+        broadcaster.transfer(10, &[ListenerPath::default(); 1]).unwrap();
     let (sent, attended) = tokio::join!(
         transfer.run(stream::iter([payload(9)])),
         attend_as_offered(subscriptions.remove(0))
@@ -171,7 +172,7 @@ async fn a_short_source_or_a_dropped_transfer_drops_everyone() {
     assert!(matches!(sent, Err(TransferError::Source)));
     assert_eq!(attended.heard.fallback, Some(Fallback::Stopped));
 
-    let (_, mut subscriptions) = broadcaster.transfer(10, &[Route::default(); 1]).unwrap();
+    let (_, mut subscriptions) = broadcaster.transfer(10, &[ListenerPath::default(); 1]).unwrap();
     assert_eq!(
         attend_as_offered(subscriptions.remove(0)).await.heard.fallback,
         Some(Fallback::Stopped)
@@ -191,10 +192,10 @@ async fn bad_settings_are_refused_and_keys_are_fresh_and_hidden() {
 
     let broadcaster = Broadcaster::open(good).unwrap();
     assert!(matches!(
-        broadcaster.transfer(u64::MAX, &[Route::default(); 1]),
+        broadcaster.transfer(u64::MAX, &[ListenerPath::default(); 1]),
         Err(TransferError::Length(_))
     ));
-    let offer = || broadcaster.transfer(1, &[Route::default(); 1]).unwrap().1[0].offer();
+    let offer = || broadcaster.transfer(1, &[ListenerPath::default(); 1]).unwrap().1[0].offer();
     assert_ne!(offer().key, offer().key);
     assert_eq!(format!("{:?}", offer()), "Offer { .. }");
 }

@@ -1,0 +1,307 @@
+//! Rounds that leave on the clock, whether or not anyone asks.
+//!
+//! Nothing that a database can see depends on a call: the shape follows from the plan and the rate, the
+//! times from the clock, and a round is left out only because a database is down or behind. The clock's
+//! threads do the same work for an idle round as for a full one, and hand the answers to the callers'.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use mupir_wire::internal::lock;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until};
+
+use crate::admission::held;
+use crate::databases::answers::Reading;
+use crate::databases::session::Session;
+use crate::error::Error;
+use crate::failure::{Failure, Misfit};
+use crate::host::{Asked, Host, Turn, Waiting};
+use crate::lanes::assign;
+use crate::lateness::Lateness;
+use crate::linger::Linger;
+use crate::pacing::ClockSettings;
+use crate::queue::{Queue, Queued};
+use crate::steady_plan::{MOST_OVERLAPPING, SteadyPlan};
+
+/// How often the databases are asked what they hold, or are dialled again.
+const DESCRIBE_PERIOD: Duration = Duration::from_secs(1);
+/// A round is closed and drawn a period ahead, less this part, in which the one before it leaves alone.
+const DEPARTURE_DIVISOR: u32 = 20;
+/// A caller with this many turns unread gets no more until it catches up.
+const MOST_UNREAD: usize = 4;
+/// RoundLimits for every reply that a call can have unread.
+pub(crate) const REPLIES: usize = MOST_UNREAD + 2 * (MOST_OVERLAPPING as usize + 2);
+
+/// The databases as they last described themselves, once they have been tried.
+pub(crate) type Described = watch::Sender<Option<Result<Session, Error>>>;
+
+/// Runs steady rounds.
+pub(crate) struct Clock<H: Host> {
+    host: Arc<H>,
+    queue: Arc<Queue<Waiting<H>>>,
+    described: Described,
+    settings: ClockSettings,
+    /// How long a call outlasts rounds that all fail.
+    timeout: Duration,
+    /// The runtime that the callers are on.
+    callers: Handle,
+    /// Without it the clock never stops.
+    linger: Option<Linger>,
+    lateness: Mutex<Lateness>,
+    /// When a round last ended well.
+    last_success: Mutex<Instant>,
+}
+
+impl<H: Host> Clock<H> {
+    /// It must be called within the callers' runtime.
+    pub(crate) fn new(
+        host: Arc<H>,
+        queue: Arc<Queue<Waiting<H>>>,
+        described: Described,
+        settings: ClockSettings,
+        timeout: Duration,
+    ) -> Self {
+        Self {
+            host,
+            queue,
+            described,
+            settings,
+            timeout,
+            callers: Handle::current(),
+            linger: settings.linger.map(Linger::new),
+            lateness: Mutex::default(),
+            last_success: Instant::now().into(),
+        }
+    }
+
+    /// Runs for ever.
+    pub(crate) async fn run(self) {
+        let clock = Arc::new(self);
+        let mut rounds = JoinSet::new();
+        let ticking = async {
+            loop {
+                clock.until_needed().await;
+                clock.tick(&mut rounds).await;
+            }
+        };
+        tokio::join!(clock.describe(), ticking);
+    }
+
+    /// Follows the databases through restarts and updates, on a clock of its own.
+    async fn describe(&self) {
+        let mut clock = interval(DESCRIBE_PERIOD);
+        clock.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        loop {
+            clock.tick().await;
+            self.described.send_replace(Some(self.host.session().await));
+        }
+    }
+
+    /// Waits for a reason to start, and meanwhile refuses the calls that may not be one.
+    async fn until_needed(&self) {
+        let Some(linger) = &self.linger else { return };
+        let waits = |waiting: &Waiting<H>| waiting.unserved.needs_lanes();
+        while !self.is_anyone_reading() {
+            self.refuse(|waiting| match waiting.call.is_passive && waits(waiting) {
+                true => Err(Misfit::Stopped.into()),
+                false => Ok(()),
+            });
+            tokio::select! {
+                biased;
+                () = linger.until_trouble() => return,
+                () = self.queue.until(|calls| calls.iter().any(waits)) => {}
+            }
+        }
+    }
+
+    /// Pieces that are on their way do not count, since a database can hold them there.
+    fn is_anyone_reading(&self) -> bool {
+        let calls = self.queue.calls();
+        calls.iter().any(|waiting| !waiting.call.is_passive && waiting.unserved.needs_lanes())
+    }
+
+    /// Starts a round in each period, until it has lingered for long enough.
+    async fn tick(self: &Arc<Self>, rounds: &mut JoinSet<()>) {
+        let _ = self.described.subscribe().wait_for(Option::is_some).await;
+        let started = Instant::now();
+        let mut closed = started;
+        let mut closes = started;
+        let mut plan: Option<SteadyPlan> = None;
+        loop {
+            if let Some(linger) = &self.linger {
+                // Whoever waits now came after the last tick, in that tick's grain.
+                if self.is_anyone_reading() {
+                    linger.note_read(closed);
+                }
+                if closes >= linger.stop(started) {
+                    return;
+                }
+            }
+            let period = self.start_round(&mut plan, closes, rounds).await;
+            while rounds.try_join_next().is_some() {}
+            lock(&self.lateness).note(closes + lead(period), period);
+            closed = closes;
+            closes = next_tick(closes, period);
+            sleep_until(closes).await;
+        }
+    }
+
+    /// Starts the round that `closes` now, if there can be one, and gives the time until the next.
+    async fn start_round(
+        self: &Arc<Self>,
+        plan: &mut Option<SteadyPlan>,
+        closes: Instant,
+        rounds: &mut JoinSet<()>,
+    ) -> Duration {
+        let (session, plan) = match self.follow(plan).await {
+            Ok(Some(current)) => current,
+            Ok(None) => return self.settings.window,
+            Err(failure) => {
+                self.note_trouble();
+                self.expire(&failure);
+                return self.settings.window;
+            }
+        };
+        let period = plan.shape.period;
+        self.refuse(|waiting| plan.admit(&session, &waiting.call));
+        let Ok(permit) = plan.permits.clone().try_acquire_owned() else {
+            self.note_trouble();
+            return period;
+        };
+        let turns = self.take_turns(&plan);
+        let clock = self.clone();
+        rounds.spawn(async move {
+            let asked = clock.ask(&plan, session, &turns, closes + lead(period)).await;
+            drop(permit);
+            clock.finish(asked, turns).await;
+        });
+        period
+    }
+
+    /// Brings `plan` up to date with the site's.
+    async fn follow(
+        &self,
+        plan: &mut Option<SteadyPlan>,
+    ) -> Result<Option<(Session, SteadyPlan)>, Failure> {
+        let Some(session) = self.described.borrow().clone().transpose()? else { return Ok(None) };
+        let Some((library, plans)) = self.host.site_plan(&session).await? else { return Ok(None) };
+        if let Err(misfit) = held(&session.holdings, &library.0) {
+            self.refuse(|_| Err(misfit.into()));
+            return Ok(None);
+        }
+        if plan.as_ref().is_none_or(|old| old.library != library || old.plans != plans) {
+            *plan = Some(SteadyPlan::new(library, plans, self.settings)?);
+        }
+        Ok(plan.clone().map(|plan| (session, plan)))
+    }
+
+    fn take_turns(&self, plan: &SteadyPlan) -> Vec<Turn<H>> {
+        let mut calls = self.queue.calls();
+        let keeps_up = |waiting: &&mut Waiting<H>| REPLIES - waiting.reply.capacity() < MOST_UNREAD;
+        let mut ready: Vec<&mut Waiting<H>> = calls.iter_mut().filter(keeps_up).collect();
+        let unserved =
+            ready.iter_mut().map(|waiting| (&waiting.call, &mut waiting.unserved)).collect();
+        let served = assign(plan.plans.largest(), plan.shape.width, unserved);
+        let mut turns: Vec<Turn<H>> = Vec::new();
+        for (waiting, pieces) in ready.iter().zip(served).filter(|(_, pieces)| !pieces.is_empty()) {
+            turns.push(waiting.turn(pieces, turns.last().map_or(0, |turn| turn.in_round.end)));
+        }
+        turns
+    }
+
+    /// Draws a round, sends it when it `departs`, and reads it to its end, idle or not.
+    async fn ask(
+        &self,
+        plan: &SteadyPlan,
+        session: Session,
+        turns: &[Turn<H>],
+        departs: Instant,
+    ) -> Result<Asked, Failure> {
+        let drawn = plan.draw(&session, turns).await?;
+        let round = drawn.round.clone();
+        sleep_until(departs).await;
+        lock(&self.lateness).note(departs, plan.shape.period);
+        let reading = Reading::Steady { deadline: plan.deadline(self.timeout) };
+        let mut answers = session.ask(drawn, reading, &self.host.scratch());
+        answers.ended().await?;
+        if departs.elapsed() > plan.overlap() {
+            self.note_trouble();
+        }
+        Ok(Asked { session, round, answers })
+    }
+
+    /// Serves the turns of a round that has arrived, or lets their pieces wait again.
+    async fn finish(self: Arc<Self>, asked: Result<Asked, Failure>, turns: Vec<Turn<H>>) {
+        match asked {
+            Ok(asked) => {
+                *lock(&self.last_success) = Instant::now();
+                self.land(&turns, true);
+                let mut delivery = JoinSet::new();
+                delivery.spawn_on(self.clone().deliver(asked, turns), &self.callers);
+                delivery.join_next().await;
+            }
+            Err(failure) => {
+                self.note_trouble();
+                self.land(&turns, false);
+                self.expire(&failure);
+                self.host.failed(&failure);
+            }
+        }
+    }
+
+    async fn deliver(self: Arc<Self>, asked: Asked, turns: Vec<Turn<H>>) {
+        if let Err(failure) = self.host.deliver(asked, &turns).await {
+            turns.iter().for_each(|turn| turn.fail(&failure));
+            self.host.failed(&failure);
+        }
+    }
+
+    /// Tells the calls of `turns` that their round has ended, and drops those that need no other.
+    fn land(&self, turns: &[Turn<H>], succeeded: bool) {
+        let mut calls = self.queue.calls();
+        for turn in turns {
+            let its_call = calls.iter_mut().find(|waiting| waiting.reply.same_channel(&turn.reply));
+            if let Some(waiting) = its_call {
+                waiting.unserved.land(&turn.pieces, succeeded);
+            }
+        }
+        calls.retain(|waiting| !waiting.unserved.is_done());
+    }
+
+    fn note_trouble(&self) {
+        if let Some(linger) = &self.linger {
+            linger.note_trouble();
+        }
+    }
+
+    /// Gives `failure` to the calls that have waited for the whole timeout while no round ended well.
+    fn expire(&self, failure: &Failure) {
+        let last_success = *lock(&self.last_success);
+        self.refuse(|waiting| match waiting.since.max(last_success).elapsed() < self.timeout {
+            true => Ok(()),
+            false => Err(failure.clone()),
+        });
+    }
+
+    /// Drops the calls that have left, and fails those that do not pass `check`.
+    fn refuse(&self, check: impl Fn(&Waiting<H>) -> Result<(), Failure>) {
+        self.queue.calls().retain(|waiting| {
+            !waiting.has_left()
+                && check(waiting).inspect_err(|failure| waiting.fail(failure)).is_ok()
+        });
+    }
+}
+
+/// The time from the closing of a round to its departure.
+fn lead(period: Duration) -> Duration {
+    period - period / DEPARTURE_DIVISOR
+}
+
+/// The first tick after `last` that has not passed.
+fn next_tick(last: Instant, period: Duration) -> Instant {
+    let missed = last.elapsed().as_nanos() / period.as_nanos().max(1);
+    last + period * (missed as u32 + 1)
+}

@@ -1,0 +1,66 @@
+//! The addresses of a site's databases and standbys, and what is remembered of each.
+
+use std::sync::Arc;
+
+use mupir_wire::Address;
+use mupir_wire::internal::{ByteCounts, Role, Server};
+
+use crate::databases::standing::Standing;
+
+/// A site's databases and standbys, with the bytes exchanged with each.
+#[derive(Clone)]
+pub struct Servers {
+    pub(super) databases: Vec<Arc<Server>>,
+    pub(super) standbys: Vec<Arc<Server>>,
+    /// For each of both, in order.
+    standings: Vec<Arc<Standing>>,
+}
+
+impl Servers {
+    /// No bytes have been exchanged with these yet.
+    pub fn new(databases: &[Address], standbys: &[Address]) -> Self {
+        Self {
+            databases: databases
+                .iter()
+                .map(|address| Server::new(Role::Database, address))
+                .collect(),
+            standbys: standbys.iter().map(|address| Server::new(Role::Standby, address)).collect(),
+            standings: databases.iter().chain(standbys).map(|_| Arc::default()).collect(),
+        }
+    }
+
+    /// The same servers with the same standings, whose bytes count from 0 again.
+    pub fn afresh(&self) -> Self {
+        let mut fresh = self.clone();
+        for server in fresh.databases.iter_mut().chain(&mut fresh.standbys) {
+            *server = Server::new(server.role, &server.address);
+        }
+        fresh
+    }
+
+    /// How each has behaved.
+    pub fn standings(&self) -> impl Iterator<Item = (&Address, &Standing)> {
+        self.all().zip(&self.standings).map(|(server, standing)| (&server.address, &**standing))
+    }
+
+    /// What `read` gives for each database in order, and then for each standby that has answered.
+    pub fn traffic(&self, read: fn(&Server) -> ByteCounts) -> Vec<ByteCounts> {
+        let standbys = self.standbys.iter().map(|server| read(server));
+        let databases = self.databases.iter().map(|server| read(server));
+        databases.chain(standbys.filter(|counts| counts.down > 0)).collect()
+    }
+
+    pub(crate) fn count(&self) -> u32 {
+        self.databases.len() as u32
+    }
+
+    /// How one of them has behaved.
+    pub(crate) fn standing(&self, server: &Arc<Server>) -> &Arc<Standing> {
+        let place = self.all().position(|other| Arc::ptr_eq(other, server));
+        &self.standings[place.expect("every link is to one of the servers")]
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Arc<Server>> {
+        self.databases.iter().chain(&self.standbys)
+    }
+}
