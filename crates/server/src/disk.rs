@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::ops::{Range, RangeInclusive};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use mupir_pack::parallel::cores;
 
@@ -19,7 +20,9 @@ const JOB_BYTES: RangeInclusive<u64> = 4 << 20..=64 << 20;
 /// The file behind a mapped library.
 pub(crate) struct Disk {
     file: File,
-    is_larger_than_memory: bool,
+    /// The bytes of it that are served.
+    served: u64,
+    fits: AtomicBool,
     /// The address of the map.
     start: usize,
     /// About how much a job should read.
@@ -38,21 +41,29 @@ impl Disk {
     /// `mapped` is the whole of `file`. So many bytes of it are `served`, with this much `memory`.
     pub(crate) fn new(file: File, mapped: &[u8], served: u64, memory: u64) -> Self {
         let job_bytes = memory / (MEMORY_PARTS * READERS * cores() as u64);
-        let is_larger_than_memory = served > memory;
-        if is_larger_than_memory {
-            system::skip_page_cache(&file);
-        }
-        Self {
-            is_larger_than_memory,
+        let disk = Self {
             file,
+            served,
+            fits: true.into(),
             start: mapped.as_ptr().addr(),
             job_bytes: job_bytes.clamp(*JOB_BYTES.start(), *JOB_BYTES.end()),
+        };
+        disk.take_from(memory);
+        disk
+    }
+
+    /// Uses the page cache only if it fits in `memory`, and gives what it leaves of that.
+    pub(crate) fn take_from(&self, memory: u64) -> u64 {
+        let fits = self.served <= memory;
+        if self.fits.swap(fits, Relaxed) != fits {
+            system::skip_page_cache(&self.file, !fits);
         }
+        if fits { memory - self.served } else { memory }
     }
 
     /// Whether the first of the mapped `bytes` can be taken from memory.
     pub(crate) fn has(&self, bytes: &[u8]) -> bool {
-        !self.is_larger_than_memory
+        self.fits.load(Relaxed)
             && system::has(&self.file, (addresses(bytes).start - self.start) as u64)
     }
 
@@ -109,25 +120,19 @@ mod system {
 
     use std::os::unix::fs::FileExt;
 
-    use rustix::fs::{OFlags, fcntl_setfl, fstatfs};
+    use rustix::fs::{OFlags, fcntl_setfl};
     use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
-    const TMPFS_MAGIC: i64 = 0x0102_1994;
-
-    /// Where a file system cannot tell, only one that is itself memory counts as having the byte.
+    /// Where a file system cannot tell, as overlayfs and tmpfs cannot, the byte counts as there: the
+    /// library fits in memory, and its check has read it all.
     pub(super) fn has(file: &File, offset: u64) -> bool {
-        match preadv2(file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT) {
-            Ok(_) => true,
-            Err(Errno::AGAIN) => false,
-            Err(_) => {
-                fstatfs(file).is_ok_and(|system| i128::from(system.f_type) == TMPFS_MAGIC.into())
-            }
-        }
+        let read = preadv2(file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT);
+        read != Err(Errno::AGAIN)
     }
 
     /// A file system that does not allow it goes on reading through the cache.
-    pub(super) fn skip_page_cache(file: &File) {
-        let _ = fcntl_setfl(file, OFlags::DIRECT);
+    pub(super) fn skip_page_cache(file: &File, skips: bool) {
+        let _ = fcntl_setfl(file, if skips { OFlags::DIRECT } else { OFlags::empty() });
     }
 
     /// It gives the number of bytes read.
@@ -145,7 +150,7 @@ mod system {
         true
     }
 
-    pub(super) fn skip_page_cache(_: &File) {}
+    pub(super) fn skip_page_cache(_: &File, _: bool) {}
 
     pub(super) fn read(_: &File, _: &mut [u8], _: u64) -> usize {
         0
@@ -157,6 +162,12 @@ mod tests {
     use std::io::Write;
 
     use super::*;
+
+    /// Like overlayfs, procfs refuses a read that must not wait.
+    #[test]
+    fn a_file_system_that_cannot_tell_counts_as_memory() {
+        assert!(system::has(&File::open("/proc/self/status").unwrap(), 0));
+    }
 
     #[test]
     fn a_buffer_has_the_bytes_of_the_map_and_leaves_to_it_what_does_not_fit() {

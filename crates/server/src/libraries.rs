@@ -8,6 +8,7 @@ use mupir_wire::internal::{lock, stale};
 use tonic::Status;
 
 use crate::library::ServedLibrary;
+use crate::memory;
 
 /// The current library and three before it. Each holds its file open, and so its space on disk.
 pub const MOST_LIBRARIES: usize = 4;
@@ -32,6 +33,7 @@ impl ServedLibraries {
         libraries.retain(|other| other.id() != library.id());
         libraries.insert(0, library.into());
         libraries.truncate(MOST_LIBRARIES);
+        share(memory::usable(), &libraries);
 
         let served = self.clone();
         tokio::spawn(async move {
@@ -41,6 +43,7 @@ impl ServedLibraries {
             for library in served.libraries().extract_if(.., is_previous) {
                 tracing::info!(library = %library.id(), "no longer serving");
             }
+            share(memory::usable(), &served.all());
         });
     }
 
@@ -86,9 +89,38 @@ impl ServedLibraries {
     }
 }
 
+/// Gives `memory` to the newest `libraries` first, so that reading an earlier one does not push them out.
+fn share(mut memory: u64, libraries: &[Arc<ServedLibrary>]) {
+    for disk in libraries.iter().filter_map(|library| library.disk()) {
+        memory = disk.take_from(memory);
+    }
+}
+
 fn announce(library: &ServedLibrary) {
     let files = library.manifest.files();
     let messages = library.manifest.messages();
     let shard = library.shard.map(tracing::field::display);
     tracing::info!(library = %library.id(), files, messages, shard, "serving");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn library(byte: u8) -> Arc<ServedLibrary> {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("file"), vec![byte; 100_000]).unwrap();
+        ServedLibrary::load(folder.path(), None, &|_| (), &|_, _| ()).unwrap().into()
+    }
+
+    #[test]
+    fn libraries_that_fit_only_one_at_a_time_leave_the_memory_to_the_newest() {
+        let libraries = [library(1), library(2)];
+        let each = libraries[0].manifest.root().bytes_of(Shard::WHOLE);
+        for (memory, expected) in [(2 * each - 1, [true, false]), (2 * each, [true, true])] {
+            share(memory, &libraries);
+            let is_in_memory = libraries.each_ref().map(|one| one.classes[0].cold_disk().is_none());
+            assert_eq!(is_in_memory, expected);
+        }
+    }
 }

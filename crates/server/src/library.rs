@@ -70,6 +70,11 @@ impl ServedLibrary {
         self.manifest.id()
     }
 
+    /// The file that all its classes are mapped from, if there is one.
+    pub(crate) fn disk(&self) -> Option<&Disk> {
+        self.classes.first()?.disk.as_deref()
+    }
+
     /// With a `wanted` shard, it checks and serves only that one. `file` is where `bytes` are mapped from.
     fn open_shard(
         bytes: &Bytes,
@@ -92,9 +97,7 @@ impl ServedLibrary {
         let served = shard.unwrap_or(Shard::WHOLE);
         let total = manifest.root().bytes_of(served);
         let progress = Progress::new(total, on_progress);
-        let disk = file.map(|file| {
-            Arc::new(Disk::new(file, bytes, total, memory::usable().unwrap_or(u64::MAX)))
-        });
+        let disk = file.map(|file| Arc::new(Disk::new(file, bytes, total, memory::usable())));
         let mut classes = Vec::new();
         for (index, messages) in (0..).zip(stored_classes) {
             let class =
