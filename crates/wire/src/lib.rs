@@ -31,6 +31,7 @@ mod metrics;
 #[doc(hidden)]
 #[allow(missing_docs, unreachable_pub, clippy::all)]
 pub mod pb;
+mod patience;
 mod server;
 mod socket;
 mod stream;
@@ -52,6 +53,7 @@ pub mod internal {
     pub use crate::link::Link;
     pub use crate::lock::lock;
     pub use crate::map::{Scratch, map, map_scratch};
+    pub use crate::patience::Patience;
     pub use crate::server::{ByteCounts, Role, Server, ServerFailure};
     pub use crate::socket::Counters;
     pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, finished, respond};
