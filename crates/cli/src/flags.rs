@@ -9,7 +9,7 @@ use clap::Args;
 use mupir_client::{Address, Builder, Options, Settings};
 use mupir_core::Scheme;
 use mupir_core::internal::Trust;
-use mupir_wire::internal::{ListenError, Listener, ServerSettings};
+use mupir_wire::internal::{ListenError, Listener, MAX_CONNECTIONS, ServerSettings};
 
 use crate::process::Usage;
 use crate::show;
@@ -86,6 +86,9 @@ pub(crate) struct Listen {
     /// How long open streams may run after SIGTERM
     #[arg(long, value_name = "TIME", default_value = "8s", value_parser = duration)]
     drain: Duration,
+    /// The most connections to keep open; past it, idle ones are closed and new ones wait
+    #[arg(long, value_name = "N", default_value_t = MAX_CONNECTIONS, value_parser = clap::value_parser!(u32).range(1..))]
+    max_connections: u32,
 }
 
 impl TrustFlags {
@@ -154,10 +157,20 @@ impl Dial {
 impl Listen {
     /// A coordinator gives its site's `users`.
     pub(crate) async fn bind(self, insecure: bool, users: Option<u32>) -> anyhow::Result<Listener> {
-        let Self { listen, metrics, tls_cert, tls_key, client_ca, allow, drain } = self;
+        let Self { listen, metrics, tls_cert, tls_key, client_ca, allow, drain, max_connections } =
+            self;
         let identity = tls_cert.zip(tls_key);
-        let settings =
-            ServerSettings { listen, metrics, identity, client_ca, allow, users, insecure, drain };
+        let settings = ServerSettings {
+            listen,
+            metrics,
+            identity,
+            client_ca,
+            allow,
+            users,
+            insecure,
+            drain,
+            max_connections,
+        };
         Listener::bind(settings).await.map_err(|error| match error {
             ListenError::NeedsTls(_) | ListenError::NeedsClientCa(_) => {
                 Usage(error.to_string()).into()

@@ -2,15 +2,16 @@
 //! databases' link and on the site's. Rounds go on meanwhile.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream;
 use mupir_core::internal::{Bitmap, ClassId};
-use mupir_rounds::{Queue, Queued, held};
+use mupir_rounds::{Queue, Queued, failing_over, held};
 use mupir_wire::broadcast::pays;
 use mupir_wire::broadcast::{Broadcaster, ListenerPath};
-use mupir_wire::internal::{Link, ListedLibrary, Need, ServerFailure};
+use mupir_wire::internal::{Attempt, Link, ListedLibrary, Need, ServerFailure};
 use mupir_wire::pb;
 use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
@@ -85,8 +86,8 @@ impl Fills {
             self.state.connect(self.state.settings.dialer.timeout()).await.map_err(status)?;
         let library_id = fillers[0].needs.library_id.clone();
         let library = held(&session.holdings, &library_id).map_err(status)?.clone();
-        let link = session.sender(0).clone();
-        let needed = union(fillers, &library, link.capabilities.meets(Need::UPDATES))?;
+        let can_select = session.sender(0).capabilities.meets(Need::UPDATES);
+        let needed = union(fillers, &library, can_select)?;
         let classes = library.classes.iter().zip(&needed);
         let length = classes.map(|(class, needed)| class.message_bytes * needed.count()).sum();
         let unicast_bytes =
@@ -100,7 +101,12 @@ impl Fills {
         let (sender, mut receiver) = mpsc::channel(1);
         let state = self.state.clone();
         tokio::spawn(async move {
-            if let Err(error) = read_messages(&link, &library, &needed, sender).await {
+            let passed = AtomicU64::new(0);
+            let read = |attempt: Attempt| {
+                let link = Link { attempt, ..session.sender(attempt.failed_tries).clone() };
+                read_messages(link, &library, &needed, &passed, &sender)
+            };
+            if let Err(error) = failing_over(session.spare(), |_| true, read).await {
                 tracing::warn!(%error, "a shared fill lost its database");
             }
             state
@@ -138,16 +144,25 @@ fn union(
     union.ok_or_else(|| Status::invalid_argument("a user's needs do not fit the library"))
 }
 
+/// Goes on from the bytes that have been `passed` on.
 async fn read_messages(
-    link: &Link,
+    link: Link,
     library: &ListedLibrary,
     needed: &[Bitmap],
-    to: mpsc::Sender<Bytes>,
+    passed: &AtomicU64,
+    to: &mpsc::Sender<Bytes>,
 ) -> Result<(), ServerFailure> {
+    let mut end = 0;
     for (index, (size, needed)) in (0..).zip(library.classes.iter().zip(needed)) {
         let class = ClassId { library: library.id, index };
-        let mut chunks = link.whole_messages(class, size.message_bytes, needed).await?;
+        let skip = passed.load(Relaxed).saturating_sub(end);
+        end += size.message_bytes * needed.count();
+        if passed.load(Relaxed) >= end {
+            continue;
+        }
+        let mut chunks = link.whole_messages(class, size.message_bytes, needed, skip).await?;
         while let Some(data) = chunks.payload().await? {
+            passed.fetch_add(data.len() as u64, Relaxed);
             if to.send(data).await.is_err() {
                 return Ok(());
             }

@@ -24,7 +24,7 @@ pub(crate) struct Metrics {
 /// A broadcaster's totals, as metrics.
 struct Broadcasts(Broadcaster);
 
-/// The rounds that did without each database, as metrics.
+/// The faults of each database, as metrics.
 struct Faults(Servers);
 
 impl Metrics {
@@ -74,7 +74,7 @@ impl fmt::Debug for Broadcasts {
 
 impl Collector for Faults {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let help = "Rounds that did without a database, since it was silent or seemed to lie.";
+        let help = "Rounds and tries in which a database was silent or seemed to lie.";
         let mut family =
             encoder.encode_descriptor("database_faults", help, None, MetricType::Counter)?;
         for (address, standing) in self.0.standings() {

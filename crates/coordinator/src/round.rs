@@ -111,6 +111,10 @@ impl Host for State {
         self.settings.spool_dir.clone()
     }
 
+    fn fell_short(&self, shortfall: Option<&str>) {
+        self.health.set_shortfall(shortfall);
+    }
+
     fn failed(&self, failure: &Failure) {
         self.metrics.failed_rounds.inc();
         // Lost databases are reported on their own, and only until they are back.

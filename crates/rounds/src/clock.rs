@@ -7,7 +7,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use mupir_wire::internal::lock;
+use mupir_wire::internal::{LinkCause, LinkError, Patience, lock};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -24,6 +24,7 @@ use crate::lateness::Lateness;
 use crate::linger::Linger;
 use crate::pacing::ClockSettings;
 use crate::queue::{Queue, Queued};
+use crate::shortfall::{Gauge, Verdict};
 use crate::steady_plan::{MOST_OVERLAPPING, SteadyPlan};
 
 /// How often the databases are asked what they hold, or are dialled again.
@@ -51,8 +52,9 @@ pub(crate) struct Clock<H: Host> {
     /// Without it the clock never stops.
     linger: Option<Linger>,
     lateness: Mutex<Lateness>,
-    /// When a round last ended well.
-    last_success: Mutex<Instant>,
+    gauge: Mutex<Gauge>,
+    /// It starts again with each round that ends well.
+    patience: Mutex<Patience>,
 }
 
 impl<H: Host> Clock<H> {
@@ -73,7 +75,8 @@ impl<H: Host> Clock<H> {
             callers: Handle::current(),
             linger: settings.linger.map(Linger::new),
             lateness: Mutex::default(),
-            last_success: Instant::now().into(),
+            gauge: Mutex::default(),
+            patience: Patience::new(timeout).into(),
         }
     }
 
@@ -126,6 +129,7 @@ impl<H: Host> Clock<H> {
     /// Starts a round in each period, until it has lingered for long enough.
     async fn tick(self: &Arc<Self>, rounds: &mut JoinSet<()>) {
         let _ = self.described.subscribe().wait_for(Option::is_some).await;
+        lock(&self.gauge).restart();
         let started = Instant::now();
         let mut closed = started;
         let mut closes = started;
@@ -160,6 +164,7 @@ impl<H: Host> Clock<H> {
             Ok(Some(current)) => current,
             Ok(None) => return self.settings.window,
             Err(failure) => {
+                lock(&self.gauge).restart();
                 self.note_trouble();
                 self.expire(&failure);
                 return self.settings.window;
@@ -167,7 +172,9 @@ impl<H: Host> Clock<H> {
         };
         let period = plan.shape.period;
         self.refuse(|waiting| plan.admit(&session, &waiting.call));
+        self.judge_links(&plan, &session);
         let Ok(permit) = plan.permits.clone().try_acquire_owned() else {
+            lock(&self.gauge).note_lost_round();
             self.note_trouble();
             return period;
         };
@@ -198,6 +205,15 @@ impl<H: Host> Clock<H> {
         Ok(plan.clone().map(|plan| (session, plan)))
     }
 
+    fn judge_links(&self, plan: &SteadyPlan, session: &Session) {
+        let received = session.fleet.servers.received();
+        match lock(&self.gauge).tick(plan, self.settings.bits_per_second, received) {
+            Some(Verdict::FellShort(how)) => self.host.fell_short(Some(&how.to_string())),
+            Some(Verdict::KeptUp) => self.host.fell_short(None),
+            None => {}
+        }
+    }
+
     fn take_turns(&self, plan: &SteadyPlan) -> Vec<Turn<H>> {
         let mut calls = self.queue.calls();
         let keeps_up = |waiting: &&mut Waiting<H>| REPLIES - waiting.reply.capacity() < MOST_UNREAD;
@@ -226,7 +242,12 @@ impl<H: Host> Clock<H> {
         lock(&self.lateness).note(departs, plan.shape.period);
         let reading = Reading::Steady { deadline: plan.deadline(self.timeout) };
         let mut answers = session.ask(drawn, reading, &self.host.scratch());
-        answers.ended().await?;
+        if let Err(error) = answers.ended().await {
+            if let Some(LinkError::Overdue(_)) = error.link() {
+                lock(&self.gauge).note_lost_round();
+            }
+            return Err(error.into());
+        }
         if departs.elapsed() > plan.overlap() {
             self.note_trouble();
         }
@@ -237,7 +258,7 @@ impl<H: Host> Clock<H> {
     async fn finish(self: Arc<Self>, asked: Result<Asked, Failure>, turns: Vec<Turn<H>>) {
         match asked {
             Ok(asked) => {
-                *lock(&self.last_success) = Instant::now();
+                *lock(&self.patience) = Patience::new(self.timeout);
                 self.land(&turns, true);
                 let mut delivery = JoinSet::new();
                 delivery.spawn_on(self.clone().deliver(asked, turns), &self.callers);
@@ -279,8 +300,8 @@ impl<H: Host> Clock<H> {
 
     /// Gives `failure` to the calls that have waited for the whole timeout while no round ended well.
     fn expire(&self, failure: &Failure) {
-        let last_success = *lock(&self.last_success);
-        self.refuse(|waiting| match waiting.since.max(last_success).elapsed() < self.timeout {
+        let is_spent = lock(&self.patience).is_spent();
+        self.refuse(|waiting| match !is_spent || waiting.since.elapsed() < self.timeout {
             true => Ok(()),
             false => Err(failure.clone()),
         });

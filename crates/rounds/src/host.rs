@@ -50,6 +50,9 @@ pub trait Host: Sized + Send + Sync + 'static {
 
     /// It is told of each round that fails.
     fn failed(&self, _failure: &Failure) {}
+
+    /// It is told from time to time how the links fall short of the steady rate, or that they do not.
+    fn fell_short(&self, _shortfall: Option<&str>) {}
 }
 
 /// The most that one round on demand may take. Calls that need more take several rounds.

@@ -26,6 +26,8 @@ mod linger;
 mod on_demand;
 mod steady_plan;
 
+mod shortfall;
+
 mod clock;
 
 mod runner;
@@ -39,7 +41,7 @@ pub use {
     databases::combiner::Faults,
     databases::connections::Connections,
     databases::holdings::Holdings,
-    databases::retry::{CUTS, persist},
+    databases::retry::{CUTS, failing_over, persist},
     databases::servers::Servers,
     databases::session::Session,
     databases::standing::{Fault, Standing},

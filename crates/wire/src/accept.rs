@@ -7,12 +7,15 @@ use std::time::Duration;
 use tokio::io::{AsyncWriteExt, DuplexStream};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 use tonic::transport::server::Connected;
 
 use crate::broadcast::ListenerPath;
+use crate::patience::Patience;
+use crate::roster::{Roster, Seat};
 use crate::socket::{Counters, Io, Observer, Watched};
+use crate::tcp;
 use crate::tls::{self, Credentials, Names};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
@@ -47,8 +50,24 @@ impl Connected for Accepted {
     }
 }
 
+/// Keeps up to `most` connections open, and hands each to `accepted`.
 pub(crate) async fn accept(
     incoming: Incoming,
+    most: usize,
+    credentials: Credentials,
+    counters: Arc<Counters>,
+    accepted: mpsc::Sender<Accepted>,
+) {
+    let roster = Roster::new(most);
+    tokio::select! {
+        () = admit(incoming, &roster, credentials, counters, accepted) => {}
+        () = roster.watch() => {}
+    }
+}
+
+async fn admit(
+    incoming: Incoming,
+    roster: &Roster,
     credentials: Credentials,
     counters: Arc<Counters>,
     accepted: mpsc::Sender<Accepted>,
@@ -57,9 +76,8 @@ pub(crate) async fn accept(
         Incoming::Tcp(listener) => listener,
         Incoming::Pipes(mut pipes) => {
             while let Some(pipe) = pipes.recv().await {
-                let _ = accepted
-                    .send(Watched(Box::new(Watched(pipe, counters.clone())), Peer::default()))
-                    .await;
+                let socket = Watched(Watched(pipe, counters.clone()), roster.seat().await);
+                let _ = accepted.send(Watched(Box::new(socket), Peer::default())).await;
             }
             return;
         }
@@ -67,9 +85,15 @@ pub(crate) async fn accept(
     loop {
         match listener.accept().await {
             Ok((tcp, _)) => {
-                let ready =
-                    handshake(tcp, credentials.acceptor(), counters.clone(), accepted.clone());
-                tokio::spawn(timeout(HANDSHAKE_TIME, ready));
+                let seat = roster.seat().await;
+                let ready = handshake(
+                    tcp,
+                    seat,
+                    credentials.acceptor(),
+                    counters.clone(),
+                    accepted.clone(),
+                );
+                tokio::spawn(Patience::within(HANDSHAKE_TIME, ready));
             }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
@@ -81,14 +105,15 @@ pub(crate) async fn accept(
 
 async fn handshake(
     tcp: TcpStream,
+    seat: Arc<Seat>,
     tls: Option<TlsAcceptor>,
     counters: Arc<Counters>,
     accepted: mpsc::Sender<Accepted>,
 ) -> io::Result<()> {
-    tcp.set_nodelay(true)?;
+    tcp::prepare(&tcp)?;
     let peer = tcp.peer_addr()?;
     let path = ListenerPath::of(&tcp)?;
-    let socket = Watched(tcp, counters);
+    let socket = Watched(Watched(tcp, counters), seat);
     let ready: Accepted = match tls {
         None => Watched(Box::new(socket), Peer { names: Names::default(), path }),
         Some(tls) => match tls.accept(socket).into_fallible().await {

@@ -1,26 +1,29 @@
 //! Reading a stream of chunks, and cutting it into parts.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tonic::Streaming;
 
+use crate::allowance::{Allowance, HEARTBEAT_TIME};
 use crate::connection::{Connection, LinkError};
+use crate::patience::{Patience, STEPS};
 use crate::pb;
 use crate::server::{Server, ServerFailure};
-
-/// How long a server may send nothing but empty chunks.
-const HEARTBEAT_TIME: Duration = Duration::from_secs(3600);
+use crate::stream::CHUNK_BYTES;
 
 /// A stream of chunks.
 pub struct Chunks {
     server: Arc<Server>,
     connection: Connection,
     stream: Streaming<pb::Chunk>,
-    /// When the present run of empty chunks began.
-    idle_since: Option<Instant>,
+    /// For the present run of empty chunks.
+    idle: Option<Patience>,
+    /// Answers have none, since a round has its own rules for a slow database.
+    allowance: Option<Allowance>,
 }
 
 /// Cuts a stream's chunks into parts of given sizes.
@@ -36,19 +39,20 @@ impl Chunks {
         server: Arc<Server>,
         connection: Connection,
         stream: Streaming<pb::Chunk>,
+        allowance: Option<Allowance>,
     ) -> Self {
-        Self { server, connection, stream, idle_since: None }
+        Self { server, connection, stream, idle: None, allowance }
     }
 
     /// The next chunk, which is empty for a heartbeat.
     pub async fn next(&mut self) -> Result<Option<Bytes>, ServerFailure> {
-        let chunk = self.connection.wait(self.stream.message()).await;
+        let chunk = self.receive().await;
         let Some(pb::Chunk { data }) = chunk.map_err(|error| self.server.failure(error))? else {
             return Ok(None);
         };
         if !data.is_empty() {
-            self.idle_since = None;
-        } else if self.idle_since.get_or_insert_with(Instant::now).elapsed() > HEARTBEAT_TIME {
+            self.idle = None;
+        } else if self.idle.get_or_insert_with(|| Patience::new(HEARTBEAT_TIME)).is_spent() {
             return Err(self.server.failure(LinkError::Protocol("endless empty chunks")));
         }
         Ok(Some(data))
@@ -69,6 +73,30 @@ impl Chunks {
             bytes.extend_from_slice(&data);
         }
         Ok(bytes)
+    }
+
+    /// Waits for a chunk, within the allowance.
+    async fn receive(&mut self) -> Result<Option<pb::Chunk>, LinkError> {
+        let Self { connection, stream, allowance, .. } = self;
+        let mut message = pin!(connection.wait(stream.message()));
+        let Some(allowance) = allowance else { return message.await };
+        let step = connection.timeout / STEPS;
+        let received_before = connection.progress.received();
+        let mut waited = Duration::ZERO;
+        loop {
+            let started = Instant::now();
+            let result = timeout(step, &mut message).await;
+            // Any more was a pause of this process.
+            waited += started.elapsed().min(step);
+            let Ok(chunk) = result else {
+                let arriving = connection.progress.received() - received_before;
+                allowance.check(arriving.min(CHUNK_BYTES as u64), waited)?;
+                continue;
+            };
+            let Some(chunk) = chunk? else { return Ok(None) };
+            allowance.count(chunk.data.len(), waited);
+            return allowance.check(0, Duration::ZERO).map(|()| Some(chunk));
+        }
     }
 }
 

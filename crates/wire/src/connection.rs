@@ -8,19 +8,19 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use mupir_core::ManifestError;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use tonic::body::Body;
 use tonic::codegen::http::{Response, StatusCode};
 use tonic::{Code, Status};
 use tower::util::MapResponse;
 
-use crate::socket::{Counters, Observer};
+use crate::patience::STEPS;
+use crate::progress::Progress;
+use crate::socket::Observer;
 use crate::tls;
 
 /// Fewer bytes than this may be pings alone, which are no progress.
 const PROGRESS_BYTES: u64 = 1024;
-/// How often, within the timeout, a wait looks for progress.
-const LOOKS: u32 = 8;
 /// A call gets the timeout once more for each so many bytes that it sends, up to a limit.
 const UPLOAD_BYTES: usize = 16 << 10;
 const MOST_EXTRA_TIMEOUTS: usize = 30;
@@ -43,9 +43,7 @@ pub struct Connection {
     pub peer: SocketAddr,
     /// This end.
     pub local: SocketAddr,
-    pub(crate) counters: Arc<Counters>,
-    /// What `counters` had received before this connection.
-    pub(crate) received_before: u64,
+    pub(crate) progress: Arc<Progress>,
     pub(crate) timeout: Duration,
     pub(crate) alert: Option<Alert>,
 }
@@ -62,6 +60,10 @@ pub enum LinkError {
     Tls(String),
     #[error("it timed out, with nothing sent for {0:?}; check it, or raise the timeout")]
     Stalled(Duration),
+    #[error(
+        "it timed out, with only {0} bytes a second; check it and its link, or raise the timeout"
+    )]
+    Trickle(u64),
     #[error("it was far slower than the other databases; check it, or raise the timeout")]
     Slow,
     #[error(
@@ -103,29 +105,45 @@ pub trait LinkCause: std::fmt::Display {
         self.link().is_some_and(LinkError::is_transient)
     }
 
-    /// Whether to go back to the same server. One that stalled has had its time.
+    /// Whether to go back to the same server. One that stalled or trickled has had its time.
     fn is_cut(&self) -> bool {
-        self.is_transient() && !matches!(self.link(), Some(LinkError::Stalled(_)))
+        self.is_transient()
+            && !matches!(self.link(), Some(LinkError::Stalled(_) | LinkError::Trickle(_)))
+    }
+
+    /// Whether nothing came, which may be the fault of that one connection.
+    fn is_stall(&self) -> bool {
+        matches!(self.link(), Some(LinkError::Stalled(_)))
     }
 }
 
 impl Connection {
-    /// Waits for a call or a message for as long as bytes keep moving, however slow the link.
+    /// Waits for a call or a message for as long as bytes keep moving on this connection, however slow
+    /// the link. One that is known to be silent is not waited for again.
     pub async fn wait<T>(
         &self,
         call: impl Future<Output = Result<T, Status>>,
     ) -> Result<T, LinkError> {
-        let moved = || self.counters.received() + self.counters.sent();
         let mut call = pin!(call);
-        let mut before = moved();
-        let mut since = Instant::now();
-        while since.elapsed() < self.timeout {
-            if let Ok(result) = timeout(self.timeout / LOOKS, &mut call).await {
+        let mut before = self.progress.moved();
+        let mut latest = before;
+        let mut steps = if self.progress.is_silent() { STEPS } else { 0 };
+        let mut silent_steps = 0;
+        while steps < STEPS {
+            if let Ok(result) = timeout(self.timeout / STEPS, &mut call).await {
                 return result.map_err(|status| self.classify(status));
             }
-            if moved() - before >= PROGRESS_BYTES {
-                (before, since) = (moved(), Instant::now());
+            let moved = self.progress.moved();
+            silent_steps = if moved == latest { silent_steps + 1 } else { 0 };
+            latest = moved;
+            steps += 1;
+            if moved - before >= PROGRESS_BYTES {
+                (before, steps) = (moved, 0);
             }
+        }
+        // The last of what was on its way may have come in the first step.
+        if silent_steps >= STEPS - 1 && latest > 0 && self.progress.note_silence() {
+            tracing::warn!(peer = %self.peer, limit = ?self.timeout, "a connection has gone silent");
         }
         Err(LinkError::Stalled(self.timeout))
     }
@@ -148,9 +166,7 @@ impl Connection {
         match status.code() {
             Code::Unimplemented => LinkError::UnknownService,
             _ if status.source().is_none() => LinkError::Refused(Box::new(status)),
-            _ if self.alert.is_none()
-                && self.counters.received() < self.received_before + ALERT_BYTES =>
-            {
+            _ if self.alert.is_none() && self.progress.received() < ALERT_BYTES => {
                 LinkError::Mismatched(
                     root_cause(&status),
                     "if it uses TLS, write https:// or name the CA",
@@ -176,6 +192,7 @@ impl LinkError {
         match self {
             Self::Unreachable(_)
             | Self::Stalled(_)
+            | Self::Trickle(_)
             | Self::Slow
             | Self::Overdue(_)
             | Self::Lost(_)

@@ -11,7 +11,6 @@ use hyper_util::rt::TokioIo;
 use rustls::RootCertStore;
 use rustls::pki_types::ServerName;
 use tokio::io::DuplexStream;
-use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tonic::transport::Endpoint;
 use tower::util::MapResponse;
@@ -19,6 +18,8 @@ use tower::util::MapResponse;
 use crate::address::Address;
 use crate::connection::{Alert, Channel, Connection, LinkError, explain_http, root_cause};
 use crate::lock::lock;
+use crate::patience::Patience;
+use crate::progress::Progress;
 use crate::socket::{Counters, Io, Watched};
 use crate::stream::{FRAME, WINDOW};
 use crate::tcp;
@@ -126,7 +127,7 @@ impl Dialer {
             tracing::warn!(address = %to, "connecting without TLS, since plain text is allowed");
         }
         let connect = self.connect(to, secure, counters.clone());
-        timeout(self.timeout, connect).await.map_err(|_| LinkError::Stalled(self.timeout))?
+        Patience::within(self.timeout, connect).await.ok_or(LinkError::Stalled(self.timeout))?
     }
 
     async fn connect(
@@ -137,8 +138,8 @@ impl Dialer {
     ) -> Result<Connection, LinkError> {
         let opened = self.open(to).await;
         let (peer, local, io) = opened.map_err(|error| LinkError::Unreachable(error.into()))?;
-        let socket = Watched(Watched(io, self.totals()), counters.clone());
-        let received_before = counters.received();
+        let progress = Arc::<Progress>::default();
+        let socket = Watched(Watched(Watched(io, self.totals()), counters), progress.clone());
         let alert = secure.then(Alert::default);
         let io: Box<dyn Io> = match &alert {
             None => Box::new(socket),
@@ -147,17 +148,18 @@ impl Dialer {
         let channel = channel(io, to, secure).await;
         let channel = channel.map_err(|error| LinkError::Lost(root_cause(&*error)))?;
         let timeout = self.timeout;
-        Ok(Connection { channel, peer, local, counters, received_before, timeout, alert })
+        Ok(Connection { channel, peer, local, progress, timeout, alert })
     }
 
     /// A socket, after the address of its other end and of this one.
     async fn open(&self, to: &Address) -> io::Result<(SocketAddr, SocketAddr, Box<dyn Io>)> {
-        let addresses = to.resolve().await?;
-        if let Some((pipes, &peer)) = self.pipes.as_ref().zip(addresses.first()) {
+        if let Some(pipes) = &self.pipes
+            && let Some(&peer) = to.resolve().await?.first()
+        {
             return Ok((peer, peer, Box::new(pipes(peer)?)));
         }
-        let tcp = tcp::connect(addresses).await?;
-        tcp.set_nodelay(true)?;
+        let tcp = tcp::connect(|| to.resolve()).await?;
+        tcp::prepare(&tcp)?;
         Ok((tcp.peer_addr()?, tcp.local_addr()?, Box::new(tcp)))
     }
 

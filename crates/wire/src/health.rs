@@ -14,6 +14,8 @@ pub(crate) struct Condition {
     /// What a coordinator or a front waits for.
     lack: Option<Arc<str>>,
     round_failed: bool,
+    /// How its links fall short of the steady rate.
+    shortfall: Option<Arc<str>>,
     /// Whether its own certificate has expired, or is not valid yet.
     is_uncertified: bool,
 }
@@ -38,6 +40,11 @@ impl Health {
     /// Notes how a coordinator's last round went.
     pub fn set_round(&self, succeeded: bool) {
         self.0.send_modify(|now| now.round_failed = !succeeded);
+    }
+
+    /// Notes how the database links fall short of the steady rate, if they do.
+    pub fn set_shortfall(&self, shortfall: Option<&str>) {
+        self.0.send_modify(|now| now.shortfall = shortfall.map(Arc::from));
     }
 
     /// Waits until a coordinator cannot use its databases.
@@ -74,7 +81,7 @@ impl Condition {
     }
 
     pub(crate) fn is_healthy(&self) -> bool {
-        self.is_ready() && !self.round_failed
+        self.is_ready() && !self.round_failed && self.shortfall.is_none()
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -82,6 +89,7 @@ impl Condition {
             Self { is_draining: true, .. } => "draining",
             Self { is_uncertified: true, .. } => "its certificate has expired, or is not valid yet",
             Self { lack: Some(lack), .. } => lack,
+            Self { shortfall: Some(shortfall), .. } => shortfall,
             Self { round_failed: true, .. } => "the last round failed",
             _ => "ok",
         }

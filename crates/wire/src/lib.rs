@@ -8,6 +8,7 @@
 #[cfg(feature = "server")]
 mod accept;
 mod address;
+mod allowance;
 #[doc(hidden)]
 pub mod broadcast;
 mod capabilities;
@@ -28,10 +29,13 @@ mod lock;
 mod map;
 #[cfg(feature = "server")]
 mod metrics;
+mod patience;
 #[doc(hidden)]
 #[allow(missing_docs, unreachable_pub, clippy::all)]
 pub mod pb;
-mod patience;
+mod progress;
+#[cfg(feature = "server")]
+mod roster;
 mod server;
 mod socket;
 mod stream;
@@ -50,7 +54,7 @@ pub mod internal {
     pub use crate::description::{Description, ListedLibrary};
     pub use crate::dial::Dialer;
     pub use crate::files::{UNFINISHED, is_same_file, is_unfinished};
-    pub use crate::link::Link;
+    pub use crate::link::{Attempt, Link};
     pub use crate::lock::lock;
     pub use crate::map::{Scratch, map, map_scratch};
     pub use crate::patience::Patience;
@@ -61,7 +65,7 @@ pub mod internal {
     #[cfg(feature = "server")]
     pub use crate::{
         health::Health,
-        listen::{ListenError, Listener, ServerSettings, Services},
+        listen::{ListenError, Listener, MAX_CONNECTIONS, ServerSettings, Services},
         metrics::encode_counts,
         tls::{Caller, Credentials},
     };

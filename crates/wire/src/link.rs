@@ -6,6 +6,7 @@ use mupir_core::internal::{Bitmap, ClassId};
 use mupir_core::{LibraryId, Manifest, limits};
 use tonic::{Response, Status, Streaming};
 
+use crate::allowance::Allowance;
 use crate::capabilities::{Capabilities, Need};
 use crate::chunks::Chunks;
 use crate::connection::{Channel, Connection, LinkError};
@@ -29,8 +30,17 @@ pub struct Link {
     pub connection: Connection,
     /// What the server has said that it can do.
     pub capabilities: Capabilities,
-    /// How many databases a coordinator is to pass over for a manifest or packets, since they failed.
+    /// Which try at a manifest or at packets it is for.
+    pub attempt: Attempt,
+}
+
+/// One of the tries at a manifest or at packets, where several databases could send them.
+#[derive(Clone, Copy, Default)]
+pub struct Attempt {
+    /// How many databases are to be passed over, since they failed.
     pub failed_tries: u32,
+    /// Whether a slow one is soon given up.
+    pub is_trial: bool,
 }
 
 impl Link {
@@ -41,7 +51,7 @@ impl Link {
             server: server.clone(),
             connection: connection.map_err(|error| server.failure(error))?,
             capabilities: Capabilities::default(),
-            failed_tries: 0,
+            attempt: Attempt::default(),
         })
     }
 
@@ -80,21 +90,21 @@ impl Link {
     pub async fn answer(&self, request: pb::AnswerRequest) -> Result<Chunks, ServerFailure> {
         let queries = request.query.iter().chain(&request.next);
         let connection = self.connection.sending(queries.map(|query| query.selectors.len()).sum());
-        Ok(self.chunks(self.call_on(&connection, self.database().answer(request)).await?))
+        Ok(self.chunks(self.call_on(&connection, self.database().answer(request)).await?, None))
     }
 
     /// The bytes of the manifest of `library`, unchecked.
     pub async fn manifest_chunks(&self, library: LibraryId) -> Result<Chunks, ServerFailure> {
         let request = pb::ManifestRequest {
             library_id: library.0.to_vec().into(),
-            failed_tries: self.failed_tries,
+            failed_tries: self.attempt.failed_tries,
         };
         let stream = if self.server.role == Role::Coordinator {
             self.relayed(self.coordinator().get_manifest(request)).await?
         } else {
             self.call(self.database().get_manifest(request)).await?
         };
-        Ok(self.chunks(stream))
+        Ok(self.chunks(stream, Some(self.allowance())))
     }
 
     /// The whole manifest of `library`, checked against its id.
@@ -110,13 +120,17 @@ impl Link {
 
     /// The packets that a user caches, or their hash.
     pub async fn prefetch(&self, request: pb::PrefetchRequest) -> Result<Chunks, ServerFailure> {
-        let request = pb::PrefetchRequest { failed_tries: self.failed_tries, ..request };
+        let request = pb::PrefetchRequest { failed_tries: self.attempt.failed_tries, ..request };
+        let allowance = match request.hash_only {
+            true => Allowance::usual(self.connection.timeout),
+            false => self.allowance(),
+        };
         let stream = if self.server.role == Role::Coordinator {
             self.relayed(self.coordinator().prefetch(request)).await?
         } else {
             self.call(self.database().prefetch(request)).await?
         };
-        Ok(self.chunks(stream))
+        Ok(self.chunks(stream, Some(allowance)))
     }
 
     /// The hash of the packets that `request` is for.
@@ -125,12 +139,13 @@ impl Link {
         chunks.collect(blake3::OUT_LEN as u64).await
     }
 
-    /// Every byte of `messages`, which is what a user would prefetch who cached everything.
+    /// Every byte of `messages` past `skip`, which is what a user would prefetch who cached everything.
     pub async fn whole_messages(
         &self,
         class: ClassId,
         message_bytes: u64,
         messages: &Bitmap,
+        skip: u64,
     ) -> Result<Chunks, ServerFailure> {
         let layout = Some(pb::Layout { group: 1, copies: 1, slots: 1, ..Default::default() });
         let packet_bytes = CHUNK_BYTES as u32;
@@ -139,6 +154,7 @@ impl Link {
             class: class.index,
             segment: Some(pb::Segment { layout, offset: 0, length: message_bytes, packet_bytes }),
             messages: messages.selection(),
+            skip,
             ..Default::default()
         })
         .await
@@ -158,8 +174,15 @@ impl Link {
         DatabaseClient::new(self.connection.channel.clone())
     }
 
-    fn chunks(&self, stream: Streaming<pb::Chunk>) -> Chunks {
-        Chunks::new(self.server.clone(), self.connection.clone(), stream)
+    fn allowance(&self) -> Allowance {
+        match self.attempt.is_trial {
+            true => Allowance::on_trial(self.connection.timeout),
+            false => Allowance::usual(self.connection.timeout),
+        }
+    }
+
+    fn chunks(&self, stream: Streaming<pb::Chunk>, allowance: Option<Allowance>) -> Chunks {
+        Chunks::new(self.server.clone(), self.connection.clone(), stream, allowance)
     }
 
     async fn call_on<T>(

@@ -23,13 +23,14 @@ use crate::address::Address;
 use crate::dial::Dialer;
 use crate::expiry::Certificates;
 use crate::health::{Condition, Health};
+use crate::roster::PING_INTERVAL;
 use crate::socket::Counters;
 use crate::stream::{FRAME, READ_TIME, WINDOW};
 use crate::tls::{Credentials, Identity, TlsError};
 use crate::{metrics, pb};
 
-/// Without pings, a peer that vanished would hold its connection for ever.
-const PING_INTERVAL: Duration = Duration::from_secs(120);
+/// How many connections a server keeps, unless it is told otherwise: two for each user of the largest site.
+pub const MAX_CONNECTIONS: u32 = 8192;
 /// How long a client may take to send a request.
 const REQUEST_TIME: Duration = Duration::from_secs(600);
 
@@ -51,6 +52,8 @@ pub struct ServerSettings {
     pub insecure: bool,
     /// How long open streams may run after the signal to stop.
     pub drain: Duration,
+    /// The most gRPC connections that it keeps open.
+    pub max_connections: u32,
 }
 
 /// Bound sockets, not yet services.
@@ -59,6 +62,7 @@ pub struct Listener {
     metrics: Option<TcpListener>,
     credentials: Credentials,
     drain: Duration,
+    max_connections: u32,
 }
 
 /// What a server serves.
@@ -107,6 +111,7 @@ impl ServerSettings {
             allow: None,
             users: None,
             insecure: false,
+            max_connections: MAX_CONNECTIONS,
             drain: Duration::ZERO,
         }
     }
@@ -139,6 +144,7 @@ impl Listener {
             metrics,
             credentials,
             drain: settings.drain,
+            max_connections: settings.max_connections,
         })
     }
 
@@ -149,6 +155,7 @@ impl Listener {
             grpc: Incoming::Pipes(pipes),
             metrics: None,
             credentials: Credentials::default(),
+            max_connections: MAX_CONNECTIONS,
             drain: Duration::ZERO,
         }
     }
@@ -205,7 +212,9 @@ impl Listener {
         }
 
         let (accepted, mut sockets) = mpsc::channel(1);
-        let accepting = tasks.spawn(accept(self.grpc, self.credentials.clone(), clients, accepted));
+        let most = self.max_connections as usize;
+        let accepting =
+            tasks.spawn(accept(self.grpc, most, self.credentials.clone(), clients, accepted));
         let incoming = futures_util::stream::poll_fn(move |context| {
             sockets.poll_recv(context).map(|socket| socket.map(io::Result::Ok))
         });
@@ -215,7 +224,7 @@ impl Listener {
             .initial_connection_window_size(2 * WINDOW)
             .max_frame_size(FRAME)
             .http2_keepalive_interval(Some(PING_INTERVAL))
-            // A ping queues behind a window of data.
+            // A ping can queue behind a window of data. The roster knows when it does not.
             .http2_keepalive_timeout(Some(READ_TIME))
             .timeout(REQUEST_TIME)
             .layer(InterceptorLayer::new(move |request| admit(&credentials, request)))

@@ -1,7 +1,8 @@
 //! The plain HTTP port for Prometheus, and for probes that cannot present a certificate.
 
-use std::fmt;
+use std::future::pending;
 use std::sync::Arc;
+use std::{fmt, io};
 
 use axum::Router;
 use axum::http::StatusCode;
@@ -12,10 +13,34 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 
+use crate::accept::{Accepted, Incoming, accept};
 use crate::health::Condition;
 use crate::socket::Counters;
+use crate::tls::Credentials;
+
+/// Enough for any scrapers and probes.
+const MOST_CONNECTIONS: usize = 256;
+
+/// The port's connections, as they are accepted.
+struct Sockets(mpsc::Receiver<Accepted>);
+
+impl axum::serve::Listener for Sockets {
+    type Io = Accepted;
+    type Addr = ();
+
+    async fn accept(&mut self) -> (Accepted, ()) {
+        match self.0.recv().await {
+            Some(socket) => (socket, ()),
+            None => pending().await,
+        }
+    }
+
+    fn local_addr(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
 
 pub(crate) async fn serve(
     listener: TcpListener,
@@ -42,8 +67,13 @@ pub(crate) async fn serve(
         .route("/healthz", probe(Condition::is_healthy))
         .route("/readyz", probe(Condition::is_ready))
         .route("/livez", probe(|_| true));
-    if let Err(error) = axum::serve(listener, routes).await {
-        tracing::error!(%error, "the metrics server stopped");
+    let (accepted, sockets) = mpsc::channel(1);
+    let incoming = Incoming::Tcp(listener);
+    tokio::select! {
+        () = accept(incoming, MOST_CONNECTIONS, Credentials::default(), Arc::default(), accepted) => {}
+        Err(error) = axum::serve(Sockets(sockets), routes).into_future() => {
+            tracing::error!(%error, "the metrics server stopped");
+        }
     }
 }
 

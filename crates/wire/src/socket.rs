@@ -31,6 +31,12 @@ impl Counters {
 pub(crate) trait Observer: Unpin {
     fn read(&self, result: Result<usize, &io::Error>);
     fn wrote(&self, _bytes: usize) {}
+    /// A write has to wait.
+    fn blocked(&self) {}
+    /// It comes before each read and write, and can end the connection.
+    fn check(&self, _context: &Context<'_>) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 impl Observer for Arc<Counters> {
@@ -57,6 +63,7 @@ impl<S: Io, O: Observer> AsyncRead for Watched<S, O> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        self.1.check(context)?;
         let before = buffer.filled().len();
         Pin::new(&mut self.0).poll_read(context, buffer).map(|result| {
             self.1.read(result.as_ref().map(|()| buffer.filled().len() - before));
@@ -79,10 +86,14 @@ impl<S: Io, O: Observer> AsyncWrite for Watched<S, O> {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write_vectored(context, slices).map_ok(|bytes| {
-            self.1.wrote(bytes);
-            bytes
-        })
+        self.1.check(context)?;
+        let written = Pin::new(&mut self.0).poll_write_vectored(context, slices);
+        match written {
+            Poll::Ready(Ok(bytes)) => self.1.wrote(bytes),
+            Poll::Ready(Err(_)) => {}
+            Poll::Pending => self.1.blocked(),
+        }
+        written
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -19,7 +19,7 @@ pub const HEARTBEAT: Duration = Duration::from_millis(250);
 pub(crate) const WINDOW: u32 = 4 << 20;
 pub(crate) const FRAME: u32 = 1 << 20;
 /// The slowest client that is sure to be served, in bytes a second.
-const SLOWEST_READER: u32 = 4000;
+pub(crate) const SLOWEST_READER: u32 = 4000;
 /// How long a client may seem not to read before it is dropped. A whole window can lie in a relay's
 /// buffers, and the server sees no progress until the client has worked through it.
 pub(crate) const READ_TIME: Duration = Duration::from_secs((WINDOW / SLOWEST_READER) as u64);

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use mupir_core::internal::{Arrays, SitePlan, Trust};
 use mupir_core::{LibraryId, Manifest};
-use mupir_rounds::Session;
-use mupir_wire::internal::{ByteCounts, Link, LinkCause, ListedLibrary, Server, blocking};
+use mupir_rounds::{Session, failing_over};
+use mupir_wire::internal::{Attempt, ByteCounts, Link, LinkCause, ListedLibrary, Server, blocking};
 
 use crate::cache::file::Cache;
 use crate::cache::header::{Header, user_index};
@@ -186,18 +186,18 @@ impl Offer<'_> {
     /// It is checked against the library's id.
     pub(crate) async fn manifest(&self) -> Result<Manifest, Error> {
         let library = self.library();
-        let attempt = move |failed_tries: u32| async move {
+        let work = move |attempt: Attempt| async move {
             let fetch = move |link: Link| async move {
-                Ok(Link { failed_tries, ..link }.manifest(library).await?)
+                Ok(Link { attempt, ..link }.manifest(library).await?)
             };
             match self {
                 Self::Direct(session, _) => {
-                    session.resuming(session.sender(failed_tries), fetch).await
+                    session.resuming(session.sender(attempt.failed_tries), fetch).await
                 }
                 Self::Remote(remote, _) => remote.resuming(Error::is_cut, fetch).await,
             }
         };
-        failing_over(self.spare(), attempt).await
+        failing_over(self.spare(), is_server_fault, work).await
     }
 
     /// The server that sends the packets of `user`.
@@ -212,22 +212,22 @@ impl Offer<'_> {
         if let Self::Direct(session, library) = self {
             session.require_holders(library, fill.header.plans.site().spare())?;
         }
-        let attempt = move |failed_tries: u32| async move {
+        let work = move |attempt: Attempt| async move {
             match self {
                 Self::Direct(session, _) => {
-                    let choice = fill.header.user + failed_tries;
+                    let choice = fill.header.user + attempt.failed_tries;
                     let voucher = &Voucher::Databases(session, choice);
                     let fetch = move |link: Link| async move {
-                        packets::alone(&link, voucher, fill, options).await
+                        packets::alone(&Link { attempt, ..link }, voucher, fill, options).await
                     };
                     session.resuming(session.sender(choice), fetch).await
                 }
                 Self::Remote(remote, site) => {
-                    remote.fetch(fill, site.sent.broadcasts, failed_tries, options).await
+                    remote.fetch(fill, site.sent.broadcasts, attempt, options).await
                 }
             }
         };
-        failing_over(self.spare(), attempt).await
+        failing_over(self.spare(), is_server_fault, work).await
     }
 
     fn spare(&self) -> u32 {
@@ -243,17 +243,7 @@ impl Offer<'_> {
     }
 }
 
-/// Makes `attempt` for one database after another, with the number of tries that have failed, until
-/// the `spare` ones are used up. It must show no demand.
-async fn failing_over<T, F>(spare: u32, attempt: impl Fn(u32) -> F) -> Result<T, Error>
-where
-    F: Future<Output = Result<T, Error>>,
-{
-    for failed_tries in 0..spare {
-        match attempt(failed_tries).await {
-            Err(error @ Error::Server(_)) => tracing::warn!(%error, "turning to another database"),
-            result => return result,
-        }
-    }
-    attempt(spare).await
+/// Whether another database might do better.
+fn is_server_fault(error: &Error) -> bool {
+    matches!(error, Error::Server(_))
 }

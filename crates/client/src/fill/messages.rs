@@ -54,7 +54,7 @@ pub(crate) async fn from_server(
     let total = fill.message_bytes();
     for (class, (plan, needs)) in fill.header.plans.iter().zip(&fill.needs).enumerate() {
         let mut chunks =
-            link.whole_messages(fill.header.class(class), plan.message_bytes(), needs).await?;
+            link.whole_messages(fill.header.class(class), plan.message_bytes(), needs, 0).await?;
         while let Some(data) = chunks.payload().await? {
             done += data.len() as u64;
             filling = blocking(move || filling.take(&data).map(|()| filling))

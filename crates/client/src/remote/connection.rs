@@ -8,7 +8,8 @@ use mupir_core::limits::{self, within};
 use mupir_core::{LibraryId, Plan};
 use mupir_rounds::{CUTS, MOST_WAITING, Misfit, persist};
 use mupir_wire::internal::{
-    Capabilities, Dialer, Link, LinkCause, LinkError, Need, REVISION, Role, Server, blocking, lock,
+    Attempt, Capabilities, Dialer, Link, LinkCause, LinkError, Need, REVISION, Role, Server,
+    blocking, lock,
 };
 use mupir_wire::{Address, pb};
 use prost::Message;
@@ -139,12 +140,12 @@ impl Remote {
         &self,
         fill: &Arc<Fill>,
         broadcasts: bool,
-        failed_tries: u32,
+        attempt: Attempt,
         options: &Options,
     ) -> Result<Cache, Error> {
         let fetch = move |link: Link| async move {
-            let link = Link { failed_tries, ..link };
-            if broadcasts && options.broadcast && failed_tries == 0 {
+            let link = Link { attempt, ..link };
+            if broadcasts && options.broadcast && attempt.failed_tries == 0 {
                 let Tried { cache, reception } = try_shared(&link, fill, options).await?;
                 *lock(&self.reception) = reception;
                 if let Some(cache) = cache {

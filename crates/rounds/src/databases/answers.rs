@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use mupir_core::internal::{ClassId, Query, Round};
-use mupir_wire::internal::{ChunkBuffer, Link, LinkCause, LinkError, Need};
+use mupir_wire::internal::{ChunkBuffer, Link, LinkCause, LinkError, Need, Patience};
 use mupir_wire::pb;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::sleep;
 
 use crate::databases::backlog::{Answer, Backlog, End};
 use crate::databases::combiner::{Combiner, Faults, Input};
@@ -54,8 +54,10 @@ struct AnswerReader {
     /// What is still to come: the same queries, less the stripes that were handed on.
     queries: Vec<(ClassId, Query)>,
     stripes: Backlog,
-    /// When the trouble began, if no stripe has come since.
-    failing_since: Option<Instant>,
+    /// For the present trouble, if no stripe has come since it began.
+    outage: Option<Patience>,
+    /// Whether a combiner takes its answers, and so counts its faults.
+    has_combiner: bool,
 }
 
 impl Answers {
@@ -71,6 +73,7 @@ impl Answers {
         let batches = round.schedule().batches();
         let all_stripes: u64 = batches.iter().map(|batch| batch.segment().stripe_count()).sum();
         let is_combined = batches.iter().any(|batch| batch.code().combines_answers());
+        let has_combiner = is_combined || links.iter().any(Result::is_err);
         let room = if reading == Reading::OnDemand { 1 } else { all_stripes };
 
         let mut inputs: Vec<Input> = Vec::new();
@@ -86,7 +89,8 @@ impl Answers {
                         need,
                         queries,
                         stripes,
-                        failing_since: None,
+                        outage: None,
+                        has_combiner,
                     };
                     let server = link.server.clone();
                     let answer =
@@ -97,7 +101,7 @@ impl Answers {
             });
         }
         let faults = Faults::default();
-        if !is_combined && links.iter().all(Result::is_ok) {
+        if !has_combiner {
             let streams = inputs.into_iter().filter_map(|input| input.answer).collect();
             return Self { streams, faults };
         }
@@ -128,10 +132,16 @@ impl Answers {
 
 impl AnswerReader {
     async fn run(mut self, link: Link, reading: Reading) -> Result<(), Error> {
-        match reading {
+        let result = match reading {
             Reading::OnDemand => self.read_past_cuts(link).await,
             Reading::Steady { deadline } => self.read_within(deadline, link).await,
+        };
+        if let Err(error) = &result
+            && !self.has_combiner
+        {
+            self.fleet.servers.count_fault(error);
         }
+        result
     }
 
     async fn read_past_cuts(&mut self, link: Link) -> Result<(), Error> {
@@ -142,18 +152,23 @@ impl AnswerReader {
             if self.queries.is_empty() && error.is_transient() {
                 break;
             }
-            let first = self.failing_since.is_none();
-            let since = *self.failing_since.get_or_insert_with(Instant::now);
-            if error.is_cut() && since.elapsed() < self.fleet.dialer.timeout() {
+            let first = self.outage.is_none();
+            let timeout = self.fleet.dialer.timeout();
+            let outage = self.outage.get_or_insert_with(|| Patience::new(timeout));
+            if error.is_cut() && !outage.is_spent() {
                 if first {
                     tracing::warn!(%error, "trying again");
                     pause = FIRST_PAUSE;
                 }
                 sleep(pause).await;
                 pause = LONGEST_PAUSE.min(2 * pause);
+            } else if let Some(standby) = self.fleet.standby_after(&error) {
+                server = standby;
+                self.outage = None;
+            } else if first && error.is_stall() {
+                tracing::warn!(%error, "trying a new connection");
             } else {
-                server = self.fleet.standby_after(&error).ok_or(error)?;
-                self.failing_since = None;
+                return Err(error);
             }
             result = match self.fleet.link(&server).await {
                 Ok(link) => self.read(link).await,
@@ -165,9 +180,9 @@ impl AnswerReader {
 
     async fn read_within(&mut self, deadline: Duration, link: Link) -> Result<(), Error> {
         let server = link.server.clone();
-        match timeout(deadline, self.read(link)).await {
-            Ok(result) => result,
-            Err(_) => Err(server.failure(LinkError::Overdue(deadline)).into()),
+        match Patience::within(deadline, self.read(link)).await {
+            Some(result) => result,
+            None => Err(server.failure(LinkError::Overdue(deadline)).into()),
         }
     }
 
@@ -201,7 +216,7 @@ impl AnswerReader {
             if query.shape().segment().length() == 0 {
                 self.queries.remove(0);
             }
-            self.failing_since = None;
+            self.outage = None;
             self.stripes.push(answer, &link.server).await?;
         }
         while pieces.pending.is_empty() {

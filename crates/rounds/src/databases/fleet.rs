@@ -11,9 +11,8 @@ use std::time::Duration;
 
 use futures_util::future::{join, join_all};
 use mupir_wire::internal::{
-    Description, Dialer, Link, LinkCause, LinkError, Role, Server, finished, lock,
+    Description, Dialer, Link, LinkCause, LinkError, Patience, Role, Server, finished, lock,
 };
-use tokio::time::timeout;
 
 use crate::databases::holdings::Holdings;
 use crate::databases::quorum::{gather, grace};
@@ -74,7 +73,7 @@ impl Fleet {
         let probed = if open.is_empty() { &fleet.servers.standbys[..] } else { &[] };
         let probes = probed
             .iter()
-            .map(|server| timeout(PROBE_TIME, fleet.reach(server, None, Duration::ZERO)));
+            .map(|server| Patience::within(PROBE_TIME, fleet.reach(server, None, Duration::ZERO)));
         let (candidates, probes) = join(fleet.reach_databases(open), join_all(probes)).await;
 
         // The databases come first, so that a standby with another library is the odd one out.
@@ -83,7 +82,7 @@ impl Fleet {
             results.push(candidate.and_then(|candidate| fleet.admit(candidate)));
         }
         for (standby, probe) in probed.iter().zip(probes) {
-            if let Ok(candidate) = probe {
+            if let Some(candidate) = probe {
                 fleet.check_standby(standby, candidate)?;
             }
         }
@@ -126,6 +125,7 @@ impl Fleet {
             return None;
         }
         let standby = self.state().unused.pop_front()?;
+        self.servers.count_fault(error);
         tracing::warn!(%error, standby = %standby.address, "a standby takes over");
         Some(standby)
     }
@@ -164,16 +164,17 @@ impl Fleet {
         let task = tokio::spawn(async move {
             if let Some(link) = open {
                 match Candidate::describe(link).await {
-                    Err(error) if error.is_cut() => {}
+                    // After a change of network, a new connection works where the old one is silent.
+                    Err(error) if error.is_cut() || error.is_stall() => {}
                     result => return result,
                 }
             }
             let mut describing = pin!(persist(patience, || Candidate::dial(&server, &dialer)));
-            let in_time = timeout(grace(dialer.timeout()), &mut describing).await;
-            standing.set_down(!matches!(in_time, Ok(Ok(_))));
+            let in_time = Patience::within(grace(dialer.timeout()), &mut describing).await;
+            standing.set_down(!matches!(in_time, Some(Ok(_))));
             match in_time {
-                Ok(described) => described,
-                Err(_) => describing.await,
+                Some(described) => described,
+                None => describing.await,
             }
         });
         async { finished(task.await).await }
@@ -206,7 +207,8 @@ impl Fleet {
             self.state().unused.retain(|standby| !self.servers.standing(standby).is_down());
         }
         let mut links: Vec<Reached> = Vec::new();
-        for mut reached in results {
+        let mut results = results.into_iter();
+        while let Some(mut reached) = results.next() {
             while let Err(error) = &reached
                 && let Some(standby) = self.standby_after(error)
             {
@@ -217,6 +219,10 @@ impl Fleet {
                 Err(error @ Error::SameServer(..)) => return Err(error),
                 Err(error) if !has_room => {
                     warn_of_gaps(&links);
+                    for other in links.into_iter().chain(results).filter_map(Result::err) {
+                        self.servers.count_fault(&other);
+                    }
+                    self.servers.count_fault(&error);
                     return Err(error);
                 }
                 reached => links.push(reached),

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use tokio::time::{Instant, timeout_at};
+use mupir_wire::internal::Patience;
+use tokio::time::Instant;
 
 use crate::error::Error;
 
@@ -40,11 +41,13 @@ pub(crate) async fn gather<T>(
     {
         results[index] = Some(result);
     }
-    let deadline = started + SLOWNESS * started.elapsed() + grace(timeout);
-    while (0..results.len()).any(|index| results[index].is_none() && is_awaited(index))
-        && let Ok(Some((index, result))) = timeout_at(deadline, running.next()).await
-    {
-        results[index] = Some(result);
-    }
+    let rest = async {
+        while (0..results.len()).any(|index| results[index].is_none() && is_awaited(index))
+            && let Some((index, result)) = running.next().await
+        {
+            results[index] = Some(result);
+        }
+    };
+    Patience::within((SLOWNESS - 1) * started.elapsed() + grace(timeout), rest).await;
     results
 }

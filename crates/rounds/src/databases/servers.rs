@@ -1,11 +1,13 @@
 //! The addresses of a site's databases and standbys, and what is remembered of each.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mupir_wire::Address;
 use mupir_wire::internal::{ByteCounts, Role, Server};
 
 use crate::databases::standing::Standing;
+use crate::error::Error;
 
 /// A site's databases and standbys, with the bytes exchanged with each.
 #[derive(Clone)]
@@ -58,6 +60,20 @@ impl Servers {
     pub(crate) fn standing(&self, server: &Arc<Server>) -> &Arc<Standing> {
         let place = self.all().position(|other| Arc::ptr_eq(other, server));
         &self.standings[place.expect("every link is to one of the servers")]
+    }
+
+    /// Counts `error` against the server that it names, if any. A round that does without one counts that itself.
+    pub(crate) fn count_fault(&self, error: &Error) {
+        let Error::Server(failure) = error else { return };
+        for (_, standing) in self.standings().filter(|(address, _)| **address == failure.address) {
+            let count = if error.is_failed_check() { &standing.lies } else { &standing.silences };
+            count.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// All the bytes that have come from them.
+    pub(crate) fn received(&self) -> u64 {
+        self.all().map(|server| server.traffic().down).sum()
     }
 
     fn all(&self) -> impl Iterator<Item = &Arc<Server>> {

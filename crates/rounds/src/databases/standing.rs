@@ -10,7 +10,7 @@ use mupir_wire::internal::lock;
 #[derive(Default)]
 pub struct Standing {
     is_down: AtomicBool,
-    /// Rounds in which it was down or too slow.
+    /// Rounds and tries to reach it, in which it was down or too slow.
     pub silences: AtomicU64,
     /// Rounds in which it seemed to send something wrong.
     pub lies: AtomicU64,

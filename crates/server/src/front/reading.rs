@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use mupir_core::internal::{Query, Shard};
-use mupir_wire::internal::{Chunks, LinkError};
+use mupir_wire::internal::{Chunks, LinkError, Patience};
 use mupir_wire::{Address, pb};
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 use tonic::{Code, Status};
 
 use crate::front::shards::Shards;
@@ -50,7 +50,7 @@ impl<'a> Reading<'a> {
 
     /// Waits until some bytes are pending. The stream must have more.
     pub(super) async fn fill(&mut self) -> Result<(), Status> {
-        let mut failing_since: Option<Instant> = None;
+        let mut outage: Option<Patience> = None;
         while self.pending.is_empty() {
             let Err(error) = self.read().await else { continue };
             self.open = None;
@@ -61,13 +61,12 @@ impl<'a> Reading<'a> {
                 {
                     return Err(Status::new(status.code(), text));
                 }
-                _ if failing_since.is_none() => {
+                _ if outage.is_none() => {
                     tracing::warn!(shard = %self.shard, %error, "trying again")
                 }
                 _ => sleep(PAUSE).await,
             }
-            if failing_since.get_or_insert_with(Instant::now).elapsed()
-                > self.shards.dialer.timeout()
+            if outage.get_or_insert_with(|| Patience::new(self.shards.dialer.timeout())).is_spent()
             {
                 return Err(Status::unavailable(text));
             }

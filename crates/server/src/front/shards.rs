@@ -8,7 +8,7 @@ use futures_util::future::{join, join_all};
 use mupir_core::LibraryId;
 use mupir_wire::Address;
 use mupir_wire::internal::{
-    Capabilities, Description, Dialer, Health, Link, Role, Server, ServerFailure, lock,
+    Capabilities, Description, Dialer, Health, Link, LinkCause, Role, Server, ServerFailure, lock,
 };
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep};
@@ -105,7 +105,12 @@ impl Shards {
     async fn follow(&self, server: &ShardServer) {
         let mut kept: Option<Link> = None;
         loop {
-            let described = self.describe(&server.address, &mut kept).await;
+            let was_open = kept.is_some();
+            let mut described = self.describe(&server.address, &mut kept).await;
+            // The shard may be at a new address, and only the old connection silent.
+            if was_open && described.as_ref().is_err_and(LinkCause::is_stall) {
+                described = self.describe(&server.address, &mut kept).await;
+            }
             {
                 let mut state = lock(&server.state);
                 state.fault = described
