@@ -36,7 +36,11 @@ mod pages;
 
 mod service;
 
-mod server;
+mod port;
 
-pub use server::Gateway;
+mod gateway;
+
+pub use gateway::Gateway;
+#[doc(hidden)]
+pub use port::Port;
 pub use settings::Settings;

@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
-use hyper::StatusCode;
 use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
-use mupir_client::{Cache, Child, Error, Folder, Traffic};
+use hyper::{StatusCode, Uri};
+use mupir_client::{Cache, Child, Client, Error, Found, Traffic};
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
@@ -14,7 +14,7 @@ use crate::path;
 use crate::response::{Failure, Response, set, streamed, whole};
 
 /// The status page is the top folder with this query, so it hides no name of any library.
-pub(crate) const STATUS_QUERY: &str = "status";
+const STATUS_QUERY: &str = "status";
 
 const HTML: &str = "text/html; charset=utf-8";
 const STYLE: &str = ":root{color-scheme:light dark}\
@@ -38,19 +38,47 @@ pub(crate) struct Status<'a> {
     pub(crate) traffic: Vec<Traffic>,
 }
 
-/// The page that lists `folder`.
-pub(crate) fn listing(folder: &Folder) -> Response {
-    let name = folder.name();
+pub(crate) fn is_status(uri: &Uri) -> bool {
+    uri.path() == "/" && uri.query() == Some(STATUS_QUERY)
+}
+
+/// The status page of a gateway that has not started, for this `reason`.
+pub(crate) fn waiting(reason: &str) -> Response {
+    let page = head("mupir gateway")
+        + "<p><strong>Waiting for its servers.</strong> It keeps trying, and serves once it can.\n"
+        + &format!("<p>{}\n", escape(reason));
+    whole(StatusCode::SERVICE_UNAVAILABLE, HTML, page)
+}
+
+/// The page that lists the folder `name`.
+pub(crate) fn listing(client: &Client, name: &str) -> Response {
     let mut start = head(&format!("Index of /{name}")) + "<table><tr><th>Name<th>Bytes\n";
     if !name.is_empty() {
         start += "<tr><td><a href=\"../\">../</a><td>\n";
     }
     let end = format!("</table><p><a href=\"/?{STATUS_QUERY}\">What the databases can see</a>\n");
-    let rows = folder.children().map_ok(row);
+    let rows = children(client.clone(), name.to_owned()).map_ok(row).boxed();
     let texts = stream::iter([Ok(start)]).chain(rows).chain(stream::iter([Ok(end)]));
     let mut response = streamed(StatusCode::OK, write_in_turns(texts));
     set(&mut response, CONTENT_TYPE, HTML);
     response
+}
+
+/// Each part comes from the library that is in service by then, so a slow reader keeps no old one in memory.
+/// A name that is there throughout comes exactly once.
+fn children(client: Client, name: String) -> impl Stream<Item = Result<Child, Error>> {
+    let start = (client, name, String::new());
+    let parts = stream::try_unfold(start, |(client, name, after)| async move {
+        let part: Vec<Child> = match client.lookup(&name).await? {
+            Some(Found::Folder(folder)) if folder.name() == name => {
+                folder.children_after(&after).take(ROWS_AT_ONCE).try_collect().await?
+            }
+            _ => Vec::new(),
+        };
+        let Some(last) = part.last().map(|child| child.name.clone()) else { return Ok(None) };
+        Ok::<_, Error>(Some((stream::iter(part).map(Ok), (client, name, last))))
+    });
+    parts.try_flatten()
 }
 
 /// Makes `texts` off the async threads, a part at a time. A reader that stands still holds no turn.

@@ -122,13 +122,13 @@ mod tests {
     use mupir_client::ServerError;
 
     use super::*;
-    use crate::slots::Slots;
+    use crate::slots::ReadSlots;
 
     #[tokio::test]
     async fn a_failure_after_the_last_byte_withholds_the_last_part() {
         let late = ServerError::BadFrame("it goes on past its length").into();
         let parts = stream::iter([Ok("ab".into()), Ok("cd".into()), Err(late)]).boxed();
-        let slot = Slots::new().for_read(4).await;
+        let slot = ReadSlots::new().for_read(4).await;
         let given: Vec<Option<Bytes>> =
             hold_back_end(parts, 4, slot).map(Result::ok).collect().await;
         assert_eq!(given, [Some("ab".into()), None]);

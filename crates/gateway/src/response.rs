@@ -35,6 +35,8 @@ pub(crate) enum Failure {
          gateway fetches nothing until it is restarted, so tell the operators first"
     )]
     Halted,
+    #[error("the gateway is waiting for its servers, and keeps trying: {0}")]
+    Waiting(String),
     #[error(transparent)]
     Client(#[from] Error),
 }
@@ -64,6 +66,7 @@ impl Failure {
             Self::Changed => StatusCode::PRECONDITION_FAILED,
             Self::Range(_) => StatusCode::RANGE_NOT_SATISFIABLE,
             Self::Halted => StatusCode::BAD_GATEWAY,
+            Self::Waiting(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Client(error) => match error.kind() {
                 ErrorKind::NotFound => StatusCode::NOT_FOUND,
                 ErrorKind::Outage | ErrorKind::Stale => StatusCode::SERVICE_UNAVAILABLE,

@@ -1,7 +1,6 @@
 //! From a request to its response.
 
-use std::net::IpAddr;
-use std::sync::Arc;
+use std::time::Duration;
 
 use hyper::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LOCATION};
 use hyper::http::request::Parts as Request;
@@ -12,17 +11,22 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::conditions::{self, Wanted};
 use crate::disclosure::Disclosure;
-use crate::guard::{self, Sender};
-use crate::pages::{self, STATUS_QUERY, Status};
+use crate::pages::{self, Status};
 use crate::path;
 use crate::reader::Reader;
 use crate::response::{Failure, PLAIN_TEXT, Response, empty, set, streamed, whole};
 use crate::settings::Settings;
-use crate::slots::Slots;
-use crate::updates::Current;
+use crate::slots::ReadSlots;
+use crate::updates::{Current, ON_DEMAND_PERIOD};
 
 /// A folder that has this file shows it in place of a listing.
 const FOLDER_PAGE: &str = "index.html";
+/// A dummy read is of the smallest among so many files.
+const DUMMY_CANDIDATES: usize = 256;
+
+/// Marks a response whose bytes took a round.
+#[derive(Clone)]
+struct FromRound;
 
 /// What all connections share.
 pub(crate) struct Service {
@@ -31,47 +35,55 @@ pub(crate) struct Service {
     pub(crate) is_steady: bool,
     pub(crate) disclosure: Disclosure,
     pub(crate) current: watch::Sender<Current>,
-    pub(crate) slots: Arc<Slots>,
+    pub(crate) slots: ReadSlots,
     pub(crate) reader: Reader,
 }
 
 impl Service {
-    /// Answers a `request` that came in at the address `local`.
-    pub(crate) async fn respond(&self, request: &Request, local: IpAddr) -> Response {
-        let result = match guard::admit(request, local, &self.settings.hosts) {
-            Ok(Sender::Reader) => self.route_past_updates(request).await,
-            Ok(Sender::OtherSite) => Ok(pages::for_other_sites()),
-            Err(failure) => Err(failure),
-        };
-        let mut response = result.unwrap_or_else(|failure| failure.response());
-        guard::protect(&mut response, &self.settings);
-        response
-    }
-
-    /// Under steady rounds, a request that finds the library changed waits for the timer to follow,
-    /// and starts again. The client itself waits out an outage.
-    async fn route_past_updates(&self, request: &Request) -> Result<Response, Failure> {
+    /// A request that finds the library changed waits for the timer to follow, and starts again. It never
+    /// causes a look, so no update is fetched at a time that a reader sets. The client itself waits out an
+    /// outage.
+    ///
+    /// On demand the first try ends at the databases' descriptions, for every demand alike, and a round
+    /// follows whatever the update has done to the file. A failed check is never tried again.
+    pub(crate) async fn respond(&self, request: &Request) -> Result<Response, Failure> {
+        let next_look = if self.is_steady { Duration::ZERO } else { ON_DEMAND_PERIOD };
         let mut deadline = None;
         loop {
             let mut looks = self.current.subscribe();
+            if !self.is_steady {
+                self.client.expire_descriptions();
+            }
             let result = self.route(request).await;
-            let is_stale =
-                matches!(&result, Err(Failure::Client(error)) if error.kind() == ErrorKind::Stale);
-            if !(is_stale && self.is_steady) {
+            let is_second_try = deadline.is_some();
+            if is_second_try && !self.is_steady && !has_asked_for_round(&result) {
+                self.read_dummy().await?;
+            }
+            if !matches!(&result, Err(Failure::Client(error)) if error.kind() == ErrorKind::Stale) {
                 return result;
             }
-            let deadline = *deadline.get_or_insert(Instant::now() + self.settings.timeout);
+            let deadline =
+                *deadline.get_or_insert(Instant::now() + next_look + self.settings.timeout);
             if Instant::now() >= deadline || timeout_at(deadline, looks.changed()).await.is_err() {
                 return result;
             }
         }
     }
 
+    /// Reads a small file for no one, in place of one that an update has removed.
+    async fn read_dummy(&self) -> Result<(), Failure> {
+        let cache = self.client.cache().await?;
+        let first = cache.manifest().entries().take(DUMMY_CANDIDATES).flatten();
+        let Some(entry) = first.min_by_key(|entry| entry.stored_length) else { return Ok(()) };
+        let file = self.client.open(&entry.name).await?;
+        self.reader.read(&file, 0..0, self.slots.for_read(0).await).await.map(drop)
+    }
+
     async fn route(&self, request: &Request) -> Result<Response, Failure> {
         if ![Method::GET, Method::HEAD].contains(&request.method) {
             return Err(Failure::Method);
         }
-        if request.uri.path() == "/" && request.uri.query() == Some(STATUS_QUERY) {
+        if pages::is_status(&request.uri) {
             return self.status().await;
         }
         let name = path::decode(request.uri.path()).ok_or(Failure::NotFound)?;
@@ -94,7 +106,7 @@ impl Service {
         match self.client.lookup(&page).await? {
             // A lookup forgives spellings, and so may find the page of a folder with a similar name.
             Some(Found::File(file)) if file.entry().name == page => self.file(request, file).await,
-            _ => Ok(pages::listing(&folder)),
+            _ => Ok(pages::listing(&self.client, folder.name())),
         }
     }
 
@@ -117,7 +129,10 @@ impl Service {
         } else {
             let read_from = if file.entry().is_compressed { 0 } else { range.start };
             let slot = self.slots.for_read(range.end - read_from).await;
-            streamed(status, self.reader.read(&file, range.clone(), slot).await?)
+            let mut response =
+                streamed(status, self.reader.read(&file, range.clone(), slot).await?);
+            response.extensions_mut().insert(FromRound);
+            response
         };
         set(&mut response, ETAG, tag);
         set(&mut response, ACCEPT_RANGES, "bytes");
@@ -140,6 +155,13 @@ impl Service {
             traffic: self.client.traffic(),
         };
         Ok(status.page())
+    }
+}
+
+fn has_asked_for_round(result: &Result<Response, Failure>) -> bool {
+    match result {
+        Ok(response) => response.extensions().get::<FromRound>().is_some(),
+        Err(failure) => matches!(failure, Failure::Client(_) | Failure::Halted),
     }
 }
 

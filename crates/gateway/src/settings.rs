@@ -6,8 +6,8 @@ use std::time::Duration;
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Settings {
-    /// How long a request waits for an update of the library, and how long a reader may stand still
-    /// while others wait. The default is 10 seconds.
+    /// How long a request waits for an update of the library, beyond the next look for one on demand, and
+    /// the least time for which a reader may stand still. The default is 10 seconds.
     pub timeout: Duration,
     /// The host names that it answers to, beside `localhost` and its own addresses. Over plain HTTP,
     /// other sites are kept out only under those that end in `.localhost`.

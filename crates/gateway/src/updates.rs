@@ -9,7 +9,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
 /// Steady rounds serve only the newest library, and a look at it sends the databases nothing.
 const STEADY_PERIOD: Duration = Duration::from_secs(2);
-const ON_DEMAND_PERIOD: Duration = Duration::from_secs(30);
+pub(crate) const ON_DEMAND_PERIOD: Duration = Duration::from_secs(30);
 /// An update that fails its check may have been large, and is not fetched again for this long.
 const PAUSE_AFTER_FAILED_CHECK: Duration = Duration::from_secs(60);
 
@@ -17,6 +17,8 @@ const PAUSE_AFTER_FAILED_CHECK: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub(crate) struct Current {
     pub(crate) library: LibraryId,
+    /// How many others have been in service before it.
+    pub(crate) updates: u64,
     /// Why the last look failed.
     pub(crate) failure: Option<String>,
 }
@@ -30,7 +32,10 @@ pub(crate) async fn follow(client: &Client, current: &watch::Sender<Current>, is
         clock.tick().await;
         let old = current.borrow().clone();
         let new = match refresh(client, old.library).await {
-            Ok(library) => Current { library, failure: None },
+            Ok(library) => {
+                let updates = old.updates + u64::from(library != old.library);
+                Current { library, updates, failure: None }
+            }
             Err(error) => {
                 if old.failure.is_none() {
                     tracing::warn!(?error, "cannot follow the library");
@@ -38,7 +43,7 @@ pub(crate) async fn follow(client: &Client, current: &watch::Sender<Current>, is
                 if error.kind() == ErrorKind::FailedCheck {
                     clock.reset_after(PAUSE_AFTER_FAILED_CHECK);
                 }
-                Current { library: old.library, failure: Some(error.to_string()) }
+                Current { failure: Some(error.to_string()), ..old }
             }
         };
         current.send_replace(new);

@@ -12,6 +12,8 @@ use crate::call::Call;
 const WIDTHS_AHEAD: usize = 2;
 /// A user that has had no lane for this many rounds goes before all others.
 const LONGEST_WAIT: u32 = 32;
+/// A call that stays the oldest has the calls go by age in one of so many rounds.
+const AGE_PERIOD: u32 = 4;
 
 /// The pieces of a call that no round has served.
 pub(crate) struct Unserved {
@@ -22,6 +24,8 @@ pub(crate) struct Unserved {
     in_flight: usize,
     /// How many rounds in a row have had no lane for it.
     rounds_without: u32,
+    /// In how many rounds it has been the oldest call that needs lanes.
+    rounds_as_oldest: u32,
 }
 
 /// The lanes of one round.
@@ -35,7 +39,13 @@ struct LaneTable {
 
 impl Unserved {
     pub(crate) fn new(pieces: Range<usize>) -> Self {
-        Self { passed_over: Vec::new(), untried: pieces, in_flight: 0, rounds_without: 0 }
+        Self {
+            passed_over: Vec::new(),
+            untried: pieces,
+            in_flight: 0,
+            rounds_without: 0,
+            rounds_as_oldest: 0,
+        }
     }
 
     pub(crate) fn untried(&self) -> Range<usize> {
@@ -59,17 +69,42 @@ impl Unserved {
     }
 }
 
-/// For each of `calls`, the pieces that the next round of `plan` carries at `width`.
+/// For each of `calls`, which come oldest first, the pieces that the next round of `plan` carries at `width`.
 ///
-/// Shorter calls go first, so a short file does not wait for a long one. Among calls of about one length,
-/// users take turns, and each user's calls keep their order.
+/// Most rounds go by length, so a short file does not wait for a long one. A few go by age, so no
+/// crowd of short files keeps a long one waiting for ever.
 pub(crate) fn assign(
     plan: &Plan,
     width: u32,
     mut calls: Vec<(&Call, &mut Unserved)>,
 ) -> Vec<Vec<usize>> {
+    let order =
+        if goes_by_age(&mut calls) { (0..calls.len()).collect() } else { by_length(&calls) };
+    let with_lanes = plan.parts().iter().filter(|part| part.point().code().has_lanes());
+    let members = with_lanes.map(|part| part.segment().layout().array().members()).collect();
+    let mut table = LaneTable { members, width, taken: HashMap::new() };
+    let mut served = vec![Vec::new(); calls.len()];
+    for index in order {
+        let (call, unserved) = &mut calls[index];
+        served[index] = table.serve(call, unserved);
+    }
+    served
+}
+
+/// Counts this round for the oldest call, and says whether its time has come.
+fn goes_by_age(calls: &mut [(&Call, &mut Unserved)]) -> bool {
+    let Some((_, oldest)) = calls.iter_mut().find(|(_, unserved)| unserved.needs_lanes()) else {
+        return false;
+    };
+    oldest.rounds_as_oldest += 1;
+    oldest.rounds_as_oldest % AGE_PERIOD == 0
+}
+
+/// The places of `calls`, the shortest first. Among calls of about one length, users take turns, and each
+/// user's calls keep their order.
+fn by_length(calls: &[(&Call, &mut Unserved)]) -> Vec<usize> {
     let mut waits: HashMap<u32, u32> = HashMap::new();
-    for (call, unserved) in &calls {
+    for (call, unserved) in calls {
         let wait = waits.entry(call.user).or_insert(u32::MAX);
         *wait = unserved.rounds_without.min(*wait);
     }
@@ -82,16 +117,7 @@ pub(crate) fn assign(
             Reverse(waits[&call.user]),
         )
     });
-
-    let with_lanes = plan.parts().iter().filter(|part| part.point().code().has_lanes());
-    let members = with_lanes.map(|part| part.segment().layout().array().members()).collect();
-    let mut table = LaneTable { members, width, taken: HashMap::new() };
-    let mut served = vec![Vec::new(); calls.len()];
-    for index in order {
-        let (call, unserved) = &mut calls[index];
-        served[index] = table.serve(call, unserved);
-    }
-    served
+    order
 }
 
 /// Whether one round of `width` can carry all pieces of `call`.

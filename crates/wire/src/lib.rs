@@ -56,7 +56,7 @@ pub mod internal {
     pub use crate::files::{UNFINISHED, is_same_file, is_unfinished};
     pub use crate::link::{Attempt, Link};
     pub use crate::lock::lock;
-    pub use crate::map::{Scratch, map, map_scratch};
+    pub use crate::map::{Scratch, map, map_or_zeros, map_scratch};
     pub use crate::patience::Patience;
     pub use crate::server::{ByteCounts, Role, Server, ServerFailure};
     pub use crate::socket::Counters;

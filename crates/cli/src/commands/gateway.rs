@@ -10,9 +10,10 @@ use mupir_client::{
     Address, Builder, Cache, CacheError, Client, Error, Pace, RequestError, ServerError,
 };
 use mupir_core::internal::Trust;
-use mupir_gateway::{Gateway, Settings};
+use mupir_gateway::{Gateway, Port, Settings};
 use mupir_wire::internal::Dialer;
 use tokio::net::{TcpListener, lookup_host};
+use tokio::time::sleep;
 
 use super::prefetch::library_id;
 use super::serve::reload_tls;
@@ -26,6 +27,8 @@ use crate::upstream::Upstream;
 
 /// How long a round on demand waits for the other files of a page.
 const ON_DEMAND_WINDOW: Duration = Duration::from_millis(20);
+/// How long it waits before it tries its servers again, until it has started.
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 const CHOICE: &str = "choose what the databases may see:
   --steady RATE       Rounds run all the time at this rate, as in 8Mbit. The
@@ -99,9 +102,14 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
     let listener = bind(&args.listen, args.dial.insecure).await?;
     let dialer = dialer(&args.dial.options())?;
-    let Some(gateway) = signals.starting(args.start(&dialer)).await? else { return Ok(()) };
+    let port = Port::new(args.settings());
+    // After a first try that succeeds, no reader is ever told to wait.
+    let Some(first_try) = signals.starting(args.try_start(&dialer, &port)).await? else {
+        return Ok(());
+    };
+    let first_try = first_try.map(|gateway| gateway.open(&port));
 
-    reload_tls(signals.hangups, None, dialer);
+    reload_tls(signals.hangups, None, dialer.clone());
     let address = listener.local_addr()?;
     tracing::info!(
         "the library is at http://{address}/, and http://{address}/?status says what else others \
@@ -109,14 +117,48 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     );
     // A server goes on whether or not anyone reads this.
     let _ = show::print(format!("listening on {address}"));
+    let following = async {
+        match first_try {
+            Some(following) => following.await,
+            None => args.start_later(&dialer, &port).await?.open(&port).await,
+        }
+        Ok(())
+    };
     tokio::select! {
-        () = gateway.serve(listener) => {}
-        () = signals.stop => {}
+        result = following => result,
+        () = port.accept(listener) => Ok(()),
+        () = signals.stop => Ok(()),
     }
-    Ok(())
 }
 
 impl Args {
+    /// Tries again on a timer, and never because of a request, which would show the servers a reader.
+    async fn start_later(&self, dialer: &Dialer, port: &Port) -> Result<Gateway> {
+        loop {
+            sleep(RETRY_PAUSE).await;
+            if let Some(gateway) = self.try_start(dialer, port).await? {
+                return Ok(gateway);
+            }
+        }
+    }
+
+    /// The gateway, unless it must wait for a server. The log and `port` are then told why.
+    async fn try_start(&self, dialer: &Dialer, port: &Port) -> Result<Option<Gateway>> {
+        let error = match self.start(dialer).await {
+            Ok(gateway) => return Ok(Some(gateway)),
+            Err(error) => error,
+        };
+        let Some(outage) = error.downcast_ref::<Error>().filter(|error| error.is_retry_safe())
+        else {
+            return Err(error);
+        };
+        let reason = show::escape(&outage.to_string());
+        if port.set_awaited(&reason) {
+            tracing::warn!("waiting for its servers: {reason}");
+        }
+        Ok(None)
+    }
+
     async fn start(&self, dialer: &Dialer) -> Result<Gateway> {
         let client = self.connect(dialer).await.map_err(|error| self.remedy(error))?;
         match client.refresh().await {
@@ -135,19 +177,23 @@ impl Args {
             );
         }
 
-        let mut settings = Settings::default();
-        settings.timeout = self.dial.timeout;
-        settings.hosts = self.hosts.clone();
-        settings.has_coordinator = self.coordinator.is_some();
-        settings.allows_outside_links = self.outside_links;
         let pace = client.pace().await?;
-        let gateway = Gateway::new(client, settings).await?;
+        let gateway = Gateway::new(client, self.settings()).await?;
         let summary = gateway.disclosure().lines().next().unwrap_or_default();
         match pace {
             Pace::Steady(_) => tracing::info!("{summary}"),
             _ => tracing::warn!("{summary}"),
         }
         Ok(gateway)
+    }
+
+    fn settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        settings.timeout = self.dial.timeout;
+        settings.hosts = self.hosts.clone();
+        settings.has_coordinator = self.coordinator.is_some();
+        settings.allows_outside_links = self.outside_links;
+        settings
     }
 
     async fn connect(&self, dialer: &Dialer) -> Result<Client, Error> {

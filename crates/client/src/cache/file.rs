@@ -1,13 +1,14 @@
 //! A user's cache file. `docs/formats.md` describes the bytes.
 
 use std::fmt;
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use mupir_core::internal::Reader;
 use mupir_core::{LibraryId, Manifest, Plan};
-use mupir_wire::internal::map;
+use mupir_wire::internal::map_or_zeros;
 
 use crate::cache::header::Header;
 use crate::cache::tickets::Tickets;
@@ -15,6 +16,9 @@ use crate::error::{CacheError, Error};
 
 /// One user's cache: its site's plan, the manifest, and its packets. It is mapped, not read, so
 /// opening and cloning cost the same at any size.
+///
+/// A file that is cut short while it is in use counts as damaged. For that, the first cache installs a
+/// handler for SIGBUS, which leaves any other such fault to the handler before it.
 #[derive(Clone)]
 pub struct Cache {
     pub(crate) path: PathBuf,
@@ -22,6 +26,18 @@ pub struct Cache {
     pub(crate) manifest: Manifest,
     /// For each class, and each part of its plan.
     pub(crate) packets: Vec<Vec<Packets>>,
+    /// That of its file when it was opened, if it has one.
+    pub(crate) stamp: Option<Stamp>,
+}
+
+/// What changes when a file is written to or replaced.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Stamp {
+    /// The device and the inode.
+    file: (u64, u64),
+    length: u64,
+    /// In seconds and nanoseconds.
+    modified: (i64, i64),
 }
 
 /// What is cached of one segment.
@@ -35,8 +51,12 @@ impl Cache {
     /// Opens a file made by a prefetch, and checks its header and length.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
-        let cache = map_path(path).and_then(|bytes| Self::parse(path, bytes));
-        cache.map_err(|fault| Error::Cache(path.into(), fault))
+        // It is taken first, so that a change during the opening is noticed later.
+        let stamp = Stamp::at(path);
+        match map_path(path).and_then(|bytes| Self::parse(path, bytes)) {
+            Ok(cache) => Ok(Self { stamp, ..cache }),
+            Err(fault) => Err(Error::Cache(path.into(), fault)),
+        }
     }
 
     /// The library that it was filled from.
@@ -124,7 +144,7 @@ impl Cache {
             }
             packets.push(of_class);
         }
-        Ok(Self { path: path.into(), header, manifest, packets })
+        Ok(Self { path: path.into(), header, manifest, packets, stamp: Stamp::at(path) })
     }
 
     /// The cache of plans with M = 0, which needs no file.
@@ -162,12 +182,33 @@ impl Cache {
     }
 }
 
+impl Stamp {
+    /// That of the file which is at `path` now.
+    pub(crate) fn at(path: &Path) -> Option<Self> {
+        fs::metadata(path).ok().filter(Metadata::is_file).map(|metadata| Self {
+            file: (metadata.dev(), metadata.ino()),
+            length: metadata.len(),
+            modified: (metadata.mtime(), metadata.mtime_nsec()),
+        })
+    }
+
+    /// Whether both are of one file, changed or not.
+    pub(crate) fn is_same_file(self, other: Self) -> bool {
+        self.file == other.file
+    }
+
+    /// Whether it is of the file of `earlier`, which has lost bytes since.
+    pub(crate) fn is_cut_from(self, earlier: Self) -> bool {
+        self.is_same_file(earlier) && self.length < earlier.length
+    }
+}
+
 fn map_path(path: &Path) -> Result<Bytes, CacheError> {
     // Opening a pipe would wait for a writer.
     if !fs::metadata(path).map_err(CacheError::Read)?.is_file() {
         return Err(CacheError::Foreign);
     }
-    File::open(path).and_then(|file| map(&file)).map_err(CacheError::Read)
+    File::open(path).and_then(|file| map_or_zeros(&file)).map_err(CacheError::Read)
 }
 
 impl fmt::Debug for Cache {

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use mupir_core::{LibraryId, Manifest};
-use mupir_wire::internal::{Server, lock};
+use mupir_wire::internal::{Server, blocking, lock};
 
 use crate::cache::file::Cache;
 use crate::cache::header::Header;
@@ -78,7 +78,8 @@ impl Client {
     }
 
     /// Moves its own cache to the newest library that all databases hold, and says whether that was
-    /// another. Only the messages that differ are fetched. It also mends any damage that the client has found.
+    /// another. Only the messages that differ are fetched. It first takes up a cache that another program has
+    /// put in the place of its own, and it mends any damage that the client has found.
     ///
     /// Call it on a timer, or before every retrieval. A refresh that follows a missing name shows the
     /// databases that a new file is wanted.
@@ -88,8 +89,17 @@ impl Client {
     /// It fails as [`Self::refreshed`] does.
     pub async fn refresh(&self) -> Result<bool, Error> {
         let old = self.cache().await?;
-        let new = self.update(&old, false, true).await?;
+        let new = self.update(&self.take_up_file(old.clone()).await?, false, true).await?;
         Ok(new.header != old.header)
+    }
+
+    /// Makes the next round on demand first ask the databases what they hold, as every round but the first
+    /// after a refresh does anyway. It then fails as stale, with no query sent, if they have dropped the library.
+    #[doc(hidden)]
+    pub fn expire_descriptions(&self) {
+        if let Route::Direct(direct) = &self.inner.route {
+            direct.host.connections.expire();
+        }
     }
 
     /// [`Self::refresh`] for any `caches`, each of which it gives back as it is if nothing has changed.
@@ -203,6 +213,16 @@ impl Client {
         settings.collude = settings.collude.max(self.inner.options.collude);
         settings.spare = settings.spare.max(self.inner.options.spare);
         settings
+    }
+
+    /// Its `own` cache, or the one that has taken its place on disk, which it uses from then on.
+    async fn take_up_file(&self, own: Cache) -> Result<Cache, Error> {
+        let _changing = self.inner.manifest.lock().await;
+        let damage = self.inner.verifier.damage();
+        let (found, own) = blocking(move || (damage.look_at_file(&own), own)).await;
+        let Some(new) = found else { return Ok(own) };
+        self.check_cache(&new)?;
+        Ok(self.adopt(new))
     }
 
     fn own_cache(&self) -> Option<Cache> {

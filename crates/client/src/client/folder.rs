@@ -80,7 +80,12 @@ impl Folder {
 
     /// What lies directly in it, in the byte order of the names, and in bounded memory. It sends no request.
     pub fn children(&self) -> BoxStream<'static, Result<Child, Error>> {
-        let pages = stream::try_unfold((self.clone(), String::new()), |(folder, after)| {
+        self.children_after("")
+    }
+
+    /// Those of [`Self::children`] whose names come after `name`, which need not be among them.
+    pub fn children_after(&self, name: &str) -> BoxStream<'static, Result<Child, Error>> {
+        let pages = stream::try_unfold((self.clone(), name.to_owned()), |(folder, after)| {
             blocking(move || {
                 let page = folder.cache.children(&folder.name, &after, CHILDREN_AT_ONCE)?;
                 let Some(last) = page.last().map(|child| child.name.clone()) else {

@@ -1,9 +1,8 @@
-//! Looking for damage to a client's cache on a timer.
+//! Looking for damage to a client's cache on a timer, and for changes to its file.
 //!
 //! A look that followed a failed check would be a burst of work for some demands only, and a repair that
 //! followed it would be fetched openly.
 
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use mupir_rounds::Background;
 use mupir_wire::internal::{blocking, lock};
 use tokio::time::sleep;
 
-use crate::cache::file::Cache;
+use crate::cache::file::{Cache, Stamp};
 use crate::error::{CacheError, Error};
 
 /// A cache is read at this mean rate, and no more often than this.
@@ -24,9 +23,9 @@ pub(crate) struct Verifier {
     _task: Background,
 }
 
-/// The path of the cache that the last look found damaged, and how. Clones are the same.
+/// The file that the last look found damaged, and how. Clones are the same.
 #[derive(Clone, Default)]
-pub(crate) struct Damage(Arc<Mutex<Option<(PathBuf, &'static str)>>>);
+pub(crate) struct Damage(Arc<Mutex<Option<(Stamp, &'static str)>>>);
 
 impl Verifier {
     pub(crate) fn start(cache: Arc<Mutex<Option<Cache>>>) -> Self {
@@ -42,10 +41,33 @@ impl Verifier {
 impl Damage {
     /// Fails if `cache` is known to be damaged. It reads nothing.
     pub(crate) fn check(&self, cache: &Cache) -> Result<(), Error> {
-        match &*lock(&self.0) {
-            Some((path, how)) if *path == cache.path => Err(cache.fault(CacheError::Damaged(how))),
+        match lock(&self.0).zip(cache.stamp) {
+            Some(((damaged, how), stamp)) if damaged.is_same_file(stamp) => {
+                Err(cache.fault(CacheError::Damaged(how)))
+            }
             _ => Ok(()),
         }
+    }
+
+    /// The cache that another program has left in place of `own`, if it has a sound header and manifest. It
+    /// also notes if the file of `own` has been cut short. It blocks.
+    pub(crate) fn look_at_file(&self, own: &Cache) -> Option<Cache> {
+        let (opened, now) = (own.stamp?, Stamp::at(&own.path)?);
+        if now == opened {
+            return None;
+        }
+        let found = Cache::open(&own.path).ok().filter(|new| new.manifest.id() == new.library());
+        if found.is_none() && now.is_cut_from(opened) {
+            self.note(own, "it is cut short");
+        }
+        found
+    }
+
+    fn note(&self, cache: &Cache, how: &'static str) {
+        if self.check(cache).is_ok() {
+            tracing::warn!(cache = ?cache.path, how, "the cache is damaged, and the next refresh mends it");
+        }
+        *lock(&self.0) = cache.stamp.map(|stamp| (stamp, how));
     }
 
     /// The cache has been mended or replaced.
@@ -59,11 +81,12 @@ async fn run(cache: Arc<Mutex<Option<Cache>>>, damage: Damage) {
         let bytes = lock(&cache).as_ref().map_or(0, Cache::file_bytes);
         sleep(SHORTEST_PERIOD.max(Duration::from_secs(bytes / BYTES_PER_SECOND))).await;
         let Some(cache) = lock(&cache).clone().filter(Cache::has_file) else { continue };
-        if let Err(Error::Cache(path, CacheError::Damaged(how))) =
-            blocking(move || cache.verify()).await
-        {
-            tracing::warn!(cache = ?path, how, "the cache is damaged, and the next refresh mends it");
-            *lock(&damage.0) = Some((path, how));
-        }
+        let damage = damage.clone();
+        blocking(move || {
+            if let Err(Error::Cache(_, CacheError::Damaged(how))) = cache.verify() {
+                damage.note(&cache, how);
+            }
+        })
+        .await;
     }
 }

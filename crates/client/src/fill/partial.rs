@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use mupir_core::internal::{Reader, add};
-use mupir_wire::internal::{UNFINISHED, is_same_file, map};
+use mupir_wire::internal::{UNFINISHED, is_same_file, map_or_zeros};
 use tempfile::TempPath;
 
 use crate::cache::header::{Header, MAGIC};
@@ -118,7 +118,7 @@ impl Partial {
         self.checked(self.file.sync_all())?;
         self.checked(fs::rename(&self.path, &self.cache))?;
         output::sync_folder(&self.cache)?;
-        Ok(self.checked(map(&self.file))?.slice(self.start as usize..))
+        Ok(self.checked(map_or_zeros(&self.file))?.slice(self.start as usize..))
     }
 
     pub(crate) fn discard(&self) {

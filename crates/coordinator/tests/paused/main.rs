@@ -2,7 +2,10 @@
 #![allow(clippy::unwrap_used)]
 
 mod client;
+mod crowds;
+mod gateway;
 mod linger;
+mod mending;
 mod network;
 mod queue;
 mod site;

@@ -65,6 +65,11 @@ impl Site {
         self.libraries.iter().for_each(|served| served.replace(library.clone(), Duration::ZERO));
     }
 
+    /// Changes the files, which the databases get when something is next published.
+    pub(crate) fn edit(&self, change: impl FnOnce(&std::path::Path)) {
+        change(&self.folder.path().join("files"));
+    }
+
     pub(crate) fn file(&self, name: &str) -> Vec<u8> {
         fs::read(self.folder.path().join("files").join(name)).unwrap()
     }

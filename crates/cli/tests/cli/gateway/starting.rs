@@ -1,7 +1,8 @@
 //! What the commands say and refuse when they start.
 
 use super::http::{Gateway, STEADY, library};
-use crate::support::{Lab, dbs, noise};
+use crate::support::proxy::Proxy;
+use crate::support::{Lab, dbs, noise, until};
 
 #[test]
 fn wrong_usage_explains_the_choice() {
@@ -75,4 +76,32 @@ fn the_demo_serves_a_folder_until_it_is_interrupted() {
     gateway.process.signal("INT");
     assert!(gateway.process.wait().ok().contains("One host gives no privacy"));
     assert!(lab.names("tmp").is_empty());
+}
+
+#[test]
+fn it_listens_while_its_servers_are_down_and_serves_once_they_are_up() {
+    let lab = library(&[("a", &noise("a", 9000)), ("b", &noise("b", 9000))]);
+    let [first, second] = lab.databases();
+    let to_first = Proxy::to(&first);
+    let site = format!("coordinate --db {to_first} --db {second} --users 2 --memory 50% {STEADY}");
+    let coordinator = lab.server(&site);
+    let to_site = Proxy::to(&coordinator);
+    lab.run(&format!("prefetch --coordinator {to_site} --user 1 --cache cache")).ok();
+    drop((first, coordinator));
+
+    let mut restarted = Vec::new();
+    let direct = format!("--db {to_first} --db {second} --on-demand");
+    for (flags, proxy, server) in
+        [(direct.as_str(), &to_first, "serve lib.pack"), ("--cache cache", &to_site, &site)]
+    {
+        let gateway = Gateway::start(&lab, flags);
+        assert!(gateway.process.log().contains("waiting for its servers"));
+        for path in ["/a", "/?status"] {
+            gateway.get(path).assert_says(503, &proxy.to_string());
+        }
+        restarted.push(lab.server(server));
+        proxy.switch(restarted.last().unwrap());
+        until("the gateway to start", || (gateway.get("/?status").status == 200).then_some(()));
+        gateway.get("/a").assert_is(200, &lab.read("lib/a"));
+    }
 }

@@ -1,0 +1,68 @@
+//! The gateway.
+
+use std::sync::Arc;
+
+use mupir_client::{Client, Error, Pace};
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+
+use crate::disclosure::{self, Disclosure};
+use crate::port::Port;
+use crate::reader::Reader;
+use crate::service::Service;
+use crate::settings::Settings;
+use crate::slots::ReadSlots;
+use crate::updates::{self, Current};
+
+/// Serves the library of a [`Client`] over HTTP, and follows its updates.
+pub struct Gateway {
+    service: Arc<Service>,
+    disclosure: String,
+}
+
+impl Gateway {
+    /// Checks the names of the client's library. Give the client the same timeout as `settings`.
+    ///
+    /// # Errors
+    ///
+    /// It fails if the client cannot reach its servers, or if the manifest is damaged.
+    pub async fn new(client: Client, settings: Settings) -> Result<Self, Error> {
+        let pace = client.pace().await?;
+        let is_steady = matches!(pace, Pace::Steady(_));
+        let library = updates::announce(&client).await?;
+        if let Some(warning) = disclosure::unchecked_hosts(&settings) {
+            tracing::warn!("{warning}");
+        }
+        let service = Service {
+            client,
+            is_steady,
+            disclosure: Disclosure::new(&settings, pace),
+            settings,
+            current: watch::Sender::new(Current { library, updates: 0, failure: None }),
+            slots: ReadSlots::new(),
+            reader: Reader::new(is_steady),
+        };
+        Ok(Self { disclosure: service.disclosure.text(), service: service.into() })
+    }
+
+    /// What the databases, any coordinator and other sites can learn, in the plain words of the
+    /// status page. Each line is a paragraph, and the first sums up what the servers see.
+    pub fn disclosure(&self) -> &str {
+        &self.disclosure
+    }
+
+    /// Serves until the future is dropped. It has no TLS and no passwords, so `listener` belongs on
+    /// loopback.
+    pub async fn serve(self, listener: TcpListener) {
+        let port = Port::new(self.service.settings.clone());
+        tokio::join!(self.open(&port), port.accept(listener));
+    }
+
+    /// Answers the readers of `port` from this call on. The future follows the library for ever.
+    #[doc(hidden)]
+    pub fn open(self, port: &Port) -> impl Future<Output = ()> + use<> {
+        let service = self.service;
+        port.set_service(service.clone());
+        async move { updates::follow(&service.client, &service.current, service.is_steady).await }
+    }
+}
