@@ -243,9 +243,8 @@ pub(crate) fn suggest_pieces(manifest: &Manifest, ratio: f64) -> Result<()> {
     Ok(())
 }
 
-/// Warns if an update from `old` to `new` costs caches much, or if it is time to start afresh. It gives
-/// the number of messages that no cache of `old` has.
-pub(crate) fn report_update(old: &Manifest, new: &Manifest, size_classes: bool) -> Result<u32> {
+/// Warns if an update from `old` to `new` costs caches much, or if it is time to start afresh.
+pub(crate) fn report_update(old: &Manifest, new: &Manifest, size_classes: bool) -> Result<UpdateCost> {
     let files = stored_once(new.catalog().entries_by_place()?);
     let largest = files.iter().max_by_key(|file| file.length);
     if let Some(largest) = largest.filter(|_| new.message_bytes() > old.message_bytes()) {
@@ -269,7 +268,7 @@ pub(crate) fn report_update(old: &Manifest, new: &Manifest, size_classes: bool) 
              Give any --exclude again then, and fill every cache again"
         ));
     }
-    Ok(changed_messages(old, new))
+    Ok(UpdateCost::new(old, new))
 }
 
 fn reason_to_start_afresh(updated: &Root, fresh: &[Placement]) -> Option<String> {
@@ -288,17 +287,25 @@ fn reason_to_start_afresh(updated: &Root, fresh: &[Placement]) -> Option<String>
     }
 }
 
-/// The messages of `new` that no cache of `old` has.
-fn changed_messages(old: &Manifest, new: &Manifest) -> u32 {
-    let mut changed = 0;
-    for (class, size) in (0..).zip(new.root().sizes()) {
-        let before =
-            old.root().sizes().iter().position(|old| old.message_bytes == size.message_bytes);
-        let places =
-            new.hashes().places_in(class, before.map(|before| (old.hashes(), before as u32)));
-        changed += places.iter().filter(|place| place.is_none()).count() as u32;
+/// What an update makes each site fetch.
+pub(crate) struct UpdateCost {
+    /// Those that no cache of the old library has.
+    pub(crate) messages: u32,
+    pub(crate) message_bytes: u64,
+    /// A manifest is always fetched whole.
+    pub(crate) manifest_bytes: u64,
+}
+
+impl UpdateCost {
+    fn new(old: &Manifest, new: &Manifest) -> Self {
+        let manifest_bytes = if new.id() == old.id() { 0 } else { new.bytes().len() as u64 };
+        let mut cost = Self { messages: 0, message_bytes: 0, manifest_bytes };
+        for (changed, size) in new.changed_since(old).iter().zip(new.root().sizes()) {
+            cost.messages += changed.len() as u32;
+            cost.message_bytes += changed.len() as u64 * size.message_bytes;
+        }
+        cost
     }
-    changed
 }
 
 /// One file for each place that `entries` have bytes in. They come in the order of their places.

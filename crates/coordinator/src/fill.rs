@@ -8,23 +8,25 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream;
 use mupir_core::internal::{Bitmap, ClassId};
-use mupir_rounds::{Queue, Queued, failing_over, held};
+use mupir_rounds::{Queue, Queued, Runner, Session, failing_over, held};
 use mupir_wire::broadcast::pays;
 use mupir_wire::broadcast::{Broadcaster, ListenerPath};
-use mupir_wire::internal::{Attempt, Link, ListedLibrary, Need, ServerFailure};
+use mupir_wire::internal::{Attempt, CHUNK_BYTES, Link, ListedLibrary, Need, ServerFailure};
 use mupir_wire::pb;
 use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
 use crate::broadcast::send::{self, Recipient};
 use crate::state::State;
-use crate::status::status;
+use crate::status::{relayed, status};
+use crate::updates;
 
 /// A site may wait long for its rounds to fill, but a lone prefetch should not seem to hang.
 const LONGEST_WINDOW: Duration = Duration::from_secs(30);
 
 pub(crate) struct Fills {
     pub(crate) state: Arc<State>,
+    pub(crate) rounds: Arc<Runner<State>>,
     pub(crate) queue: Queue<Filler>,
 }
 
@@ -82,8 +84,12 @@ impl Fills {
         broadcaster: &Broadcaster,
         fillers: &[Filler],
     ) -> Result<Vec<SharedFill>, Status> {
-        let session =
-            self.state.connect(self.state.settings.dialer.timeout()).await.map_err(status)?;
+        let state = self.state.clone();
+        let session = match self.rounds.described().await {
+            Some(described) => described,
+            None => state.connect(state.settings.dialer.timeout()).await,
+        };
+        let session = session.map_err(status)?;
         let library_id = fillers[0].needs.library_id.clone();
         let library = held(&session.holdings, &library_id).map_err(status)?.clone();
         let can_select = session.sender(0).capabilities.meets(Need::UPDATES);
@@ -99,20 +105,10 @@ impl Fills {
         let messages = needed.iter().map(|needed| needed.bytes().clone()).collect();
         let sent = pb::Needs { library_id, messages, ..Default::default() };
         let (sender, mut receiver) = mpsc::channel(1);
-        let state = self.state.clone();
         tokio::spawn(async move {
-            let passed = AtomicU64::new(0);
-            let read = |attempt: Attempt| {
-                let link = Link { attempt, ..session.sender(attempt.failed_tries).clone() };
-                read_messages(link, &library, &needed, &passed, &sender)
-            };
-            if let Err(error) = failing_over(session.spare(), |_| true, read).await {
-                tracing::warn!(%error, "a shared fill lost its database");
+            if let Err(status) = read_messages(&state, session, &library, &needed, sender).await {
+                tracing::warn!(reason = status.message(), "a shared fill lost its database");
             }
-            state
-                .metrics
-                .fill_bytes
-                .inc_by(session.new_traffic().iter().map(|traffic| traffic.payload).sum());
         });
         let source = stream::poll_fn(move |context| receiver.poll_recv(context));
         let paths: Vec<ListenerPath> = fillers.iter().map(|filler| filler.path).collect();
@@ -144,28 +140,54 @@ fn union(
     union.ok_or_else(|| Status::invalid_argument("a user's needs do not fit the library"))
 }
 
-/// Goes on from the bytes that have been `passed` on.
+/// Reads the `needed` messages from the site's copy, and from a database those that it cannot have.
 async fn read_messages(
-    link: Link,
+    state: &Arc<State>,
+    described: Session,
     library: &ListedLibrary,
     needed: &[Bitmap],
+    to: mpsc::Sender<Bytes>,
+) -> Result<(), Status> {
+    for (index, (size, needed)) in (0..).zip(library.classes.iter().zip(needed)) {
+        if let Some(mut messages) = updates::messages(state, library, index, needed).await? {
+            for message in needed.iter().filter_map(|message| messages.remove(&message)) {
+                for start in (0..message.len()).step_by(CHUNK_BYTES) {
+                    let chunk = message.slice(start..message.len().min(start + CHUNK_BYTES));
+                    if to.send(chunk).await.is_err() {
+                        return Ok(());
+                    }
+                }
+            }
+            continue;
+        }
+        let session = state.apart_from_rounds(described.clone(), library.id).await?;
+        let class = ClassId { library: library.id, index };
+        let passed = AtomicU64::new(0);
+        let read = |attempt: Attempt| {
+            let link = Link { attempt, ..session.sender(attempt.failed_tries).clone() };
+            pass_on(link, class, size.message_bytes, needed, &passed, &to)
+        };
+        let result = failing_over(session.spare(), |_| true, read).await;
+        state.metrics.fill_bytes.inc_by(passed.into_inner());
+        result.map_err(relayed)?;
+    }
+    Ok(())
+}
+
+/// Reads the `needed` messages from `link`, past the bytes that have been `passed` on.
+async fn pass_on(
+    link: Link,
+    class: ClassId,
+    message_bytes: u64,
+    needed: &Bitmap,
     passed: &AtomicU64,
     to: &mpsc::Sender<Bytes>,
 ) -> Result<(), ServerFailure> {
-    let mut end = 0;
-    for (index, (size, needed)) in (0..).zip(library.classes.iter().zip(needed)) {
-        let class = ClassId { library: library.id, index };
-        let skip = passed.load(Relaxed).saturating_sub(end);
-        end += size.message_bytes * needed.count();
-        if passed.load(Relaxed) >= end {
-            continue;
-        }
-        let mut chunks = link.whole_messages(class, size.message_bytes, needed, skip).await?;
-        while let Some(data) = chunks.payload().await? {
-            passed.fetch_add(data.len() as u64, Relaxed);
-            if to.send(data).await.is_err() {
-                return Ok(());
-            }
+    let mut chunks = link.whole_messages(class, message_bytes, needed, passed.load(Relaxed)).await?;
+    while let Some(data) = chunks.payload().await? {
+        passed.fetch_add(data.len() as u64, Relaxed);
+        if to.send(data).await.is_err() {
+            break;
         }
     }
     Ok(())

@@ -4,18 +4,26 @@
 //! This crate serves the `mupir` binary and has no supported API: run one with `mupir coordinate`.
 
 // Each module depends only on those above it.
+mod kept_plan;
 mod metrics;
+mod plans;
 mod spool;
 mod status;
 mod wants;
 
+mod copy;
+mod following;
+
 mod state;
+
+mod updates;
 
 mod download;
 
 mod broadcast;
 
 mod fill;
+mod prefetch;
 mod readiness;
 mod round;
 

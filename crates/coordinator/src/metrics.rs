@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
-use mupir_rounds::Servers;
+use mupir_rounds::{Servers, Session};
 use mupir_wire::broadcast::Broadcaster;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
@@ -36,12 +36,17 @@ impl Metrics {
             ("failed_rounds", "Rounds that failed", &self.failed_rounds),
             ("payload_bytes", "Answer packets from databases", &self.payload),
             ("fill_requests", "Calls to share a fill", &self.fill_requests),
-            ("fill_bytes", "Messages from databases for shared fills", &self.fill_bytes),
+            ("fill_bytes", "Messages from databases for shared fills and updates", &self.fill_bytes),
         ] {
             registry.register(name, help, counter.clone());
         }
         registry.register_collector(Box::new(Faults(servers)));
         registry
+    }
+
+    /// Counts the messages that `session` has brought.
+    pub(crate) fn count_fill(&self, session: &Session) {
+        self.fill_bytes.inc_by(session.new_traffic().iter().map(|traffic| traffic.payload).sum());
     }
 
     /// Adds what shows when users read, and how much.

@@ -47,8 +47,8 @@ pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
     if skips_absent {
         session.require(Need::SKIPPING_ABSENT)?;
     }
-    let plans = state.plans(&session, session.holdings.newest(), Arrays::All).await?;
     if let Some(clock) = settings.pacing.clock() {
+        let plans = state.following.look(&session, &state.plans).await?.plans;
         session.require(Need::STEADY_ROUNDS)?;
         return try_spool(spooled(
             plans.largest(),
@@ -56,6 +56,7 @@ pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
         ))
         .map(|()| true);
     }
+    let plans = state.plans.of(&session, session.holdings.newest(), Arrays::All).await?;
     let sends_all = plans.parts().any(|part| part.point().code().sends_every_message());
     if sends_all && skips_absent && plans.site().asking() == plans.site().users() {
         tracing::warn!("this plan sends part of every message however few ask; see --asking");

@@ -48,18 +48,21 @@ impl Host for State {
 
     async fn session(&self) -> Result<Session, Error> {
         match self.settings.pacing.clock() {
-            Some(_) => self.describe().await,
+            Some(_) => {
+ let session = self.describe().await?;
+ self.following.look(&session, &self.plans).await?;
+ Ok(session)
+}
             None => self.connect(self.settings.dialer.timeout()).await,
         }
     }
 
-    async fn site_plan(&self, session: &Session) -> Result<Option<(LibraryId, SitePlan)>, Error> {
-        let library = session.holdings.newest();
-        Ok(Some((library.id, self.plans(session, library, Arrays::All).await?)))
+    async fn site_plan(&self, _: &Session) -> Result<Option<(LibraryId, SitePlan)>, Error> {
+        Ok(self.following.current().map(|current| (current.library.id, current.plans)))
     }
 
     async fn limits(&self, session: &Session) -> RoundLimits {
-        let selectors: u64 = match self.plans(session, session.holdings.newest(), Arrays::All).await
+        let selectors: u64 = match self.plans.of(session, session.holdings.newest(), Arrays::All).await
         {
             Ok(plans) => plans.parts().map(|part| part.point().selector_bytes()).sum(),
             Err(_) => 0,
@@ -84,7 +87,7 @@ impl Host for State {
                     pieces: turn.pieces.clone(),
                     in_round: turn.in_round.clone(),
                     refill: self.advises_refill(&session, &turn.call, turns).await,
-                    outdated: session.holdings.outdates(turn.call.library),
+                    outdated: self.outdates(&session, turn.call.library),
                     broadcast,
                 });
             }
@@ -152,10 +155,18 @@ impl State {
         turns.iter().map(part).collect()
     }
 
+    /// Whether a refresh would move a cache of `library` to another.
+    fn outdates(&self, session: &Session, library: LibraryId) -> bool {
+        match self.following.current() {
+            Some(current) => current.library.id != library,
+            None => session.holdings.outdates(library),
+        }
+    }
+
     /// Whether a plan of `call` is worth changing for the site's: it splits the round, or it costs more.
     async fn advises_refill(&self, session: &Session, call: &Call, turns: &[Turn<Self>]) -> bool {
         let Some(library) = session.holdings.held(&call.library.0) else { return false };
-        let Ok(site_plans) = self.plans(session, library, Arrays::All).await else { return false };
+        let Ok(site_plans) = self.plans.of(session, library, Arrays::All).await else { return false };
         call.plans.iter().any(|(class, plan)| {
             let site = &site_plans[*class as usize];
             let splits_round = || {

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use mupir_core::internal::Absent;
 use mupir_core::limits;
-use mupir_rounds::{Call, ClockSettings, Misfit, Queue, Runner, Turns, held};
+use mupir_rounds::{Background, Call, ClockSettings, Misfit, Queue, Runner, Session, Turns, held};
 use mupir_wire::broadcast::ListenerPath;
 use mupir_wire::internal::{
-    Caller, Capabilities, Chunks, Link, Listener, Need, REVISION, Services, Stream, VERSION,
+    Caller, Capabilities, ListedLibrary, Listener, Need, REVISION, Services, Stream, VERSION,
     respond,
 };
 use mupir_wire::pb::coordinator_server::{Coordinator, CoordinatorServer, SERVICE_NAME};
@@ -23,8 +23,8 @@ use crate::first_release;
 use crate::readiness::{self, StartError};
 use crate::relay::Relay;
 use crate::state::{CoordinatorSettings, State};
-use crate::status::{busy, relayed, status};
-use crate::wants;
+use crate::status::{busy, status};
+use crate::{prefetch, updates, wants};
 
 /// A site's coordinator.
 #[derive(Clone)]
@@ -32,6 +32,8 @@ pub struct Service {
     state: Arc<State>,
     rounds: Arc<Runner<State>>,
     fills: Arc<Fills>,
+    /// Under steady rounds, it copies each update ahead of them.
+    _copying: Option<Arc<Background>>,
     /// Whether its settings have been tried against its databases.
     is_checked: bool,
 }
@@ -42,11 +44,14 @@ impl Service {
         let users = Some(settings.search.site.users());
         let state = Arc::new(State::new(settings));
         let is_checked = readiness::check(&state).await?;
-        let rounds =
-            Runner::start(state.clone(), state.settings.pacing, users, &state.settings.dialer)?
-                .into();
-        let fills = Arc::new(Fills { state: state.clone(), queue: Queue::new(users) });
-        Ok(Self { state, rounds, fills, is_checked })
+        let CoordinatorSettings { pacing, dialer, .. } = &state.settings;
+        let rounds = Arc::new(Runner::start(state.clone(), *pacing, users, dialer)?);
+        let copying = match pacing.clock() {
+            Some(_) => Some(Background::apart(updates::copy_ahead(state.clone()), dialer)?.into()),
+            None => None,
+        };
+        let fills = Fills { state: state.clone(), rounds: rounds.clone(), queue: Queue::new(users) };
+        Ok(Self { state, rounds, fills: fills.into(), _copying: copying, is_checked })
     }
 
     /// Serves until `stop`, then drains.
@@ -106,6 +111,25 @@ impl Service {
         Ok(turns)
     }
 
+    /// The databases. Under steady rounds they are not asked, which would show that a user is there.
+    async fn session(&self) -> Result<Session, Status> {
+        let session = match self.rounds.described().await {
+            Some(described) => described,
+            None => self.state.connect(Duration::ZERO).await,
+        };
+        session.map_err(status)
+    }
+
+    /// The library for a cache of `old`. Steady rounds serve only their own.
+    fn offer(&self, session: &Session, old: &[u8]) -> Result<ListedLibrary, Misfit> {
+        let after = session.holdings.after(old).ok_or(Misfit::Newer)?;
+        match self.state.following.current() {
+            Some(current) if session.holdings.is_ahead(old, current.library.id) => Err(Misfit::Newer),
+            Some(current) => Ok(current.library),
+            None => Ok(after.clone()),
+        }
+    }
+
     /// What it can say of itself without its databases.
     fn terms(&self) -> pb::SitePlan {
         let settings = &self.state.settings;
@@ -147,12 +171,9 @@ impl Coordinator for Service {
                 terms => Ok(Response::new(terms)),
             };
         }
-        let session = match self.rounds.described().await {
-            Some(described) => described.map_err(status)?,
-            None => self.state.connect(Duration::ZERO).await.map_err(status)?,
-        };
-        let library = session.holdings.after(&library_id).ok_or_else(|| status(Misfit::Newer))?;
-        let plans = self.state.plans(&session, library, user.arrays()).await.map_err(status)?;
+        let session = self.session().await?;
+        let library = self.offer(&session, &library_id).map_err(status)?;
+        let plans = self.state.plans.of(&session, &library, user.arrays()).await.map_err(status)?;
         if plans.needs_threshold() && !user.meets(Need::THRESHOLD) {
             return Err(Status::failed_precondition(
                 "this mupir is too old for the site's threshold code; upgrade it",
@@ -164,42 +185,27 @@ impl Coordinator for Service {
             more_plans: plans.iter().skip(1).map(|plan| plan.to_bytes().into()).collect(),
             memory: self.state.settings.memory.to_string(),
             scheme: self.state.settings.search.scheme.to_string(),
+            has_update: self.state.following.has_update(&library_id, library.id),
             ..self.terms()
         }))
     }
 
     async fn get_manifest(&self, request: Request<pb::ManifestRequest>) -> Streamed<pb::Chunk> {
-        let pb::ManifestRequest { library_id: id, failed_tries } = request.get_ref();
-        let session = self.state.connect(Duration::ZERO).await.map_err(status)?;
-        let library = held(&session.holdings, id).map_err(status)?;
-        Ok(pass_on(
-            session.sender(*failed_tries).manifest_chunks(library.id).await.map_err(relayed)?,
-        ))
+        let library_id = request.into_inner().library_id;
+        let library = held(&self.session().await?.holdings, &library_id).map_err(status)?.id;
+        let state = self.state.clone();
+        Ok(Response::new(respond(move |to| async move {
+            let manifest = to.with_heartbeats(updates::manifest(&state, library));
+            to.send_all(manifest.await?.bytes().clone()).await
+        })))
     }
 
     async fn prefetch(&self, request: Request<pb::PrefetchRequest>) -> Streamed<pb::Chunk> {
         let request = request.into_inner();
-        let session = self.state.connect(Duration::ZERO).await.map_err(status)?;
-        held(&session.holdings, &request.library_id).map_err(status)?;
-        let choice = request.member.wrapping_add(request.failed_tries);
-        let mut trust = self.state.settings.search.site.trust();
-        trust.collude = trust.collude.max(request.vouchers.saturating_sub(1));
-        if request.hash_only {
-            return Ok(Response::new(respond(move |to| async move {
-                let hash = |link: Link| {
-                    let request = request.clone();
-                    async move { link.hash(request).await }
-                };
-                let vouched =
-                    async { session.vouched_hash(choice, trust, hash).await.map_err(status) };
-                to.send_all(to.with_heartbeats(vouched).await?.into()).await
-            })));
-        }
-        let link = session.sender(choice);
-        if !request.messages.is_empty() {
-            link.require(Need::UPDATES).map_err(relayed)?;
-        }
-        Ok(pass_on(link.prefetch(request).await.map_err(relayed)?))
+        let session = self.session().await?;
+        let library = held(&session.holdings, &request.library_id).map_err(status)?.clone();
+        let state = self.state.clone();
+        Ok(Response::new(respond(|to| prefetch::send(state, session, library, request, to))))
     }
 
     async fn retrieve(
@@ -248,15 +254,6 @@ impl Coordinator for Service {
             self.enter(&Caller::of(&request), first_release::call(request.into_inner())?, None)?;
         Ok(Response::new(respond(|to| first_release::relay(Relay { turns, to }))))
     }
-}
-
-fn pass_on(mut chunks: Chunks) -> Response<Stream<pb::Chunk>> {
-    Response::new(respond(|to| async move {
-        while let Some(data) = chunks.next().await.map_err(relayed)? {
-            to.send(pb::Chunk { data }).await?;
-        }
-        Ok(())
-    }))
 }
 
 fn encode_clock(ClockSettings { bits_per_second, window, linger }: ClockSettings) -> pb::Steady {

@@ -1,22 +1,24 @@
-//! A coordinator's settings, its way to the databases, and the plans that follow.
+//! A coordinator's settings, and what all its calls share.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_core::internal::{Arrays, Search, SitePlan};
 use mupir_core::{LibraryId, Memory};
-use mupir_rounds::{Connections, Error, Pacing, Servers, Session, persist};
+use mupir_core::internal::Search;
+use mupir_rounds::{Connections, Error, Pacing, Servers, Session, held, persist};
 use mupir_wire::Address;
 use mupir_wire::broadcast::Broadcaster;
-use mupir_wire::internal::{Dialer, Health, ListedLibrary};
-use tokio::sync::Mutex;
+use mupir_wire::internal::{Dialer, Health};
+use tonic::Status;
 
+use crate::copy::SiteCopy;
+use crate::following::Following;
+use crate::kept_plan::KeptPlans;
 use crate::metrics::Metrics;
+use crate::plans::Plans;
 use crate::spool::Spools;
-
-/// Plans that are remembered: enough for two kinds of client through a change of library.
-const KNOWN_PLANS: usize = 8;
+use crate::status::status;
 
 /// What a site's operator sets.
 pub struct CoordinatorSettings {
@@ -38,6 +40,8 @@ pub struct CoordinatorSettings {
     pub spool_dir: PathBuf,
     /// The most bytes spooled at once.
     pub spool_limit: u64,
+    /// Where the plan of steady rounds is kept for a restart.
+    pub state_dir: PathBuf,
     /// Where to broadcast, if anywhere.
     pub broadcaster: Option<Broadcaster>,
 }
@@ -53,33 +57,30 @@ pub(crate) struct State {
     /// Those of steady rounds. Any other round or call has its own, so that it follows the databases
     /// through restarts, new certificates and new replicas.
     kept: Connections,
-    /// The latest last.
-    plans: Mutex<Vec<(Planned, SitePlan)>>,
-}
-
-/// All that a plan depends on beside the settings.
-#[derive(PartialEq)]
-struct Planned {
-    library: LibraryId,
-    arrays: Arrays,
-    /// Those that the databases know.
-    database_arrays: Arrays,
+    pub(crate) plans: Plans,
+    pub(crate) copy: SiteCopy,
+    /// Only steady rounds use it.
+    pub(crate) following: Following,
 }
 
 impl State {
     pub(crate) fn new(settings: CoordinatorSettings) -> Self {
         let servers = Servers::new(&settings.databases, &settings.standbys);
+        let CoordinatorSettings { search, memory, spool_limit, .. } = &settings;
+        let spools = Arc::new(Spools::new(settings.spool_dir.clone(), *spool_limit));
         Self {
             metrics: Metrics::default(),
             health: Health::default(),
-            spools: Spools::new(settings.spool_dir.clone(), settings.spool_limit).into(),
+            copy: SiteCopy::new(spools.clone(), *spool_limit),
+            spools,
             kept: Connections::new(
                 servers.afresh(),
                 settings.dialer.clone(),
                 settings.search.site.spare(),
             ),
             servers,
-            plans: Mutex::default(),
+            plans: Plans::new(search.clone(), memory.clone(), settings.pacing),
+            following: Following::new(KeptPlans::new(&settings.state_dir, search, memory)),
             settings,
         }
     }
@@ -96,51 +97,24 @@ impl State {
         self.note_health(persist(patience, connect).await)
     }
 
+    /// Connections on which no steady round waits behind a large download of `library`. On demand, those of
+    /// `session` are.
+    pub(crate) async fn apart_from_rounds(
+        &self,
+        session: Session,
+        library: LibraryId,
+    ) -> Result<Session, Status> {
+        if self.settings.pacing.clock().is_none() {
+            return Ok(session);
+        }
+        let session = self.connect(Duration::ZERO).await.map_err(status)?;
+        held(&session.holdings, &library.0).map_err(status)?;
+        Ok(session)
+    }
+
     /// The connections that stay open, with what the databases say now.
     pub(crate) async fn describe(&self) -> Result<Session, Error> {
         self.note_health(self.kept.current().await)
-    }
-
-    /// For each class of `library`, the site's plan on `arrays`.
-    pub(crate) async fn plans(
-        &self,
-        session: &Session,
-        library: &ListedLibrary,
-        arrays: Arrays,
-    ) -> Result<SitePlan, Error> {
-        let key = Planned {
-            library: library.id,
-            arrays: arrays.clone(),
-            database_arrays: session.arrays(),
-        };
-        let mut known = self.plans.lock().await;
-        if let Some((_, plans)) = known.iter().find(|(other, _)| *other == key) {
-            return Ok(plans.clone());
-        }
-        // Steady rounds serve one plan. If it is carried over as the users' are, they keep their packets.
-        let earlier = known
-            .iter()
-            .rfind(|(other, _)| self.settings.pacing.clock().is_some() && other.arrays == arrays);
-        let earlier =
-            earlier.map(|(_, plans)| plans).filter(|plans| plans.keeps_segments(&library.classes));
-
-        let mut search = self.settings.search.clone();
-        if arrays == Arrays::FirstRelease {
-            // The first release's plans have no place for how many ask.
-            search.site = search.site.with_asking(search.site.users())?;
-        }
-        let plans = match earlier {
-            Some(plans) => plans.carried_to(&library.classes, search.scheme, arrays)?,
-            None => session.plans(library, search, &self.settings.memory, arrays).await?,
-        };
-        for (class, plan) in (1..).zip(plans.iter()) {
-            tracing::info!(library = %library.id, class, memory = %plan.memory(), load = %plan.load(), "planned");
-        }
-        if known.len() == KNOWN_PLANS {
-            known.remove(0);
-        }
-        known.push((key, plans.clone()));
-        Ok(plans)
     }
 
     fn note_health(&self, session: Result<Session, Error>) -> Result<Session, Error> {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use http_range_header::parse_range_header_with_max_ranges;
 use hyper::HeaderMap;
 use hyper::header::{HeaderName, IF_MATCH, IF_NONE_MATCH, IF_RANGE, RANGE};
-use mupir_client::LibraryId;
+use mupir_client::File;
 
 use crate::response::Failure;
 
@@ -18,9 +18,9 @@ pub(crate) enum Wanted {
     Part(Range<u64>),
 }
 
-/// The entity tag of every file of `library`, whose id covers all their bytes.
-pub(crate) fn tag(library: LibraryId) -> String {
-    format!("\"{library:.32}\"")
+/// The entity tag of `file`, which outlasts updates of other files.
+pub(crate) fn tag(file: &File) -> String {
+    format!("\"{}\"", file.tag())
 }
 
 /// What `headers` want of a file that has `tag` and `length`.

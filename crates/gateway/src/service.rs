@@ -113,7 +113,7 @@ impl Service {
     /// The headers and the bytes all come from the one library in which `file` was found.
     async fn file(&self, request: &Request, file: File) -> Result<Response, Failure> {
         let length = file.entry().length;
-        let tag = conditions::tag(file.library());
+        let tag = conditions::tag(&file);
         let (status, range) = match conditions::wanted(&request.headers, &tag, length)? {
             Wanted::Nothing => {
                 let mut response = empty(StatusCode::NOT_MODIFIED);

@@ -33,7 +33,7 @@ const DESCRIBE_PERIOD: Duration = Duration::from_secs(1);
 const DEPARTURE_DIVISOR: u32 = 20;
 /// A caller with this many turns unread gets no more until it catches up.
 const MOST_UNREAD: usize = 4;
-/// RoundLimits for every reply that a call can have unread.
+/// Room for every reply that a call can have unread.
 pub(crate) const REPLIES: usize = MOST_UNREAD + 2 * (MOST_OVERLAPPING as usize + 2);
 
 /// The databases as they last described themselves, once they have been tried.
@@ -171,7 +171,11 @@ impl<H: Host> Clock<H> {
             }
         };
         let period = plan.shape.period;
-        self.refuse(|waiting| plan.admit(&session, &waiting.call));
+        // A call whose pieces are all on their way gets them, whatever has changed since they left.
+        self.refuse(|waiting| match waiting.unserved.needs_lanes() {
+            true => plan.admit(&session, &waiting.call),
+            false => Ok(()),
+        });
         self.judge_links(&plan, &session);
         let Ok(permit) = plan.permits.clone().try_acquire_owned() else {
             lock(&self.gauge).note_lost_round();

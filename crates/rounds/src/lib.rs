@@ -6,6 +6,7 @@
 // Each module depends only on those above it.
 mod error;
 mod pacing;
+
 mod task;
 
 mod databases;

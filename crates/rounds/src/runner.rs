@@ -64,12 +64,7 @@ impl<H: Host> Runner<H> {
                 let described = Described::default();
                 let clock =
                     Clock::new(host, waiting, described.clone(), settings, dialer.timeout());
-                // Parties that are joined by pipes agree only on the time of their one runtime.
-                let task = if dialer.has_pipes() {
-                    Background::here(clock.run())
-                } else {
-                    Background::apart(clock.run()).map_err(|error| Error::Thread(error.into()))?
-                };
+                let task = Background::apart(clock.run(), dialer)?;
                 Ok(Self { queue, described: Some(described), _task: task })
             }
         }

@@ -60,8 +60,8 @@ impl SteadyPlan {
     pub(crate) fn admit(&self, session: &Session, call: &Call) -> Result<(), Failure> {
         check_fit(session, call)?;
         if call.library != self.library {
-            let is_behind = session.holdings.outdates(call.library);
-            return Err(if is_behind { Misfit::Stale } else { Misfit::Newer }.into());
+            let is_ahead = session.holdings.is_ahead(&call.library.0, self.library);
+            return Err(if is_ahead { Misfit::Newer } else { Misfit::Stale }.into());
         }
         let ours = self.plans.largest();
         if !call.plans.values().all(|plan| plan.joins(ours) && ours.trust().covers(plan.trust())) {

@@ -2,8 +2,11 @@
 
 use std::{io, thread};
 
+use mupir_wire::internal::Dialer;
 use tokio::runtime;
 use tokio::sync::oneshot;
+
+use crate::error::Error;
 
 const THREAD_NAME: &str = "mupir-clock";
 
@@ -20,9 +23,20 @@ impl Background {
         task
     }
 
-    /// Runs `work` on a runtime of its own. The connections that it opens and the work that it sets aside
+    /// Runs `work` on a runtime of its own. The connections that it opens with `dialer` and the work that it sets aside
     /// stay there too, so they wait for nothing that the caller's threads do.
-    pub(crate) fn apart(work: impl Future<Output = ()> + Send + 'static) -> io::Result<Self> {
+    pub fn apart(
+        work: impl Future<Output = ()> + Send + 'static,
+        dialer: &Dialer,
+    ) -> Result<Self, Error> {
+        // Parties that are joined by pipes agree only on the time of their one runtime.
+        if dialer.has_pipes() {
+            return Ok(Self::here(work));
+        }
+        Self::on_thread(work).map_err(|error| Error::Thread(error.into()))
+    }
+
+    fn on_thread(work: impl Future<Output = ()> + Send + 'static) -> io::Result<Self> {
         let (task, work) = Self::until_dropped(work);
         // A runtime must not be dropped on an async thread, so it is made on its own.
         let (report, started) = std::sync::mpsc::channel();

@@ -12,7 +12,6 @@ mod libraries;
 mod library;
 mod memory;
 mod metrics;
-mod prefetch;
 mod serve;
 mod service;
 mod workers;

@@ -6,7 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use mupir_core::internal::{ClassSize, Query, QueryError};
 use mupir_core::limits::within;
-use mupir_wire::internal::{Capabilities, Sender, Stream, refusal, respond};
+use mupir_wire::internal::{Prefetch, Capabilities, Sender, Stream, refusal, respond};
 use mupir_wire::pb;
 use mupir_wire::pb::database_server::Database;
 use tokio::runtime::Handle;
@@ -19,7 +19,6 @@ use crate::front::shards::Shards;
 use crate::libraries::ServedLibraries;
 use crate::library::ServedLibrary;
 use crate::metrics::Metrics;
-use crate::prefetch::Prefetch;
 
 /// Where a database's messages are.
 #[derive(Clone)]
@@ -101,7 +100,8 @@ impl Database for Service {
             let send =
                 move |data: Vec<u8>| runtime.block_on(to.send(pb::Chunk { data: data.into() }));
             slot.blocking(move || {
-                prefetch.run(&library.classes[request.class as usize].messages, send)
+                let messages = &library.classes[request.class as usize].messages;
+ prefetch.run(|message| messages.get(message), send)
             })
             .await
         })

@@ -33,6 +33,8 @@ mod patience;
 #[doc(hidden)]
 #[allow(missing_docs, unreachable_pub, clippy::all)]
 pub mod pb;
+#[cfg(feature = "server")]
+mod prefetch;
 mod progress;
 #[cfg(feature = "server")]
 mod roster;
@@ -67,6 +69,7 @@ pub mod internal {
         health::Health,
         listen::{ListenError, Listener, MAX_CONNECTIONS, ServerSettings, Services},
         metrics::encode_counts,
+        prefetch::Prefetch,
         tls::{Caller, Credentials},
     };
 }

@@ -42,6 +42,10 @@ pub(crate) struct Args {
     /// The most bytes spooled at once; a call whose answers are more takes several rounds
     #[arg(long, value_name = "BYTES", default_value = "256GiB", value_parser = parse_size)]
     spool_limit: u64,
+    /// Where steady rounds keep their plan from an update to a restart [default: $STATE_DIRECTORY, or
+    /// mupir in $XDG_STATE_HOME or ~/.local/state, or the spool's folder]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
     #[command(flatten)]
     broadcast: Broadcast,
     #[command(flatten)]
@@ -88,6 +92,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let dialer = dialer(&options)?;
     let window = args.clock.rate.window.unwrap_or(USUAL_WINDOW);
     let site = if steady.is_some() { site.for_steady_rounds() } else { site };
+    let spool_dir = args.spool_dir.unwrap_or_else(std::env::temp_dir);
     let settings = CoordinatorSettings {
         search: site.search(args.databases.len() as u32)?,
         memory: site.memory,
@@ -96,7 +101,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         dialer: dialer.clone(),
         pacing: options.pacing(steady, window)?,
         fill_window: if steady.is_some() { USUAL_WINDOW } else { window },
-        spool_dir: args.spool_dir.unwrap_or_else(std::env::temp_dir),
+        state_dir: args.state_dir.or_else(usual_state_dir).unwrap_or_else(|| spool_dir.clone()),
+        spool_dir,
         spool_limit: args.spool_limit,
         broadcaster,
     };
@@ -106,6 +112,15 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     reload_tls(signals.hangups, Some(credentials), dialer);
     announce(&listener)?;
     service.serve(listener, signals.stop).await.map_err(typed)
+}
+
+/// The folder that systemd gives a service, or else the one that the XDG specification names.
+fn usual_state_dir() -> Option<PathBuf> {
+    let folder = |variable: &str| {
+        std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute())
+    };
+    let of_user = folder("XDG_STATE_HOME").or_else(|| Some(folder("HOME")?.join(".local/state")));
+    folder("STATE_DIRECTORY").or_else(|| Some(of_user?.join("mupir")))
 }
 
 /// Keeps the types that decide the exit status.

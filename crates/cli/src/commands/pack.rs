@@ -12,7 +12,7 @@ use mupir_pack::{
 use mupir_wire::internal::blocking;
 use serde_json::json;
 
-use crate::library::{self, Summary};
+use crate::library::{self, Summary, UpdateCost};
 use crate::process::Usage;
 use crate::progress::Bar;
 use crate::{report, show};
@@ -77,12 +77,24 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         ),
         Some(old) => {
             let added = report_new_names(old.catalog(), manifest.catalog())?;
-            let changed = library::report_update(old, &manifest, args.size_classes)?;
-            report::extend(&mut value, json!({"changed_messages": changed, "new_names": added}));
+            let UpdateCost { messages, message_bytes, manifest_bytes } =
+                library::report_update(old, &manifest, args.size_classes)?;
+            let cost = json!({
+                "changed_messages": messages,
+                "changed_bytes": message_bytes,
+                "update_bytes": manifest_bytes + message_bytes,
+                "new_names": added,
+            });
+            report::extend(&mut value, cost);
             format!(
-                "Caches must fetch their part of {}.\nEach operator renames a copy over the \
-                 file that it serves,\nand sends its database SIGHUP.",
-                show::count(changed, "message")
+                "This update costs a site {}: the new manifest of {}, and {} of {}.\n\
+                 Caches must fetch that manifest and their part of those messages.\n\
+                 Each operator renames a copy over the file that it serves,\n\
+                 and sends its database SIGHUP.",
+                show::size(manifest_bytes + message_bytes),
+                show::size(manifest_bytes),
+                show::count(messages, "changed message"),
+                show::size(message_bytes),
             )
         }
     };

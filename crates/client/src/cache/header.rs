@@ -154,7 +154,7 @@ impl Header {
 
     /// Bytes of packets in the cache.
     pub(crate) fn packet_bytes(&self) -> u64 {
-        self.plans.iter().map(Plan::cache_bytes).fold(0, u64::saturating_add)
+        self.plans.cache_bytes()
     }
 }
 

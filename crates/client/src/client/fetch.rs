@@ -2,15 +2,14 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::join_all;
 use mupir_wire::internal::{blocking, finished};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
 
 use crate::cache::file::Cache;
 use crate::cache::output::Output;
+use crate::client::going_on::EarlierCall;
 use crate::client::handle::{Client, Inner};
 use crate::error::{Error, ServerError};
 use crate::options::Options;
@@ -18,9 +17,6 @@ use crate::report::Summary;
 use crate::retrieve::delivery::{Checked, Fetch, Progress, Unchecked};
 use crate::retrieve::order::{Order, Rounding, Span};
 use crate::retrieve::policy::Policy;
-
-/// How long a fetch waits before it tries again after an outage.
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 /// The messages that one user needs.
 pub(crate) struct Needs {
@@ -32,6 +28,8 @@ pub(crate) struct Needs {
     pub(crate) is_expanded: bool,
     /// The messages wait in an unfinished file for this path, or else in a temporary place.
     pub(crate) path: Option<PathBuf>,
+    /// Set if they are a later part of a stream.
+    pub(crate) earlier_call: Option<EarlierCall>,
 }
 
 /// What came of some [`Needs`].
@@ -66,7 +64,8 @@ impl Client {
         }
 
         let client = Arc::downgrade(&self.inner);
-        let downloaded = self.download(fetches.clone(), policy).await?;
+        let earlier_call = needs.first().and_then(|needs| needs.earlier_call.clone());
+        let downloaded = self.download(fetches.clone(), policy, earlier_call).await?;
         // Reading a whole cache is a burst of work, which may follow a failed check only unseen.
         let is_unseen = client.strong_count() == 0;
 
@@ -94,31 +93,20 @@ impl Client {
         self,
         fetches: Vec<Fetch>,
         policy: Policy,
+        earlier_call: Option<EarlierCall>,
     ) -> Result<Vec<(Unchecked, Summary)>, Error> {
-        let work = async move { self.download_past_outages(fetches, policy).await };
+        let work = async move {
+            match policy.goes_on() {
+                true => self.download_past_trouble(fetches, earlier_call).await,
+                false => self.inner.route.download(fetches, &self.inner.options).await,
+            }
+        };
         if policy.outlives_caller() {
             return finished(tokio::spawn(work).await).await;
         }
         let mut ends_with_caller = JoinSet::new();
         ends_with_caller.spawn(work);
         finished(ends_with_caller.join_next().await.expect("it has a task")).await
-    }
-
-    async fn download_past_outages(
-        &self,
-        fetches: Vec<Fetch>,
-        policy: Policy,
-    ) -> Result<Vec<(Unchecked, Summary)>, Error> {
-        let Inner { route, options, .. } = &*self.inner;
-        let started = Instant::now();
-        loop {
-            let result = route.download(fetches.clone(), options).await;
-            let is_outage = result.as_ref().is_err_and(Error::is_retry_safe);
-            if !(is_outage && policy.waits_out_outages() && started.elapsed() < options.timeout) {
-                return result;
-            }
-            sleep(RETRY_PAUSE).await;
-        }
     }
 }
 

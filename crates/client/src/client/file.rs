@@ -5,12 +5,14 @@ use std::ops::{Bound, Range, RangeBounds};
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use mupir_core::{Entry, LibraryId};
 use mupir_wire::internal::blocking;
+use tokio::sync::watch;
 
 use crate::cache::file::Cache;
 use crate::client::fetch::Needs;
+use crate::client::going_on::EarlierCall;
 use crate::client::handle::Client;
 use crate::error::Error;
 use crate::retrieve::order::Span;
@@ -20,6 +22,7 @@ use crate::retrieve::stream::{Parts, inflate, slice};
 
 /// Under steady rounds, a stream has this many calls on their way, which covers a long round trip.
 const CALLS_AHEAD: usize = 4;
+const TAG_DIGITS: usize = 32;
 
 /// One file of one version of a library. It is a demand, so its `Debug` shows nothing.
 #[derive(Clone)]
@@ -27,6 +30,14 @@ pub struct File {
     pub(crate) client: Client,
     pub(crate) cache: Cache,
     pub(crate) entry: Entry,
+}
+
+/// One of the calls of a stream.
+#[derive(Clone)]
+struct Call {
+    file: File,
+    policy: Policy,
+    earlier_call: Option<EarlierCall>,
 }
 
 impl Client {
@@ -66,11 +77,28 @@ impl File {
         self.cache.library()
     }
 
+    /// A name for its bytes, in hexadecimal, which needs no request. Two files with the same tag have the same
+    /// bytes. An update keeps the tag unless it changes a message that the file lies in.
+    pub fn tag(&self) -> String {
+        let Entry { offset, length, stored_length, is_compressed, .. } = self.entry;
+        let mut hasher = blake3::Hasher::new();
+        for number in [offset, length, stored_length, is_compressed.into()] {
+            hasher.update(&number.to_le_bytes());
+        }
+        if stored_length > 0 {
+            for message in self.cache.manifest.root().pieces(&self.entry) {
+                hasher.update(self.hash(message));
+            }
+        }
+        hasher.finalize().to_hex()[..TAG_DIGITS].to_owned()
+    }
+
     /// Streams the bytes in `range`, which is cut to the file's size, in bounded memory. Only the pieces
     /// that hold them are asked for, but a compressed file is read from its start.
     ///
     /// Every byte is checked before it is given out. On demand, that is after all have arrived, so the
-    /// pace at which the stream is read shows no database anything.
+    /// pace at which the stream is read shows no database anything. Under steady rounds, a stream goes on
+    /// through an update that keeps the messages that it still needs.
     pub fn read(&self, range: impl RangeBounds<u64>) -> BoxStream<'static, Result<Bytes, Error>> {
         let Entry { length, stored_length, is_compressed, .. } = self.entry;
         let wanted = within(range, length);
@@ -107,7 +135,14 @@ impl File {
             Some(bytes) => self.cut_at_messages(in_class, bytes),
             None => vec![in_class],
         };
-        let calls = stream::iter(calls).map(move |call| self.clone().call(call, policy));
+        let (has_come, first_call) = watch::channel(false);
+        let mut has_come = Some(has_come);
+        let calls = stream::iter(calls).map(move |call| {
+            let has_come = has_come.take();
+            let earlier_call = has_come.is_none().then(|| EarlierCall(first_call.clone()));
+            let regions = Call { file: self.clone(), policy, earlier_call }.regions(call);
+            regions.inspect_ok(|_| has_come.into_iter().for_each(|sender| { sender.send_replace(true); }))
+        });
         Ok(calls.buffered(CALLS_AHEAD).boxed())
     }
 
@@ -127,65 +162,6 @@ impl File {
             .collect()
     }
 
-    /// Makes one call for a `range` of the class, and gives the checked bytes of each message in it.
-    async fn call(self, range: Range<u64>, policy: Policy) -> Result<Vec<Region>, Error> {
-        let size = self.message_bytes();
-        let pieces = self.cache.manifest.root().pieces(&self.entry);
-        // On demand, an empty range still makes its request.
-        let first = ((range.start / size.max(1)) as u32).clamp(pieces.start, pieces.end - 1);
-        let messages = first..(range.end.div_ceil(size.max(1)) as u32).max(first + 1);
-
-        let mut regions: Vec<Region> = Vec::new();
-        for (message, whole) in messages.clone().zip(self.messages(messages, policy).await?) {
-            let start = u64::from(message) * size;
-            regions.push(
-                whole.slice(range.start.saturating_sub(start)..range.end.saturating_sub(start)),
-            );
-        }
-        Ok(regions)
-    }
-
-    /// Each of `messages`, checked. Those at either end that came lately may not be fetched again.
-    async fn messages(&self, messages: Range<u32>, policy: Policy) -> Result<Vec<Region>, Error> {
-        if !policy.reuses_messages() {
-            return self.fetch(messages, policy).await;
-        }
-        let recent = &self.client.inner.recent;
-        let mut known: Vec<Option<Region>> =
-            messages.clone().map(|message| recent.get(self.hash(message))).collect();
-        let first = known.iter().position(Option::is_none);
-        let last = known.iter().rposition(Option::is_none);
-        if let Some((first, last)) = first.zip(last) {
-            let missing = messages.start + first as u32..messages.start + last as u32 + 1;
-            let fetched = self.fetch(missing.clone(), policy).await?;
-            let fetched = self.clone().keep(missing, fetched).await;
-            known.splice(first..=last, fetched.into_iter().map(Some));
-        } else if policy.lingers() {
-            // A clock that ignored this read would show that its messages had been read before.
-            let file = self.clone();
-            tokio::spawn(
-                async move { file.fetch(messages.start..messages.start + 1, policy).await },
-            );
-        }
-        Ok(known.into_iter().flatten().collect())
-    }
-
-    async fn fetch(&self, messages: Range<u32>, policy: Policy) -> Result<Vec<Region>, Error> {
-        let needs = Needs {
-            cache: self.cache.clone(),
-            spans: vec![Span { class: self.entry.class, messages: messages.clone() }],
-            names: vec![self.entry.name.clone()],
-            is_expanded: false,
-            path: None,
-        };
-        let fetched = self.client.clone().fetch(vec![needs], policy).await?.swap_remove(0);
-        let span = fetched.checked?.span(0);
-        let size = self.message_bytes();
-        Ok((0..messages.len() as u64)
-            .map(|index| span.slice(index * size..(index + 1) * size))
-            .collect())
-    }
-
     /// Adds `messages`, which have the bytes of `regions`, to the recent ones.
     async fn keep(self, messages: Range<u32>, regions: Vec<Region>) -> Vec<Region> {
         blocking(move || {
@@ -203,6 +179,68 @@ impl File {
 
     fn message_bytes(&self) -> u64 {
         self.cache.header.plans[self.entry.class as usize].message_bytes()
+    }
+}
+
+impl Call {
+    /// The checked bytes of each message in a `range` of the class.
+    async fn regions(self, range: Range<u64>) -> Result<Vec<Region>, Error> {
+        let size = self.file.message_bytes();
+        let pieces = self.file.cache.manifest.root().pieces(&self.file.entry);
+        // On demand, an empty range still makes its request.
+        let first = ((range.start / size.max(1)) as u32).clamp(pieces.start, pieces.end - 1);
+        let messages = first..(range.end.div_ceil(size.max(1)) as u32).max(first + 1);
+
+        let mut regions: Vec<Region> = Vec::new();
+        for (message, whole) in messages.clone().zip(self.messages(messages).await?) {
+            let start = u64::from(message) * size;
+            regions.push(
+                whole.slice(range.start.saturating_sub(start)..range.end.saturating_sub(start)),
+            );
+        }
+        Ok(regions)
+    }
+
+    /// Each of `messages`, checked. Those at either end that came lately may not be fetched again.
+    async fn messages(&self, messages: Range<u32>) -> Result<Vec<Region>, Error> {
+        if !self.policy.reuses_messages() {
+            return self.fetch(messages).await;
+        }
+        let recent = &self.file.client.inner.recent;
+        let mut known: Vec<Option<Region>> =
+            messages.clone().map(|message| recent.get(self.file.hash(message))).collect();
+        let first = known.iter().position(Option::is_none);
+        let last = known.iter().rposition(Option::is_none);
+        if let Some((first, last)) = first.zip(last) {
+            let missing = messages.start + first as u32..messages.start + last as u32 + 1;
+            let fetched = self.fetch(missing.clone()).await?;
+            let fetched = self.file.clone().keep(missing, fetched).await;
+            known.splice(first..=last, fetched.into_iter().map(Some));
+        } else if self.policy.lingers() {
+            // A clock that ignored this read would show that its messages had been read before.
+            let call = self.clone();
+            tokio::spawn(
+                async move { call.fetch(messages.start..messages.start + 1).await },
+            );
+        }
+        Ok(known.into_iter().flatten().collect())
+    }
+
+    async fn fetch(&self, messages: Range<u32>) -> Result<Vec<Region>, Error> {
+        let needs = Needs {
+            cache: self.file.cache.clone(),
+            spans: vec![Span { class: self.file.entry.class, messages: messages.clone() }],
+            names: vec![self.file.entry.name.clone()],
+            is_expanded: false,
+            path: None,
+ earlier_call: self.earlier_call.clone(),
+        };
+        let fetched = self.file.client.clone().fetch(vec![needs], self.policy).await?.swap_remove(0);
+        let span = fetched.checked?.span(0);
+        let size = self.file.message_bytes();
+        Ok((0..messages.len() as u64)
+            .map(|index| span.slice(index * size..(index + 1) * size))
+            .collect())
     }
 }
 

@@ -13,6 +13,9 @@ use crate::error::Error;
 use crate::fill::start::{Start, check_pin};
 use crate::options::Settings;
 
+/// A download goes on through this many updates.
+const REPLACED_LIBRARIES: usize = 256;
+
 /// The manifest that was fetched last.
 type Fetched = Option<(LibraryId, Manifest)>;
 
@@ -137,26 +140,53 @@ impl Client {
         self.empty_cache(&self.inner.route.offer(None, None, false).await?, &mut fetched).await
     }
 
+    /// Its own cache, if that has taken the place of `cache`.
+    pub(crate) fn successor(&self, cache: &Cache) -> Option<Cache> {
+        let own = self.own_cache().filter(|own| own.path == cache.path && own.header != cache.header)?;
+        lock(&self.inner.replaced).contains(&cache.library()).then_some(own)
+    }
+
+    /// Moves `old` to the newest library, if a coordinator has all that this needs in its copy.
+    pub(crate) async fn refresh_unseen(&self, old: &Cache) -> Result<Option<Cache>, Error> {
+        let mut fetched = self.inner.manifest.lock().await;
+        if let Some(cache) = self.successor(old) {
+            return Ok(Some(cache));
+        }
+        let offer = self.inner.route.offer(Some(old), Some(old.header.user), false).await?;
+        // A damaged cache is filled anew, which the copy cannot serve.
+        let unverified = old.clone();
+        if !offer.has_update() || blocking(move || unverified.verify()).await.is_err() {
+            return Ok(None);
+        }
+        self.take_offer(&offer, old, false, &mut fetched).await.map(Some)
+    }
+
     /// Without `is_renewed`, what the databases last said will do.
     async fn update(&self, old: &Cache, repairs: bool, is_renewed: bool) -> Result<Cache, Error> {
         self.check_scheme(old)?;
         let mut fetched = self.inner.manifest.lock().await;
+        // Another call may have moved the cache while this one waited.
+        let old = &self.successor(old).unwrap_or_else(|| old.clone());
         let offer = self.inner.route.offer(Some(old), Some(old.header.user), is_renewed).await?;
+        self.take_offer(&offer, old, repairs, &mut fetched).await
+    }
+
+    async fn take_offer(
+        &self,
+        offer: &Offer<'_>,
+        old: &Cache,
+        repairs: bool,
+        fetched: &mut Fetched,
+    ) -> Result<Cache, Error> {
         let damage = self.inner.verifier.damage();
         let repairs = repairs || damage.check(old).is_err();
         let new = if offer.matches(old) && !(repairs && old.has_file()) {
             old.clone()
         } else if old.has_file() {
-            self.write_cache(
-                &offer,
-                offer.carry(old).await?,
-                Some(old.clone()),
-                &old.path,
-                &mut fetched,
-            )
+            self.write_cache(offer, offer.carry(old).await?, Some(old.clone()), &old.path, fetched)
             .await?
         } else {
-            self.empty_cache(&offer, &mut fetched).await?
+            self.empty_cache(offer, fetched).await?
         };
         let is_own =
             self.own_cache().is_some_and(|own| own.path == old.path && own.header == old.header);
@@ -230,7 +260,15 @@ impl Client {
     }
 
     fn adopt(&self, cache: Cache) -> Cache {
-        lock(&self.inner.cache).insert(cache).clone()
+        let mut own = lock(&self.inner.cache);
+        if let Some(old) = own.as_ref().filter(|old| old.header != cache.header) {
+            let mut replaced = lock(&self.inner.replaced);
+            if replaced.len() == REPLACED_LIBRARIES {
+                replaced.pop_front();
+            }
+            replaced.push_back(old.library());
+        }
+        own.insert(cache).clone()
     }
 }
 

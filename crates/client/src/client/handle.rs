@@ -1,5 +1,6 @@
 //! The client that programs embed, and its retrievals.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -43,6 +44,8 @@ pub(crate) struct Inner {
     pub(crate) options: Options,
     /// The cache that names are looked up in.
     pub(crate) cache: Arc<Mutex<Option<Cache>>>,
+    /// The libraries that it has had before, the latest last.
+    pub(crate) replaced: Mutex<VecDeque<LibraryId>>,
     /// The manifest that was fetched last. Its lock also lets only one call make or change the cache.
     pub(crate) manifest: tokio::sync::Mutex<Option<(LibraryId, Manifest)>>,
     pub(crate) recent: Recent,
@@ -57,6 +60,7 @@ impl Client {
             options,
             verifier: Verifier::start(cache.clone()),
             cache,
+            replaced: Mutex::default(),
             manifest: tokio::sync::Mutex::default(),
             recent: Recent::default(),
             failed: Failed::default(),
@@ -177,6 +181,7 @@ fn needs(files: &Files, cache: &Cache) -> Needs {
         names: files.entries.iter().map(|entry| entry.name.clone()).collect(),
         is_expanded: files.is_expanded,
         path: files.paths.first().map(|(_, path)| path.clone()),
+        earlier_call: None,
     }
 }
 

@@ -6,6 +6,7 @@ pub(crate) mod fetch;
 pub(crate) mod file;
 pub(crate) mod filling;
 pub(crate) mod folder;
+mod going_on;
 pub(crate) mod handle;
 pub(crate) mod recent;
 pub(crate) mod route;

@@ -126,6 +126,11 @@ impl Offer<'_> {
             && self.steady_plans().is_none_or(|plans| cache.header.plans.joins(plans))
     }
 
+    /// Whether the databases would see nothing of a refresh.
+    pub(crate) fn has_update(&self) -> bool {
+        matches!(self, Self::Remote(_, site) if site.sent.has_update)
+    }
+
     /// The header of a new cache of `user`, from 1. A coordinator has its own settings.
     pub(crate) async fn header(
         &self,
@@ -177,6 +182,14 @@ impl Offer<'_> {
         let header = old.header.clone();
         let library = self.library();
         let carried = blocking(move || header.carried_to(library, &classes, arrays)).await?;
+        if carried.memory.parse().is_ok_and(|memory| carried.plans.outgrows(&old.header.plans, &memory)) {
+            tracing::warn!(
+                memory = carried.memory,
+                cache_bytes = carried.plans.cache_bytes(),
+                "the cache keeps its share of the library, and so has outgrown its --memory; \
+                 to shrink it, fill it again with a smaller one"
+            );
+        }
         match self.steady_plans() {
             Some(plans) if !carried.plans.joins(plans) => self.header(None, old.user()).await,
             _ => Ok(carried),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use mupir_core::internal::Trust;
 use mupir_rounds::Session;
-use mupir_wire::internal::{Link, blocking};
+use mupir_wire::internal::{CHUNK_BYTES, Link, blocking};
 use mupir_wire::pb;
 
 use crate::cache::file::Cache;
@@ -22,6 +22,8 @@ struct Assembly {
     partial: Arc<Partial>,
     /// Over all of the section that is written.
     hasher: blake3::Hasher,
+    /// Over those of its packets that are not kept ones. These were vouched for when they came.
+    of_fetched: blake3::Hasher,
 }
 
 /// Who gives the hash that packets must match.
@@ -83,19 +85,21 @@ async fn download(
             hashes.push(blake3::hash(&[]));
             continue;
         }
+        let needs = &fill.needs[*class];
         let request = pb::PrefetchRequest {
             library_id: fill.header.library.0.to_vec().into(),
             class: *class as u32,
             segment: Some(part.segment().into()),
             member: part.segment().layout().member(fill.header.user),
+            messages: needs.selection(),
             ..Default::default()
         };
-        // The hash is of every message, so it covers the kept packets too.
         let trust = fill.header.plans.site().trust();
         let vouchers = if trust == Trust::USUAL { 0 } else { trust.collude + 1 };
         let of_hash = pb::PrefetchRequest { vouchers, ..request.clone() };
         let vouched = async {
             match voucher {
+                _ if needs.count() == 0 => Ok(blake3::hash(&[]).as_bytes().to_vec()),
                 Voucher::Databases(session, choice) => {
                     let hash = |link: Link| {
                         let request = of_hash.clone();
@@ -112,11 +116,11 @@ async fn download(
             let assembly = blocking(move || Assembly::resume(fill, index, partial)).await?;
             assembly.fetch(sender, request, options).await
         };
-        let (computed, vouched) = tokio::try_join!(computed, vouched)?;
-        if computed != vouched[..] {
+        let (assembly, vouched) = tokio::try_join!(computed, vouched)?;
+        if assembly.of_fetched.finalize() != vouched[..] {
             return Ok(None);
         }
-        hashes.push(computed);
+        hashes.push(assembly.hasher.finalize());
     }
     Ok(Some(hashes))
 }
@@ -124,11 +128,22 @@ async fn download(
 impl Assembly {
     /// Goes on from what `partial` has. It blocks.
     fn resume(fill: Arc<Fill>, section: usize, partial: Arc<Partial>) -> Result<Box<Self>, Error> {
-        let Section { start, part, .. } = &fill.sections[section];
-        let written = partial.length()?.saturating_sub(*start).min(part.cache_bytes());
-        let hasher = partial.hash(*start, written)?;
-        let mut assembly = Box::new(Self { fill, section, partial, hasher });
+        let own = &fill.sections[section];
+        let written = partial.length()?.saturating_sub(own.start).min(own.part.cache_bytes());
+        let mut assembly = Box::new(Self {
+            fill: fill.clone(),
+            section,
+            partial: partial.clone(),
+            hasher: blake3::Hasher::new(),
+            of_fetched: blake3::Hasher::new(),
+        });
+        // No hash will cover the kept packets, so they are taken from the old cache again.
         assembly.append(Bytes::new())?;
+        while assembly.hasher.count() < written {
+            let done = assembly.hasher.count();
+            let length = (own.each() - done % own.each()).min(written - done).min(CHUNK_BYTES as u64);
+            assembly.append(partial.read(own.start + done, length)?.into())?;
+        }
         Ok(assembly)
     }
 
@@ -137,7 +152,7 @@ impl Assembly {
         link: &Link,
         request: pb::PrefetchRequest,
         options: &Options,
-    ) -> Result<blake3::Hash, Error> {
+    ) -> Result<Box<Self>, Error> {
         let fill = self.fill.clone();
         let section = &fill.sections[self.section];
         let needs = &fill.needs[section.class];
@@ -148,11 +163,10 @@ impl Assembly {
         let skip = earlier as u64 * each + written % each;
         let mut missing = needs.count() * each - skip;
         if missing == 0 {
-            return Ok(self.hasher.finalize());
+            return Ok(self);
         }
 
-        let messages = needs.selection();
-        let mut chunks = link.prefetch(pb::PrefetchRequest { skip, messages, ..request }).await?;
+        let mut chunks = link.prefetch(pb::PrefetchRequest { skip, ..request }).await?;
         while let Some(data) = chunks.payload().await? {
             missing = missing
                 .checked_sub(data.len() as u64)
@@ -163,7 +177,7 @@ impl Assembly {
         if missing > 0 {
             return Err(link.broke("too few packets").into());
         }
-        Ok(self.hasher.finalize())
+        Ok(self)
     }
 
     /// Writes `fetched`, with the kept messages that come before, within and right after it.
@@ -179,7 +193,9 @@ impl Assembly {
                     let end = written + fetched.len() as u64;
                     let next_kept =
                         (written / each..end.div_ceil(each)).find(|&k| section.kept(k).is_some());
-                    &fetched.split_to((next_kept.map_or(end, |k| k * each) - written) as usize)
+                    let length = next_kept.map_or(end, |k| k * each) - written;
+                    self.of_fetched.update(&fetched[..length as usize]);
+                    &fetched.split_to(length as usize)
                 }
             };
             self.partial.write(section.start + written, piece)?;

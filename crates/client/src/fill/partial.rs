@@ -98,10 +98,15 @@ impl Partial {
         self.checked(self.file.write_all_at(bytes, self.start + offset))
     }
 
+    pub(crate) fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, Error> {
+        let mut bytes = vec![0; length as usize];
+        self.checked(self.file.read_exact_at(&mut bytes, self.start + offset))?;
+        Ok(bytes)
+    }
+
     /// XORs `bytes` into what is there.
     pub(crate) fn add(&self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
-        let mut sum = vec![0; bytes.len()];
-        self.checked(self.file.read_exact_at(&mut sum, self.start + offset))?;
+        let mut sum = self.read(offset, bytes.len() as u64)?;
         add(&mut sum, [bytes].into_iter());
         self.write(offset, &sum)
     }

@@ -201,8 +201,8 @@ impl Remote {
         }
         let client = self.client;
         let (call, delivery) = blocking(move || fetch.start(client)).await?;
-        let summary = retrieve(&link, &call, &delivery, options).await?;
-        Ok((delivery.end(), summary))
+        retrieve(&link, &call, &delivery, options).await?;
+        Ok(delivery.end())
     }
 
     /// Runs `work` again on a new connection, after each of a few errors that `is_passing`.

@@ -23,6 +23,8 @@ struct Instruction {
     share: Share,
     task: Task,
     is_broadcast: bool,
+    /// The piece, if this is the last of its shares.
+    completes: Option<usize>,
 }
 
 /// Makes `call`, and decodes what each of its rounds brings into `delivery`.
@@ -31,25 +33,22 @@ pub(super) async fn retrieve(
     call: &Call,
     delivery: &Arc<Delivery>,
     options: &Options,
-) -> Result<Summary, Error> {
+) -> Result<(), Error> {
     let first = user_event::Event::Wants(wants(call, options.broadcast));
     let mut events = match Events::call(link, first).await {
         Err(error) if matches!(error.link(), Some(LinkError::UnknownService)) => {
-            return first_release::join(link, delivery).await;
+            delivery.note_round(first_release::join(link, delivery).await?);
+return Ok(());
         }
         events => events?,
     };
-    let mut total: Option<Summary> = None;
     let mut served = 0;
-    loop {
+    while served < call.pieces() {
         let pieces = events.turn(call.pieces()).await?;
-        let summary = take_turn(&mut events, &pieces, delivery, options).await?.after(total);
+        delivery.note_round(take_turn(&mut events, &pieces, delivery, options).await?);
         served += pieces.len();
-        if served >= call.pieces() {
-            return Ok(summary);
-        }
-        total = Some(summary);
     }
+    Ok(())
 }
 
 async fn take_turn(
@@ -67,11 +66,14 @@ async fn take_turn(
         received = confirmed;
         reception = Some(counts);
     }
-    for Instruction { share, task, is_broadcast } in instructions {
+    for Instruction { share, task, is_broadcast, completes } in instructions {
         let counts = [share.packets().into()];
         match received.as_mut().filter(|_| is_broadcast) {
             Some(received) => decode(share.segment(), &counts, vec![task], received).await?,
             None => decode(share.segment(), &counts, vec![task], events).await?,
+        }
+        if let Some(piece) = completes {
+            delivery.note_piece(piece);
         }
     }
     let summary = events.end().await?;
@@ -102,6 +104,7 @@ async fn read_recipes(
                 task: task.map_err(|_| events.unfit())?,
                 share,
                 is_broadcast,
+                completes: (index + 1 == plan.parts().len()).then_some(piece),
             });
         }
     }

@@ -1,8 +1,9 @@
 //! From an order to checked bytes. Only this file can reach the bytes before their check.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use mupir_rounds::{Call, Piece};
 use mupir_wire::internal::lock;
@@ -10,8 +11,9 @@ use mupir_wire::internal::lock;
 use crate::cache::file::Cache;
 use crate::cache::output::Output;
 use crate::cache::tickets::Sealed;
-use crate::error::{Error, ServerError};
+use crate::error::{CacheError, Error, ServerError};
 use crate::options::Options;
+use crate::report::Summary;
 use crate::retrieve::order::Order;
 use crate::retrieve::policy::Policy;
 use crate::retrieve::staging::{Region, Staging};
@@ -19,13 +21,39 @@ use crate::retrieve::staging::{Region, Staging};
 /// An order, and the place for its messages.
 #[derive(Clone)]
 pub(crate) struct Fetch {
+    /// What it asks with. After an update that is another cache than it began with.
     pub(crate) cache: Cache,
+    /// What it asks for. That may be only the rest of what it began with.
     pub(crate) order: Arc<Order>,
     pub(crate) policy: Policy,
     /// Whether it must neither start a lingering clock nor keep one running.
     pub(crate) is_passive: bool,
+    whole: Arc<Whole>,
+}
+
+/// What all tries at a fetch share.
+struct Whole {
+    /// What the fetch began with, and is checked against.
+    cache: Cache,
+    order: Arc<Order>,
     staging: Arc<Staging>,
     progress: Arc<Progress>,
+    /// Only the try with this number may write, so no late answer changes bytes that have been checked.
+    latest_try: RwLock<u64>,
+    arrived: Mutex<Arrived>,
+    /// The first write that failed. It waits for the check, so that it cuts no download short.
+    write_error: Mutex<Option<Error>>,
+    /// Whether a segment that was sent whole has failed its check.
+    is_spoiled: AtomicBool,
+}
+
+/// What has come of a fetch so far.
+#[derive(Default)]
+struct Arrived {
+    /// Where each of its pieces starts. Only a fetch that can go on notes them.
+    pieces: HashSet<u64>,
+    /// Of all its rounds.
+    summary: Option<Summary>,
 }
 
 /// The bytes that some fetches have decoded.
@@ -40,17 +68,14 @@ pub(crate) struct Delivery {
     pub(crate) fetch: Fetch,
     /// Under a sealed plan, the spent ticket of each piece.
     pub(crate) tickets: Vec<Sealed>,
-    /// The first write that failed. It waits for the check, so that it cuts no download short.
-    write_error: Mutex<Option<Error>>,
-    /// Whether a segment that was sent whole has failed its check.
-    is_spoiled: AtomicBool,
+    number: u64,
 }
 
 /// The messages of a fetch, once all have come.
-pub(crate) struct Unchecked(Arc<Delivery>);
+pub(crate) struct Unchecked(Arc<Whole>);
 
 /// The same, once each has matched its hash.
-pub(crate) struct Checked(Fetch);
+pub(crate) struct Checked(Arc<Whole>);
 
 impl Progress {
     pub(crate) fn new(total: u64, options: &Options) -> Arc<Self> {
@@ -71,8 +96,37 @@ impl Fetch {
             Some(output) => Staging::of(output)?,
             None => Staging::temporary(order.bytes, None)?,
         };
-        let (order, staging) = (order.into(), staging.into());
-        Ok(Self { cache, order, policy, is_passive: false, staging, progress })
+        let order = Arc::new(order);
+        let whole = Whole {
+            cache: cache.clone(),
+            order: order.clone(),
+            staging: staging.into(),
+            progress,
+            latest_try: RwLock::default(),
+            arrived: Mutex::default(),
+            write_error: Mutex::default(),
+            is_spoiled: false.into(),
+        };
+        Ok(Self { cache, order, policy, is_passive: false, whole: whole.into() })
+    }
+
+    /// How many of its pieces need not be asked for again.
+    pub(crate) fn arrived(&self) -> usize {
+        lock(&self.whole.arrived).pieces.len()
+    }
+
+    /// The fetch of the pieces that have not arrived, with `cache`. That may be of a later library, in which
+    /// the pieces are found by their hashes. It blocks.
+    pub(crate) fn rest(&self, cache: Cache) -> Result<Self, Error> {
+        let Whole { cache: first, order, arrived, .. } = &*self.whole;
+        let arrived = lock(arrived).pieces.clone();
+        let order = if arrived.is_empty() && cache.header == first.header {
+            order.clone()
+        } else {
+            let rest = order.rest(first, &cache, |start| arrived.contains(&start));
+            rest.ok_or_else(|| first.fault(CacheError::Stale))?.into()
+        };
+        Ok(Self { cache, order, ..self.clone() })
     }
 
     /// Its call, but for a sealed one's selectors.
@@ -96,8 +150,21 @@ impl Fetch {
         }
     }
 
-    /// Under a sealed plan, this spends a ticket for each piece. It blocks.
+    /// Starts a try at its rest, and ends any earlier one. Under a sealed plan, this spends a ticket for each
+    /// piece. It blocks.
     pub(crate) fn start(self, client: u64) -> Result<(Call, Arc<Delivery>), Error> {
+        let number = {
+            let mut latest = self.whole.latest_try.write().unwrap_or_else(PoisonError::into_inner);
+            *latest += 1;
+            *latest
+        };
+        if !self.policy.goes_on() {
+            lock(&self.whole.arrived).summary = None;
+        }
+        self.rest(self.cache.clone())?.start_try(client, number)
+    }
+
+    fn start_try(self, client: u64, number: u64) -> Result<(Call, Arc<Delivery>), Error> {
         let mut sealed: Vec<Sealed> = Vec::new();
         if let Some(tickets) = self.cache.tickets() {
             let runs = Vec::from_iter(self.order.runs.iter());
@@ -112,24 +179,12 @@ impl Fetch {
             sealed: sealed.iter().map(|one| one.selectors.clone()).collect(),
             ..self.call(client)
         };
-        let delivery = Delivery {
-            fetch: self,
-            tickets: sealed,
-            write_error: Mutex::default(),
-            is_spoiled: false.into(),
-        };
-        Ok((call, delivery.into()))
+        Ok((call, Delivery { fetch: self, tickets: sealed, number }.into()))
     }
 
     /// The path of the file that its messages wait in, if they are on a disk.
     pub(crate) fn path(&self) -> Option<&Path> {
-        self.staging.path()
-    }
-
-    /// Where the message of `piece` starts among its bytes.
-    fn start_of(&self, piece: &Piece) -> u64 {
-        let message_bytes = self.cache.header.plans[piece.class as usize].message_bytes();
-        self.order.run_starts[piece.run] + u64::from(piece.place) * message_bytes
+        self.whole.staging.path()
     }
 }
 
@@ -139,21 +194,50 @@ impl Delivery {
     /// Every piece is written whole, with its padding and its other files, so that the pace at which
     /// the answers are read says nothing of the files.
     pub(crate) fn write(&self, piece: &Piece, offset: u64, bytes: &[u8]) {
-        if let Err(error) = self.fetch.staging.write(self.fetch.start_of(piece) + offset, bytes) {
-            lock(&self.write_error).get_or_insert(error);
-        }
-        let Progress { done, total, tell } = &*self.fetch.progress;
+        let Fetch { cache, order, whole, .. } = &self.fetch;
+        self.if_latest(|| {
+            if let Err(error) = whole.staging.write(order.start_of(cache, piece) + offset, bytes) {
+                lock(&whole.write_error).get_or_insert(error);
+            }
+        });
+        let Progress { done, total, tell } = &*whole.progress;
         let length = bytes.len() as u64;
         tell((done.fetch_add(length, Relaxed) + length).min(*total), *total);
     }
 
-    pub(crate) fn spoil(&self) {
-        self.is_spoiled.store(true, Relaxed);
+    /// All of the piece with this number has been written.
+    pub(crate) fn note_piece(&self, piece: usize) {
+        let Fetch { cache, order, policy, whole, .. } = &self.fetch;
+        if policy.goes_on() {
+            let start = order.start_of(cache, &order.runs.piece(piece));
+            self.if_latest(|| {
+                lock(&whole.arrived).pieces.insert(start);
+            });
+        }
     }
 
-    /// Every piece must have had its turn.
-    pub(crate) fn end(self: Arc<Self>) -> Unchecked {
-        Unchecked(self)
+    /// One of its rounds has ended.
+    pub(crate) fn note_round(&self, summary: Summary) {
+        let total = &mut lock(&self.fetch.whole.arrived).summary;
+        *total = Some(summary.after(total.take()));
+    }
+
+    pub(crate) fn spoil(&self) {
+        self.fetch.whole.is_spoiled.store(true, Relaxed);
+    }
+
+    /// Every piece must have had its turn, and every round have been noted.
+    pub(crate) fn end(&self) -> (Unchecked, Summary) {
+        let whole = self.fetch.whole.clone();
+        let summary = lock(&whole.arrived).summary.clone();
+        (Unchecked(whole), summary.expect("a call has a piece"))
+    }
+
+    fn if_latest(&self, work: impl FnOnce()) {
+        let latest = self.fetch.whole.latest_try.read().unwrap_or_else(PoisonError::into_inner);
+        if *latest == self.number {
+            work();
+        }
     }
 }
 
@@ -161,15 +245,14 @@ impl Unchecked {
     /// Checks every piece against its hash, dummies too. If one is wrong all fail, since the outcome
     /// would otherwise show which were wanted. It blocks.
     pub(crate) fn check(self) -> Result<Checked, Error> {
-        let Delivery { fetch, write_error, is_spoiled, .. } = &*self.0;
+        let Whole { cache, order, staging, write_error, is_spoiled, .. } = &*self.0;
         if let Some(error) = lock(write_error).take() {
             return Err(error);
         }
-        let Fetch { cache, order, staging, .. } = fetch;
         let mut is_right = !is_spoiled.load(Relaxed);
         for piece in (0..order.runs.pieces()).map(|piece| order.runs.piece(piece)) {
             let size = cache.manifest.root().size(piece.class);
-            let start = fetch.start_of(&piece);
+            let start = order.start_of(cache, &piece);
             let mut hasher = blake3::Hasher::new();
             for part in staging.region(start..start + size.message_bytes).parts() {
                 hasher.update(&part.read()?);
@@ -180,14 +263,14 @@ impl Unchecked {
         if !is_right {
             return Err(ServerError::WrongAnswer(cache.user()).into());
         }
-        Ok(Checked(fetch.clone()))
+        Ok(Checked(self.0))
     }
 }
 
 impl Checked {
     /// The bytes from the first message of the order's span with this `index`.
     pub(crate) fn span(&self, index: usize) -> Region {
-        let Fetch { order, staging, .. } = &self.0;
+        let Whole { order, staging, .. } = &*self.0;
         staging.region(order.span_starts[index]..order.bytes)
     }
 }

@@ -107,18 +107,14 @@ fn admit(admission: &Admission, fetch: &Fetch) -> Result<(), Error> {
 async fn take_turns(
     (delivery, mut turns): (Arc<Delivery>, Turns<DirectHost>),
 ) -> Result<(Unchecked, Summary), Error> {
-    let mut total: Option<Summary> = None;
-    while let Some(summary) =
-        turns.next().await.map_err(|failure| error_for(&delivery.fetch.cache, failure))?
-    {
-        total = Some(summary.after(total));
-    }
-    Ok((delivery.end(), total.expect("a call has a piece")))
+    let refused = |failure: Failure| error_for(&delivery.fetch.cache, failure);
+    while turns.next().await.map_err(refused)?.is_some() {}
+    Ok(delivery.end())
 }
 
 impl Host for DirectHost {
     type Caller = Arc<Delivery>;
-    type Outcome = Summary;
+    type Outcome = ();
 
     async fn session(&self) -> Result<Session, RoundError> {
         let session = self.connections.session().await;
@@ -161,7 +157,8 @@ impl Host for DirectHost {
         let databases: Vec<Traffic> = session.new_traffic().into_iter().map(Into::into).collect();
         let faults: Vec<Fault> = answers.faults.list().into_iter().map(Into::into).collect();
         for turn in turns {
-            turn.serve(Summary {
+            turn.pieces.iter().for_each(|&piece| turn.caller.note_piece(piece));
+            turn.caller.note_round(Summary {
                 databases: databases.clone(),
                 planned_load: schedule.load(),
                 size: schedule.size(),
@@ -170,6 +167,7 @@ impl Host for DirectHost {
                 faults: faults.clone(),
                 reception: None,
             });
+            turn.serve(());
         }
         Ok(())
     }

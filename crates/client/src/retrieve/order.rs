@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use mupir_core::internal::{Root, Run};
 use mupir_core::{Entry, limits};
-use mupir_rounds::Runs;
+use mupir_rounds::{Piece, Runs};
 
 use crate::cache::file::Cache;
 use crate::error::{Error, RequestError};
@@ -109,6 +109,58 @@ impl Order {
             classes.try_for_each(|(class, pieces)| tickets.check(class, pieces))?;
         }
         Ok(Self { runs: runs.into(), ..order })
+    }
+
+    /// Where the message of `piece` starts, if the order is for `cache`.
+    pub(crate) fn start_of(&self, cache: &Cache, piece: &Piece) -> u64 {
+        let message_bytes = cache.header.plans[piece.class as usize].message_bytes();
+        self.run_starts[piece.run] + u64::from(piece.place) * message_bytes
+    }
+
+    /// The runs that bring what is missing of this order for `old`, to the same places, with the cache `new`.
+    /// `has_arrived` says which places are filled. It is `None` if the library of `new` lacks a message.
+    pub(crate) fn rest(
+        &self,
+        old: &Cache,
+        new: &Cache,
+        has_arrived: impl Fn(u64) -> bool,
+    ) -> Option<Self> {
+        let all = (0..self.runs.pieces()).map(|piece| self.runs.piece(piece));
+        let mut missing: Vec<Piece> =
+            all.filter(|piece| !has_arrived(self.start_of(old, piece))).collect();
+        // A call cannot be empty, and only a call's end brings the summary of its last round.
+        if missing.is_empty() {
+            missing.push(self.runs.piece(0));
+        }
+
+        // Each run, with its class and where it starts.
+        let mut runs: Vec<(u32, Run, u64)> = Vec::new();
+        let mut shift: u32 = 0;
+        for piece in missing {
+            let class = piece.class;
+            let bytes = old.manifest.root().size(class).message_bytes;
+            new.manifest.root().sizes().get(class as usize).filter(|new| new.message_bytes == bytes)?;
+            let hash = old.manifest.hashes().of(class, piece.message);
+            let message = new.manifest.hashes().find(class, hash, piece.message.wrapping_add(shift))?;
+            shift = message.wrapping_sub(piece.message);
+            let start = self.start_of(old, &piece);
+            match runs.last_mut() {
+                Some((last_class, run, run_start))
+                    if new.manifest.root().has_pieces()
+                        && (*last_class, run.first + run.width) == (class, message)
+                        && *run_start + u64::from(run.width) * bytes == start =>
+                {
+                    run.width += 1;
+                }
+                _ => runs.push((class, Run { first: message, width: 1 }, start)),
+            }
+        }
+        let mut list = Runs::default();
+        for &(class, run, _) in &runs {
+            list.push(class, run);
+        }
+        let run_starts = runs.into_iter().map(|(.., start)| start).collect();
+        Some(Self { runs: list.into(), run_starts, ..Self::default() })
     }
 }
 

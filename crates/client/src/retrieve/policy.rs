@@ -25,8 +25,8 @@ impl Policy {
         matches!(self, Self::OnDemand)
     }
 
-    /// Whether a fetch is made again after an outage.
-    pub(crate) fn waits_out_outages(self) -> bool {
+    /// Whether a fetch goes on after an outage or an update, and asks only for what it still lacks.
+    pub(crate) fn goes_on(self) -> bool {
         matches!(self, Self::Steady(_))
     }
 

@@ -105,6 +105,7 @@ impl Site {
             fill_window: window,
             spool_dir: self.folder.path().into(),
             spool_limit: 1 << 30,
+            state_dir: self.folder.path().join("state"),
             broadcaster: None,
         };
         let listener = self.network.listen(COORDINATOR);

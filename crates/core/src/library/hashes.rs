@@ -28,6 +28,14 @@ impl Hashes {
         &self.of_class(class)[message as usize]
     }
 
+    /// The message of `class` that has `hash`. The search starts at `likely`, and goes round once.
+    pub fn find(&self, class: u32, hash: &[u8], likely: u32) -> Option<u32> {
+        let hashes = self.of_class(class);
+        let count = hashes.len() as u32;
+        let start = likely.min(count);
+        (start..count).chain(0..start).find(|&message| hashes[message as usize] == hash)
+    }
+
     /// For each message of `class`, where a class of an `old` library has one with the same hash.
     pub fn places_in(&self, class: u32, old: Option<(&Self, u32)>) -> Vec<Option<u32>> {
         let mut places: HashMap<&[u8; blake3::OUT_LEN], u32> = HashMap::new();

@@ -142,6 +142,21 @@ impl Manifest {
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
     }
+
+    /// For each class, the messages that no cache of `old` has, in order.
+    #[doc(hidden)]
+    pub fn changed_since(&self, old: &Self) -> Vec<Vec<u32>> {
+        let mut changed = Vec::new();
+        for (class, size) in (0..).zip(self.root.sizes()) {
+            let mut old_sizes = old.root.sizes().iter();
+            let old_class = old_sizes.position(|old| old.message_bytes == size.message_bytes);
+            let places =
+                self.hashes.places_in(class, old_class.map(|class| (&old.hashes, class as u32)));
+            let is_new = |&message: &u32| places[message as usize].is_none();
+            changed.push((0..size.messages).filter(is_new).collect());
+        }
+        changed
+    }
 }
 
 fn read_one_table(bytes: &Bytes) -> Option<Vec<ClassTable>> {

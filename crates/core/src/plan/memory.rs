@@ -108,6 +108,17 @@ impl Memory {
         Self(Amount::Percent(share.0 * whole(100)))
     }
 
+    /// In bytes, for messages of `message_bytes`, unless it is a share, which grows with the library.
+    pub(crate) fn fixed_bytes(&self, message_bytes: u64) -> Option<u64> {
+        match &self.0 {
+            Amount::Messages(count) => {
+                Some((Fraction(count.clone()).to_f64() * message_bytes as f64) as u64)
+            }
+            Amount::Bytes(size) => Some(size.bytes),
+            Amount::Percent(_) | Amount::OfArray => None,
+        }
+    }
+
     /// As a share of a library of `bytes`, whose largest messages have `message_bytes`.
     pub(crate) fn to_share(&self, bytes: u64, message_bytes: u64) -> Result<Self, PlanError> {
         let bytes = bytes.max(1);

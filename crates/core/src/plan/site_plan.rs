@@ -84,6 +84,18 @@ impl SitePlan {
         classes.iter().all(|&class| self.with_same_segments(class).is_some())
     }
 
+    /// Bytes of packets in one user's cache.
+    pub fn cache_bytes(&self) -> u64 {
+        self.iter().map(Plan::cache_bytes).fold(0, u64::saturating_add)
+    }
+
+    /// Whether its caches hold more than `memory`, and more than those of the `earlier` plan that it was
+    /// carried from. A carried plan keeps its share of the library, and so grows with that.
+    pub fn outgrows(&self, earlier: &Self, memory: &Memory) -> bool {
+        let allowed = memory.fixed_bytes(self.largest().message_bytes());
+        allowed.is_some_and(|bytes| self.cache_bytes() > bytes.max(earlier.cache_bytes()))
+    }
+
     /// What it holds against.
     pub fn trust(&self) -> Trust {
         self.largest().trust()

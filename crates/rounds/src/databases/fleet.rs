@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use futures_util::future::{join, join_all};
+use mupir_core::LibraryId;
 use mupir_wire::internal::{
     Description, Dialer, Link, LinkCause, LinkError, Patience, Role, Server, finished, lock,
 };
@@ -116,6 +117,13 @@ impl Fleet {
         };
         limits.sort_unstable();
         Ok((holdings, limits[limits.len().saturating_sub(needed)]))
+    }
+
+    /// Whether the server of `link` listed `library` when it last described itself.
+    pub(crate) fn lists(&self, link: &Link, library: LibraryId) -> bool {
+        let state = self.state();
+        let latest = state.seen.iter().rfind(|seen| Arc::ptr_eq(&seen.server, &link.server));
+        latest.is_some_and(|seen| seen.description.libraries.iter().any(|one| one.id == library))
     }
 
     /// The standby to use after `error` from a server that stays down, if there is one. Each is handed

@@ -44,18 +44,19 @@ impl Holdings {
         self.common.iter().find(|library| library.id.0 == id)
     }
 
+    /// All that enough of them hold.
+    pub fn libraries(&self) -> &[ListedLibrary] {
+        &self.common
+    }
+
     /// The library that a cache of `current` should have: the newest that may take its place.
     pub fn after(&self, current: &[u8]) -> Option<&ListedLibrary> {
-        let is_held = self.held(current).is_some();
-        let current = current.try_into().ok().map(|id| InUse {
-            id: LibraryId(id),
-            is_pinned: false,
-            is_held,
-        });
-        let lists: Vec<Vec<LibraryId>> =
-            self.lists.iter().map(|list| list.iter().map(|library| library.id).collect()).collect();
-        let succession = Succession { current, lists: &lists, ..Succession::default() };
-        self.common.iter().find(|library| succession.check(library.id).is_ok())
+        self.common.iter().find(|library| self.may_replace(library.id, current))
+    }
+
+    /// Whether `library` is held, and is known to be newer than `other`.
+    pub fn is_ahead(&self, library: &[u8], other: LibraryId) -> bool {
+        self.held(library).is_some_and(|held| held.id != other && self.may_replace(held.id, &other.0))
     }
 
     /// How many of the databases hold `library`.
@@ -66,6 +67,18 @@ impl Holdings {
     /// Whether a refresh would move a cache of `current` to another library.
     pub fn outdates(&self, current: LibraryId) -> bool {
         self.after(&current.0).is_some_and(|library| library.id != current)
+    }
+
+    fn may_replace(&self, offered: LibraryId, current: &[u8]) -> bool {
+        let is_held = self.held(current).is_some();
+        let current = current.try_into().ok().map(|id| InUse {
+            id: LibraryId(id),
+            is_pinned: false,
+            is_held,
+        });
+        let lists: Vec<Vec<LibraryId>> =
+            self.lists.iter().map(|list| list.iter().map(|library| library.id).collect()).collect();
+        Succession { current, lists: &lists, ..Succession::default() }.check(offered).is_ok()
     }
 }
 

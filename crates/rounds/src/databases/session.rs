@@ -7,7 +7,8 @@ use std::sync::Arc;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, TryFutureExt};
 use mupir_core::internal::{Arrays, Demand, Round, Schedule, Search, SitePlan, Trust};
-use mupir_core::{Memory, Site};
+use mupir_core::{LibraryId, Memory, Site};
+use mupir_wire::Address;
 use mupir_wire::internal::{
     ByteCounts, Dialer, Link, LinkCause, ListedLibrary, Need, Server, ServerFailure, blocking,
 };
@@ -81,6 +82,17 @@ impl Session {
             return Err(Error::DifferentLibraries(first, last));
         }
         Ok(())
+    }
+
+    /// Whether all N databases are up and hold `library`.
+    pub fn all_hold(&self, library: &ListedLibrary) -> bool {
+        self.holdings.holders(library) == self.links.len()
+    }
+
+    /// The databases that are up, and do not hold `library`.
+    pub fn lacking(&self, library: LibraryId) -> Vec<Address> {
+        let lacking = self.links.iter().flatten().filter(|link| !self.fleet.lists(link, library));
+        lacking.map(|link| link.server.address.clone()).collect()
     }
 
     /// The best plan of `search` for `library` that all the databases can answer. It keeps to `arrays`,

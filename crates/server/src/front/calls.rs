@@ -2,7 +2,7 @@
 
 use futures_util::future::try_join_all;
 use mupir_core::internal::{ClassSize, Query, Shard, add};
-use mupir_wire::internal::{CHUNK_BYTES, Sender};
+use mupir_wire::internal::{Prefetch, CHUNK_BYTES, Sender};
 use mupir_wire::pb;
 use prometheus_client::metrics::counter::Counter;
 use rand::TryRng;
@@ -11,7 +11,6 @@ use tonic::Status;
 
 use crate::front::reading::{Ask, Reading};
 use crate::front::shards::Shards;
-use crate::prefetch::Prefetch;
 
 impl Shards {
     /// Sends the answer to a checked `query`, for the library and class of `request`. No byte leaves until

@@ -1,13 +1,14 @@
-//! The packets that one user caches.
+//! The packets that one user caches, as a database or a coordinator cuts them out of messages.
 
 use std::ops::Range;
 use std::time::Instant;
 
-use mupir_core::internal::{Bitmap, ClassSize, Messages, QueryError, Segment};
+use mupir_core::internal::{Bitmap, ClassSize, QueryError, Segment};
 use mupir_core::limits::{self, within};
-use mupir_wire::internal::{CHUNK_BYTES, HEARTBEAT};
-use mupir_wire::pb;
 use tonic::Status;
+
+use crate::pb;
+use crate::stream::{CHUNK_BYTES, HEARTBEAT};
 
 // A block costs a copy however small it is, so their number is limited. These are the smallest that
 // the planner of any release makes them.
@@ -20,12 +21,16 @@ const SMALL_BLOCKS_OF_A_MESSAGE: u64 = 2048;
 const SMALL_BLOCKS_OF_A_LIBRARY: u64 = 1 << 18;
 
 /// A checked prefetch request.
-pub(crate) struct Prefetch {
-    pub(crate) segment: Segment,
+pub struct Prefetch {
+    /// The part of each message that is cut.
+    pub segment: Segment,
     member: u32,
-    pub(crate) messages: Bitmap,
-    pub(crate) skip: u64,
-    pub(crate) hash_only: bool,
+    /// The messages that are cut.
+    pub messages: Bitmap,
+    /// The bytes that are left out at the start.
+    pub skip: u64,
+    /// Whether only the hash of the packets is sent.
+    pub hash_only: bool,
 }
 
 /// Cuts a stream of bytes into chunks, and leaves out its first bytes.
@@ -36,7 +41,8 @@ struct Chunker<F> {
 }
 
 impl Prefetch {
-    pub(crate) fn new(request: pb::PrefetchRequest, size: ClassSize) -> Result<Self, QueryError> {
+    /// Checks `request` against a class of `size`. It blocks.
+    pub fn new(request: pb::PrefetchRequest, size: ClassSize) -> Result<Self, QueryError> {
         let pb::PrefetchRequest { segment, member, skip, hash_only, messages, .. } = request;
         let segment: Segment =
             segment.ok_or(QueryError::Malformed("it needs a segment"))?.try_into()?;
@@ -54,18 +60,19 @@ impl Prefetch {
         Ok(Self { segment, member, messages, skip, hash_only })
     }
 
-    /// Hands each chunk of the response to `send`, and stops when that fails. It blocks.
-    pub(crate) fn run(
+    /// Hands each chunk of the response to `send`, and stops when that fails. `bytes_of` gives each
+    /// message that is served here. It blocks.
+    pub fn run<'a>(
         &self,
-        class: &Messages,
+        bytes_of: impl Fn(u32) -> Option<&'a [u8]>,
         mut send: impl FnMut(Vec<u8>) -> Result<(), Status>,
     ) -> Result<(), Status> {
         if !self.hash_only {
-            return self.chunks(class, send);
+            return self.chunks(bytes_of, send);
         }
         let mut hasher = blake3::Hasher::new();
         let mut last_sent = Instant::now();
-        self.chunks(class, |chunk| {
+        self.chunks(bytes_of, |chunk| {
             hasher.update(&chunk);
             if last_sent.elapsed() > HEARTBEAT {
                 last_sent = Instant::now();
@@ -76,9 +83,9 @@ impl Prefetch {
         send(hasher.finalize().as_bytes().to_vec())
     }
 
-    fn chunks(
+    fn chunks<'a>(
         &self,
-        class: &Messages,
+        bytes_of: impl Fn(u32) -> Option<&'a [u8]>,
         send: impl FnMut(Vec<u8>) -> Result<(), Status>,
     ) -> Result<(), Status> {
         let per_message = self.segment.cached_bytes();
@@ -87,7 +94,7 @@ impl Prefetch {
         let mut chunker = Chunker { chunk: Vec::with_capacity(CHUNK_BYTES), skip, send };
         let runs = self.cached_runs();
         for message in
-            self.messages.iter().filter_map(|message| class.get(message)).skip(first as usize)
+            self.messages.iter().filter_map(bytes_of).skip(first as usize)
         {
             for stripe in self.segment.stripes() {
                 let bytes = &message[stripe.offset as usize..][..stripe.length];
