@@ -60,7 +60,7 @@ pub(crate) fn describe(steady: Steady, plans: &SitePlan) -> Result<Printout> {
     let site = plan.site();
     let each_second = |bytes: u64| bytes as f64 / shape.period.as_secs_f64();
     let down = each_second(shape.answer_bytes);
-    let up = each_second(shape.selector_bytes * u64::from(site.databases()));
+    let up = each_second(shape.upload_bytes(plan, mupir_core::Queries::Bits));
     let read = each_second(plan.size().bytes());
     let requests = plan
         .parts()

@@ -47,6 +47,7 @@ pub use plan::error::PlanError;
 pub use plan::memory::{Memory, ParseError};
 pub use plan::scheme::Scheme;
 pub use plan::site::Site;
+pub use query::encoding::{Queries, UnknownQueries};
 
 /// What the other mupir crates need. It may change in any release.
 #[doc(hidden)]
@@ -91,6 +92,9 @@ pub mod internal {
     pub use crate::query::bitmap::Bitmap;
     pub use crate::query::error::QueryError;
     pub use crate::query::field::Field;
+    pub use crate::query::keys::expand::Expander;
+    pub use crate::query::keys::key::{Key, LEAF_SELECTORS};
+    pub use crate::query::keys::make::KeyPairs;
     pub use crate::query::lanes::Lanes;
     pub use crate::query::layout::Layout;
     pub use crate::query::roster::Roster;

@@ -47,10 +47,12 @@ pub const TICKETS: u64 = 4096;
 pub const ANSWER_PACKETS: u64 = FILES;
 /// Bytes in one stripe of a message, and in the answers for one stripe.
 pub const STRIPE_BYTES: u64 = 16 << 20;
-/// Bytes of selectors in one query.
+/// Bytes of selectors in one query. Keys count as what they expand to, if that is more.
 pub const QUERY_BYTES: u64 = 256 << 20;
 /// Bytes of selectors in one query of the product design, whose rows are listed as well.
 pub const PRODUCT_QUERY_BYTES: u64 = 8 << 20;
+/// Bytes of selectors that one job expands keys to, before rounding to whole leaves.
+pub const EXPANDED_JOB_BYTES: u64 = 4 << 20;
 /// A layout of at most this many packets may pad a segment that is shorter than it.
 pub const SMALL_LAYOUT: u64 = 64;
 

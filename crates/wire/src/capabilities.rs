@@ -1,5 +1,6 @@
 //! What a peer can do, which follows from the revision that it names. Only this file knows revisions.
 
+use mupir_core::Queries;
 use mupir_core::internal::{Arrays, Batch, Lanes, Schedule};
 
 use crate::connection::{LinkError, foreign_text};
@@ -42,6 +43,7 @@ impl Need {
     pub const THRESHOLD: Self = Self::since(2, "the threshold code");
     pub const PASSIVE_CALLS: Self =
         Self::since(3, "a file that has failed its check under --linger");
+    pub const KEYS: Self = Self::since(3, "--queries keys");
     const ANY_ROUND: Self =
         Self::since(1, "this round, which skips absent users or has a newer kind of plan");
     const LANES: Self = Self::since(2, "a round of several pieces for each request");
@@ -49,7 +51,9 @@ impl Need {
     /// The newest thing that a database needs for `schedule`.
     pub fn of_round(schedule: &Schedule) -> Option<Self> {
         let batches = schedule.batches();
-        if batches.iter().any(|batch| batch.code().combines_answers()) {
+        if schedule.queries() == Queries::Keys {
+            Some(Self::KEYS)
+        } else if batches.iter().any(|batch| batch.code().combines_answers()) {
             Some(Self::THRESHOLD)
         } else if batches
             .iter()

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use mupir_core::LibraryId;
 use mupir_core::internal::{
     Array, ClassId, ClassSize, Equation, Family, Field, Grid, Lanes, Layout, Listed, Query,
     QueryError, Recipe, Roster, RowRun, Rows, Segment, Shape, Shard, Subsets, Term,
 };
 use mupir_core::limits::{self, within};
+use mupir_core::{LibraryId, Queries};
 use tonic::Status;
 
 use crate::pb;
@@ -179,16 +179,20 @@ impl From<&Query> for pb::Query {
                 messages: rows.concat(),
             }),
         };
-        let bare = Self {
+        let mut bare = Self {
             segment: Some(shape.segment().into()),
             rows: Some(rows),
             lanes: match shape.rows() {
                 Rows::Together(_, lanes) => pb::Lanes::new(*lanes),
                 _ => None,
             },
-            selectors: query.selectors().clone(),
             ..Self::default()
         };
+        if shape.queries() == Queries::Keys {
+            bare.keys = query.selectors().clone();
+        } else {
+            bare.selectors = query.selectors().clone();
+        }
         let roster = shape.roster();
         let every_sum = shape.every_sum();
         match roster.is_of_users() && every_sum == shape.segment().layout().extras() {
@@ -227,7 +231,14 @@ impl TryFrom<pb::Query> for Query {
             }
             _ => return Err(QueryError::Malformed("a query has users or requests, not both")),
         };
-        Self::new(Shape::new(segment, roster, rows, every_sum)?, query.selectors)
+        let shape = Shape::new(segment, roster, rows, every_sum)?;
+        if query.keys.is_empty() {
+            return Self::new(shape, query.selectors);
+        }
+        if !query.selectors.is_empty() {
+            return Err(QueryError::Malformed("a query has selectors or keys, not both"));
+        }
+        Self::new(shape.with_keys()?, query.keys)
     }
 }
 

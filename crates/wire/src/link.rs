@@ -89,7 +89,8 @@ impl Link {
     /// The answers to the queries of `request`.
     pub async fn answer(&self, request: pb::AnswerRequest) -> Result<Chunks, ServerFailure> {
         let queries = request.query.iter().chain(&request.next);
-        let connection = self.connection.sending(queries.map(|query| query.selectors.len()).sum());
+        let bytes = queries.map(|query| query.selectors.len() + query.keys.len()).sum();
+        let connection = self.connection.sending(bytes);
         Ok(self.chunks(self.call_on(&connection, self.database().answer(request)).await?, None))
     }
 

@@ -28,6 +28,11 @@ pub(crate) trait Choices {
         }
     }
 
+    /// 128 uniform bits.
+    fn block(&mut self) -> u128 {
+        (0..8).fold(0, |block, _| block << 16 | u128::from(self.below(1 << 16)))
+    }
+
     /// Each of `messages` messages with even odds.
     fn bitmap(&mut self, messages: u32) -> Bitmap {
         Bitmap::new(messages, |_| self.below(2) == 1)

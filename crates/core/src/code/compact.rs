@@ -1,14 +1,17 @@
 //! The code for large libraries: the paper's scheme without extras, so that its load does not grow with K.
 
+use bytes::Bytes;
+
 use crate::array::family::Array;
 use crate::code::choices::Choices;
 use crate::code::demands::Demands;
-use crate::code::differences::DrawnSelectors;
+use crate::code::differences::{DrawnSelectors, WantedSelectors};
 use crate::code::ideal::{self, IdealPoint};
-use crate::code::rules::{Decoding, Draws, Holds, Privacy, Properties, Rules, Sends};
+use crate::code::rules::{Decoding, DrawKeys, Draws, Holds, Privacy, Properties, Rules, Sends};
 use crate::code::scope::Scope;
 use crate::query::Query;
 use crate::query::error::QueryError;
+use crate::query::keys::make::KeyPairs;
 use crate::query::layout::Layout;
 use crate::query::rows::Rows;
 use crate::query::shape::Shape;
@@ -18,6 +21,13 @@ use crate::xor::recipe::Recipe;
 pub(super) struct Compact;
 
 struct CompactDraws(DrawnSelectors);
+
+/// A pair of keys for each request and lane. No other selector than the wanted ones is ever worked out.
+struct KeyDraws {
+    wanted: WantedSelectors,
+    /// For each database.
+    keys: [Bytes; 2],
+}
 
 impl Rules for Compact {
     fn properties(&self) -> Properties {
@@ -52,6 +62,10 @@ impl Rules for Compact {
     fn draw(&self, demands: Demands, _: &Layout, choices: &mut dyn Choices) -> Box<dyn Draws> {
         Box::new(CompactDraws(DrawnSelectors::new(demands, choices)))
     }
+
+    fn key_rules(&self) -> Option<DrawKeys> {
+        Some(|demands, choices| Box::new(KeyDraws::new(demands, choices)))
+    }
 }
 
 impl Draws for CompactDraws {
@@ -61,5 +75,31 @@ impl Draws for CompactDraws {
 
     fn recipe(&self, seat: &Seat, wanted: u32) -> Recipe {
         Recipe::of_slots(self.0.wanted.differences(seat, seat.request(), wanted))
+    }
+}
+
+impl KeyDraws {
+    fn new(demands: Demands, choices: &mut dyn Choices) -> Self {
+        let positions = demands.scope.lane_rows().positions();
+        let mut pairs = KeyPairs::default();
+        let mut permutations = Vec::new();
+        for lane in demands.lanes() {
+            let roots = [choices.block(), choices.block()];
+            permutations.extend(pairs.push(positions, lane.wanted as u32, roots));
+        }
+        Self {
+            wanted: WantedSelectors { demands, permutations },
+            keys: pairs.bytes.map(Bytes::from),
+        }
+    }
+}
+
+impl Draws for KeyDraws {
+    fn query(&self, shape: &Shape, database: u32) -> Query {
+        Query::drawn_as_keys(shape, self.keys[database as usize].clone())
+    }
+
+    fn recipe(&self, seat: &Seat, wanted: u32) -> Recipe {
+        Recipe::of_slots(self.wanted.differences(seat, seat.request(), wanted))
     }
 }

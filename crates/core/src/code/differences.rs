@@ -15,7 +15,7 @@ pub(super) struct WantedSelectors {
     pub(super) demands: Demands,
     /// For each request and lane, the selector at each database. One permutation for all lanes would
     /// show the demands.
-    permutations: Vec<u32>,
+    pub(super) permutations: Vec<u32>,
 }
 
 /// A selector for each request and column.

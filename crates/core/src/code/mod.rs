@@ -109,6 +109,11 @@ impl Code {
         self.properties().has_lanes
     }
 
+    /// Whether its selectors can be sent as keys, where there are two databases.
+    pub(crate) fn has_keys(self) -> bool {
+        self.rules().key_rules().is_some()
+    }
+
     /// Whether a lane is one row at each database, which can then sum whole stripes before it cuts them up.
     pub(crate) fn sums_whole_stripes(self) -> bool {
         self.properties().sums_whole_stripes

@@ -34,6 +34,11 @@ pub(crate) trait Rules {
     /// Makes every random choice for a batch (the paper's Section V, private delivery).
     fn draw(&self, demands: Demands, layout: &Layout, choices: &mut dyn Choices) -> Box<dyn Draws>;
 
+    /// How it draws keys in place of selectors, if it can.
+    fn key_rules(&self) -> Option<DrawKeys> {
+        None
+    }
+
     /// The only array that it runs on, if it has one of its own.
     fn own_array(&self) -> Option<Array> {
         None
@@ -60,6 +65,9 @@ pub(crate) trait Rules {
         u64::MAX
     }
 }
+
+/// [`Rules::draw`], for a batch whose queries have keys.
+pub(crate) type DrawKeys = fn(Demands, &mut dyn Choices) -> Box<dyn Draws>;
 
 /// The demands of a batch, and a draw for each. It has no `Debug`, so it cannot reach a log.
 pub(crate) trait Draws: Send + Sync {

@@ -42,6 +42,9 @@ pub enum PlanError {
     )]
     #[non_exhaustive]
     TooWeak { scheme: Scheme, collude: u32, spare: u32 },
+    /// It holds the reason, and what to do instead.
+    #[error("keys cannot serve here: {0}")]
+    Keys(String),
 }
 
 /// No other scheme can stand in for the threshold code.

@@ -7,6 +7,7 @@ pub(crate) mod class_plan;
 pub(crate) mod envelope;
 pub(crate) mod error;
 pub(crate) mod first_release;
+mod keys;
 pub(crate) mod memory;
 pub(crate) mod part;
 pub(crate) mod planner;

@@ -6,6 +6,7 @@ use crate::code::trust::Trust;
 use crate::fraction::{Fraction, ratio};
 use crate::limits::{self, within};
 use crate::plan::site::Site;
+use crate::query::encoding::{Queries, QuerySize};
 use crate::query::error::QueryError;
 use crate::query::layout::Layout;
 
@@ -112,9 +113,20 @@ impl Point {
         Fraction(ratio(self.answers, self.layout.packets()))
     }
 
-    /// Bytes of selectors for one database, when all ask.
+    /// Bytes of selectors for one database, when all ask. They are counted as bits, so that a plan is the
+    /// same however its queries are sent.
     pub fn selector_bytes(&self) -> u64 {
-        (self.selector_bits() * u64::from(self.site.users)).div_ceil(8)
+        self.query_size().bytes(Queries::Bits)
+    }
+
+    /// That of a query in which each user asks for one message.
+    pub(crate) fn query_size(&self) -> QuerySize {
+        QuerySize {
+            requests: self.site.users.into(),
+            request_bits: self.selector_bits(),
+            lanes: 1,
+            positions: self.site.messages,
+        }
     }
 
     /// Bits of one request's selectors at one database.

@@ -37,6 +37,14 @@ impl Rows {
         }
     }
 
+    /// How many messages the longest lane of the width has. Other rows have no lanes.
+    pub fn positions(&self) -> u32 {
+        match self {
+            Self::Together(messages, lanes) => (messages.len() as u32).div_ceil(lanes.width()),
+            Self::Apart(_) | Self::Listed(_) => 0,
+        }
+    }
+
     /// How many messages the rows name, with repeats.
     pub fn columns(&self) -> u64 {
         match self {
@@ -102,16 +110,20 @@ impl Row<'_> {
 
     /// The places in the row that name one of `messages`, each with its message.
     pub(crate) fn within(&self, messages: Range<u32>) -> impl Iterator<Item = (usize, u32)> {
-        let places = match self {
+        let named = self.places(messages.clone()).map(|place| (place, self.message(place)));
+        named.filter(move |(_, message)| messages.contains(message))
+    }
+
+    /// The places in the row that may name one of `messages`.
+    pub(crate) fn places(&self, messages: Range<u32>) -> Range<usize> {
+        match self {
             Self::Run(run, step) => {
                 let place =
                     |message: u32| message.min(run.end).saturating_sub(run.start).div_ceil(*step);
                 place(messages.start) as usize..place(messages.end) as usize
             }
             Self::List(list) => 0..list.len(),
-        };
-        let named = places.map(|place| (place, self.message(place)));
-        named.filter(move |(_, message)| messages.contains(message))
+        }
     }
 
     fn message(&self, place: usize) -> u32 {

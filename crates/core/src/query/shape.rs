@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use crate::limits::{self, within};
+use crate::query::encoding::{Queries, QuerySize};
 use crate::query::error::QueryError;
 use crate::query::roster::{Group, Roster};
 use crate::query::rows::Rows;
@@ -16,6 +17,8 @@ const LINE_BYTES: u64 = 64;
 const SMALL_BLOCKS: u32 = 2048;
 /// Starting on a stripe costs about as much as adding this many bytes.
 const STRIPE_OVERHEAD: u64 = 64 << 10;
+/// Reading a byte of a key, or making a byte of its selectors, costs about as much as adding so many.
+const KEY_BYTE_WORK: u64 = 16;
 /// Each request's selectors pay for this many passes over the library.
 const PASSES: u64 = 4;
 /// A pass is allowed a page for each message, and this much more, so that tiny libraries work.
@@ -29,6 +32,7 @@ pub struct Shape {
     roster: Roster,
     rows: Rows,
     every_sum: bool,
+    queries: Queries,
     /// Listed on first use, so that a shape can be refused before its array's table is built.
     groups: Arc<OnceLock<Vec<Group>>>,
     sums: OnceLock<u64>,
@@ -56,7 +60,27 @@ impl Shape {
         }
         let sums = roster.fewest_sums(layout.array(), every_sum);
         within("the answer packets for a stripe", sums, limits::ANSWER_PACKETS)?;
-        Ok(Self { segment, roster, rows, every_sum, groups: Arc::default(), sums: OnceLock::new() })
+        Ok(Self {
+            segment,
+            roster,
+            rows,
+            every_sum,
+            queries: Queries::Bits,
+            groups: Arc::default(),
+            sums: OnceLock::new(),
+        })
+    }
+
+    /// The same, with its selectors sent as keys.
+    pub fn with_keys(self) -> Result<Self, QueryError> {
+        let layout = self.segment.layout();
+        if layout.slots() != 1 || layout.extras() || layout.field().is_some() {
+            return Err(QueryError::Malformed("keys need one slot, no extras and no field"));
+        }
+        if !matches!(self.rows, Rows::Together(..)) {
+            return Err(QueryError::Malformed("keys need rows that are `together`"));
+        }
+        Ok(Self { queries: Queries::Keys, ..self })
     }
 
     /// Checks it against a library, and that its cost is in proportion to its requests.
@@ -86,9 +110,17 @@ impl Shape {
 
         let pass = messages * message_bytes.max(PASS_MESSAGE_BYTES) + PASS_ALLOWANCE;
         let allowed = pass.saturating_mul(PASSES * (self.selections() + 1));
-        let stripe = self.least_work(sums).saturating_add(STRIPE_OVERHEAD);
+        let stripe = self.least_work(sums).saturating_add(STRIPE_OVERHEAD + self.expanding_work());
         within("the work, in bytes,", stripe.saturating_mul(segment.stripe_count()), allowed)?;
         Ok(())
+    }
+
+    /// Keys are expanded anew for each stripe.
+    fn expanding_work(&self) -> u64 {
+        match self.queries {
+            Queries::Bits => 0,
+            Queries::Keys => KEY_BYTE_WORK * (self.selector_bytes() + self.expanded_bytes()),
+        }
     }
 
     /// The work for one stripe by the cheaper way.
@@ -153,10 +185,31 @@ impl Shape {
         self.answer_packets() * self.segment.packet_total()
     }
 
-    /// Bytes that its selectors take.
+    /// Bytes that its selectors take as they are sent.
     pub fn selector_bytes(&self) -> u64 {
-        let width = self.segment.layout().column_bits();
-        (self.roster.requests() * self.rows.columns() * u64::from(width)).div_ceil(8)
+        self.size().bytes(self.queries)
+    }
+
+    /// Bytes that its keys expand to. Bits need no expanding.
+    pub fn expanded_bytes(&self) -> u64 {
+        match self.queries {
+            Queries::Bits => 0,
+            Queries::Keys => self.size().bytes(Queries::Bits),
+        }
+    }
+
+    /// How its selectors are sent.
+    pub fn queries(&self) -> Queries {
+        self.queries
+    }
+
+    pub(crate) fn size(&self) -> QuerySize {
+        QuerySize {
+            requests: self.roster.requests(),
+            request_bits: self.rows.columns() * u64::from(self.segment.layout().column_bits()),
+            lanes: self.rows.count(),
+            positions: self.rows.positions(),
+        }
     }
 
     /// The range and layout that it applies to.

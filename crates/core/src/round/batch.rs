@@ -11,6 +11,7 @@ use crate::limits;
 use crate::plan::first_release;
 use crate::plan::part::Part;
 use crate::plan::point::Point;
+use crate::query::encoding::Queries;
 use crate::query::error::QueryError;
 use crate::query::lanes::Lanes;
 use crate::query::roster::Roster;
@@ -77,6 +78,19 @@ impl Batch {
         broadcast.group_answers = broadcast.answers;
         let part = Part::sized(broadcast, part.segment.offset(), part.segment.length());
         Self::new(class, &part, lanes, Roster::new(vec![1]))
+    }
+
+    /// Sends its selectors as keys, if `queries` asks for that and keys are shorter.
+    pub(super) fn encode(&mut self, queries: Queries) {
+        if self.part.point.encoding(queries, self.shapes[0].size()) == Queries::Keys {
+            let with_keys = |shape: &Shape| shape.clone().with_keys().expect("its code has keys");
+            self.shapes = self.shapes.iter().map(with_keys).collect();
+        }
+    }
+
+    /// How its selectors are sent.
+    pub fn queries(&self) -> Queries {
+        self.shapes[0].queries()
     }
 
     /// The lanes that it asks.

@@ -9,6 +9,7 @@ use crate::code::demands::{Demand, Demands};
 use crate::code::rules::Draws;
 use crate::library::id::ClassId;
 use crate::query::Query;
+use crate::query::encoding::Queries;
 use crate::round::schedule::Schedule;
 use crate::round::share::Booking;
 use crate::xor::recipe::Recipe;
@@ -67,7 +68,11 @@ impl Round {
         }
         let mut draws = Vec::new();
         for (batch, demands) in schedule.batches().iter().zip(seated) {
-            draws.push(batch.code().rules().draw(demands, batch.segment().layout(), choices));
+            let rules = batch.code().rules();
+            draws.push(match rules.key_rules() {
+                Some(draw_keys) if batch.queries() == Queries::Keys => draw_keys(demands, choices),
+                _ => rules.draw(demands, batch.segment().layout(), choices),
+            });
         }
         Self { schedule, demands: demands.iter().map(|demand| demand.message).collect(), draws }
     }

@@ -7,3 +7,4 @@ pub(crate) mod request;
 pub(crate) mod schedule;
 pub(crate) mod share;
 pub(crate) mod steady;
+mod upload;

@@ -10,6 +10,7 @@ use crate::library::class::ClassSize;
 use crate::library::id::ClassId;
 use crate::limits;
 use crate::plan::class_plan::Plan;
+use crate::query::encoding::Queries;
 use crate::query::error::QueryError;
 use crate::query::lanes::Lanes;
 use crate::query::roster::Roster;
@@ -34,6 +35,7 @@ pub struct Schedule {
     pieces: usize,
     load: BigRational,
     size: ClassSize,
+    queries: Queries,
 }
 
 impl Schedule {
@@ -79,6 +81,19 @@ impl Schedule {
             schedule.append(batches, plan, place);
         }
         Ok(schedule)
+    }
+
+    /// The same batches, each with keys if `queries` asks for them, they can serve, and they are shorter.
+    pub fn with_queries(mut self, queries: Queries) -> Self {
+        for batch in &mut self.batches {
+            batch.encode(queries);
+        }
+        Self { queries, ..self }
+    }
+
+    /// What [`Self::with_queries`] has asked for.
+    pub fn queries(&self) -> Queries {
+        self.queries
     }
 
     /// The batches, in the order in which the databases answer them.
@@ -130,20 +145,25 @@ impl Schedule {
             .fold(self.answer_bytes(), u64::saturating_add)
     }
 
+    /// Bytes of selectors in the queries to all databases.
+    pub fn selector_bytes(&self) -> u64 {
+        self.batches.iter().flat_map(Batch::shapes).map(|shape| shape.selector_bytes()).sum()
+    }
+
     /// About how much memory its draws and queries take.
     pub fn draw_bytes(&self) -> u64 {
-        let mut bytes = 0;
+        let mut bytes = self.selector_bytes();
         for batch in &self.batches {
             let each = REQUEST_BYTES + LANE_BYTES * u64::from(batch.lanes().count());
-            let selectors: u64 = batch.shapes().iter().map(|shape| shape.selector_bytes()).sum();
-            bytes += selectors + batch.roster().requests() * each;
+            bytes += batch.roster().requests() * each;
         }
         bytes
     }
 
     fn empty(size: ClassSize, pieces: usize, dummies: usize) -> Self {
         let bookings = vec![Vec::new(); pieces + dummies];
-        Self { batches: Vec::new(), bookings, pieces, load: BigRational::default(), size }
+        let load = BigRational::default();
+        Self { batches: Vec::new(), bookings, pieces, load, size, queries: Queries::Bits }
     }
 
     fn build(

@@ -27,8 +27,6 @@ pub struct SteadyShape {
     pub period: Duration,
     /// Bytes in the answers of all databases to one round.
     pub answer_bytes: u64,
-    /// Bytes of selectors that one round sends to each database.
-    pub selector_bytes: u64,
 }
 
 /// Why a library or a plan cannot have steady rounds.
@@ -93,11 +91,6 @@ impl SteadyShape {
             width: width as u32,
             period: if keeps_window { window } else { at_rate },
             answer_bytes,
-            selector_bytes: narrowest
-                .batches()
-                .iter()
-                .map(|batch| batch.shapes()[0].selector_bytes())
-                .sum(),
         })
     }
 

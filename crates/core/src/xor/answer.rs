@@ -119,7 +119,13 @@ impl Program {
     fn planes(&self, job: &Job) -> impl Iterator<Item = Plane<'_>> {
         let Self { query, stop, .. } = self;
         let bits = 0..query.shape().segment().layout().symbol_packets();
-        bits.map(move |bit| Plane { query, bit, stop, answer: JobAnswer::new(query.shape(), job) })
+        bits.map(move |bit| Plane {
+            query,
+            excerpt: query.excerpt(job.rows.clone(), job.messages.clone()),
+            bit,
+            stop,
+            answer: JobAnswer::new(query.shape(), job),
+        })
     }
 }
 

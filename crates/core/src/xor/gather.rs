@@ -68,7 +68,7 @@ impl<'a> Selection<'a> {
         if layout.slots() == 0 {
             return;
         }
-        let columns = plane.shape().rows().columns() as usize;
+        let run = plane.excerpt.run_of(tile[0].number);
         let each = layout.column_selectors() as usize;
         for (request, selected) in self.selected.iter_mut().enumerate() {
             selected.resize(tile.len() * each, Masked::default());
@@ -78,7 +78,7 @@ impl<'a> Selection<'a> {
                 tile.iter().flat_map(|column| (0..each).map(move |place| (column, place)))
             {
                 let selector =
-                    plane.query.selectors.get((request * columns + column.number) * each + place);
+                    plane.excerpt.selectors.get(run.place(request, column.number) * each + place);
                 let (symbol, is_selected) = match layout.field() {
                     Some(_) => (place, selector >> plane.bit & 1 == 1),
                     None => (selector.saturating_sub(1) as usize, selector != 0),

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::query::Query;
+use crate::query::excerpt::Excerpt;
 use crate::query::layout::Layout;
 use crate::query::shape::Shape;
 use crate::xor::job::{Column, JobAnswer};
@@ -15,6 +16,8 @@ use crate::xor::kernel;
 /// from those of different clients.
 pub(crate) struct Plane<'a> {
     pub(crate) query: &'a Query,
+    /// The job's selectors.
+    pub(crate) excerpt: Excerpt,
     pub(crate) bit: u32,
     /// Set once no one waits for the answer.
     pub(crate) stop: &'a AtomicBool,
@@ -42,23 +45,23 @@ impl<'a> Plane<'a> {
     /// For each request, a word with a bit for each of up to 32 `columns`, which is set if the request
     /// selects `symbol` there.
     pub(crate) fn words(&self, columns: &[Column<'_>], symbol: usize) -> impl Iterator<Item = u32> {
-        let selectors = &self.query.selectors;
+        let selectors = &self.excerpt.selectors;
         let layout = self.layout();
         let column_bits = layout.column_bits() as usize;
-        let request_bits = self.shape().rows().columns() as usize * column_bits;
         let (offset, width, selecting) = match layout.field() {
             Some(field) => (symbol * field.bits() as usize + self.bit as usize, 1, 1),
             None => (0, column_bits, symbol as u32 + 1),
         };
         let first = columns[0].number;
+        let run = self.excerpt.run_of(first);
         let is_run = column_bits == 1 && columns[columns.len() - 1].number - first < columns.len();
         (0..self.requests()).map(move |request| {
-            let start = request * request_bits + offset;
+            let start = run.place(request, first) * column_bits + offset;
             if is_run {
-                return selectors.bits(start + first..start + first + columns.len());
+                return selectors.bits(start..start + columns.len());
             }
             columns.iter().rev().fold(0, |word, column| {
-                let start = start + column.number * column_bits;
+                let start = start + (column.number - first) * column_bits;
                 word << 1 | u32::from(selectors.bits(start..start + width) == selecting)
             })
         })

@@ -1,6 +1,7 @@
 //! Cutting the work for a stripe into jobs.
 
 use crate::library::messages::Messages;
+use crate::limits;
 use crate::query::segment::Stripe;
 use crate::query::shape::Shape;
 use crate::xor::answer::{Path, Program};
@@ -51,6 +52,7 @@ impl Split {
             return None;
         }
         let messages = held * shards * rows.end() / rows.columns();
+        let messages = messages.min(rows.end().div_ceil(fewest_jobs(shape)));
         (messages > 0).then_some(Self { rows: rows.count(), messages })
     }
 
@@ -93,5 +95,10 @@ fn job_count(program: &Program, library: &Messages, threads: u64) -> u64 {
     let job_bytes = if path == Path::Together { TABLE_JOB_BYTES } else { JOB_BYTES };
     let for_threads =
         threads.div_ceil(segment.stripe_count().max(1)).min(work / SMALLEST_JOB_BYTES);
-    (work / job_bytes).max(for_threads).min(most).max(1)
+    (work / job_bytes).max(for_threads).min(most).max(fewest_jobs(shape))
+}
+
+/// With so many jobs for a stripe, none expands keys to much memory.
+fn fewest_jobs(shape: &Shape) -> u64 {
+    shape.expanded_bytes().div_ceil(limits::EXPANDED_JOB_BYTES).max(1)
 }

@@ -5,6 +5,7 @@ mod arrays;
 mod coding;
 mod even_work;
 mod kernel;
+mod keys;
 mod libraries;
 mod listed;
 mod names;

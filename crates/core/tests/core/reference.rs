@@ -1,5 +1,8 @@
 //! The scheme as the papers write it: list the array, build the GF(2) matrix, multiply it out.
 
+use aes::Aes128;
+use aes::cipher::{BlockCipherEncrypt, KeyInit};
+use mupir_core::Queries;
 use mupir_core::internal::{Array, Family, Grid, Layout, Query, Rows, Segment, Subsets};
 
 /// For each sum, its (member, block) pairs.
@@ -96,7 +99,8 @@ pub(crate) fn matrix(query: &Query) -> Vec<Vec<(usize, usize)>> {
     let field_bits = layout.field().map(|field| field.bits() as usize);
     let width = field_bits.unwrap_or((0..).find(|bits| 1 << bits > slots).unwrap());
     let symbols = field_bits.map_or(1, |bits| slots / bits);
-    let bit = |i: usize| (query.selectors()[i / 8] >> (i % 8) & 1) as usize;
+    let bits = selector_bits(query, &rows);
+    let bit = |i: usize| usize::from(bits[i]);
     let selector = |request: usize, column: usize, symbol: usize| -> usize {
         (0..width)
             .map(|b| bit(((request * columns + column) * symbols + symbol) * width + b) << b)
@@ -188,4 +192,47 @@ pub(crate) fn answer(query: &Query, library: &[Vec<u8>]) -> Vec<Vec<u8>> {
         matrix.iter().flat_map(|ones| (0..size).map(move |i| byte(ones, i))).collect()
     };
     (0..messages[0].len()).map(stripe).collect()
+}
+
+/// The bits of a query's selectors, as they were sent or as its keys give them.
+fn selector_bits(query: &Query, rows: &[Vec<u32>]) -> Vec<bool> {
+    let bytes = query.selectors();
+    if query.shape().queries() == Queries::Bits {
+        return (0..8 * bytes.len()).map(|i| bytes[i / 8] >> (i % 8) & 1 == 1).collect();
+    }
+    let keys = query.shape().roster().requests() as usize * rows.len();
+    let mut bits = Vec::new();
+    for (key, row) in bytes.chunks(bytes.len() / keys).zip(rows.iter().cycle()) {
+        bits.extend(&expand(key)[..row.len()]);
+    }
+    bits
+}
+
+/// All selectors of a key, node by node.
+pub(crate) fn expand(key: &[u8]) -> Vec<bool> {
+    let number = |bytes: &[u8]| u128::from_le_bytes(bytes[..16].try_into().unwrap());
+    let hash = |name: &[u8; 16], node: u128| {
+        let mut block = (node & !1).to_le_bytes().into();
+        Aes128::new(name.into()).encrypt_block(&mut block);
+        number(&block) ^ (node & !1)
+    };
+    let (levels, last_fix) = key[16..].split_at(key.len() - 32);
+    let mut nodes = vec![number(key)];
+    for level in levels.chunks(17) {
+        let mut children = Vec::new();
+        for node in nodes {
+            for (side, name) in [b"mupir keys: left", b"mupir keys:right"].into_iter().enumerate() {
+                let fix = number(level) | u128::from(level[16] >> side & 1);
+                children.push(hash(name, node) ^ if node & 1 == 1 { fix } else { 0 });
+            }
+        }
+        nodes = children;
+    }
+    let mut bits = Vec::new();
+    for node in nodes {
+        let leaf =
+            hash(b"mupir keys: leaf", node) ^ if node & 1 == 1 { number(last_fix) } else { 0 };
+        bits.extend((0..128).map(|bit| leaf >> bit & 1 == 1));
+    }
+    bits
 }
