@@ -244,7 +244,11 @@ pub(crate) fn suggest_pieces(manifest: &Manifest, ratio: f64) -> Result<()> {
 }
 
 /// Warns if an update from `old` to `new` costs caches much, or if it is time to start afresh.
-pub(crate) fn report_update(old: &Manifest, new: &Manifest, size_classes: bool) -> Result<UpdateCost> {
+pub(crate) fn report_update(
+    old: &Manifest,
+    new: &Manifest,
+    size_classes: bool,
+) -> Result<UpdateCost> {
     let files = stored_once(new.catalog().entries_by_place()?);
     let largest = files.iter().max_by_key(|file| file.length);
     if let Some(largest) = largest.filter(|_| new.message_bytes() > old.message_bytes()) {

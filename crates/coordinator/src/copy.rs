@@ -127,8 +127,7 @@ impl SiteCopy {
         let spool = self.start_batch(bytes).await?;
 
         let id = ClassId { library: manifest.id(), index: class };
-        let mut chunks =
-            link.whole_messages(id, size.message_bytes, &missing, 0).await?;
+        let mut chunks = link.whole_messages(id, size.message_bytes, &missing, 0).await?;
         let mut coming = missing.iter();
         let mut written: u64 = 0;
         let mut checked: u64 = 0;
@@ -180,7 +179,11 @@ impl SiteCopy {
         }
         let spools = self.spools.clone();
         let spool = blocking(move || spools.create(bytes)).await?;
-        lock(&self.batches).push_back(Batch { spool: spool.clone(), bytes, places: HashMap::new() });
+        lock(&self.batches).push_back(Batch {
+            spool: spool.clone(),
+            bytes,
+            places: HashMap::new(),
+        });
         Ok(spool)
     }
 }

@@ -183,7 +183,8 @@ async fn pass_on(
     passed: &AtomicU64,
     to: &mpsc::Sender<Bytes>,
 ) -> Result<(), ServerFailure> {
-    let mut chunks = link.whole_messages(class, message_bytes, needed, passed.load(Relaxed)).await?;
+    let mut chunks =
+        link.whole_messages(class, message_bytes, needed, passed.load(Relaxed)).await?;
     while let Some(data) = chunks.payload().await? {
         passed.fetch_add(data.len() as u64, Relaxed);
         if to.send(data).await.is_err() {

@@ -1,9 +1,9 @@
 //! A plan that steady rounds have carried through an update, kept for a restart. The same settings would
 //! give another plan now, which no user's cache follows. `docs/formats.md` describes the bytes.
 
+use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::fs;
 
 use mupir_core::internal::{Arrays, Reader, Search, SitePlan};
 use mupir_core::{LibraryId, Memory, Plan};

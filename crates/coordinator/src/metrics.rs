@@ -36,7 +36,11 @@ impl Metrics {
             ("failed_rounds", "Rounds that failed", &self.failed_rounds),
             ("payload_bytes", "Answer packets from databases", &self.payload),
             ("fill_requests", "Calls to share a fill", &self.fill_requests),
-            ("fill_bytes", "Messages from databases for shared fills and updates", &self.fill_bytes),
+            (
+                "fill_bytes",
+                "Messages from databases for shared fills and updates",
+                &self.fill_bytes,
+            ),
         ] {
             registry.register(name, help, counter.clone());
         }

@@ -45,8 +45,9 @@ impl Plans {
             return Ok(plans.clone());
         }
         // Steady rounds serve one plan. If it is carried over as the users' are, they keep their packets.
-        let earlier =
-            known.iter().rfind(|(other, _)| self.pacing.clock().is_some() && other.arrays == arrays);
+        let earlier = known
+            .iter()
+            .rfind(|(other, _)| self.pacing.clock().is_some() && other.arrays == arrays);
         let earlier =
             earlier.map(|(_, plans)| plans).filter(|plans| plans.keeps_segments(&library.classes));
         let plans = match earlier {

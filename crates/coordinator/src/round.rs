@@ -49,10 +49,10 @@ impl Host for State {
     async fn session(&self) -> Result<Session, Error> {
         match self.settings.pacing.clock() {
             Some(_) => {
- let session = self.describe().await?;
- self.following.look(&session, &self.plans).await?;
- Ok(session)
-}
+                let session = self.describe().await?;
+                self.following.look(&session, &self.plans).await?;
+                Ok(session)
+            }
             None => self.connect(self.settings.dialer.timeout()).await,
         }
     }
@@ -62,11 +62,11 @@ impl Host for State {
     }
 
     async fn limits(&self, session: &Session) -> RoundLimits {
-        let selectors: u64 = match self.plans.of(session, session.holdings.newest(), Arrays::All).await
-        {
-            Ok(plans) => plans.parts().map(|part| part.point().selector_bytes()).sum(),
-            Err(_) => 0,
-        };
+        let selectors: u64 =
+            match self.plans.of(session, session.holdings.newest(), Arrays::All).await {
+                Ok(plans) => plans.parts().map(|part| part.point().selector_bytes()).sum(),
+                Err(_) => 0,
+            };
         let draw_bytes = DRAW_BYTES + FULL_ROUNDS * selectors * u64::from(session.databases());
         RoundLimits { plans: PLANS, draw_bytes, answer_bytes: self.settings.spool_limit }
     }
@@ -166,7 +166,9 @@ impl State {
     /// Whether a plan of `call` is worth changing for the site's: it splits the round, or it costs more.
     async fn advises_refill(&self, session: &Session, call: &Call, turns: &[Turn<Self>]) -> bool {
         let Some(library) = session.holdings.held(&call.library.0) else { return false };
-        let Ok(site_plans) = self.plans.of(session, library, Arrays::All).await else { return false };
+        let Ok(site_plans) = self.plans.of(session, library, Arrays::All).await else {
+            return false;
+        };
         call.plans.iter().any(|(class, plan)| {
             let site = &site_plans[*class as usize];
             let splits_round = || {

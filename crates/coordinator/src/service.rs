@@ -50,7 +50,8 @@ impl Service {
             Some(_) => Some(Background::apart(updates::copy_ahead(state.clone()), dialer)?.into()),
             None => None,
         };
-        let fills = Fills { state: state.clone(), rounds: rounds.clone(), queue: Queue::new(users) };
+        let fills =
+            Fills { state: state.clone(), rounds: rounds.clone(), queue: Queue::new(users) };
         Ok(Self { state, rounds, fills: fills.into(), _copying: copying, is_checked })
     }
 
@@ -124,7 +125,9 @@ impl Service {
     fn offer(&self, session: &Session, old: &[u8]) -> Result<ListedLibrary, Misfit> {
         let after = session.holdings.after(old).ok_or(Misfit::Newer)?;
         match self.state.following.current() {
-            Some(current) if session.holdings.is_ahead(old, current.library.id) => Err(Misfit::Newer),
+            Some(current) if session.holdings.is_ahead(old, current.library.id) => {
+                Err(Misfit::Newer)
+            }
             Some(current) => Ok(current.library),
             None => Ok(after.clone()),
         }

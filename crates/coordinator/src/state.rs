@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_core::{LibraryId, Memory};
 use mupir_core::internal::Search;
+use mupir_core::{LibraryId, Memory};
 use mupir_rounds::{Connections, Error, Pacing, Servers, Session, held, persist};
 use mupir_wire::Address;
 use mupir_wire::broadcast::Broadcaster;

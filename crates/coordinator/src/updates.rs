@@ -105,9 +105,7 @@ pub(crate) async fn messages(
 }
 
 /// Other users may wait for `work`, so it goes on if its own leaves.
-async fn for_all_users<T: Send + 'static>(
-    work: impl Future<Output = T> + Send + 'static,
-) -> T {
+async fn for_all_users<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
     finished(tokio::spawn(work).await).await
 }
 
@@ -119,9 +117,8 @@ where
 {
     let _alone = state.copy.fetching.lock().await;
     let session = state.connect(Duration::ZERO).await.map_err(status)?;
-    let work = |attempt: Attempt| {
-        fetch(Link { attempt, ..session.sender(attempt.failed_tries).clone() })
-    };
+    let work =
+        |attempt: Attempt| fetch(Link { attempt, ..session.sender(attempt.failed_tries).clone() });
     let is_theirs = |error: &CopyError| matches!(error, CopyError::Database(_));
     let result = failing_over(session.databases() - 1, is_theirs, work).await;
     state.metrics.count_fill(&session);

@@ -6,7 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use mupir_core::internal::{ClassSize, Query, QueryError};
 use mupir_core::limits::within;
-use mupir_wire::internal::{Prefetch, Capabilities, Sender, Stream, refusal, respond};
+use mupir_wire::internal::{Capabilities, Prefetch, Sender, Stream, refusal, respond};
 use mupir_wire::pb;
 use mupir_wire::pb::database_server::Database;
 use tokio::runtime::Handle;
@@ -101,7 +101,7 @@ impl Database for Service {
                 move |data: Vec<u8>| runtime.block_on(to.send(pb::Chunk { data: data.into() }));
             slot.blocking(move || {
                 let messages = &library.classes[request.class as usize].messages;
- prefetch.run(|message| messages.get(message), send)
+                prefetch.run(|message| messages.get(message), send)
             })
             .await
         })

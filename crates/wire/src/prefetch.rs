@@ -93,9 +93,7 @@ impl Prefetch {
         let skip = (self.skip % per_message) as usize;
         let mut chunker = Chunker { chunk: Vec::with_capacity(CHUNK_BYTES), skip, send };
         let runs = self.cached_runs();
-        for message in
-            self.messages.iter().filter_map(bytes_of).skip(first as usize)
-        {
+        for message in self.messages.iter().filter_map(bytes_of).skip(first as usize) {
             for stripe in self.segment.stripes() {
                 let bytes = &message[stripe.offset as usize..][..stripe.length];
                 let size = stripe.packet_bytes;

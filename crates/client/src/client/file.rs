@@ -141,7 +141,11 @@ impl File {
             let has_come = has_come.take();
             let earlier_call = has_come.is_none().then(|| EarlierCall(first_call.clone()));
             let regions = Call { file: self.clone(), policy, earlier_call }.regions(call);
-            regions.inspect_ok(|_| has_come.into_iter().for_each(|sender| { sender.send_replace(true); }))
+            regions.inspect_ok(|_| {
+                has_come.into_iter().for_each(|sender| {
+                    sender.send_replace(true);
+                })
+            })
         });
         Ok(calls.buffered(CALLS_AHEAD).boxed())
     }
@@ -219,9 +223,7 @@ impl Call {
         } else if self.policy.lingers() {
             // A clock that ignored this read would show that its messages had been read before.
             let call = self.clone();
-            tokio::spawn(
-                async move { call.fetch(messages.start..messages.start + 1).await },
-            );
+            tokio::spawn(async move { call.fetch(messages.start..messages.start + 1).await });
         }
         Ok(known.into_iter().flatten().collect())
     }
@@ -233,9 +235,10 @@ impl Call {
             names: vec![self.file.entry.name.clone()],
             is_expanded: false,
             path: None,
- earlier_call: self.earlier_call.clone(),
+            earlier_call: self.earlier_call.clone(),
         };
-        let fetched = self.file.client.clone().fetch(vec![needs], self.policy).await?.swap_remove(0);
+        let fetched =
+            self.file.client.clone().fetch(vec![needs], self.policy).await?.swap_remove(0);
         let span = fetched.checked?.span(0);
         let size = self.file.message_bytes();
         Ok((0..messages.len() as u64)

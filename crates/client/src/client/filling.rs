@@ -142,7 +142,8 @@ impl Client {
 
     /// Its own cache, if that has taken the place of `cache`.
     pub(crate) fn successor(&self, cache: &Cache) -> Option<Cache> {
-        let own = self.own_cache().filter(|own| own.path == cache.path && own.header != cache.header)?;
+        let own =
+            self.own_cache().filter(|own| own.path == cache.path && own.header != cache.header)?;
         lock(&self.inner.replaced).contains(&cache.library()).then_some(own)
     }
 
@@ -184,7 +185,7 @@ impl Client {
             old.clone()
         } else if old.has_file() {
             self.write_cache(offer, offer.carry(old).await?, Some(old.clone()), &old.path, fetched)
-            .await?
+                .await?
         } else {
             self.empty_cache(offer, fetched).await?
         };

@@ -45,7 +45,8 @@ impl Client {
             }
             if error.is_retry_safe() {
                 // A call that is cut off has spent its time in the queue, which is no outage.
-                outage += PAUSE + if is_sudden(&error) { Duration::ZERO } else { started.elapsed() };
+                outage +=
+                    PAUSE + if is_sudden(&error) { Duration::ZERO } else { started.elapsed() };
                 if outage >= options.timeout && arrived(&fetches) == before {
                     return Err(error);
                 }

@@ -182,7 +182,11 @@ impl Offer<'_> {
         let header = old.header.clone();
         let library = self.library();
         let carried = blocking(move || header.carried_to(library, &classes, arrays)).await?;
-        if carried.memory.parse().is_ok_and(|memory| carried.plans.outgrows(&old.header.plans, &memory)) {
+        if carried
+            .memory
+            .parse()
+            .is_ok_and(|memory| carried.plans.outgrows(&old.header.plans, &memory))
+        {
             tracing::warn!(
                 memory = carried.memory,
                 cache_bytes = carried.plans.cache_bytes(),

@@ -141,7 +141,8 @@ impl Assembly {
         assembly.append(Bytes::new())?;
         while assembly.hasher.count() < written {
             let done = assembly.hasher.count();
-            let length = (own.each() - done % own.each()).min(written - done).min(CHUNK_BYTES as u64);
+            let length =
+                (own.each() - done % own.each()).min(written - done).min(CHUNK_BYTES as u64);
             assembly.append(partial.read(own.start + done, length)?.into())?;
         }
         Ok(assembly)

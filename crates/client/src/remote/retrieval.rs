@@ -38,7 +38,7 @@ pub(super) async fn retrieve(
     let mut events = match Events::call(link, first).await {
         Err(error) if matches!(error.link(), Some(LinkError::UnknownService)) => {
             delivery.note_round(first_release::join(link, delivery).await?);
-return Ok(());
+            return Ok(());
         }
         events => events?,
     };

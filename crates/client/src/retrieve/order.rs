@@ -139,9 +139,14 @@ impl Order {
         for piece in missing {
             let class = piece.class;
             let bytes = old.manifest.root().size(class).message_bytes;
-            new.manifest.root().sizes().get(class as usize).filter(|new| new.message_bytes == bytes)?;
+            new.manifest
+                .root()
+                .sizes()
+                .get(class as usize)
+                .filter(|new| new.message_bytes == bytes)?;
             let hash = old.manifest.hashes().of(class, piece.message);
-            let message = new.manifest.hashes().find(class, hash, piece.message.wrapping_add(shift))?;
+            let message =
+                new.manifest.hashes().find(class, hash, piece.message.wrapping_add(shift))?;
             shift = message.wrapping_sub(piece.message);
             let start = self.start_of(old, &piece);
             match runs.last_mut() {

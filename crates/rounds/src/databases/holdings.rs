@@ -56,7 +56,8 @@ impl Holdings {
 
     /// Whether `library` is held, and is known to be newer than `other`.
     pub fn is_ahead(&self, library: &[u8], other: LibraryId) -> bool {
-        self.held(library).is_some_and(|held| held.id != other && self.may_replace(held.id, &other.0))
+        self.held(library)
+            .is_some_and(|held| held.id != other && self.may_replace(held.id, &other.0))
     }
 
     /// How many of the databases hold `library`.

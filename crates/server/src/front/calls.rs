@@ -2,7 +2,7 @@
 
 use futures_util::future::try_join_all;
 use mupir_core::internal::{ClassSize, Query, Shard, add};
-use mupir_wire::internal::{Prefetch, CHUNK_BYTES, Sender};
+use mupir_wire::internal::{CHUNK_BYTES, Prefetch, Sender};
 use mupir_wire::pb;
 use prometheus_client::metrics::counter::Counter;
 use rand::TryRng;
