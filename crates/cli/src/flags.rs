@@ -28,6 +28,7 @@ pub(crate) const NO_BROADCAST_HELP: &str =
 pub(crate) const COLLUDE_HELP: &str =
     "How many databases may pool their queries, and still learn nothing";
 pub(crate) const SPARE_HELP: &str = "How many more databases are asked than are needed; each one makes up for one that is down, and each two for one that lies";
+pub(crate) const QUERIES_HELP: &str = "How queries carry their selectors: bits, or keys of a few hundred bytes, which need two databases and the compact code [default: keys for an indexed library, or else bits]";
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
 /// How a client connects.

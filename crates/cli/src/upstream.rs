@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use mupir_client::{Address, Builder, Cache, CacheError, Client, Error, Options, Scheme};
+use mupir_client::{Address, Builder, Cache, CacheError, Client, Error, Options, Queries, Scheme};
 
 use crate::failure::{Advised, with_flag};
 use crate::flags::{Dial, TrustFlags};
@@ -26,6 +26,7 @@ pub(crate) struct ClientFlags<'a> {
     pub(crate) cache: Option<&'a Path>,
     pub(crate) standbys: &'a [Address],
     pub(crate) skip_absent: bool,
+    pub(crate) queries: Option<Queries>,
     pub(crate) no_broadcast: bool,
     pub(crate) hide_size: bool,
     pub(crate) force: bool,
@@ -101,8 +102,11 @@ impl Upstream {
                 .finish(Client::coordinator(address).broadcast(!flags.no_broadcast), flags)
                 .await;
         }
-        let direct =
+        let mut direct =
             Client::direct(&self.databases).standbys(flags.standbys).skip_absent(flags.skip_absent);
+        if let Some(queries) = flags.queries {
+            direct = direct.queries(queries);
+        }
         // A command makes only one call, so its round need not wait for others.
         self.finish(direct.window(Duration::ZERO), flags).await
     }

@@ -38,7 +38,7 @@ pub use client::folder::{Folder, Found};
 pub use client::handle::{Client, Saving};
 pub use client::wrappers::{Coordinator, Databases, list};
 pub use error::{CacheError, Error, ErrorKind, OutputError, RequestError, ServerError};
-pub use mupir_core::{Child, Entry, Fraction, LibraryId, Manifest, Memory, Plan, Scheme};
+pub use mupir_core::{Child, Entry, Fraction, LibraryId, Manifest, Memory, Plan, Queries, Scheme};
 pub use mupir_wire::Address;
 pub use options::{Options, Pace, Settings, Steady};
 pub use report::{Fault, Reception, Report, Saved, Traffic};

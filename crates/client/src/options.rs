@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mupir_core::internal::{Absent, Array, Arrays, Search, SitePlan, SteadyShape, Trust};
-use mupir_core::{Memory, Plan, PlanError, Scheme, Site};
+use mupir_core::{Memory, Plan, PlanError, Queries, Scheme, Site};
 use mupir_rounds::{ClockSettings, Pacing};
 use mupir_wire::internal::Dialer;
 use mupir_wire::{Address, pb};
@@ -54,6 +54,9 @@ pub struct Options {
     pub collude: u32,
     /// The same for how many more databases are asked than are needed. The default is 0.
     pub spare: u32,
+    /// How queries carry their selectors. By default an indexed library gets keys wherever they can serve,
+    /// and any other gets bits.
+    pub queries: Option<Queries>,
     /// It is told the bytes done and the bytes in all, during long work.
     pub progress: Arc<dyn Fn(u64, u64) + Send + Sync>,
 }
@@ -187,6 +190,7 @@ impl Default for Options {
             require_sealed: false,
             collude: Trust::USUAL.collude,
             spare: Trust::USUAL.spare,
+            queries: None,
             progress: Arc::new(|_, _| ()),
         }
     }
@@ -241,7 +245,7 @@ impl Settings {
         Self { users, memory, scheme: Scheme::Best, asking: None, collude, spare, array: None }
     }
 
-    /// The same for steady rounds, where the best scheme is the best one with lanes.
+    /// The same for steady rounds or for keys, where the best scheme is the best one with lanes.
     #[must_use]
     pub fn for_steady_rounds(mut self) -> Self {
         if self.scheme == Scheme::Best && self.trust() == Trust::USUAL {

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use mupir_core::Plan;
-use mupir_core::internal::{Absent, Arrays};
-use mupir_rounds::Error;
+use mupir_core::internal::{Absent, Arrays, SitePlan};
+use mupir_core::{Plan, Queries};
+use mupir_rounds::{Error, Session};
 use mupir_wire::internal::{LinkCause, ListenError, Need};
 use tokio::time::sleep;
 
@@ -49,6 +49,7 @@ pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
     }
     if let Some(clock) = settings.pacing.clock() {
         let plans = state.following.look(&session, &state.plans).await?.plans;
+        check_queries(state, &session, &plans)?;
         session.require(Need::STEADY_ROUNDS)?;
         return try_spool(spooled(
             plans.largest(),
@@ -57,11 +58,23 @@ pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
         .map(|()| true);
     }
     let plans = state.plans.of(&session, session.holdings.newest(), Arrays::All).await?;
+    check_queries(state, &session, &plans)?;
     let sends_all = plans.parts().any(|part| part.point().code().sends_every_message());
     if sends_all && skips_absent && plans.site().asking() == plans.site().users() {
         tracing::warn!("this plan sends part of every message however few ask; see --asking");
     }
     try_spool(plans.iter().map(|plan| spooled(plan, plan.answer_bytes())).sum()).map(|()| true)
+}
+
+/// Keys that were asked for must be able to serve.
+fn check_queries(state: &State, session: &Session, plans: &SitePlan) -> Result<(), Error> {
+    if state.settings.queries != Some(Queries::Keys) {
+        return Ok(());
+    }
+    for plan in plans.iter() {
+        plan.check_queries(Queries::Keys)?;
+    }
+    session.require(Need::KEYS)
 }
 
 /// What so many bytes of answers take in the spool. Under the threshold code it also keeps them combined.

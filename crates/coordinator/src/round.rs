@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use mupir_core::LibraryId;
 use mupir_core::internal::{Arrays, SitePlan};
+use mupir_core::{LibraryId, Queries};
 use mupir_rounds::{
     Asked, Call, Error, Failure, Fault, Host, RoundLimits, Session, Turn, may_refill,
 };
@@ -59,6 +59,10 @@ impl Host for State {
 
     async fn site_plan(&self, _: &Session) -> Result<Option<(LibraryId, SitePlan)>, Error> {
         Ok(self.following.current().map(|current| (current.library.id, current.plans)))
+    }
+
+    fn queries(&self) -> Option<Queries> {
+        self.settings.queries
     }
 
     async fn limits(&self, session: &Session) -> RoundLimits {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mupir_core::internal::Search;
-use mupir_core::{LibraryId, Memory};
+use mupir_core::{LibraryId, Memory, Queries};
 use mupir_rounds::{Connections, Error, Pacing, Servers, Session, held, persist};
 use mupir_wire::Address;
 use mupir_wire::broadcast::Broadcaster;
@@ -34,6 +34,8 @@ pub struct CoordinatorSettings {
     pub memory: Memory,
     /// When rounds leave.
     pub pacing: Pacing,
+    /// How queries carry their selectors, if that was chosen.
+    pub queries: Option<Queries>,
     /// How long a shared fill waits for the other users.
     pub fill_window: Duration,
     /// Where answers are spooled.

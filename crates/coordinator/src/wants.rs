@@ -41,7 +41,7 @@ pub(crate) fn call(wants: pb::Wants) -> Result<Call, Status> {
         }
         plans.insert(want.class, plan);
     }
-    check_count("the number of pieces", runs.pieces(), 2 * limits::FILES)?;
+    check_count("the number of pieces", runs.pieces(), 2 * limits::MESSAGES)?;
     if ![0, runs.pieces()].contains(&sealed.len()) {
         return Err(Status::invalid_argument("either all plans of a cache are sealed, or none"));
     }

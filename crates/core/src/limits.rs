@@ -1,7 +1,11 @@
 //! Every fixed limit. `docs/limits.md` gives the same table to users.
 
-/// Files in a library, and messages in a size class.
+/// Files in a library that has a manifest, and messages in each of its size classes.
 pub const FILES: u64 = 1 << 21;
+/// Files and redirects in an indexed library.
+pub const ENTRIES: u64 = 100_000_000;
+/// Messages in an indexed library, and so in any class that a plan or a query is for.
+pub const MESSAGES: u64 = 1 << 26;
 /// Size classes in a library. Files within the limit below never need more.
 pub const CLASSES: u64 = 32;
 /// Bytes in a message, and in a file.
@@ -44,7 +48,7 @@ pub const LISTED_FILE_BYTES: u64 = 1 << 20;
 /// Tickets that a cache holds for each size class.
 pub const TICKETS: u64 = 4096;
 /// Answer packets for one stripe, over all databases.
-pub const ANSWER_PACKETS: u64 = FILES;
+pub const ANSWER_PACKETS: u64 = 1 << 21;
 /// Bytes in one stripe of a message, and in the answers for one stripe.
 pub const STRIPE_BYTES: u64 = 16 << 20;
 /// Bytes of selectors in one query. Keys count as what they expand to, if that is more.

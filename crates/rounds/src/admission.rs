@@ -3,14 +3,15 @@
 
 use std::ops::Range;
 
-use mupir_core::Plan;
 use mupir_core::internal::{Absent, QueryError, Request, Schedule};
 use mupir_core::limits::{self, within};
+use mupir_core::{Plan, Queries};
 use mupir_wire::internal::ListedLibrary;
 
 use crate::call::Call;
 use crate::databases::holdings::Holdings;
 use crate::databases::session::Session;
+use crate::error::Error;
 use crate::failure::{Failure, Misfit};
 use crate::host::RoundLimits;
 
@@ -20,6 +21,7 @@ pub struct Admission {
     pub session: Session,
     pub absent: Absent,
     pub limits: RoundLimits,
+    pub queries: Option<Queries>,
 }
 
 /// Some pieces of a call.
@@ -60,6 +62,7 @@ impl Admission {
         let requests: Vec<Request<'_>> =
             portions.iter().flat_map(|(call, pieces)| call.requests(pieces.clone())).collect();
         let schedule = Schedule::limited(&requests, self.absent, self.session.most_requests)?;
+        let schedule = schedule.with_queries(self.queries_for(portions)?);
         self.check_sizes(&schedule).map_err(QueryError::from)?;
 
         // These are the checks that the databases will make.
@@ -106,6 +109,20 @@ impl Admission {
                 |count: usize| self.schedule(&[(call.clone(), start..start + count)]).is_ok();
             pieces.end = start + most_that_fit(pieces.len(), fits).max(1);
         }
+    }
+
+    /// Keys are used unasked only if every library of the round is indexed. Keys that were asked for must serve.
+    fn queries_for(&self, portions: &[Portion]) -> Result<Queries, Error> {
+        let mut queries = Queries::Keys;
+        for (call, _) in portions {
+            for plan in call.plans.values() {
+                plan.check_queries(self.queries.unwrap_or_default())?;
+            }
+            if self.session.holdings.queries(call.library, self.queries) == Queries::Bits {
+                queries = Queries::Bits;
+            }
+        }
+        Ok(queries)
     }
 
     /// What can be told before any table is built.

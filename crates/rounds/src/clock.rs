@@ -85,9 +85,10 @@ impl<H: Host> Clock<H> {
         let clock = Arc::new(self);
         let mut rounds = JoinSet::new();
         let ticking = async {
+            let mut plan: Option<SteadyPlan> = None;
             loop {
                 clock.until_needed().await;
-                clock.tick(&mut rounds).await;
+                clock.tick(&mut plan, &mut rounds).await;
             }
         };
         tokio::join!(clock.describe(), ticking);
@@ -127,13 +128,12 @@ impl<H: Host> Clock<H> {
     }
 
     /// Starts a round in each period, until it has lingered for long enough.
-    async fn tick(self: &Arc<Self>, rounds: &mut JoinSet<()>) {
+    async fn tick(self: &Arc<Self>, plan: &mut Option<SteadyPlan>, rounds: &mut JoinSet<()>) {
         let _ = self.described.subscribe().wait_for(Option::is_some).await;
         lock(&self.gauge).restart();
         let started = Instant::now();
         let mut closed = started;
         let mut closes = started;
-        let mut plan: Option<SteadyPlan> = None;
         loop {
             if let Some(linger) = &self.linger {
                 // Whoever waits now came after the last tick, in that tick's grain.
@@ -144,7 +144,7 @@ impl<H: Host> Clock<H> {
                     return;
                 }
             }
-            let period = self.start_round(&mut plan, closes, rounds).await;
+            let period = self.start_round(plan, closes, rounds).await;
             while rounds.try_join_next().is_some() {}
             lock(&self.lateness).note(closes + lead(period), period);
             closed = closes;
@@ -204,7 +204,8 @@ impl<H: Host> Clock<H> {
             return Ok(None);
         }
         if plan.as_ref().is_none_or(|old| old.library != library || old.plans != plans) {
-            *plan = Some(SteadyPlan::new(library, plans, self.settings)?);
+            let queries = session.holdings.queries(library, self.host.queries());
+            *plan = Some(SteadyPlan::new(library, plans, self.settings, queries)?);
         }
         Ok(plan.clone().map(|plan| (session, plan)))
     }

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use mupir_core::LibraryId;
 use mupir_core::internal::{Round, SitePlan};
+use mupir_core::{LibraryId, Queries};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -32,6 +32,9 @@ pub trait Host: Sized + Send + Sync + 'static {
         &self,
         session: &Session,
     ) -> impl Future<Output = Result<Option<(LibraryId, SitePlan)>, Error>> + Send;
+
+    /// How queries carry their selectors, if that was chosen.
+    fn queries(&self) -> Option<Queries>;
 
     /// The most that one round on demand may take.
     fn limits(&self, session: &Session) -> impl Future<Output = RoundLimits> + Send;

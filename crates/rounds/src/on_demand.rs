@@ -44,8 +44,8 @@ async fn round<H: Host>(
     });
     share_tables(calls);
 
-    let admission =
-        Admission { limits: host.limits(&session).await, session: session.clone(), absent };
+    let limits = host.limits(&session).await;
+    let admission = Admission { limits, session: session.clone(), absent, queries: host.queries() };
     let all = calls.iter().map(portion).collect();
     let Chosen { verdicts, taken, schedule } = blocking(move || choose(&admission, all)).await;
     let mut verdicts = verdicts.into_iter();

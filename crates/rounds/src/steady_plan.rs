@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_core::LibraryId;
 use mupir_core::internal::{ClassId, Demand, QueryError, Schedule, SitePlan, SteadyShape};
+use mupir_core::{LibraryId, Queries};
 use mupir_wire::internal::blocking;
 use tokio::sync::Semaphore;
 
@@ -30,6 +30,7 @@ pub(crate) struct SteadyPlan {
     pub(crate) library: LibraryId,
     pub(crate) plans: SitePlan,
     pub(crate) shape: SteadyShape,
+    queries: Queries,
     /// One permit for each round that may be on its way, and one for that which is being drawn.
     pub(crate) permits: Arc<Semaphore>,
 }
@@ -39,11 +40,15 @@ impl SteadyPlan {
         library: LibraryId,
         plans: SitePlan,
         settings: ClockSettings,
+        queries: Queries,
     ) -> Result<Self, Error> {
         let shape = settings.shape(&plans)?;
         tracing::info!(%library, shape.width, period = ?shape.period, "steady rounds");
+        for warning in shape.warnings(plans.largest(), queries, settings.window) {
+            tracing::warn!("{warning}");
+        }
         let permits = Semaphore::new(overlapping(shape.period) as usize + 1).into();
-        Ok(Self { library, plans, shape, permits })
+        Ok(Self { library, plans, shape, queries, permits })
     }
 
     /// A round that takes longer than this has been held up.
@@ -91,7 +96,7 @@ impl SteadyPlan {
         let schedule = blocking(move || {
             Schedule::steady(class, plans.largest(), shape.width, most_requests, &pieces)
         });
-        Ok(session.draw(schedule.await?, demands).await?)
+        Ok(session.draw(schedule.await?.with_queries(self.queries), demands).await?)
     }
 }
 

@@ -194,6 +194,7 @@ fn listed(library: &ServedLibrary) -> pb::Library {
     pb::Library {
         library_id: library.id().0.to_vec().into(),
         classes: library.manifest.root().sizes().iter().map(|&size| size.into()).collect(),
+        indexed: false,
     }
 }
 

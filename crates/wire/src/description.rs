@@ -29,6 +29,8 @@ pub struct ListedLibrary {
     pub id: LibraryId,
     /// Its size classes, of which there is at least one.
     pub classes: Vec<ClassSize>,
+    /// Whether its names and hashes are in its own messages.
+    pub is_indexed: bool,
 }
 
 impl Description {
@@ -37,7 +39,11 @@ impl Description {
         let mut listed = sent.libraries;
         if listed.is_empty() {
             let only = pb::Class { messages: sent.messages, message_bytes: sent.message_bytes };
-            listed.push(pb::Library { library_id: sent.library_id, classes: vec![only] });
+            listed.push(pb::Library {
+                library_id: sent.library_id,
+                classes: vec![only],
+                ..Default::default()
+            });
         }
         let libraries = listed.into_iter().take(MOST_LISTED).map(ListedLibrary::read);
         Some(Self {
@@ -57,6 +63,10 @@ impl ListedLibrary {
     fn read(sent: pb::Library) -> Option<Self> {
         let id = LibraryId(sent.library_id[..].try_into().ok()?);
         let classes: Vec<ClassSize> = sent.classes.into_iter().map(Into::into).collect();
-        (1..=limits::CLASSES).contains(&(classes.len() as u64)).then_some(Self { id, classes })
+        (1..=limits::CLASSES).contains(&(classes.len() as u64)).then_some(Self {
+            id,
+            classes,
+            is_indexed: sent.indexed,
+        })
     }
 }

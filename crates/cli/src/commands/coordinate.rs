@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use mupir_client::internal::dialer;
-use mupir_client::{Address, Error, Scheme};
+use mupir_client::{Address, Error, Queries, Scheme};
 use mupir_coordinator::{CoordinatorSettings, Service, StartError};
 use mupir_core::internal::parse_size;
 use mupir_wire::broadcast::{self, Broadcaster, Interface, Rate};
 
 use super::serve::{announce, reload_tls};
-use crate::flags::{Dial, Listen, SCHEME_HELP, SKIP_ABSENT_HELP};
+use crate::flags::{Dial, Listen, QUERIES_HELP, SCHEME_HELP, SKIP_ABSENT_HELP};
 use crate::signals::Signals;
 use crate::site::PlanFlags;
 use crate::steady::ClockFlags;
@@ -34,6 +34,8 @@ pub(crate) struct Args {
     scheme: Scheme,
     #[arg(long, help = SKIP_ABSENT_HELP, conflicts_with = "steady")]
     skip_absent: bool,
+    #[arg(long, value_name = "bits|keys", help = QUERIES_HELP)]
+    queries: Option<Queries>,
     #[command(flatten)]
     clock: ClockFlags,
     /// Where answers are spooled [default: the temporary folder]
@@ -91,7 +93,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let credentials = listener.credentials();
     let dialer = dialer(&options)?;
     let window = args.clock.rate.window.unwrap_or(USUAL_WINDOW);
-    let site = if steady.is_some() { site.for_steady_rounds() } else { site };
+    let needs_compact = steady.is_some() || args.queries == Some(Queries::Keys);
+    let site = if needs_compact { site.for_steady_rounds() } else { site };
     let spool_dir = args.spool_dir.unwrap_or_else(std::env::temp_dir);
     let settings = CoordinatorSettings {
         search: site.search(args.databases.len() as u32)?,
@@ -100,6 +103,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         standbys: args.standbys,
         dialer: dialer.clone(),
         pacing: options.pacing(steady, window)?,
+        queries: args.queries,
         fill_window: if steady.is_some() { USUAL_WINDOW } else { window },
         state_dir: args.state_dir.or_else(usual_state_dir).unwrap_or_else(|| spool_dir.clone()),
         spool_dir,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 use mupir_client::internal::dialer;
 use mupir_client::{
-    Address, Builder, Cache, CacheError, Client, Error, Pace, RequestError, ServerError,
+    Address, Builder, Cache, CacheError, Client, Error, Pace, Queries, RequestError, ServerError,
 };
 use mupir_core::internal::Trust;
 use mupir_gateway::{Gateway, Port, Settings};
@@ -18,7 +18,7 @@ use tokio::time::sleep;
 use super::prefetch::library_id;
 use super::serve::reload_tls;
 use crate::failure::Advised;
-use crate::flags::{Dial, NO_BROADCAST_HELP, TrustFlags};
+use crate::flags::{Dial, NO_BROADCAST_HELP, QUERIES_HELP, TrustFlags};
 use crate::process::Usage;
 use crate::show;
 use crate::signals::Signals;
@@ -52,7 +52,7 @@ pub(crate) struct Args {
     databases: Vec<Address>,
     /// The site's coordinator, whose rounds it follows
     #[arg(long, value_name = "ADDR", requires = "cache")]
-    #[arg(conflicts_with_all = ["databases", "standbys", "steady", "window", "linger", "on_demand"])]
+    #[arg(conflicts_with_all = ["databases", "standbys", "steady", "window", "linger", "on_demand", "queries"])]
     coordinator: Option<Address>,
     /// This user's cache, which it keeps up to date; without one, M = 0
     #[arg(long, value_name = "FILE")]
@@ -64,6 +64,8 @@ pub(crate) struct Args {
     /// Run a round only when a file is read; the databases then see when and how much is read
     #[arg(long, conflicts_with_all = ["steady", "linger"])]
     on_demand: bool,
+    #[arg(long, value_name = "bits|keys", help = QUERIES_HELP)]
+    queries: Option<Queries>,
     /// A further database, which is asked only to take over from one that stays down
     #[arg(long = "standby", value_name = "ADDR", value_delimiter = ',')]
     standbys: Vec<Address>,
@@ -93,8 +95,8 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     )?;
     let has_pace = args.on_demand || args.clock.steady().is_some();
     upstream.check_direct(
-        has_pace || !args.standbys.is_empty(),
-        "--steady, --on-demand and --standby are",
+        has_pace || !args.standbys.is_empty() || args.queries.is_some(),
+        "--steady, --on-demand, --queries and --standby are",
     )?;
     ensure!(has_pace || upstream.coordinator.is_some(), Usage(CHOICE.to_owned()));
     Upstream { databases: args.databases, coordinator: args.coordinator, dial: args.dial } =
@@ -201,7 +203,10 @@ impl Args {
             let builder = Client::coordinator(address).broadcast(!self.no_broadcast);
             return self.apply(builder, dialer).connect().await;
         }
-        let builder = Client::direct(&self.databases).standbys(&self.standbys);
+        let mut builder = Client::direct(&self.databases).standbys(&self.standbys);
+        if let Some(queries) = self.queries {
+            builder = builder.queries(queries);
+        }
         let builder = match self.clock.steady() {
             Some(steady) => builder.steady(steady),
             None => builder.window(self.clock.rate.window.unwrap_or(ON_DEMAND_WINDOW)),

@@ -6,13 +6,17 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use mupir_client::{Address, Cache, Client, Error, OutputError, Report, Scheme, Target, Want};
+use mupir_client::{
+    Address, Cache, Client, Error, OutputError, Queries, Report, Scheme, Target, Want,
+};
 use mupir_core::internal::Pattern;
 use mupir_lab::internal::scratch;
 use mupir_wire::internal::blocking;
 
 use crate::failure::Advised;
-use crate::flags::{self, Dial, INSIST_HELP, NO_BROADCAST_HELP, SKIP_ABSENT_HELP, TrustFlags};
+use crate::flags::{
+    self, Dial, INSIST_HELP, NO_BROADCAST_HELP, QUERIES_HELP, SKIP_ABSENT_HELP, TrustFlags,
+};
 use crate::process::Usage;
 use crate::progress::Bar;
 use crate::upstream::{ClientFlags, Upstream};
@@ -42,7 +46,7 @@ pub(crate) struct GetArgs {
     #[arg(long = "db", value_name = "ADDR", value_delimiter = ',', required_unless_present_any = ["coordinator", "cache"])]
     databases: Vec<Address>,
     /// The site's coordinator, to share a round with the other users
-    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "standbys", "skip_absent"], requires = "cache")]
+    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "standbys", "skip_absent", "queries"], requires = "cache")]
     coordinator: Option<Address>,
     /// This user's cache; without one, M = 0
     #[arg(long, value_name = "FILE")]
@@ -65,6 +69,8 @@ struct RetrievalFlags {
     standbys: Vec<Address>,
     #[arg(long, help = SKIP_ABSENT_HELP)]
     skip_absent: bool,
+    #[arg(long, value_name = "bits|keys", help = QUERIES_HELP)]
+    queries: Option<Queries>,
     /// Ask every size class alike and at the largest width, so that the databases learn nothing of
     /// the file's size
     #[arg(long)]
@@ -134,6 +140,7 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
         common.skip_absent || !common.standbys.is_empty(),
         "--standby and --skip-absent are",
     )?;
+    upstream.check_direct(common.queries.is_some(), "--queries is")?;
     // Even a pipe gets no byte before the hash is checked.
     let mut staging = None;
     if args.output.as_deref() == Some(Path::new("-")) {
@@ -263,11 +270,12 @@ fn by_cache(wants: &[(PathBuf, String)]) -> Vec<(&Path, Vec<&str>)> {
 
 impl RetrievalFlags {
     fn flags<'a>(&'a self, bar: &'a Bar) -> ClientFlags<'a> {
-        let Self { skip_absent, hide_size, force, scheme, .. } = *self;
+        let Self { skip_absent, queries, hide_size, force, scheme, .. } = *self;
         ClientFlags {
             standbys: &self.standbys,
             trust: Some(self.trust),
             skip_absent,
+            queries,
             hide_size,
             force,
             scheme,

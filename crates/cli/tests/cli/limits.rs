@@ -262,5 +262,5 @@ fn a_site_or_a_spool_past_its_limit_is_refused() {
         .fails(1, &["9000 bytes", "--spool-limit"]);
     lab.run(&format!("{coordinate} --users 3 --spool-dir nowhere")).fails(1, &["--spool-dir"]);
     lab.run(&format!("{coordinate} --users 4000000000")).fails(2, &["limit is 4096"]);
-    lab.run("plan --messages 4000000000 --users 1 --databases 2").fails(2, &["limit is 2097152"]);
+    lab.run("plan --messages 4000000000 --users 1 --databases 2").fails(2, &["limit is 67108864"]);
 }

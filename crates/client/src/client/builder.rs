@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use mupir_core::Queries;
 use mupir_rounds::{Connections, Servers};
 use mupir_wire::Address;
-use mupir_wire::internal::Dialer;
+use mupir_wire::internal::{Dialer, Need};
 
 use crate::cache::file::Cache;
 use crate::client::handle::Client;
@@ -157,8 +158,12 @@ impl<R> Builder<R> {
         let client = self.connect_later().await?;
         if let Route::Direct(direct) = &client.inner.route {
             let session = direct.session(false).await?;
+            if client.inner.options.queries == Some(Queries::Keys) {
+                session.require(Need::KEYS)?;
+            }
             if let Pace::Steady(steady) = client.pace().await? {
                 let cache = client.cache().await?;
+                client.check_scheme(&cache)?;
                 cache.check_databases(session.databases())?;
                 steady.shape(&cache.header.plans)?;
             }
@@ -187,7 +192,7 @@ impl<R> Builder<R> {
                 let pacing = options.pacing(steady, window)?;
                 let servers = Servers::new(&addresses, &options.standbys);
                 let connections = Connections::new(servers, dialer, spare);
-                Route::Direct(Direct::start(connections, cache.clone(), pacing)?)
+                Route::Direct(Direct::start(connections, cache.clone(), pacing, options.queries)?)
             }
             Destination::Coordinator => Route::Remote(Remote::new(&addresses[0], dialer)),
         };
@@ -222,6 +227,12 @@ impl Builder<ToDatabases> {
     /// the databases learn which members of the plan's array asked.
     pub fn skip_absent(self, skips: bool) -> Self {
         self.set(|options| options.skip_absent = skips)
+    }
+
+    /// Sets how queries carry their selectors. By default an indexed library gets keys wherever they can
+    /// serve, and any other gets bits. If keys are set and cannot serve, that is an error.
+    pub fn queries(self, queries: Queries) -> Self {
+        self.set(|options| options.queries = Some(queries))
     }
 
     /// Sets how long a round on demand waits for more calls to share it. The default is 10 milliseconds.

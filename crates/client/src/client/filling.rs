@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use mupir_core::{LibraryId, Manifest};
+use mupir_core::{LibraryId, Manifest, Queries};
 use mupir_wire::internal::{Server, blocking, lock};
 
 use crate::cache::file::Cache;
@@ -224,7 +224,9 @@ impl Client {
 
     async fn empty_cache(&self, offer: &Offer<'_>, fetched: &mut Fetched) -> Result<Cache, Error> {
         let mut settings = self.raised(Settings::new(1, Default::default()));
-        if matches!(&self.inner.route, Route::Direct(direct) if direct.pacing.clock().is_some()) {
+        let is_steady =
+            matches!(&self.inner.route, Route::Direct(direct) if direct.pacing.clock().is_some());
+        if is_steady || self.inner.options.queries == Some(Queries::Keys) {
             settings = settings.for_steady_rounds();
         }
         let header = offer.header(Some(&settings), 1).await?;

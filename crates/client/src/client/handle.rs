@@ -167,7 +167,11 @@ impl Client {
     }
 
     pub(crate) fn check_scheme(&self, cache: &Cache) -> Result<(), Error> {
-        Ok(self.inner.options.check_plan(cache.plan(), "cache")?)
+        let options = &self.inner.options;
+        for plan in cache.header.plans.iter() {
+            plan.check_queries(options.queries.unwrap_or_default())?;
+        }
+        Ok(options.check_plan(cache.plan(), "cache")?)
     }
 }
 

@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use mupir_core::LibraryId;
 use mupir_core::internal::{Booking, Feed, Round, SitePlan};
+use mupir_core::{LibraryId, Queries};
 use mupir_rounds::{
     Admission, Answers, Asked, Connections, Error as RoundError, Failure, Host, Pacing,
     RoundLimits, Runner, Session, Turn, Turns, check_fit,
@@ -37,6 +37,7 @@ pub(crate) struct DirectHost {
     pub(crate) connections: Connections,
     /// The client's cache, whose plan steady rounds follow.
     cache: Arc<Mutex<Option<Cache>>>,
+    queries: Option<Queries>,
 }
 
 impl Direct {
@@ -44,8 +45,9 @@ impl Direct {
         connections: Connections,
         cache: Arc<Mutex<Option<Cache>>>,
         pacing: Pacing,
+        queries: Option<Queries>,
     ) -> Result<Self, Error> {
-        let host = Arc::new(DirectHost { connections, cache });
+        let host = Arc::new(DirectHost { connections, cache, queries });
         let runner = Runner::start(host.clone(), pacing, None, host.connections.dialer())?;
         Ok(Self { host, pacing, runner })
     }
@@ -87,6 +89,7 @@ impl Direct {
             session: self.session(false).await?,
             absent: self.pacing.absent(),
             limits: LIMITS,
+            queries: self.host.queries,
         };
         let checked =
             blocking(move || fetches.iter().try_for_each(|fetch| admit(&admission, fetch))).await;
@@ -127,6 +130,10 @@ impl Host for DirectHost {
         Ok(lock(&self.cache)
             .as_ref()
             .map(|cache| (cache.header.library, cache.header.plans.clone())))
+    }
+
+    fn queries(&self) -> Option<Queries> {
+        self.queries
     }
 
     async fn limits(&self, _: &Session) -> RoundLimits {

@@ -96,6 +96,7 @@ impl Site {
             site = site.for_steady_rounds();
         }
         let settings = CoordinatorSettings {
+            queries: None,
             databases: DATABASES.map(|address| address.parse().unwrap()).into(),
             standbys: Vec::new(),
             dialer: self.network.dialer(),

@@ -35,7 +35,7 @@ impl Site {
             return Err(PlanError::TooFewDatabases(databases));
         }
         for (what, value, limit) in [
-            ("the number of messages", messages, limits::FILES),
+            ("the number of messages", messages, limits::MESSAGES),
             ("the number of users", users, limits::USERS),
             ("the number of databases", databases, limits::DATABASES),
         ] {

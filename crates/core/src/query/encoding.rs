@@ -34,6 +34,14 @@ pub(crate) struct QuerySize {
     pub(crate) positions: u32,
 }
 
+impl Queries {
+    /// What a library gets if nothing is chosen. An indexed one may have far too many messages for bits.
+    #[doc(hidden)]
+    pub fn usual(is_indexed: bool) -> Self {
+        if is_indexed { Self::Keys } else { Self::Bits }
+    }
+}
+
 impl QuerySize {
     /// Bytes that its selectors take under `queries`.
     pub(crate) fn bytes(self, queries: Queries) -> u64 {

@@ -48,7 +48,7 @@ impl Shape {
     ) -> Result<Self, QueryError> {
         let layout = segment.layout();
         let requests = within("the number of users", roster.requests(), limits::USERS)?;
-        within("the number of columns", rows.columns(), 2 * limits::FILES)?;
+        within("the number of columns", rows.columns(), 2 * limits::MESSAGES)?;
         if roster.counts().len() != layout.array().members() as usize {
             return Err(QueryError::Malformed("each member of the array needs a request count"));
         }

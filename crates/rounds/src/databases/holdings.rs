@@ -2,8 +2,8 @@
 
 use std::cmp::Reverse;
 
-use mupir_core::LibraryId;
 use mupir_core::internal::{InUse, Succession};
+use mupir_core::{LibraryId, Queries};
 use mupir_wire::internal::ListedLibrary;
 
 /// The libraries of all the databases.
@@ -42,6 +42,12 @@ impl Holdings {
     /// The library with `id`, if enough of them hold it.
     pub fn held(&self, id: &[u8]) -> Option<&ListedLibrary> {
         self.common.iter().find(|library| library.id.0 == id)
+    }
+
+    /// How queries to `library` carry their selectors: as they were `chosen`, or else as its format has it.
+    pub fn queries(&self, library: LibraryId, chosen: Option<Queries>) -> Queries {
+        let is_indexed = self.held(&library.0).is_some_and(|held| held.is_indexed);
+        chosen.unwrap_or(Queries::usual(is_indexed))
     }
 
     /// All that enough of them hold.
@@ -90,9 +96,11 @@ mod tests {
     #[test]
     fn databases_that_missed_an_update_cannot_move_a_cache_back_while_enough_hold_its_library() {
         let list = |ids: &[u8]| {
-            Vec::from_iter(
-                ids.iter().map(|&id| ListedLibrary { id: LibraryId([id; 32]), classes: vec![] }),
-            )
+            Vec::from_iter(ids.iter().map(|&id| ListedLibrary {
+                id: LibraryId([id; 32]),
+                classes: vec![],
+                is_indexed: false,
+            }))
         };
         let after = |lists: [&[u8]; 4], current| {
             Holdings::new(lists.map(list).into(), 2).unwrap().after(&[current; 32]).unwrap().id.0[0]
