@@ -8,6 +8,7 @@ mod exclude;
 #[doc(hidden)]
 pub mod parallel;
 
+mod collection;
 mod source;
 
 mod folder;
@@ -29,6 +30,7 @@ mod load;
 
 #[doc(hidden)]
 pub use {
+    collection::{About, Collection, Contents, Item, ItemKind, Put},
     compress::estimate_compression,
     error::{LibraryError, LoadError, PackError},
     exclude::Exclude,
