@@ -40,6 +40,10 @@ pub enum PackError {
     Frame(String, io::Error),
     #[error(transparent)]
     Manifest(#[from] ManifestError),
+    #[error("ZIM archive {0:?}: {1}")]
+    Zim(PathBuf, crate::zim::ZimError),
+    #[error("popular list {0:?}: {1}")]
+    Popular(PathBuf, crate::popular::PopularError),
 }
 
 /// Bytes that are not a whole packed library.

@@ -13,6 +13,13 @@ mod source;
 
 mod folder;
 mod scan;
+#[doc(hidden)]
+pub mod zim;
+
+#[doc(hidden)]
+pub mod access_log;
+#[doc(hidden)]
+pub mod popular;
 
 mod compress;
 mod preamble;
