@@ -71,6 +71,20 @@ pub enum RequestError {
     #[error("the library has no file named {name:?}; {}", advice(near))]
     #[non_exhaustive]
     UnknownName { name: String, near: Vec<String> },
+    #[error(
+        "the name {0:?} cannot be that of a file below the output folder; ask for it alone, and give a file to save it as"
+    )]
+    UnsafeName(String),
+    #[error(
+        "the library's index is not held here, and rounds on demand cannot look a name up without showing a hit; \
+         use steady rounds, or fill a cache that holds the index"
+    )]
+    IndexNotHeld,
+    #[error(
+        "rounds on demand need the library's whole index, and its {0} bytes are too many to hold in memory; use \
+         steady rounds, or fill a cache that holds it"
+    )]
+    IndexTooLarge(u64),
     #[error("a round needs at least one want")]
     NoWants,
     /// No round gives this, since a user may have any number of wants.
@@ -280,6 +294,16 @@ impl From<ServerFailure> for Error {
 }
 
 #[doc(hidden)]
+impl From<ManifestError> for Error {
+    fn from(error: ManifestError) -> Self {
+        match error {
+            ManifestError::NotHeld => RequestError::IndexNotHeld.into(),
+            error => ServerError::Manifest(error).into(),
+        }
+    }
+}
+
+#[doc(hidden)]
 impl From<RoundError> for Error {
     fn from(error: RoundError) -> Self {
         match error {
@@ -345,6 +369,7 @@ impl fmt::Debug for RequestError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::UnknownName { .. } => f.write_str("the library has no file of that name"),
+            Self::UnsafeName(_) => f.write_str("a name cannot be that of a file"),
             _ => write!(f, "{self}"),
         }
     }

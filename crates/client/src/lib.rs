@@ -22,6 +22,8 @@ mod report;
 
 mod cache;
 
+mod store;
+
 mod fill;
 
 mod retrieve;
@@ -38,11 +40,14 @@ pub use client::folder::{Folder, Found};
 pub use client::handle::{Client, Saving};
 pub use client::wrappers::{Coordinator, Databases, list};
 pub use error::{CacheError, Error, ErrorKind, OutputError, RequestError, ServerError};
-pub use mupir_core::{Child, Entry, Fraction, LibraryId, Manifest, Memory, Plan, Queries, Scheme};
+pub use mupir_core::{
+    About, Child, Entry, Fraction, LibraryId, Manifest, Memory, Plan, Queries, Scheme, Title,
+};
 pub use mupir_wire::Address;
 pub use options::{Options, Pace, Settings, Steady};
 pub use report::{Fault, Reception, Report, Saved, Traffic};
 pub use retrieve::want::Want;
+pub use store::StoreStatus;
 
 /// What the `mupir` binary and its lab need. It may change in any release.
 #[doc(hidden)]

@@ -39,6 +39,13 @@ pub struct Options {
     pub skip_absent: bool,
     /// Asks every size class alike, so that the databases do not learn which has the file.
     pub hide_size: bool,
+    /// On demand, rounds a request's width only to a power of two, and not to one of the library's widths. A file
+    /// then costs at most twice its size, and may be the only one of that width.
+    pub show_size: bool,
+    /// Leaves the index of an indexed library out of a cache, which then serves only steady rounds.
+    pub for_steady: bool,
+    /// Which user of its coordinator's site a client without a cache is, from 1. The default is 1.
+    pub user: u32,
     /// Listens when a coordinator broadcasts. The default is to do so.
     pub broadcast: bool,
     /// How many unspent tickets a prefetch leaves a sealed cache with, at least. By default it makes
@@ -184,6 +191,9 @@ impl Default for Options {
             overwrite: false,
             skip_absent: false,
             hide_size: false,
+            show_size: false,
+            for_steady: false,
+            user: 1,
             broadcast: true,
             tickets: None,
             expect_library: None,

@@ -6,8 +6,9 @@ use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
+use blake3::Hash;
 use bytes::Bytes;
-use mupir_core::internal::{Bitmap, ClassId};
+use mupir_core::internal::{Bitmap, Holding, Page};
 use mupir_core::{LibraryId, Manifest};
 use mupir_wire::internal::{Link, LinkCause, LinkError, ServerFailure, blocking, lock};
 use tonic::Status;
@@ -52,7 +53,7 @@ struct Batch {
     spool: Arc<Spool>,
     bytes: u64,
     /// By their hashes, so they outlast further updates.
-    places: HashMap<Vec<u8>, Range<u64>>,
+    places: HashMap<Hash, Range<u64>>,
 }
 
 impl SiteCopy {
@@ -79,7 +80,7 @@ impl SiteCopy {
     ) -> Option<Messages> {
         let mut messages = Messages::new();
         for message in wanted.iter() {
-            messages.insert(message, self.message(manifest.hashes().of(class, message))?);
+            messages.insert(message, self.message(manifest, class, message)?);
         }
         Some(messages)
     }
@@ -89,17 +90,40 @@ impl SiteCopy {
         bytes <= self.room
     }
 
-    /// Fetches the manifest of `library` from `link`, unless it is here.
+    /// Fetches what is not here of the manifest of `library` and of the pages for `holding`, from `link`.
     pub(crate) async fn fetch_manifest(
         &self,
         link: &Link,
         library: LibraryId,
+        holding: Holding,
     ) -> Result<Manifest, CopyError> {
-        if let Some(manifest) = self.manifest(library) {
-            return Ok(manifest);
+        let mut manifest = match self.manifest(library) {
+            Some(manifest) => manifest,
+            None => link.manifest(library).await?,
+        };
+        let others: Vec<Manifest> = lock(&self.manifests).iter().cloned().collect();
+        let mut fetched: Messages = Messages::new();
+        loop {
+            let find = |page: Page| {
+                fetched
+                    .remove(&page.message)
+                    .or_else(|| others.iter().find_map(|other| other.held(page)))
+            };
+            let held = manifest.hold(holding, find);
+            manifest = held.map_err(|error| link.server.failure(LinkError::Manifest(error)))?;
+            let mut missing = manifest.lacks(holding);
+            if missing.is_empty() {
+                break;
+            }
+            missing.sort_by_key(|page| page.message);
+            let put = |page: Page, bytes| {
+                fetched.insert(page.message, bytes);
+                Ok::<(), CopyError>(())
+            };
+            link.pages(manifest.root(), &missing, put).await?;
         }
-        let manifest = link.manifest(library).await?;
         let mut manifests = lock(&self.manifests);
+        manifests.retain(|other| other.id() != library);
         if manifests.len() == MANIFESTS {
             manifests.pop_front();
         }
@@ -117,18 +141,16 @@ impl SiteCopy {
         wanted: &Bitmap,
     ) -> Result<(), CopyError> {
         let size = manifest.root().size(class);
-        let hash_of = |message: u32| manifest.hashes().of(class, message);
-        let is_missing = |message| wanted.has(message) && self.message(hash_of(message)).is_none();
-        let missing = Bitmap::new(size.messages, is_missing);
-        let bytes = missing.count() * size.message_bytes;
+        let is_missing = |&message: &u32| self.message(manifest, class, message).is_none();
+        let missing: Vec<u32> = wanted.iter().filter(is_missing).collect();
+        let bytes = missing.len() as u64 * size.message_bytes;
         if bytes == 0 {
             return Ok(());
         }
         let spool = self.start_batch(bytes).await?;
 
-        let id = ClassId { library: manifest.id(), index: class };
-        let mut chunks = link.whole_messages(id, size.message_bytes, &missing, 0).await?;
-        let mut coming = missing.iter();
+        let mut chunks = link.listed_messages(manifest.root(), class, &missing).await?;
+        let mut coming = missing.into_iter();
         let mut written: u64 = 0;
         let mut checked: u64 = 0;
         while let Some(data) = chunks.payload().await? {
@@ -143,12 +165,13 @@ impl SiteCopy {
             {
                 let place = checked..checked + size.message_bytes;
                 let stored = spool.read(place.clone())?;
-                if blocking(move || blake3::hash(&stored)).await != *hash_of(message) {
+                let hash = blocking(move || blake3::hash(&stored)).await;
+                if !manifest.hashes().matches(class, message, hash) {
                     return Err(link.broke("a message that does not match the manifest").into());
                 }
                 checked = place.end;
                 if let Some(batch) = lock(&self.batches).back_mut() {
-                    batch.places.insert(hash_of(message).to_vec(), place);
+                    batch.places.insert(hash, place);
                 }
             }
         }
@@ -158,8 +181,12 @@ impl SiteCopy {
         Ok(())
     }
 
-    /// The message with `hash`, unless a round has needed its room.
-    fn message(&self, hash: &[u8]) -> Option<Bytes> {
+    /// That `message` of `manifest` if it is here, unless a round has needed its room.
+    fn message(&self, manifest: &Manifest, class: u32, message: u32) -> Option<Bytes> {
+        if let Some(page) = manifest.index().and_then(|index| index.held(message)) {
+            return Some(page.clone());
+        }
+        let hash = &manifest.hashes().of(class, message)?;
         let batches = lock(&self.batches);
         let read = |batch: &Batch| batch.spool.read(batch.places.get(hash)?.clone()).ok();
         batches.iter().rev().find_map(read)

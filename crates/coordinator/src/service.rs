@@ -9,7 +9,7 @@ use mupir_rounds::{Background, Call, ClockSettings, Misfit, Queue, Runner, Sessi
 use mupir_wire::broadcast::ListenerPath;
 use mupir_wire::internal::{
     Caller, Capabilities, ListedLibrary, Listener, Need, REVISION, Services, Stream, VERSION,
-    respond,
+    respond, too_old_for_index,
 };
 use mupir_wire::pb::coordinator_server::{Coordinator, CoordinatorServer, SERVICE_NAME};
 use mupir_wire::pb::{self, round_event::Event, user_event};
@@ -176,6 +176,9 @@ impl Coordinator for Service {
         }
         let session = self.session().await?;
         let library = self.offer(&session, &library_id).map_err(status)?;
+        if library.is_indexed && !user.meets(Need::INDEX) {
+            return Err(too_old_for_index());
+        }
         let plans = self.state.plans.of(&session, &library, user.arrays()).await.map_err(status)?;
         if plans.needs_threshold() && !user.meets(Need::THRESHOLD) {
             return Err(Status::failed_precondition(

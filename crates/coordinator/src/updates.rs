@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mupir_core::internal::Bitmap;
+use mupir_core::internal::{Bitmap, Holding};
 use mupir_core::{LibraryId, Manifest};
 use mupir_rounds::{Misfit, failing_over};
 use mupir_wire::internal::{Attempt, Link, ListedLibrary, Need, blocking, finished};
@@ -59,10 +59,19 @@ pub(crate) async fn manifest(state: &Arc<State>, library: LibraryId) -> Result<M
     if let Some(manifest) = state.copy.manifest(library) {
         return Ok(manifest);
     }
+    fetch_manifest(state, library, Holding::Directory).await
+}
+
+async fn fetch_manifest(
+    state: &Arc<State>,
+    library: LibraryId,
+    holding: Holding,
+) -> Result<Manifest, Status> {
     let state = state.clone();
     for_all_users(async move {
         let copy = &state.copy;
-        from_any(&state, |link| async move { copy.fetch_manifest(&link, library).await }).await
+        from_any(&state, |link| async move { copy.fetch_manifest(&link, library, holding).await })
+            .await
     })
     .await
 }
@@ -83,13 +92,16 @@ pub(crate) async fn messages(
     if !is_for_copy && state.copy.manifest(library.id).is_none() {
         return Ok(None);
     }
-    let manifest = manifest(state, library.id).await?;
+    let mut manifest = manifest(state, library.id).await?;
     if manifest.root().sizes() != library.classes {
         return Err(misdescribed());
     }
     let copied = state.copy.messages(&manifest, class, wanted);
     if copied.is_some() || !is_for_copy {
         return Ok(copied);
+    }
+    if wanted.iter().any(|message| manifest.hashes().of(class, message).is_none()) {
+        manifest = fetch_manifest(state, library.id, Holding::Hashes).await?;
     }
     let (state, wanted) = (state.clone(), wanted.clone());
     for_all_users(async move {
@@ -156,7 +168,8 @@ async fn copy_from(
     planned: &Planned,
     base: Option<&Base>,
 ) -> Result<(Manifest, Option<LibraryId>), CopyError> {
-    let manifest = state.copy.fetch_manifest(&link, planned.library.id).await?;
+    let holding = Holding::for_steady_rounds(planned.plans.cache_bytes());
+    let manifest = state.copy.fetch_manifest(&link, planned.library.id, holding).await?;
     if manifest.root().sizes() != planned.library.classes {
         return Err(misdescribed().into());
     }
@@ -170,8 +183,9 @@ async fn copy_from(
     for (class, (plan, changed)) in (0..).zip(planned.plans.iter().zip(changed)) {
         if plan.cache_bytes() > 0 {
             bytes += changed.len() as u64 * plan.message_bytes();
-            let has = |message: u32| changed.binary_search(&message).is_ok();
-            needed.push((class, Bitmap::new(plan.site().messages(), has)));
+            needed.extend(
+                Bitmap::of_list(&changed, plan.site().messages()).map(|some| (class, some)),
+            );
         }
     }
     if !state.copy.has_room(bytes) {

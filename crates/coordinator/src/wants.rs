@@ -55,6 +55,7 @@ pub(crate) fn call(wants: pb::Wants) -> Result<Call, Status> {
         takes_turns: Capabilities::new(wants.revision, "").meets(Need::TURNS),
         is_steady: wants.steady,
         is_passive: wants.passive,
+        is_filler: wants.filler,
     })
 }
 

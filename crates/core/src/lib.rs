@@ -41,6 +41,8 @@ pub use library::children::Child;
 pub use library::entry::Entry;
 pub use library::error::ManifestError;
 pub use library::id::LibraryId;
+pub use library::index::outline::About;
+pub use library::index::title::Title;
 pub use library::manifest::Manifest;
 pub use plan::class_plan::Plan;
 pub use plan::error::PlanError;
@@ -63,12 +65,24 @@ pub mod internal {
     pub use crate::code::demands::Demand;
     pub use crate::code::ramp::Threshold;
     pub use crate::code::trust::Trust;
-    pub use crate::library::catalog::{Catalog, Matches, Named};
+    pub use crate::library::catalog::{Catalog, Frames, Matches, Named, at_once};
     pub use crate::library::class::ClassSize;
     pub use crate::library::format::Format;
+    pub use crate::library::gaps::Gaps;
     pub use crate::library::hashes::Hashes;
     pub use crate::library::id::ClassId;
+    pub use crate::library::index::directory::{Directory, PageKind};
+    pub use crate::library::index::held::{Holding, Index};
+    pub use crate::library::index::outline::Outline;
+    pub use crate::library::index::page::{Page, PageReader, PageWriter, shared_start};
+    pub use crate::library::index::record::{
+        FRAME_BYTES, FRAMES_PER_RECORD, FileValue, LAST_DATE, ONE_FRAME_BYTES, Record, Value,
+        frames_key, put_frames, put_redirect,
+    };
+    pub use crate::library::index::title::{page_titles, redirect_title};
     pub use crate::library::messages::Messages;
+    pub use crate::library::name::{is_safe_name, is_valid_name};
+    pub use crate::library::names::{OnlyHeld, Pages};
     pub use crate::library::pattern::Pattern;
     pub use crate::library::placing::{
         Placement, Unplaced, auto_message_bytes, place, place_in_pieces,
@@ -78,7 +92,7 @@ pub mod internal {
     pub use crate::library::spelling::compose;
     pub use crate::library::succession::{InUse, NotASuccessor, Succession};
     pub use crate::library::update::update;
-    pub use crate::library::widths::{CLASS_FILES, Widths};
+    pub use crate::library::widths::{CLASS_FILES, PieceCounts, Widths};
 
     pub use crate::plan::candidates::{Arrays, Search};
     pub use crate::plan::memory::parse_size;
@@ -101,7 +115,7 @@ pub mod internal {
     pub use crate::query::rows::Rows;
     pub use crate::query::segment::{Segment, Stripe};
     pub use crate::query::shape::Shape;
-    pub use crate::reader::Reader;
+    pub use crate::reader::{Reader, put_counted, put_varint};
     pub use crate::round::batch::Batch;
     pub use crate::round::drawn::Round;
     pub use crate::round::request::{Absent, Request, Run};
@@ -109,7 +123,7 @@ pub mod internal {
     pub use crate::round::share::{Booking, Folding, Share};
     pub use crate::round::steady::{SteadyError, SteadyShape};
     pub use crate::xor::answer::{Path, Program};
-    pub use crate::xor::decode::{Addend, Decoder, Feed};
+    pub use crate::xor::decode::{Addend, CachedPackets, Decoder, Feed};
     pub use crate::xor::fold::{Keep, Seat, cut};
     pub use crate::xor::job::{Job, JobAnswer, Work};
     pub use crate::xor::kernel::add;

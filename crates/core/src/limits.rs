@@ -17,6 +17,18 @@ pub const ZSTD_WINDOW_LOG: u32 = 22;
 pub const NAME_BYTES: u64 = 4096;
 /// Bytes in a manifest.
 pub const MANIFEST_BYTES: u64 = 1 << 30;
+/// Bytes in the root of an indexed library.
+pub const ROOT_BYTES: u64 = 60 << 10;
+/// Bytes in the messages of its directory, and in the keys that those spell out.
+pub const DIRECTORY_BYTES: u64 = 64 << 20;
+/// The least and the most bytes in one of its messages.
+pub const PAGE_BYTES: std::ops::RangeInclusive<u64> = 1 << 10..=1 << 20;
+/// Bytes in its dictionary.
+pub const DICTIONARY_BYTES: u64 = 110 << 10;
+/// Redirects that may follow each other.
+pub const REDIRECTS: usize = 16;
+/// Bytes of its pages that a client holds in memory, where it has no file for them.
+pub const HELD_BYTES: u64 = 64 << 20;
 /// Users of a site, and requests in one query.
 pub const USERS: u64 = 4096;
 /// Requests of one user in a round.

@@ -1,6 +1,8 @@
 //! What an indexed library is packed from: files and redirects that come in batches, and are never all in
 //! memory.
 
+pub use mupir_core::About;
+
 use crate::error::PackError;
 
 /// Files and redirects to pack. Several threads read its batches at once, in any order, and some twice.
@@ -19,19 +21,6 @@ pub trait Collection: Sync {
 
 /// Takes the items of a batch.
 pub type Put<'a> = &'a mut dyn FnMut(Item<'_>) -> Result<(), PackError>;
-
-/// What a collection says of itself. A text that it lacks is empty.
-#[derive(Clone, Default)]
-pub struct About {
-    /// What its readers call it.
-    pub title: String,
-    /// A sentence or two on what it holds.
-    pub description: String,
-    /// The name of the item to start reading at.
-    pub main_page: String,
-    /// The name of the item that is its icon.
-    pub icon: String,
-}
 
 /// One name of a collection.
 pub struct Item<'a> {

@@ -14,7 +14,7 @@ use crate::error::PackError;
 use crate::parallel::{self, OnProgress, Progress};
 use crate::source::{Source, read_all};
 
-const LEVEL: i32 = 9;
+pub(crate) const LEVEL: i32 = 9;
 /// A file is stored as a frame only if that saves at least one byte in so many.
 const SAVING_DIVISOR: u64 = 20;
 /// A file up to this size is compressed by one core, in memory. A larger one takes all cores.
@@ -90,8 +90,13 @@ pub fn estimate_compression(source: &dyn Source) -> Result<f64, PackError> {
 
 /// Writes out what `frame` holds, which must be exactly `length` bytes. It never decompresses much
 /// more than that, and its memory is bounded by the largest window that packing uses.
-pub(crate) fn decompress(frame: &[u8], length: u64, output: &mut impl Write) -> io::Result<()> {
-    let mut decoder = Decoder::with_buffer(frame)?;
+pub(crate) fn decompress(
+    frame: &[u8],
+    dictionary: &[u8],
+    length: u64,
+    output: &mut impl Write,
+) -> io::Result<()> {
+    let mut decoder = Decoder::with_dictionary(frame, dictionary)?;
     decoder.window_log_max(ZSTD_WINDOW_LOG)?;
     match io::copy(&mut decoder.take(length + 1), output)? {
         found if found > length => Err(io::Error::other("it is longer than stated")),
@@ -161,6 +166,6 @@ fn sample_ratio(
     Ok(stored as f64 / length as f64)
 }
 
-fn is_worthwhile(frame_length: u64, length: u64) -> bool {
+pub(crate) fn is_worthwhile(frame_length: u64, length: u64) -> bool {
     frame_length + length.div_ceil(SAVING_DIVISOR) <= length
 }

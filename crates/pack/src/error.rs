@@ -26,10 +26,23 @@ pub enum PackError {
     Name(PathBuf),
     #[error("{0:?} changed while it was packed; stop what writes to it, and pack again")]
     Changed(PathBuf),
+    #[error("the name {0:?} is empty, too long or has a NUL; leave it out with --exclude")]
+    BadName(String),
+    #[error("two files have the name {0:?}, once their accents are composed; rename one")]
+    Twice(String),
+    #[error("two sources would go under the name {0:?}; rename one, or give a link to it")]
+    SameName(String),
+    #[error("there are no files to pack; add at least one, or exclude fewer")]
+    Nothing,
+    #[error(
+        "the index needs messages of {least} to {most} bytes, and these would have {0}; pack afresh with \
+         another --message-size", least = .1, most = mupir_core::limits::PAGE_BYTES.end()
+    )]
+    PageSize(u64, u64),
     /// The caller knows where it went, and should say so.
     #[error("cannot write the packed library: {0}")]
     Write(#[from] io::Error),
-    #[error("{0}; split the library")]
+    #[error("{0}; split the library, or pack one that has no index with --index")]
     TooLarge(#[from] TooLarge),
     #[error("{0}; pack afresh with a larger --message-size")]
     Messages(TooLarge),

@@ -79,6 +79,11 @@ impl Stamp {
     pub(crate) fn of(metadata: &Metadata) -> Self {
         Self { inode: metadata.ino(), modified: (metadata.mtime(), metadata.mtime_nsec()) }
     }
+
+    /// When the file was last written, in seconds since 1970.
+    pub(crate) fn date(&self) -> u64 {
+        self.modified.0.try_into().unwrap_or(0)
+    }
 }
 
 /// Fills `buffer` from a file of `length` bytes. An end anywhere else is `UnexpectedEof`, since some file

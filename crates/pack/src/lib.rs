@@ -9,6 +9,7 @@ mod exclude;
 pub mod parallel;
 
 mod collection;
+mod media;
 mod source;
 
 mod folder;
@@ -31,9 +32,11 @@ mod split;
 mod origin;
 mod write;
 
+mod index;
 mod pack;
 
 mod load;
+mod sources;
 
 #[doc(hidden)]
 pub use {
@@ -43,10 +46,12 @@ pub use {
     exclude::Exclude,
     file::PackFile,
     folder::{Folder, Skipped},
+    index::packer::{Indexed, Indexing, NewNames, pack_index},
     load::{map_or_pack, read_manifest},
     pack::{MessageSize, Packing, pack},
     preamble::{MAGIC, SHARD_MAGIC},
     scan::{Omit, scan},
     source::{Source, SourceFile},
+    sources::Sources,
     split::write_shard,
 };

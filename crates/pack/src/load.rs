@@ -27,10 +27,13 @@ impl PackFile {
 /// The manifest of the packed library at `path`. The messages are not read.
 pub fn read_manifest(path: &Path) -> Result<Manifest, LoadError> {
     let (bytes, _) = map_path(path)?;
-    match Preamble::parse(&bytes) {
-        Ok(preamble) => Ok(preamble.manifest),
-        Err(error) => Err(LoadError::Library(path.into(), error)),
-    }
+    let read = || match Preamble::parse(&bytes)?.manifest {
+        root if root.root().is_indexed() => {
+            Ok(PackFile::parse_but_entries(&bytes)?.manifest().clone())
+        }
+        whole => Ok(whole),
+    };
+    read().map_err(|error| LoadError::Library(path.into(), error))
 }
 
 /// The unchecked bytes at `path`, and the file that they are mapped from. A folder is packed into a

@@ -20,7 +20,7 @@ use crate::origin::{Origin, find_origins};
 use crate::parallel::{self, OnProgress, Progress};
 use crate::preamble::{Body, HEADER_BYTES, Preamble, class_ranges};
 use crate::source::Source;
-use crate::trailer;
+use crate::trailer::Trailer;
 use crate::write::{ClassWriter, Extent};
 
 /// How a source is packed.
@@ -233,10 +233,13 @@ impl Packer<'_> {
         output.set_len(end)?;
 
         let manifest = Manifest::open(Manifest::encode(classes, &hashes).into())?;
-        let excludes = self.source.excludes();
+        let excludes: Vec<_> = self.source.excludes().into_iter().cloned().collect();
         let body = Body::of_pack(&manifest, !excludes.is_empty());
         if body == Body::MessagesAndTrailer {
-            output.write_all_at(&trailer::encode(manifest.id(), excludes), end)?;
+            output.write_all_at(
+                &Trailer { excludes, popular: Vec::new() }.encode(manifest.id()),
+                end,
+            )?;
         }
         output.write_all_at(&Preamble::encode(body, &manifest), 0)?;
         Ok(manifest)

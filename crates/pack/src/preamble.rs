@@ -18,10 +18,14 @@ pub const SHARD_MAGIC: &[u8; 8] = b"MUPIRSHD";
 const FIRST_VERSION: u32 = 1;
 const VERSION_WITH_CLASSES: u32 = 2;
 const VERSION_WITH_TRAILER: u32 = 3;
+const INDEXED_VERSION: u32 = 4;
 const SHARD_VERSION: u32 = 1;
+const INDEXED_SHARD_VERSION: u32 = 2;
 
 /// What comes before the manifest of a pack.
 pub(crate) const HEADER_BYTES: usize = 52;
+/// The messages of an indexed library start here, since they are written before its root is known.
+pub(crate) const INDEXED_START: u64 = 64 << 10;
 /// Each class starts on a page, so that packets line up with cache lines.
 const PAGE_BYTES: u64 = 4096;
 
@@ -31,7 +35,7 @@ const CUT_SHORT: LibraryError = LibraryError::Damaged("it is cut short");
 pub(crate) struct Preamble {
     pub(crate) body: Body,
     pub(crate) manifest: Manifest,
-    /// Its size in bytes.
+    /// Its size in bytes, without the zeros that follow.
     pub(crate) length: usize,
 }
 
@@ -42,7 +46,7 @@ pub(crate) enum Body {
     Messages,
     /// All messages, and then the list of excludes.
     MessagesAndTrailer,
-    /// The messages of this shard.
+    /// The messages of this shard, and then any pages that it needs to check them.
     Shard(Shard),
 }
 
@@ -53,11 +57,11 @@ impl Preamble {
         let mut reader = Reader(bytes.strip_prefix(magic).ok_or(LibraryError::Foreign)?);
         let version = reader.u32().ok_or(CUT_SHORT)?;
         let body = match version {
-            SHARD_VERSION if is_shard => Body::Shard(
+            SHARD_VERSION | INDEXED_SHARD_VERSION if is_shard => Body::Shard(
                 read_shard(&mut reader).ok_or(LibraryError::Damaged("it names no shard"))?,
             ),
             FIRST_VERSION | VERSION_WITH_CLASSES if !is_shard => Body::Messages,
-            VERSION_WITH_TRAILER if !is_shard => Body::MessagesAndTrailer,
+            VERSION_WITH_TRAILER | INDEXED_VERSION if !is_shard => Body::MessagesAndTrailer,
             _ => return Err(LibraryError::Version(version)),
         };
         let id = LibraryId(reader.array().ok_or(CUT_SHORT)?);
@@ -102,12 +106,19 @@ impl Body {
 
     fn version(self, manifest: &Manifest) -> u32 {
         match self {
+            Self::Shard(_) if manifest.root().is_indexed() => INDEXED_SHARD_VERSION,
             Self::Shard(_) => SHARD_VERSION,
+            _ if manifest.root().is_indexed() => INDEXED_VERSION,
             Self::Messages if !manifest.lists_classes() => FIRST_VERSION,
             Self::Messages if manifest.root().format().is_plain() => VERSION_WITH_CLASSES,
             Self::Messages | Self::MessagesAndTrailer => VERSION_WITH_TRAILER,
         }
     }
+}
+
+/// Where the zeros may end that follow a preamble of this length for `manifest`.
+pub(crate) fn padded(preamble_bytes: usize, manifest: &Manifest) -> usize {
+    if manifest.root().is_indexed() { INDEXED_START as usize } else { preamble_bytes }
 }
 
 /// Where each class lies in a file that has the messages of `stored`, after a preamble of this length.

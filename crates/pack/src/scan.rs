@@ -12,8 +12,8 @@ use crate::exclude::Exclude;
 use crate::folder::{Folder, Skipped, Stamp};
 use crate::source::SourceFile;
 
-/// Links can make a small folder look endless, so a scan gives up after so many names.
-const MOST_NAMES: u64 = 4 * limits::FILES;
+/// Links can make a small folder look endless, so a scan gives up after so many names for each file that it may take.
+const NAMES_PER_FILE: u64 = 4;
 
 /// What a scan leaves out, besides what cannot be packed.
 #[derive(Default)]
@@ -29,6 +29,11 @@ pub struct Omit {
 /// Walks `root`. A symbolic link is followed only while it stays inside and leads to nothing that is
 /// excluded, so that packing never publishes a file from elsewhere, or one that is withheld.
 pub fn scan(root: &Path, omit: &Omit) -> Result<Folder, PackError> {
+    scan_up_to(root, omit, limits::FILES)
+}
+
+/// The same, for a library that may have `most_files`.
+pub(crate) fn scan_up_to(root: &Path, omit: &Omit, most_files: u64) -> Result<Folder, PackError> {
     let real_root = fs::canonicalize(root).map_err(|error| PackError::Read(root.into(), error))?;
     if !real_root.is_dir() {
         return Err(PackError::NotAFolder(root.into()));
@@ -36,7 +41,7 @@ pub fn scan(root: &Path, omit: &Omit) -> Result<Folder, PackError> {
     let packs: Vec<Metadata> = omit.packs.iter().flat_map(fs::metadata).collect();
     let mut typed: Vec<Exclude> =
         omit.typed.iter().flat_map(|text| Exclude::read(text, &real_root)).collect();
-    let mut walk = Walk::new(root, &real_root, &packs);
+    let mut walk = Walk::new(root, &real_root, &packs, most_files);
     walk.run(&typed, &omit.remembered)?;
 
     // An exact name wins over a pattern, and only a walk shows that there is one.
@@ -44,7 +49,7 @@ pub fn scan(root: &Path, omit: &Omit) -> Result<Folder, PackError> {
         for exclude in typed.iter_mut().filter(|exclude| walk.exact.contains(exclude)) {
             *exclude = Exclude::new(exclude.text(), true);
         }
-        walk = Walk::new(root, &real_root, &packs);
+        walk = Walk::new(root, &real_root, &packs, most_files);
         walk.run(&typed, &omit.remembered)?;
     }
     Ok(walk.into_folder())
@@ -54,6 +59,7 @@ struct Walk<'a> {
     root: &'a Path,
     real_root: &'a Path,
     packs: &'a [Metadata],
+    most_files: u64,
     files: Vec<(SourceFile, Stamp)>,
     skipped: Vec<Skipped>,
     /// Each exclude, with how many files it left out.
@@ -72,11 +78,12 @@ struct Node {
 }
 
 impl<'a> Walk<'a> {
-    fn new(root: &'a Path, real_root: &'a Path, packs: &'a [Metadata]) -> Self {
+    fn new(root: &'a Path, real_root: &'a Path, packs: &'a [Metadata], most_files: u64) -> Self {
         Self {
             root,
             real_root,
             packs,
+            most_files,
             files: Vec::new(),
             skipped: Vec::new(),
             excluded: Vec::new(),
@@ -103,8 +110,11 @@ impl<'a> Walk<'a> {
                 Err(_) if self.exclude_of(&node).is_some() => continue,
                 Err(error) => return Err(self.unreadable(&node, error)),
             };
-            seen =
-                within("the number of files and folders", seen + entries.len() as u64, MOST_NAMES)?;
+            seen = within(
+                "the number of files and folders",
+                seen + entries.len() as u64,
+                NAMES_PER_FILE * self.most_files,
+            )?;
             for entry in entries {
                 if let Some(folder) = self.visit(&node, &entry, &parents)? {
                     pending.push((folder, depth + 1));
@@ -203,7 +213,7 @@ impl<'a> Walk<'a> {
     fn add(&mut self, name: &str, metadata: &Metadata) -> Result<(), PackError> {
         within("the bytes in a name", name.len() as u64, limits::NAME_BYTES)?;
         within("the bytes in a file", metadata.len(), limits::MESSAGE_BYTES)?;
-        within("the number of files", self.files.len() as u64 + 1, limits::FILES)?;
+        within("the number of files", self.files.len() as u64 + 1, self.most_files)?;
         let file = SourceFile { name: name.to_owned(), length: metadata.len() };
         self.files.push((file, Stamp::of(metadata)));
         Ok(())

@@ -2,10 +2,11 @@
 
 use std::io::{self, Write};
 
+use bytes::Bytes;
 use mupir_core::Manifest;
-use mupir_core::internal::{Messages, Shard};
+use mupir_core::internal::{Holding, Messages, Page, Shard};
 
-use crate::preamble::{Body, Preamble, class_ranges};
+use crate::preamble::{Body, Preamble, class_ranges, padded};
 
 /// Writes the file of `shard`, whose messages `classes` must have.
 pub fn write_shard(
@@ -16,7 +17,7 @@ pub fn write_shard(
 ) -> io::Result<()> {
     let preamble = Preamble::encode(Body::Shard(shard), manifest);
     output.write_all(&preamble)?;
-    let ranges = class_ranges(preamble.len(), shard, manifest.root().sizes());
+    let ranges = class_ranges(padded(preamble.len(), manifest), shard, manifest.root().sizes());
     let mut end = preamble.len() as u64;
     for (class, range) in classes.iter().zip(ranges) {
         output.write_all(&vec![0; (range.start - end) as usize])?;
@@ -29,5 +30,10 @@ pub fn write_shard(
         }
         end = range.end;
     }
-    Ok(())
+    // A reader finds the pages by asking for them in this same order.
+    let mut pages: Vec<Bytes> = Vec::new();
+    let root = Manifest::open(manifest.bytes().clone()).map_err(io::Error::other)?;
+    let find = |page: Page| manifest.held(page).inspect(|bytes| pages.push(bytes.clone()));
+    root.hold(Holding::Hashes, find).map_err(io::Error::other)?;
+    pages.iter().try_for_each(|page| output.write_all(page))
 }

@@ -28,6 +28,8 @@ pub struct Call {
     pub is_steady: bool,
     /// Whether it must neither start a lingering clock nor keep one running.
     pub is_passive: bool,
+    /// Whether it takes only the lanes of steady rounds that no other call wants.
+    pub is_filler: bool,
 }
 
 /// Runs of messages, by class. Their pieces are numbered run after run, and by lane within each.

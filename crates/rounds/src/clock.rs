@@ -4,6 +4,7 @@
 //! times from the clock, and a round is left out only because a database is down or behind. The clock's
 //! threads do the same work for an idle round as for a full one, and hand the answers to the callers'.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -29,6 +30,8 @@ use crate::steady_plan::{MOST_OVERLAPPING, SteadyPlan};
 
 /// How often the databases are asked what they hold, or are dialled again.
 const DESCRIBE_PERIOD: Duration = Duration::from_secs(1);
+/// While a lingering clock is stopped, that is done only at one in so many of those times.
+const STOPPED_PERIODS: u32 = 600;
 /// A round is closed and drawn a period ahead, less this part, in which the one before it leaves alone.
 const DEPARTURE_DIVISOR: u32 = 20;
 /// A caller with this many turns unread gets no more until it catches up.
@@ -44,6 +47,10 @@ pub(crate) struct Clock<H: Host> {
     host: Arc<H>,
     queue: Arc<Queue<Waiting<H>>>,
     described: Described,
+    /// Whether rounds are leaving.
+    running: watch::Sender<bool>,
+    /// Whether a description has been left out since the last one.
+    is_description_old: AtomicBool,
     settings: ClockSettings,
     /// How long a call outlasts rounds that all fail.
     timeout: Duration,
@@ -70,6 +77,8 @@ impl<H: Host> Clock<H> {
             host,
             queue,
             described,
+            running: watch::Sender::new(settings.linger.is_none()),
+            is_description_old: false.into(),
             settings,
             timeout,
             callers: Handle::current(),
@@ -80,6 +89,11 @@ impl<H: Host> Clock<H> {
         }
     }
 
+    /// Whether rounds are leaving, from now on.
+    pub(crate) fn running(&self) -> watch::Receiver<bool> {
+        self.running.subscribe()
+    }
+
     /// Runs for ever.
     pub(crate) async fn run(self) {
         let clock = Arc::new(self);
@@ -88,7 +102,9 @@ impl<H: Host> Clock<H> {
             let mut plan: Option<SteadyPlan> = None;
             loop {
                 clock.until_needed().await;
+                clock.running.send_replace(true);
                 clock.tick(&mut plan, &mut rounds).await;
+                clock.running.send_replace(false);
             }
         };
         tokio::join!(clock.describe(), ticking);
@@ -98,10 +114,20 @@ impl<H: Host> Clock<H> {
     async fn describe(&self) {
         let mut clock = interval(DESCRIBE_PERIOD);
         clock.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        loop {
+        for period in (0..STOPPED_PERIODS).cycle() {
             clock.tick().await;
-            self.described.send_replace(Some(self.host.session().await));
+            let are_usable = matches!(*self.described.borrow(), Some(Ok(_)));
+            if period == 0 || !are_usable || *self.running.borrow() {
+                self.describe_now().await;
+            } else {
+                self.is_description_old.store(true, Relaxed);
+            }
         }
+    }
+
+    async fn describe_now(&self) {
+        self.is_description_old.store(false, Relaxed);
+        self.described.send_replace(Some(self.host.session().await));
     }
 
     /// Waits for a reason to start, and meanwhile refuses the calls that may not be one.
@@ -130,6 +156,10 @@ impl<H: Host> Clock<H> {
     /// Starts a round in each period, until it has lingered for long enough.
     async fn tick(self: &Arc<Self>, plan: &mut Option<SteadyPlan>, rounds: &mut JoinSet<()>) {
         let _ = self.described.subscribe().wait_for(Option::is_some).await;
+        // The connections may have died while the clock stood.
+        if self.is_description_old.load(Relaxed) {
+            self.describe_now().await;
+        }
         lock(&self.gauge).restart();
         let started = Instant::now();
         let mut closed = started;

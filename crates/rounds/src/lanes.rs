@@ -72,14 +72,16 @@ impl Unserved {
 /// For each of `calls`, which come oldest first, the pieces that the next round of `plan` carries at `width`.
 ///
 /// Most rounds go by length, so a short file does not wait for a long one. A few go by age, so no
-/// crowd of short files keeps a long one waiting for ever.
+/// crowd of short files keeps a long one waiting for ever. Fillers always go last.
 pub(crate) fn assign(
     plan: &Plan,
     width: u32,
     mut calls: Vec<(&Call, &mut Unserved)>,
 ) -> Vec<Vec<usize>> {
-    let order =
+    let mut order: Vec<usize> =
         if goes_by_age(&mut calls) { (0..calls.len()).collect() } else { by_length(&calls) };
+    // A filler that keeps the clock running must not wait for one that does not.
+    order.sort_by_key(|&index| calls[index].0.is_filler.then_some(calls[index].0.is_passive));
     let with_lanes = plan.parts().iter().filter(|part| part.point().code().has_lanes());
     let members = with_lanes.map(|part| part.segment().layout().array().members()).collect();
     let mut table = LaneTable { members, width, taken: HashMap::new() };
@@ -93,7 +95,8 @@ pub(crate) fn assign(
 
 /// Counts this round for the oldest call, and says whether its time has come.
 fn goes_by_age(calls: &mut [(&Call, &mut Unserved)]) -> bool {
-    let Some((_, oldest)) = calls.iter_mut().find(|(_, unserved)| unserved.needs_lanes()) else {
+    let mut waiting = calls.iter_mut().filter(|(call, _)| !call.is_filler);
+    let Some((_, oldest)) = waiting.find(|(_, unserved)| unserved.needs_lanes()) else {
         return false;
     };
     oldest.rounds_as_oldest += 1;
@@ -104,18 +107,15 @@ fn goes_by_age(calls: &mut [(&Call, &mut Unserved)]) -> bool {
 /// user's calls keep their order.
 fn by_length(calls: &[(&Call, &mut Unserved)]) -> Vec<usize> {
     let mut waits: HashMap<u32, u32> = HashMap::new();
-    for (call, unserved) in calls {
+    for (call, unserved) in calls.iter().filter(|(call, _)| !call.is_filler) {
         let wait = waits.entry(call.user).or_insert(u32::MAX);
         *wait = unserved.rounds_without.min(*wait);
     }
     let mut order: Vec<usize> = (0..calls.len()).collect();
     order.sort_by_key(|&index| {
         let call = calls[index].0;
-        (
-            waits[&call.user] < LONGEST_WAIT,
-            call.pieces().next_power_of_two(),
-            Reverse(waits[&call.user]),
-        )
+        let wait = waits.get(&call.user).copied().unwrap_or(0);
+        (wait < LONGEST_WAIT, call.pieces().next_power_of_two(), Reverse(wait))
     });
     order
 }

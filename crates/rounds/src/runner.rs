@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mupir_wire::internal::Dialer;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 use crate::call::Call;
@@ -23,6 +23,7 @@ pub struct Runner<H: Host> {
     queue: Arc<Queue<Waiting<H>>>,
     /// Only steady rounds keep it.
     described: Option<Described>,
+    running: Option<watch::Receiver<bool>>,
     _task: Background,
 }
 
@@ -58,14 +59,15 @@ impl<H: Host> Runner<H> {
         match pacing {
             Pacing::OnDemand { window, absent } => {
                 let rounds = async move { on_demand::run(&*host, &waiting, window, absent).await };
-                Ok(Self { queue, described: None, _task: Background::here(rounds) })
+                Ok(Self { queue, described: None, running: None, _task: Background::here(rounds) })
             }
             Pacing::Steady(settings) => {
                 let described = Described::default();
                 let clock =
                     Clock::new(host, waiting, described.clone(), settings, dialer.timeout());
+                let running = Some(clock.running());
                 let task = Background::apart(clock.run(), dialer)?;
-                Ok(Self { queue, described: Some(described), _task: task })
+                Ok(Self { queue, described: Some(described), running, _task: task })
             }
         }
     }
@@ -88,6 +90,13 @@ impl<H: Host> Runner<H> {
         }
         self.queue.enter(waiting)?;
         Ok(all_turns)
+    }
+
+    /// Waits until no clock runs. One that does not linger runs for ever.
+    pub async fn until_stopped(&self) {
+        if let Some(mut running) = self.running.clone() {
+            let _ = running.wait_for(|&is_running| !is_running).await;
+        }
     }
 
     /// Under steady rounds, the databases as they last described themselves. Asking them now would

@@ -6,7 +6,9 @@ use std::time::Instant;
 use bytes::Bytes;
 use mupir_core::internal::{ClassSize, Query, QueryError};
 use mupir_core::limits::within;
-use mupir_wire::internal::{Capabilities, Prefetch, Sender, Stream, refusal, respond};
+use mupir_wire::internal::{
+    Capabilities, Need, Prefetch, Sender, Stream, refusal, respond, too_old_for_index,
+};
 use mupir_wire::pb;
 use mupir_wire::pb::database_server::Database;
 use tokio::runtime::Handle;
@@ -58,8 +60,13 @@ impl Database for Service {
             }
         };
         let (revision, version) = capabilities.named();
-        let libraries: Vec<pb::Library> =
+        let mut libraries: Vec<pb::Library> =
             self.libraries.all().iter().map(|library| listed(library)).collect();
+        let knows_index = Capabilities::new(request.get_ref().revision, "").meets(Need::INDEX);
+        libraries.retain(|library| knows_index || !library.indexed);
+        if libraries.is_empty() {
+            return self.counted(Err(too_old_for_index()));
+        }
         let pb::Class { messages, message_bytes } = libraries[0].classes[0];
         Ok(Response::new(pb::Description {
             library_id: libraries[0].library_id.clone(),
@@ -194,7 +201,7 @@ fn listed(library: &ServedLibrary) -> pb::Library {
     pb::Library {
         library_id: library.id().0.to_vec().into(),
         classes: library.manifest.root().sizes().iter().map(|&size| size.into()).collect(),
-        indexed: false,
+        indexed: library.manifest.root().is_indexed(),
     }
 }
 

@@ -44,6 +44,7 @@ impl Need {
     pub const PASSIVE_CALLS: Self =
         Self::since(3, "a file that has failed its check under --linger");
     pub const KEYS: Self = Self::since(3, "--queries keys");
+    pub const INDEX: Self = Self::since(3, "an indexed library");
     const ANY_ROUND: Self =
         Self::since(1, "this round, which skips absent users or has a newer kind of plan");
     const LANES: Self = Self::since(2, "a round of several pieces for each request");

@@ -22,6 +22,13 @@ pub fn refusal(error: QueryError) -> Status {
     }
 }
 
+/// The refusal for a caller of an earlier release.
+pub fn too_old_for_index() -> Status {
+    Status::failed_precondition(
+        "its library is indexed, and this mupir is too old for that; upgrade mupir",
+    )
+}
+
 /// The status for a request that was made for a library that is gone.
 pub fn stale(current: LibraryId) -> Status {
     Status::failed_precondition(format!("the library has changed, and is now {current:.12}"))

@@ -52,7 +52,7 @@ pub mod internal {
     pub use crate::capabilities::{Capabilities, Need, REVISION, VERSION};
     pub use crate::chunks::{ChunkBuffer, Chunks};
     pub use crate::connection::{Channel, Connection, LinkCause, LinkError, foreign_text};
-    pub use crate::convert::{refusal, stale};
+    pub use crate::convert::{refusal, stale, too_old_for_index};
     pub use crate::description::{Description, ListedLibrary};
     pub use crate::dial::Dialer;
     pub use crate::files::{UNFINISHED, is_same_file, is_unfinished};

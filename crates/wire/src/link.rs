@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use mupir_core::internal::{Bitmap, ClassId};
+use bytes::Bytes;
+use mupir_core::internal::{Bitmap, ClassId, Page, Root};
 use mupir_core::{LibraryId, Manifest, limits};
 use tonic::{Response, Status, Streaming};
 
 use crate::allowance::Allowance;
-use crate::capabilities::{Capabilities, Need};
-use crate::chunks::Chunks;
+use crate::capabilities::{Capabilities, Need, REVISION};
+use crate::chunks::{ChunkBuffer, Chunks};
 use crate::connection::{Channel, Connection, LinkError};
 use crate::description::Description;
 use crate::dial::Dialer;
@@ -20,6 +21,9 @@ use crate::stream::{CHUNK_BYTES, blocking};
 
 /// Room for the recipes of the largest product design.
 const EVENT_BYTES: usize = 256 << 20;
+
+/// One request names at most so many messages.
+const LISTED_MESSAGES: usize = 1 << 14;
 
 /// An open connection to a server.
 #[derive(Clone)]
@@ -80,7 +84,8 @@ impl Link {
 
     /// Asks a database or a shard who it is and what it holds, and keeps what it can do.
     pub async fn describe(&mut self) -> Result<Description, ServerFailure> {
-        let request = pb::DescribeRequest { from_front: self.server.role == Role::Shard };
+        let request =
+            pb::DescribeRequest { from_front: self.server.role == Role::Shard, revision: REVISION };
         let sent = self.call(self.database().describe(request)).await?;
         self.capabilities = Capabilities::new(sent.revision, &sent.version);
         Description::read(sent).ok_or_else(|| self.broke("a malformed library id"))
@@ -148,17 +153,61 @@ impl Link {
         messages: &Bitmap,
         skip: u64,
     ) -> Result<Chunks, ServerFailure> {
-        let layout = Some(pb::Layout { group: 1, copies: 1, slots: 1, ..Default::default() });
-        let packet_bytes = CHUNK_BYTES as u32;
-        self.prefetch(pb::PrefetchRequest {
-            library_id: class.library.0.to_vec().into(),
-            class: class.index,
-            segment: Some(pb::Segment { layout, offset: 0, length: message_bytes, packet_bytes }),
-            messages: messages.selection(),
-            skip,
-            ..Default::default()
-        })
-        .await
+        let request = for_whole_messages(class, message_bytes);
+        self.prefetch(pb::PrefetchRequest { messages: messages.selection(), skip, ..request }).await
+    }
+
+    /// The same for a few `messages` in order, of the library of `root`. An indexed one may have too many for a
+    /// bit each.
+    pub async fn listed_messages(
+        &self,
+        root: &Root,
+        class: u32,
+        messages: &[u32],
+    ) -> Result<Chunks, ServerFailure> {
+        let size = root.size(class);
+        let mut request =
+            for_whole_messages(ClassId { library: root.id(), index: class }, size.message_bytes);
+        match Bitmap::of_list(messages, size.messages) {
+            Some(bitmap)
+                if !root.is_indexed()
+                    || messages.len() > bitmap.bytes().len() / size_of::<u32>() =>
+            {
+                request.messages = bitmap.selection();
+            }
+            _ => request.listed = messages.to_vec(),
+        }
+        self.prefetch(request).await
+    }
+
+    /// Hands each of `pages` to `put` once it has matched its hash. They come by their messages, and are of the one
+    /// class of `root`.
+    pub async fn pages<E: From<ServerFailure>>(
+        &self,
+        root: &Root,
+        pages: &[Page],
+        mut put: impl FnMut(Page, Bytes) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for some in pages.chunks(LISTED_MESSAGES) {
+            let messages: Vec<u32> = some.iter().map(|page| page.message).collect();
+            let mut chunks = self.listed_messages(root, 0, &messages).await?;
+            let mut buffer = ChunkBuffer::default();
+            for &page in some {
+                let bytes = loop {
+                    if let Some(bytes) = buffer.take(root.message_bytes() as usize) {
+                        break bytes;
+                    }
+                    buffer.pending =
+                        chunks.payload().await?.ok_or_else(|| self.broke("too few packets"))?;
+                };
+                if !page.matches(&bytes) {
+                    return Err(self.broke("a message that does not match its hash").into());
+                }
+                // A slice would keep all of its chunk in memory.
+                put(page, Bytes::copy_from_slice(&bytes))?;
+            }
+        }
+        Ok(())
     }
 
     /// Names the server as too old, unless it meets `need`.
@@ -193,5 +242,17 @@ impl Link {
     ) -> Result<T, ServerFailure> {
         let response = connection.wait(call).await;
         response.map(Response::into_inner).map_err(|error| self.server.failure(error))
+    }
+}
+
+/// The request for all messages of `class`, whole.
+fn for_whole_messages(class: ClassId, message_bytes: u64) -> pb::PrefetchRequest {
+    let layout = Some(pb::Layout { group: 1, copies: 1, slots: 1, ..Default::default() });
+    let packet_bytes = CHUNK_BYTES as u32;
+    pb::PrefetchRequest {
+        library_id: class.library.0.to_vec().into(),
+        class: class.index,
+        segment: Some(pb::Segment { layout, offset: 0, length: message_bytes, packet_bytes }),
+        ..Default::default()
     }
 }

@@ -43,7 +43,8 @@ struct Chunker<F> {
 impl Prefetch {
     /// Checks `request` against a class of `size`. It blocks.
     pub fn new(request: pb::PrefetchRequest, size: ClassSize) -> Result<Self, QueryError> {
-        let pb::PrefetchRequest { segment, member, skip, hash_only, messages, .. } = request;
+        let pb::PrefetchRequest { segment, member, skip, hash_only, messages, listed, .. } =
+            request;
         let segment: Segment =
             segment.ok_or(QueryError::Malformed("it needs a segment"))?.try_into()?;
         segment.check(size.message_bytes)?;
@@ -53,8 +54,12 @@ impl Prefetch {
         let packets = segment.length().max(limits::SMALL_LAYOUT);
         within("the number of packets in a stripe", layout.packets().into(), packets)?;
         check_blocks(&segment, size.messages)?;
-        let messages = Bitmap::from_bytes(messages, size.messages)
-            .ok_or(QueryError::Malformed("messages needs one bit for each message"))?;
+        let messages = match listed.is_empty() {
+            true => Bitmap::from_bytes(messages, size.messages)
+                .ok_or(QueryError::Malformed("messages needs one bit for each message"))?,
+            false => Bitmap::of_list(&listed, size.messages)
+                .ok_or(QueryError::Malformed("listed has a message past the last"))?,
+        };
         let bytes = segment.cached_bytes() * messages.count();
         within("the bytes to skip", skip, bytes)?;
         Ok(Self { segment, member, messages, skip, hash_only })

@@ -1,15 +1,18 @@
 //! A user's cache file. `docs/formats.md` describes the bytes.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::fs::{self, File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use mupir_core::internal::Reader;
+use mupir_core::internal::{CachedPackets, Reader};
 use mupir_core::{LibraryId, Manifest, Plan};
 use mupir_wire::internal::map_or_zeros;
 
+use crate::cache::amendment::Amendment;
 use crate::cache::header::Header;
 use crate::cache::tickets::Tickets;
 use crate::error::{CacheError, Error};
@@ -26,8 +29,20 @@ pub struct Cache {
     pub(crate) manifest: Manifest,
     /// For each class, and each part of its plan.
     pub(crate) packets: Vec<Vec<Packets>>,
+    pub(crate) amended: Amended,
     /// That of its file when it was opened, if it has one.
     pub(crate) stamp: Option<Stamp>,
+}
+
+/// What the amendments of an indexed library's cache have added.
+#[derive(Clone, Default)]
+pub(crate) struct Amended {
+    /// The packets of each, with their hash.
+    packets: Vec<(Bytes, blake3::Hash)>,
+    /// Bytes in all but the first.
+    pub(crate) bytes: u64,
+    /// Bytes after the last, which a write that was cut short has left.
+    pub(crate) torn_bytes: u64,
 }
 
 /// What changes when a file is written to or replaced.
@@ -35,7 +50,7 @@ pub struct Cache {
 pub(crate) struct Stamp {
     /// The device and the inode.
     file: (u64, u64),
-    length: u64,
+    pub(crate) length: u64,
     /// In seconds and nanoseconds.
     modified: (i64, i64),
 }
@@ -43,7 +58,8 @@ pub(crate) struct Stamp {
 /// What is cached of one segment.
 #[derive(Clone)]
 pub(crate) struct Packets {
-    pub(crate) bytes: Bytes,
+    pub(crate) bytes: CachedPackets,
+    /// That of their base.
     hash: Bytes,
 }
 
@@ -101,12 +117,15 @@ impl Cache {
         if LibraryId::of(self.manifest.bytes()) != self.header.library {
             return Err(self.fault(CacheError::Damaged("its manifest does not match its id")));
         }
-        for packets in self.packets.iter().flatten() {
-            if blake3::hash(&packets.bytes) != *packets.hash {
-                return Err(
-                    self.fault(CacheError::Damaged("its packets do not match their checksum"))
-                );
-            }
+        let is_base_whole = |packets: &Packets| blake3::hash(&packets.bytes.base) == *packets.hash;
+        if !self.packets.iter().flatten().all(is_base_whole)
+            || self.amended.packets.iter().any(|(packets, hash)| blake3::hash(packets) != *hash)
+        {
+            return Err(self.fault(CacheError::Damaged("its packets do not match their checksum")));
+        }
+        let pages = self.manifest.index().map(|index| index.all_held()).unwrap_or_default();
+        if !pages.into_iter().all(|(page, bytes)| page.matches(bytes)) {
+            return Err(self.fault(CacheError::Damaged("a page does not match its hash")));
         }
         Ok(())
     }
@@ -131,20 +150,77 @@ impl Cache {
     ) -> Result<Self, CacheError> {
         let packet_bytes = header.packet_bytes();
         let hash_bytes = blake3::OUT_LEN * header.parts().count();
-        if rest.len().checked_sub(hash_bytes).is_none_or(|length| length as u64 != packet_bytes) {
+        let more = (rest.len() as u64).checked_sub(packet_bytes.saturating_add(hash_bytes as u64));
+        if more.is_none_or(|more| more > 0 && !manifest.root().is_indexed()) {
             return Err(CacheError::Damaged("it has the wrong length"));
         }
         let mut hashes = rest.split_off(packet_bytes as usize);
+        let amendments = hashes.split_off(hash_bytes);
         let mut packets = Vec::new();
         for plan in header.plans.iter() {
             let mut of_class = Vec::new();
             for part in plan.parts() {
-                let bytes = rest.split_to(part.cache_bytes() as usize);
+                let base = rest.split_to(part.cache_bytes() as usize);
+                let bytes = CachedPackets { base, changed: Arc::default() };
                 of_class.push(Packets { bytes, hash: hashes.split_to(blake3::OUT_LEN) });
             }
             packets.push(of_class);
         }
-        Ok(Self { path: path.into(), header, manifest, packets, stamp: Stamp::at(path) })
+        let amended = Amended::default();
+        let base =
+            Self { path: path.into(), header, manifest, packets, amended, stamp: Stamp::at(path) };
+        if !base.manifest.root().is_indexed() || !base.has_file() {
+            return Ok(base);
+        }
+        base.with_amendments(amendments)
+            .ok_or(CacheError::Damaged("its pages are cut short or changed"))
+    }
+
+    /// Applies each of `amendments`, of which there must be one.
+    fn with_amendments(mut self, mut amendments: Bytes) -> Option<Self> {
+        let mut pages: HashMap<u32, Bytes> = HashMap::new();
+        let mut holding = None;
+        let mut after_first = None;
+        while let Some(amendment) = Amendment::take(&mut amendments) {
+            after_first.get_or_insert(amendments.len());
+            self.take_packets(&amendment)?;
+            pages.extend(amendment.pages);
+            (self.header, self.manifest, holding) =
+                (amendment.header, amendment.manifest, Some(amendment.holding));
+        }
+        self.amended.bytes = (after_first? - amendments.len()) as u64;
+        self.amended.torn_bytes = amendments.len() as u64;
+        self.manifest = self.manifest.hold(holding?, |page| pages.remove(&page.message)).ok()?;
+        (self.manifest.holding() >= holding?).then_some(self)
+    }
+
+    /// It gives `None` unless the cache then has the packets of every message of `amendment`.
+    fn take_packets(&mut self, amendment: &Amendment) -> Option<()> {
+        let Amendment { header, manifest, changed, .. } = amendment;
+        let each_of = |header: &Header| {
+            Vec::from_iter(header.parts().map(|part| part.segment().cached_bytes()))
+        };
+        let each = each_of(header);
+        let mut added = self.manifest.messages()..manifest.messages();
+        let has_added =
+            header.packet_bytes() == 0 || added.all(|new| changed.binary_search(&new).is_ok());
+        let is_coded = header.parts().any(|part| part.segment().layout().is_coded());
+        if !header.fits(manifest)
+            || each != each_of(&self.header)
+            || !has_added
+            || (is_coded && !changed.is_empty())
+        {
+            return None;
+        }
+        let mut packets = amendment.packets.clone();
+        for &message in changed {
+            for (part, &each) in self.packets[0].iter_mut().zip(&each) {
+                Arc::make_mut(&mut part.bytes.changed)
+                    .insert(message, packets.split_to(each as usize));
+            }
+        }
+        self.amended.packets.push((amendment.packets.clone(), amendment.packets_hash));
+        Some(())
     }
 
     /// The cache of plans with M = 0, which needs no file.
@@ -160,7 +236,7 @@ impl Cache {
 
     /// About how many bytes [`Self::verify`] reads.
     pub(crate) fn file_bytes(&self) -> u64 {
-        self.header.packet_bytes() + self.manifest.bytes().len() as u64
+        self.stamp.map_or(0, |stamp| stamp.length)
     }
 
     /// A plan fits only the number of databases that it was made for.
@@ -179,6 +255,13 @@ impl Cache {
 
     pub(crate) fn fault(&self, fault: CacheError) -> Error {
         Error::Cache(self.path.clone(), fault)
+    }
+}
+
+impl Amended {
+    /// How many amendments there are.
+    pub(crate) fn count(&self) -> usize {
+        self.packets.len()
     }
 }
 

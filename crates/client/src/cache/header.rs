@@ -17,6 +17,8 @@ enum Version {
     Classes = 2,
     /// The same layout, for pieces, compression or the threshold code.
     Pieces = 3,
+    /// The same layout for an indexed library, and then amendments.
+    Indexed = 4,
 }
 
 #[derive(Clone, PartialEq)]
@@ -52,6 +54,7 @@ impl Header {
             Some(1) | None => Version::OnePlan,
             Some(2) => Version::Classes,
             Some(3) => Version::Pieces,
+            Some(4) => Version::Indexed,
             Some(unknown) => return Err(CacheError::Version(unknown)),
         };
         let fields = Self::read_fields(reader, version);
@@ -109,7 +112,9 @@ impl Header {
     }
 
     fn version(&self, manifest: &Manifest) -> Version {
-        if !manifest.root().format().is_plain() || self.plans.largest().needs_threshold() {
+        if manifest.root().is_indexed() {
+            Version::Indexed
+        } else if !manifest.root().format().is_plain() || self.plans.largest().needs_threshold() {
             Version::Pieces
         } else if manifest.lists_classes() || self.is_pinned || !self.plans.suits_first_release() {
             Version::Classes
@@ -141,6 +146,12 @@ impl Header {
 
     pub(crate) fn is_sealed(&self) -> bool {
         self.plans.is_sealed()
+    }
+
+    /// Whether a fill takes whole messages, and not only the user's packets. Tickets and coded caches are
+    /// made from them, and a lone database's bytes can be checked only as whole messages.
+    pub(crate) fn takes_messages(&self) -> bool {
+        self.is_sealed() || self.parts().any(|part| part.segment().layout().is_coded())
     }
 
     pub(crate) fn class(&self, index: usize) -> ClassId {

@@ -1,5 +1,6 @@
 //! What a user keeps on its own disk: its cache, its tickets, and the files that it saves.
 
+pub(crate) mod amendment;
 pub(crate) mod file;
 pub(crate) mod header;
 pub(crate) mod names;

@@ -1,27 +1,37 @@
-//! Asking a catalog for names as people type them. This happens on the user's machine alone, and all of
-//! it blocks.
+//! Asking a cache's catalog for names as people type them. A question that needs no page blocks.
 
-use futures_util::FutureExt;
-use mupir_core::internal::{Catalog, Matches, Named};
-use mupir_core::{Child, Entry, ManifestError};
+use mupir_core::Entry;
+use mupir_core::internal::{Catalog, Matches, Named, OnlyHeld, Page, Pages, at_once};
 
 use crate::cache::file::Cache;
-use crate::error::{Error, RequestError, ServerError};
+use crate::error::{Error, RequestError};
 
-/// The files that `get` would fetch for the name, folder or pattern `typed`.
+/// Brings no page, and fails as a client does.
+pub(crate) struct NoPages;
+
+/// The files that `get` would fetch for the name, folder or pattern `typed`, if the catalog is held whole.
 pub fn select(catalog: &Catalog, typed: &str) -> Result<Vec<Entry>, Error> {
-    match answer(catalog.matching(typed))? {
-        Some(Matches::File(entry)) => Ok(vec![entry]),
-        Some(Matches::Expanded(entries)) => Ok(entries),
-        None => Err(unknown(catalog, typed)),
+    let matches = at_once(catalog.matching(typed, &OnlyHeld))?;
+    Ok(matches.ok_or_else(|| unknown(catalog, typed))?.into_entries())
+}
+
+impl Pages for NoPages {
+    type Error = Error;
+
+    async fn read(&self, page: Page) -> Result<bytes::Bytes, Error> {
+        Ok(OnlyHeld.read(page).await?)
     }
 }
 
 impl Cache {
     /// The file `typed`. The error for a miss suggests others.
-    pub(crate) fn file(&self, typed: &str) -> Result<Entry, Error> {
+    pub(crate) async fn file(
+        &self,
+        typed: &str,
+        pages: &impl Pages<Error = Error>,
+    ) -> Result<Entry, Error> {
         let catalog = self.manifest.catalog();
-        let found = answer(catalog.file(typed));
+        let found = catalog.file(typed, pages).await;
         if !matches!(found, Ok(Some(_))) {
             self.check_names()?;
         }
@@ -29,9 +39,13 @@ impl Cache {
     }
 
     /// The files of the name, folder or pattern `typed`. The error for a miss suggests others.
-    pub(crate) fn matching(&self, typed: &str) -> Result<Matches, Error> {
+    pub(crate) async fn matching(
+        &self,
+        typed: &str,
+        pages: &impl Pages<Error = Error>,
+    ) -> Result<Matches, Error> {
         let catalog = self.manifest.catalog();
-        let found = answer(catalog.matching(typed));
+        let found = catalog.matching(typed, pages).await;
         if !matches!(found, Ok(Some(Matches::File(_)))) {
             self.check_names()?;
         }
@@ -39,22 +53,16 @@ impl Cache {
     }
 
     /// The file or the folder `typed`, if there is one.
-    pub(crate) fn lookup(&self, typed: &str) -> Result<Option<Named>, Error> {
-        let found = answer(self.manifest.catalog().lookup(typed));
+    pub(crate) async fn lookup(
+        &self,
+        typed: &str,
+        pages: &impl Pages<Error = Error>,
+    ) -> Result<Option<Named>, Error> {
+        let found = self.manifest.catalog().lookup(typed, pages).await;
         if !matches!(found, Ok(Some(Named::File(_)))) {
             self.check_names()?;
         }
         found
-    }
-
-    /// As [`Catalog::children`].
-    pub(crate) fn children(
-        &self,
-        folder: &str,
-        after: &str,
-        most: usize,
-    ) -> Result<Vec<Child>, Error> {
-        answer(self.manifest.catalog().children(folder, after, most))
     }
 
     /// An entry has its own check, but a name that is not found may be the work of damage. Only the first
@@ -68,11 +76,6 @@ impl Cache {
 fn unknown(catalog: &Catalog, typed: &str) -> Error {
     match catalog.suggestions(typed) {
         Ok(near) => RequestError::UnknownName { name: typed.into(), near }.into(),
-        Err(error) => ServerError::Manifest(error).into(),
+        Err(error) => error.into(),
     }
-}
-
-fn answer<T>(question: impl Future<Output = Result<T, ManifestError>>) -> Result<T, Error> {
-    let answer = question.now_or_never().expect("a catalog that is held whole waits for nothing");
-    Ok(answer.map_err(ServerError::Manifest)?)
 }

@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
+use mupir_core::internal::is_safe_name;
 use mupir_wire::internal::UNFINISHED;
 use tempfile::NamedTempFile;
 
@@ -42,13 +43,14 @@ impl Target {
         Self::Tree(path.clone())
     }
 
-    /// `name` comes from a manifest entry, so it cannot lead outside a folder.
-    pub(crate) fn path(&self, name: &str) -> PathBuf {
-        match self {
-            Self::File(path) => path.clone(),
-            Self::Folder(folder) => folder.join(name.rsplit('/').next().unwrap_or(name)),
-            Self::Tree(folder) => folder.join(name),
-        }
+    /// Where the file `name` goes, unless that name would not stay below the folder.
+    pub(crate) fn path(&self, name: &str) -> Option<PathBuf> {
+        let (folder, name) = match self {
+            Self::File(path) => return Some(path.clone()),
+            Self::Folder(folder) => (folder, name.rsplit('/').next().unwrap_or(name)),
+            Self::Tree(folder) => (folder, name),
+        };
+        is_safe_name(name).then(|| folder.join(name))
     }
 }
 

@@ -18,6 +18,7 @@ use crate::fill::start::expected_library;
 use crate::options::{Options, Pace, Steady, dialer};
 use crate::remote::connection::Remote;
 use crate::retrieve::direct::Direct;
+use crate::store::Store;
 
 /// Calls that are made together reach the queue within this time.
 const USUAL_WINDOW: Duration = Duration::from_millis(10);
@@ -32,6 +33,8 @@ pub struct Builder<R> {
     window: Duration,
     steady: Option<Steady>,
     cache: Option<PathBuf>,
+    /// The folder of the store, and its size.
+    store: Option<(PathBuf, u64)>,
     options: Options,
     dialer: Option<Dialer>,
     route: PhantomData<R>,
@@ -73,6 +76,7 @@ impl<R> Builder<R> {
             window: USUAL_WINDOW,
             steady: None,
             cache: None,
+            store: None,
             options,
             dialer: None,
             route: PhantomData,
@@ -83,6 +87,27 @@ impl<R> Builder<R> {
     /// user who caches nothing.
     pub fn cache(self, path: impl Into<PathBuf>) -> Self {
         Self { cache: Some(path.into()), ..self }
+    }
+
+    /// Keeps a store of up to so many `bytes` in `folder`: the library's popular files, and then the rest of its index.
+    /// Under steady rounds, a read that it can serve needs no round. It never holds what was read.
+    /// [`Client::keep_filling`] or [`Client::fill_store`] fills it.
+    ///
+    /// A client without a cache also keeps there the pages that it holds, so that it need not fetch them again.
+    pub fn keep(self, folder: impl Into<PathBuf>, bytes: u64) -> Self {
+        Self { store: Some((folder.into(), bytes)), ..self }
+    }
+
+    /// Leaves the index of an indexed library out of the caches that it fills, which then serve only steady rounds. A
+    /// client whose own rounds are steady always does so.
+    pub fn for_steady(self, is_for_steady: bool) -> Self {
+        self.set(|options| options.for_steady = is_for_steady)
+    }
+
+    /// On demand, rounds a request's width only to a power of two. A file then costs at most twice its size, but may
+    /// be the only one of that width, which names it to the databases.
+    pub fn show_size(self, shows: bool) -> Self {
+        self.set(|options| options.show_size = shows)
     }
 
     /// Trusts the CAs in this PEM file in place of the system's. It turns TLS on for loopback too.
@@ -186,6 +211,7 @@ impl<R> Builder<R> {
         let cache = self.cache.map(Cache::open).transpose()?;
         let spare = cache.as_ref().map_or(options.spare, |cache| cache.plan().site().spare());
         let cache = Arc::new(Mutex::new(cache));
+        let store = self.store.map(|(folder, bytes)| Store::open(&folder, bytes)).transpose()?;
 
         let route = match destination {
             Destination::Databases => {
@@ -196,7 +222,7 @@ impl<R> Builder<R> {
             }
             Destination::Coordinator => Route::Remote(Remote::new(&addresses[0], dialer)),
         };
-        Ok(Client::new(route, cache, options))
+        Ok(Client::new(route, cache, store, options))
     }
 
     /// Reaches the servers through `dialer`.
@@ -248,6 +274,12 @@ impl Builder<ToDatabases> {
 }
 
 impl Builder<ToCoordinator> {
+    /// Sets which of the site's users a client without a cache is, from 1. That serves only a site whose caches are
+    /// empty. Users who share a number share their lanes.
+    pub fn user(self, user: u32) -> Self {
+        self.set(|options| options.user = user)
+    }
+
     /// Sets whether to listen when the coordinator broadcasts. The default is to do so.
     pub fn broadcast(self, listens: bool) -> Self {
         self.set(|options| options.broadcast = listens)

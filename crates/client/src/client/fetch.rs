@@ -11,10 +11,11 @@ use crate::cache::file::Cache;
 use crate::cache::output::Output;
 use crate::client::going_on::EarlierCall;
 use crate::client::handle::{Client, Inner};
+use crate::client::messages::AtHand;
 use crate::error::{Error, ServerError};
 use crate::options::Options;
 use crate::report::Summary;
-use crate::retrieve::delivery::{Checked, Fetch, Progress, Unchecked};
+use crate::retrieve::delivery::{Checked, Fetch, Progress, Reference, Unchecked};
 use crate::retrieve::order::{Order, Rounding, Span};
 use crate::retrieve::policy::Policy;
 
@@ -30,6 +31,34 @@ pub(crate) struct Needs {
     pub(crate) path: Option<PathBuf>,
     /// Set if they are a later part of a stream.
     pub(crate) earlier_call: Option<EarlierCall>,
+    pub(crate) purpose: Purpose,
+}
+
+/// Why messages are needed, which decides what their call may do to a steady round.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    /// Someone waits for them.
+    Reading,
+    /// They only keep a lingering clock running, for a read that needed no round.
+    Activity,
+    /// They go into the store.
+    Storing,
+}
+
+impl Needs {
+    /// The `spans` of `cache`, for no file.
+    pub(crate) fn new(cache: &Cache, spans: Vec<Span>, purpose: Purpose) -> Self {
+        let cache = cache.clone();
+        Self {
+            cache,
+            spans,
+            names: Vec::new(),
+            is_expanded: false,
+            path: None,
+            earlier_call: None,
+            purpose,
+        }
+    }
 }
 
 /// What came of some [`Needs`].
@@ -50,17 +79,19 @@ impl Client {
         needs: Vec<Needs>,
         policy: Policy,
     ) -> Result<Vec<Fetched>, Error> {
-        let Inner { options, failed, verifier, .. } = &*self.inner;
+        let Inner { options, failed, verifier, at_hand, .. } = &*self.inner;
         let (options, failed, damage) = (options.clone(), failed.clone(), verifier.damage());
-        let (needs, prepared) = blocking(move || {
-            let prepared = prepare(&needs, policy, &options);
-            (needs, prepared)
+        let at_hand = at_hand.clone();
+        let (needs, prepared, at_hand) = blocking(move || {
+            let prepared = prepare(&needs, policy, &options, &at_hand);
+            (needs, prepared, at_hand)
         })
         .await;
         let (mut fetches, outputs): (Vec<Fetch>, Vec<Option<Output>>) =
             prepared?.into_iter().unzip();
         for (fetch, needs) in fetches.iter_mut().zip(&needs) {
-            fetch.is_passive = failed.has_any(&needs.names);
+            fetch.is_passive = needs.purpose == Purpose::Storing || failed.has_any(&needs.names);
+            fetch.is_filler = needs.purpose != Purpose::Reading;
         }
 
         let client = Arc::downgrade(&self.inner);
@@ -72,7 +103,7 @@ impl Client {
         let mut checks = Vec::new();
         let all = needs.into_iter().zip(fetches).zip(outputs).zip(downloaded);
         for (((needs, fetch), output), (unchecked, summary)) in all {
-            let (failed, damage) = (failed.clone(), damage.clone());
+            let (failed, damage, at_hand) = (failed.clone(), damage.clone(), at_hand.clone());
             checks.push(blocking(move || {
                 let mut checked = unchecked.check();
                 if let Err(Error::Server(ServerError::WrongAnswer(_))) = checked {
@@ -82,6 +113,9 @@ impl Client {
                     let verdict =
                         if is_unseen { needs.cache.verify() } else { damage.check(&needs.cache) };
                     checked = verdict.and(checked);
+                }
+                for page in checked.iter().flat_map(|checked| &checked.hash_pages) {
+                    at_hand.recent.keep(&page.to_vec().into());
                 }
                 Fetched { checked, output, requests: fetch.order.requests, summary }
             }));
@@ -115,19 +149,27 @@ fn prepare(
     needs: &[Needs],
     policy: Policy,
     options: &Options,
+    at_hand: &AtHand,
 ) -> Result<Vec<(Fetch, Option<Output>)>, Error> {
     let mut orders: Vec<Order> = Vec::new();
+    let mut references: Vec<Reference> = Vec::new();
     for Needs { cache, spans, is_expanded, .. } in needs {
-        orders.push(Order::new(cache, spans, Rounding::new(policy, *is_expanded, options))?);
+        let reference = at_hand.reference(cache, spans);
+        let mut spans = spans.clone();
+        spans.extend(reference.pages.iter().map(|page| Span::single(page.message)));
+        references.push(reference);
+        orders.push(Order::new(cache, &spans, Rounding::new(policy, *is_expanded, options))?);
     }
     let progress = Progress::new(orders.iter().map(|order| order.bytes).sum(), options);
     let mut prepared = Vec::new();
-    for (Needs { cache, path, .. }, order) in needs.iter().zip(orders) {
+    for ((Needs { cache, path, .. }, order), reference) in needs.iter().zip(orders).zip(references)
+    {
         let output = match path {
             Some(path) => Some(Output::create(path, options.overwrite)?),
             None => None,
         };
-        let fetch = Fetch::new(cache.clone(), order, policy, output.as_ref(), progress.clone())?;
+        let fetch =
+            Fetch::new(cache.clone(), order, reference, policy, output.as_ref(), progress.clone())?;
         prepared.push((fetch, output));
     }
     Ok(prepared)

@@ -6,15 +6,19 @@ use std::ops::{Bound, Range, RangeBounds};
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
+use mupir_core::internal::Frames;
 use mupir_core::{Entry, LibraryId};
 use mupir_wire::internal::blocking;
 use tokio::sync::watch;
 
 use crate::cache::file::Cache;
-use crate::client::fetch::Needs;
+use crate::client::fetch::{Needs, Purpose};
 use crate::client::going_on::EarlierCall;
 use crate::client::handle::Client;
-use crate::error::Error;
+use crate::client::lookups::Lookups;
+use crate::client::messages::Way;
+use crate::error::{Error, ErrorKind};
+use crate::retrieve::inflate::Inflater;
 use crate::retrieve::order::Span;
 use crate::retrieve::policy::Policy;
 use crate::retrieve::staging::{Region, split};
@@ -51,18 +55,21 @@ impl Client {
         Ok(parts.concat().into())
     }
 
-    /// Looks `name` up in the manifest, which sends no request. If no file has exactly that name, `./`,
+    /// Looks `name` up, as [`Self::lookup`] does, and follows any redirect. If no file has exactly that name, `./`,
     /// backslashes and the composition of accents are forgiven.
     ///
     /// # Errors
     ///
     /// It fails if the library has no such file, or as [`Self::cache`] does.
     pub async fn open(&self, name: &str) -> Result<File, Error> {
-        let cache = self.cache().await?;
-        self.check_cache(&cache)?;
-        let client = self.clone();
-        let name = name.to_owned();
-        blocking(move || Ok(File { entry: cache.file(&name)?, client, cache })).await
+        self.open_in(self.checked_cache().await?, name.to_owned()).await
+    }
+
+    async fn open_in(&self, cache: Cache, name: String) -> Result<File, Error> {
+        let entry = self
+            .ask(&cache, async move |pages: Lookups| pages.cache.file(&name, &pages).await)
+            .await?;
+        Ok(File { client: self.clone(), cache, entry })
     }
 }
 
@@ -78,36 +85,53 @@ impl File {
     }
 
     /// A name for its bytes, in hexadecimal, which needs no request. Two files with the same tag have the same
-    /// bytes. An update keeps the tag unless it changes a message that the file lies in.
+    /// bytes. An update keeps the tag unless it changes the file, or outside an indexed library a message that the
+    /// file lies in.
     pub fn tag(&self) -> String {
         let Entry { offset, length, stored_length, is_compressed, .. } = self.entry;
         let mut hasher = blake3::Hasher::new();
-        for number in [offset, length, stored_length, is_compressed.into()] {
-            hasher.update(&number.to_le_bytes());
-        }
-        if stored_length > 0 {
-            for message in self.cache.manifest.root().pieces(&self.entry) {
-                hasher.update(self.hash(message));
+        if let Some((tag, date)) = self.entry.tag().zip(self.entry.date()) {
+            hasher.update(&tag).update(&length.to_le_bytes()).update(&date.to_le_bytes());
+        } else {
+            for number in [offset, length, stored_length, is_compressed.into()] {
+                hasher.update(&number.to_le_bytes());
+            }
+            let manifest = &self.cache.manifest;
+            let pieces = manifest.root().pieces(&self.entry).filter(|_| stored_length > 0);
+            for hash in pieces.filter_map(|message| manifest.hashes().of(self.entry.class, message))
+            {
+                hasher.update(hash.as_bytes());
             }
         }
         hasher.finalize().to_hex()[..TAG_DIGITS].to_owned()
     }
 
     /// Streams the bytes in `range`, which is cut to the file's size, in bounded memory. Only the pieces
-    /// that hold them are asked for, but a compressed file is read from its start.
+    /// that hold them are asked for, but a compressed file is read from its start, unless the library is indexed.
     ///
     /// Every byte is checked before it is given out. On demand, that is after all have arrived, so the
     /// pace at which the stream is read shows no database anything. Under steady rounds, a stream goes on
     /// through an update that keeps the messages that it still needs.
     pub fn read(&self, range: impl RangeBounds<u64>) -> BoxStream<'static, Result<Bytes, Error>> {
-        let Entry { length, stored_length, is_compressed, .. } = self.entry;
-        let wanted = within(range, length);
-        if !is_compressed {
-            return self.clone().stored(wanted);
+        let wanted = within(range, self.entry.length);
+        match self.entry.is_compressed {
+            true => self.clone().inflated(wanted).try_flatten_stream().boxed(),
+            false => self.clone().stored(wanted),
         }
-        // The end of the frame is checked only by a stream that reaches it.
-        let taken = if wanted.end == length { u64::MAX } else { wanted.end - wanted.start };
-        slice(inflate(self.clone().stored(0..stored_length), length), wanted.start, taken)
+    }
+
+    /// The `wanted` bytes of a compressed file.
+    async fn inflated(self, wanted: Range<u64>) -> Result<Parts, Error> {
+        let (entry, range) = (self.entry.clone(), wanted.clone());
+        let question = async move |pages: Lookups| {
+            let manifest = &pages.cache.manifest;
+            let frames = manifest.catalog().frames(&entry, range, &pages).await?;
+            Ok((Inflater::of(manifest, true, frames.bytes.end - frames.bytes.start)?, frames))
+        };
+        let (inflater, Frames { stored, bytes }) = self.client.ask(&self.cache, question).await?;
+        // The end of a frame is checked only by a stream that reaches it.
+        let taken = if wanted.end == bytes.end { u64::MAX } else { wanted.end - wanted.start };
+        Ok(slice(inflate(self.stored(stored), inflater), wanted.start - bytes.start, taken))
     }
 
     /// The `range` of its stored bytes.
@@ -166,19 +190,14 @@ impl File {
             .collect()
     }
 
-    /// Adds `messages`, which have the bytes of `regions`, to the recent ones.
-    async fn keep(self, messages: Range<u32>, regions: Vec<Region>) -> Vec<Region> {
-        blocking(move || {
-            for (message, region) in messages.zip(&regions) {
-                self.client.inner.recent.keep(self.hash(message), region);
-            }
-            regions
-        })
-        .await
-    }
-
-    fn hash(&self, message: u32) -> &[u8] {
-        self.cache.manifest.hashes().of(self.entry.class, message)
+    /// The same file in the library that has taken the place of its own, if an update has left it as it is.
+    async fn in_later_library(&self) -> Option<Self> {
+        let cache = self.client.catch_up(&self.cache).await?;
+        self.client
+            .open_in(cache, self.entry.name.clone())
+            .await
+            .ok()
+            .filter(|later| later.entry == self.entry)
     }
 
     fn message_bytes(&self) -> u64 {
@@ -205,45 +224,38 @@ impl Call {
         Ok(regions)
     }
 
-    /// Each of `messages`, checked. Those at either end that came lately may not be fetched again.
-    async fn messages(&self, messages: Range<u32>) -> Result<Vec<Region>, Error> {
-        if !self.policy.reuses_messages() {
-            return self.fetch(messages).await;
-        }
-        let recent = &self.file.client.inner.recent;
-        let mut known: Vec<Option<Region>> =
-            messages.clone().map(|message| recent.get(self.file.hash(message))).collect();
-        let first = known.iter().position(Option::is_none);
-        let last = known.iter().rposition(Option::is_none);
-        if let Some((first, last)) = first.zip(last) {
-            let missing = messages.start + first as u32..messages.start + last as u32 + 1;
-            let fetched = self.fetch(missing.clone()).await?;
-            let fetched = self.file.clone().keep(missing, fetched).await;
-            known.splice(first..=last, fetched.into_iter().map(Some));
-        } else if self.policy.lingers() {
-            // A clock that ignored this read would show that its messages had been read before.
-            let call = self.clone();
-            tokio::spawn(async move { call.fetch(messages.start..messages.start + 1).await });
-        }
-        Ok(known.into_iter().flatten().collect())
-    }
-
-    async fn fetch(&self, messages: Range<u32>) -> Result<Vec<Region>, Error> {
-        let needs = Needs {
-            cache: self.file.cache.clone(),
-            spans: vec![Span { class: self.file.entry.class, messages: messages.clone() }],
-            names: vec![self.file.entry.name.clone()],
-            is_expanded: false,
-            path: None,
-            earlier_call: self.earlier_call.clone(),
+    /// Each of `messages`, checked.
+    async fn messages(mut self, messages: Range<u32>) -> Result<Vec<Region>, Error> {
+        let names = vec![self.file.entry.name.clone()];
+        let got = loop {
+            let span = Span { class: self.file.entry.class, messages: messages.clone() };
+            let needs = Needs {
+                names: names.clone(),
+                earlier_call: self.earlier_call.clone(),
+                ..Needs::new(&self.file.cache, vec![span], Purpose::Reading)
+            };
+            let error = match self.file.client.messages(needs, self.policy).await {
+                Ok(got) => break got,
+                Err(error) => error,
+            };
+            // The hashes of an indexed library may not be at hand to show that the file is unchanged, but its entry is.
+            let is_indexed = self.file.cache.manifest.root().is_indexed();
+            if error.kind() != ErrorKind::Stale || !is_indexed || self.earlier_call.is_none() {
+                return Err(error);
+            }
+            self.file = self.file.in_later_library().await.ok_or(error)?;
         };
-        let fetched =
-            self.file.client.clone().fetch(vec![needs], self.policy).await?.swap_remove(0);
-        let span = fetched.checked?.span(0);
-        let size = self.file.message_bytes();
-        Ok((0..messages.len() as u64)
-            .map(|index| span.slice(index * size..(index + 1) * size))
-            .collect())
+        let File { client, cache, .. } = &self.file;
+        if got.way != Way::Rounds && !client.inner.failed.has_any(&names) {
+            client.note_activity(cache, self.policy);
+        }
+        if let Some(store) = &client.inner.at_hand.store
+            && self.policy.reuses_messages()
+            && self.earlier_call.is_none()
+        {
+            store.count_read(got.way == Way::Stored);
+        }
+        Ok(got.regions)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use mupir_core::internal::Holding;
 use mupir_core::{LibraryId, Manifest, Queries};
 use mupir_wire::internal::{Server, blocking, lock};
 
@@ -9,9 +10,10 @@ use crate::cache::file::Cache;
 use crate::cache::header::Header;
 use crate::client::handle::Client;
 use crate::client::route::{Offer, Route};
-use crate::error::Error;
+use crate::error::{Error, ErrorKind, RequestError};
+use crate::fill::amending::Amending;
 use crate::fill::start::{Start, check_pin};
-use crate::options::Settings;
+use crate::options::{Options, Settings};
 
 /// A download goes on through this many updates.
 const REPLACED_LIBRARIES: usize = 256;
@@ -25,7 +27,7 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// It fails if the manifest cannot be fetched, or if a coordinator's user has no cache.
+    /// It fails if the manifest cannot be fetched, or if a coordinator's user has no cache and its site has them.
     pub async fn cache(&self) -> Result<Cache, Error> {
         if let Some(cache) = self.own_cache() {
             return Ok(cache);
@@ -34,18 +36,23 @@ impl Client {
         match self.own_cache() {
             Some(cache) => Ok(cache),
             None => Ok(self.adopt(
-                self.empty_cache(&self.inner.route.offer(None, None, false).await?, &mut fetched)
-                    .await?,
+                self.empty_cache(
+                    &self.inner.route.offer(None, None, false).await?,
+                    true,
+                    &mut fetched,
+                )
+                .await?,
             )),
         }
     }
 
     /// The table of contents: that of its cache, or else that of the newest library that all databases
-    /// hold. It is fetched whole, so no server learns what is looked up.
+    /// hold. It is fetched whole, so no server learns what is looked up. The cache of an indexed library may hold
+    /// only its root and its directory.
     ///
     /// # Errors
     ///
-    /// It fails if the manifest cannot be fetched.
+    /// It fails if the manifest cannot be fetched, or is an index of over 64 MiB.
     pub async fn manifest(&self) -> Result<Manifest, Error> {
         match self.own_cache() {
             Some(cache) => Ok(cache.manifest),
@@ -75,7 +82,10 @@ impl Client {
         self.inner.route.allow_spare(settings.as_ref().map_or(0, |settings| settings.spare));
         let offer = self.inner.route.offer(old.as_ref(), user.checked_sub(1), true).await?;
         let header = offer.header(settings.as_ref(), user).await?;
-        let cache = self.write_cache(&offer, header, old, path, &mut fetched).await?;
+        let holding = self.holding(&offer, &header, None);
+        let mut start = Start::new(header, old, path, &self.inner.options).await?;
+        start.drop_damaged().await;
+        let cache = self.write_cache(&offer, start, holding, &mut fetched).await?;
         self.inner.verifier.damage().forget();
         Ok(self.adopt(cache))
     }
@@ -131,19 +141,22 @@ impl Client {
 
     pub(crate) async fn newest_manifest(&self) -> Result<Manifest, Error> {
         let mut fetched = self.inner.manifest.lock().await;
-        manifest_of(&self.inner.route.offer(None, None, false).await?, &mut fetched).await
+        let offer = self.inner.route.offer(None, None, false).await?;
+        in_memory(&offer, Holding::Index, &mut fetched).await
     }
 
     /// The cache of a lone user with M = 0, for the newest library.
     pub(crate) async fn newest_empty_cache(&self) -> Result<Cache, Error> {
         let mut fetched = self.inner.manifest.lock().await;
-        self.empty_cache(&self.inner.route.offer(None, None, false).await?, &mut fetched).await
+        self.empty_cache(&self.inner.route.offer(None, None, false).await?, true, &mut fetched)
+            .await
     }
 
     /// Its own cache, if that has taken the place of `cache`.
     pub(crate) fn successor(&self, cache: &Cache) -> Option<Cache> {
-        let own =
-            self.own_cache().filter(|own| own.path == cache.path && own.header != cache.header)?;
+        let own = self
+            .own_cache()
+            .filter(|own| self.is_same_cache(own, cache) && own.header != cache.header)?;
         lock(&self.inner.replaced).contains(&cache.library()).then_some(own)
     }
 
@@ -156,7 +169,12 @@ impl Client {
         let offer = self.inner.route.offer(Some(old), Some(old.header.user), false).await?;
         // A damaged cache is filled anew, which the copy cannot serve.
         let unverified = old.clone();
-        if !offer.has_update() || blocking(move || unverified.verify()).await.is_err() {
+        let is_damaged =
+            move || !unverified.manifest.root().is_indexed() && unverified.verify().is_err();
+        if !offer.has_update()
+            || self.inner.verifier.damage().check(old).is_err()
+            || blocking(is_damaged).await
+        {
             return Ok(None);
         }
         self.take_offer(&offer, old, false, &mut fetched).await.map(Some)
@@ -183,11 +201,17 @@ impl Client {
         let repairs = repairs || damage.check(old).is_err();
         let new = if offer.matches(old) && !(repairs && old.has_file()) {
             old.clone()
-        } else if old.has_file() {
-            self.write_cache(offer, offer.carry(old).await?, Some(old.clone()), &old.path, fetched)
-                .await?
+        } else if old.has_file() && Some(&*old.path) != self.stores_cache() {
+            let header = offer.carry(old).await?;
+            let holding = self.holding(offer, &header, Some(old));
+            let mut start =
+                Start::new(header, Some(old.clone()), &old.path, &self.inner.options).await?;
+            if repairs || !old.manifest.root().is_indexed() {
+                start.drop_damaged().await;
+            }
+            self.write_cache(offer, start, holding, fetched).await?
         } else {
-            self.empty_cache(offer, fetched).await?
+            self.empty_cache(offer, repairs, fetched).await?
         };
         let is_own =
             self.own_cache().is_some_and(|own| own.path == old.path && own.header == old.header);
@@ -197,41 +221,74 @@ impl Client {
         Ok(if is_own { self.adopt(new) } else { new })
     }
 
-    /// Makes the cache at `path`, which is now `old`, have `header`.
+    /// Makes the cache of `start`, with the pages for `holding`.
     async fn write_cache(
         &self,
         offer: &Offer<'_>,
-        header: Header,
-        old: Option<Cache>,
-        path: &Path,
+        mut start: Start,
+        holding: Holding,
         fetched: &mut Fetched,
     ) -> Result<Cache, Error> {
-        let start = Start::new(header, old, path, &self.inner.options).await?;
-        if let Some(cache) = start.finished() {
+        if let Some(cache) = start.finished(holding) {
             return Ok(cache);
         }
-        let manifest = match start.known_manifest() {
-            Some(manifest) => manifest,
-            None => manifest_of(offer, fetched).await?,
+        let written = async {
+            let root = match start.known_manifest() {
+                Some(manifest) => manifest,
+                None => manifest_of(offer, fetched).await?,
+            };
+            let old = start.old.as_ref().map(|old| old.manifest.clone());
+            let mut manifest =
+                offer.hold(root.clone(), holding, old.as_ref(), Some(&start.path)).await?;
+            if let Some(cache) = amend(offer, &start, &manifest).await? {
+                return Ok(cache);
+            }
+            if start.drop_damaged().await {
+                manifest = offer.hold(root, holding, None, Some(&start.path)).await?;
+            }
+            let sender = offer.sender(start.header.user);
+            offer.fetch(&start.fill(sender, manifest).await?, &self.inner.options).await
         };
-        let sender = offer.sender(start.header.user);
-        let fill = start.fill(sender, manifest).await?;
-        let cache = offer.fetch(&fill, &self.inner.options).await;
+        let cache = written.await;
         // These bytes are no part of the next round's report.
         self.inner.route.traffic(Server::new_traffic);
         cache
     }
 
-    async fn empty_cache(&self, offer: &Offer<'_>, fetched: &mut Fetched) -> Result<Cache, Error> {
-        let mut settings = self.raised(Settings::new(1, Default::default()));
-        let is_steady =
-            matches!(&self.inner.route, Route::Direct(direct) if direct.pacing.clock().is_some());
-        if is_steady || self.inner.options.queries == Some(Queries::Keys) {
-            settings = settings.for_steady_rounds();
+    /// The cache with M = 0 for `offer`. A client with a store keeps it there, and `verifies` what it finds.
+    async fn empty_cache(
+        &self,
+        offer: &Offer<'_>,
+        verifies: bool,
+        fetched: &mut Fetched,
+    ) -> Result<Cache, Error> {
+        let options = &self.inner.options;
+        let header = self.empty_header(offer).await?;
+        check_pin(header.library, None, options)?;
+        let holding = self.holding(offer, &header, None);
+        if let Some(path) = self.stores_cache() {
+            // It is nobody's choice, so nothing of it may stand in the way of these settings.
+            let old = Cache::open(path)
+                .ok()
+                .filter(|old| !old.is_pinned() && old.header.plans.trust() == header.plans.trust());
+            let mut start = Start::new(
+                header.clone(),
+                old,
+                path,
+                &Options { overwrite: true, ..options.clone() },
+            )
+            .await?;
+            if verifies {
+                start.drop_damaged().await;
+            }
+            match self.write_cache(offer, start, holding, fetched).await {
+                Err(error) if error.kind() == ErrorKind::Output => {
+                    tracing::warn!(?path, ?error, "the store cannot keep the library's pages");
+                }
+                written => return written,
+            }
         }
-        let header = offer.header(Some(&settings), 1).await?;
-        check_pin(header.library, None, &self.inner.options)?;
-        let manifest = manifest_of(offer, fetched).await?;
+        let manifest = in_memory(offer, holding, fetched).await?;
         if !header.fits(&manifest) {
             return Err(offer
                 .sender(0)
@@ -239,6 +296,55 @@ impl Client {
                 .into());
         }
         Ok(Cache::empty(header, manifest))
+    }
+
+    /// That of a lone user, or of this user of a site whose caches are empty.
+    async fn empty_header(&self, offer: &Offer<'_>) -> Result<Header, Error> {
+        let options = &self.inner.options;
+        if let Route::Remote(_) = self.inner.route {
+            let header = offer.header(None, options.user).await?;
+            if header.packet_bytes() > 0 || header.is_sealed() {
+                return Err(RequestError::Unsupported(
+                    "a coordinator's user needs a cache of that site's own settings",
+                )
+                .into());
+            }
+            return Ok(header);
+        }
+        let mut settings = self.raised(Settings::new(1, Default::default()));
+        if self.has_own_clock() || options.for_steady || options.queries == Some(Queries::Keys) {
+            settings = settings.for_steady_rounds();
+        }
+        offer.header(Some(&settings), 1).await
+    }
+
+    /// The pages that a cache with `header` holds. One that is `updated` gains no index that it did without.
+    fn holding(&self, offer: &Offer<'_>, header: &Header, updated: Option<&Cache>) -> Holding {
+        let is_for_steady = self.has_own_clock()
+            || offer.is_steady_site()
+            || self.inner.options.for_steady
+            || updated.is_some_and(|old| old.manifest.holding() < Holding::Index);
+        if is_for_steady && !header.is_sealed() {
+            Holding::for_steady_rounds(header.packet_bytes())
+        } else {
+            Holding::Index
+        }
+    }
+
+    fn has_own_clock(&self) -> bool {
+        matches!(&self.inner.route, Route::Direct(direct) if direct.pacing.clock().is_some())
+    }
+
+    /// Where its store keeps the cache with M = 0.
+    fn stores_cache(&self) -> Option<&Path> {
+        Some(&self.inner.at_hand.store.as_ref()?.cache)
+    }
+
+    /// Whether both are versions of one cache. That with M = 0 may move between the store and the memory.
+    fn is_same_cache(&self, one: &Cache, other: &Cache) -> bool {
+        let is_empty =
+            |cache: &Cache| !cache.has_file() || Some(&*cache.path) == self.stores_cache();
+        one.path == other.path || (is_empty(one) && is_empty(other))
     }
 
     /// `settings`, against at least as many bad databases as the client's own name.
@@ -273,6 +379,35 @@ impl Client {
         }
         own.insert(cache).clone()
     }
+}
+
+/// Takes `manifest` into the old cache of `start` as an amendment, if it can.
+async fn amend(
+    offer: &Offer<'_>,
+    start: &Start,
+    manifest: &Manifest,
+) -> Result<Option<Cache>, Error> {
+    let Some(old) = start.old.clone().filter(|_| start.header.fits(manifest)) else {
+        return Ok(None);
+    };
+    let (header, new) = (start.header.clone(), manifest.clone());
+    let Some(amending) = blocking(move || Amending::new(&old, &header, &new)).await else {
+        return Ok(None);
+    };
+    let messages = offer.messages(manifest, amending.needs(), None).await?;
+    blocking(move || amending.write(messages)).await
+}
+
+/// The manifest of `offer`, with the pages for `holding` in memory. Those of the last one are not fetched again.
+async fn in_memory(
+    offer: &Offer<'_>,
+    holding: Holding,
+    fetched: &mut Fetched,
+) -> Result<Manifest, Error> {
+    let manifest = manifest_of(offer, &mut fetched.clone()).await?;
+    let last = fetched.as_ref().map(|(_, last)| last);
+    let manifest = offer.hold(manifest, holding, last, None).await?;
+    Ok(fetched.insert((offer.library(), manifest)).1.clone())
 }
 
 async fn manifest_of(offer: &Offer<'_>, fetched: &mut Fetched) -> Result<Manifest, Error> {

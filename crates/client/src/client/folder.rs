@@ -6,15 +6,15 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use mupir_core::Child;
 use mupir_core::internal::Named;
-use mupir_wire::internal::blocking;
 
 use crate::cache::file::Cache;
 use crate::client::file::File;
 use crate::client::handle::Client;
+use crate::client::lookups::Lookups;
 use crate::error::Error;
 
 /// A folder is read so many children at a time.
-const CHILDREN_AT_ONCE: usize = 256;
+const CHILDREN_AT_ONCE: usize = 128;
 
 /// What a name stands for.
 #[derive(Debug, Clone)]
@@ -24,18 +24,21 @@ pub enum Found {
     File(File),
     /// A folder, which holds at least one file at some depth.
     Folder(Folder),
+    /// A file of another name, to which a redirect leads.
+    Redirect(File),
 }
 
 /// One folder of one version of a library. It is a demand, so its `Debug` shows nothing.
 #[derive(Clone)]
 pub struct Folder {
+    client: Client,
     cache: Cache,
     name: String,
 }
 
 impl Client {
-    /// Looks `name` up in the manifest, which sends no request. It forgives what [`Self::open`] does, and
-    /// the empty name is the top folder.
+    /// Looks `name` up. It forgives what [`Self::open`] does, and the empty name is the top folder. That sends no
+    /// request, unless steady rounds must bring a page of the index.
     ///
     /// It suggests no other names. So after the first miss in a library, which reads all its names once, a
     /// miss costs about as little as a hit.
@@ -56,18 +59,19 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// It fails if the manifest is damaged or malformed, or as [`Self::cache`] does.
+    /// It fails if the manifest is damaged or malformed, or as [`Self::cache`] does, or as
+    /// [`Self::round`] does for a page.
     pub async fn lookup(&self, name: &str) -> Result<Option<Found>, Error> {
-        let cache = self.cache().await?;
-        self.check_cache(&cache)?;
-        let client = self.clone();
+        let (client, cache) = (self.clone(), self.checked_cache().await?);
         let name = name.to_owned();
-        blocking(move || match cache.lookup(&name)? {
-            Some(Named::File(entry)) => Ok(Some(Found::File(File { client, cache, entry }))),
-            Some(Named::Folder(name)) => Ok(Some(Found::Folder(Folder { cache, name }))),
-            None => Ok(None),
-        })
-        .await
+        let named = self
+            .ask(&cache, async move |pages: Lookups| pages.cache.lookup(&name, &pages).await)
+            .await?;
+        Ok(named.map(|named| match named {
+            Named::File(entry) => Found::File(File { client, cache, entry }),
+            Named::Redirect(entry) => Found::Redirect(File { client, cache, entry }),
+            Named::Folder(name) => Found::Folder(Folder { client, cache, name }),
+        }))
     }
 }
 
@@ -78,22 +82,31 @@ impl Folder {
         &self.name
     }
 
-    /// What lies directly in it, in the byte order of the names, and in bounded memory. It sends no request.
+    /// What lies directly in it, in the byte order of the names, and in bounded memory. It costs only the
+    /// index pages that it reads.
     pub fn children(&self) -> BoxStream<'static, Result<Child, Error>> {
         self.children_after("")
     }
 
     /// Those of [`Self::children`] whose names come after `name`, which need not be among them.
     pub fn children_after(&self, name: &str) -> BoxStream<'static, Result<Child, Error>> {
-        let pages = stream::try_unfold((self.clone(), name.to_owned()), |(folder, after)| {
-            blocking(move || {
-                let page = folder.cache.children(&folder.name, &after, CHILDREN_AT_ONCE)?;
+        let pages =
+            stream::try_unfold((self.clone(), name.to_owned()), |(folder, after)| async move {
+                let name = folder.name.clone();
+                let question = async move |pages: Lookups| {
+                    pages
+                        .cache
+                        .manifest
+                        .catalog()
+                        .children(&name, &after, CHILDREN_AT_ONCE, &pages)
+                        .await
+                };
+                let page = folder.client.ask(&folder.cache, question).await?;
                 let Some(last) = page.last().map(|child| child.name.clone()) else {
                     return Ok(None);
                 };
                 Ok::<_, Error>(Some((stream::iter(page).map(Ok), (folder, last))))
-            })
-        });
+            });
         pages.try_flatten().boxed()
     }
 }

@@ -66,7 +66,7 @@ impl Client {
 
     /// Waits for a cache that takes the place of `stale`, for up to the timeout. It makes one itself only
     /// from a coordinator's copy, since any other refresh would show the databases that someone reads.
-    async fn catch_up(&self, stale: &Cache) -> Option<Cache> {
+    pub(crate) async fn catch_up(&self, stale: &Cache) -> Option<Cache> {
         let started = Instant::now();
         while started.elapsed() < self.inner.options.timeout {
             if let Some(cache) = self.successor(stale) {

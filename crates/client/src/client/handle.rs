@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -14,7 +15,9 @@ use tokio::time::Instant;
 use crate::cache::file::Cache;
 use crate::cache::output::Target;
 use crate::client::failed::Failed;
-use crate::client::fetch::{Fetched, Needs};
+use crate::client::fetch::{Fetched, Needs, Purpose};
+use crate::client::lookups::Lookups;
+use crate::client::messages::AtHand;
 use crate::client::recent::Recent;
 use crate::client::route::Route;
 use crate::client::verifier::Verifier;
@@ -24,6 +27,7 @@ use crate::options::{Options, Pace};
 use crate::report::{Fault, Reception, Report, Saved, Summary, Traffic};
 use crate::retrieve::save::save;
 use crate::retrieve::want::{Files, Want};
+use crate::store::Store;
 
 /// Fetches files privately, from the databases themselves or through a coordinator.
 ///
@@ -48,13 +52,20 @@ pub(crate) struct Inner {
     pub(crate) replaced: Mutex<VecDeque<LibraryId>>,
     /// The manifest that was fetched last. Its lock also lets only one call make or change the cache.
     pub(crate) manifest: tokio::sync::Mutex<Option<(LibraryId, Manifest)>>,
-    pub(crate) recent: Recent,
+    pub(crate) at_hand: Arc<AtHand>,
+    /// Whether a lingering clock is about to be told of a read.
+    pub(crate) is_activity_due: AtomicBool,
     pub(crate) failed: Failed,
     pub(crate) verifier: Verifier,
 }
 
 impl Client {
-    pub(crate) fn new(route: Route, cache: Arc<Mutex<Option<Cache>>>, options: Options) -> Self {
+    pub(crate) fn new(
+        route: Route,
+        cache: Arc<Mutex<Option<Cache>>>,
+        store: Option<Store>,
+        options: Options,
+    ) -> Self {
         let inner = Inner {
             route,
             options,
@@ -62,7 +73,8 @@ impl Client {
             cache,
             replaced: Mutex::default(),
             manifest: tokio::sync::Mutex::default(),
-            recent: Recent::default(),
+            at_hand: AtHand { recent: Recent::default(), store: store.map(Arc::new) }.into(),
+            is_activity_due: false.into(),
             failed: Failed::default(),
         };
         Self { inner: inner.into() }
@@ -106,6 +118,16 @@ impl Client {
         self.inner.route.pace().await
     }
 
+    /// Waits until its own lingering clock has stopped. A program that ended sooner would show the databases when
+    /// its last read did, and not only in which grain. Any other client returns at once.
+    pub async fn until_clock_stops(&self) {
+        if let Route::Direct(direct) = &self.inner.route
+            && direct.pacing.clock().is_some_and(|clock| clock.linger.is_some())
+        {
+            direct.runner.until_stopped().await;
+        }
+    }
+
     /// All the bytes exchanged so far with each database and each standby that has answered, or with the
     /// coordinator, apart from any broadcast.
     pub fn traffic(&self) -> Vec<Traffic> {
@@ -139,8 +161,7 @@ impl Client {
             files.into_iter().zip(caches).zip(fetched)
         {
             let scratch = output.expect("the needs have a path");
-            saving
-                .push(blocking(move || save(&files, cache.user(), &checked?, scratch, overwrite)));
+            saving.push(blocking(move || save(&files, &cache, &checked?, scratch, overwrite)));
         }
         // One user's failure costs no other its files.
         let saved: Result<Vec<Vec<Saved>>, Error> = join_all(saving).await.into_iter().collect();
@@ -156,8 +177,15 @@ impl Client {
             return Err(RequestError::NoWants.into());
         }
         wants.iter().try_for_each(|want| self.check_cache(&want.cache))?;
-        let options = self.inner.options.clone();
-        blocking(move || wants.iter().map(|want| want.files(&options)).collect()).await
+        let mut files = Vec::new();
+        for want in wants {
+            let (cache, options) = (want.cache.clone(), self.inner.options.clone());
+            files.push(
+                self.ask(&cache, async move |pages: Lookups| want.files(&options, &pages).await)
+                    .await?,
+            );
+        }
+        Ok(files)
     }
 
     /// Whether the client's settings let it retrieve with `cache`.
@@ -186,6 +214,7 @@ fn needs(files: &Files, cache: &Cache) -> Needs {
         is_expanded: files.is_expanded,
         path: files.paths.first().map(|(_, path)| path.clone()),
         earlier_call: None,
+        purpose: Purpose::Reading,
     }
 }
 

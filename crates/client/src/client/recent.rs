@@ -40,21 +40,19 @@ struct Block {
 }
 
 impl Recent {
-    pub(crate) fn get(&self, hash: &[u8]) -> Option<Region> {
-        lock(&self.0).messages.get(&Hash::from_slice(hash).ok()?).cloned()
+    pub(crate) fn get(&self, hash: Hash) -> Option<Region> {
+        lock(&self.0).messages.get(&hash).cloned()
     }
 
     /// Keeps a copy of `message`, if it is small. It blocks.
-    pub(crate) fn keep(&self, hash: &[u8], message: &Region) {
+    pub(crate) fn keep(&self, message: &Region) {
         if message.len() > BLOCK_BYTES {
             return;
         }
         let Ok(bytes) = message.read() else { return };
-        // The cache that `hash` comes from may have been damaged since the message was checked.
-        let found = blake3::hash(&bytes);
-        if found == *hash {
-            lock(&self.0).add(found, &bytes);
-        }
+        // The hash that it was checked against lies in a cache, which may have been damaged since.
+        let hash = blake3::hash(&bytes);
+        lock(&self.0).add(hash, &bytes);
     }
 }
 
@@ -113,7 +111,7 @@ mod tests {
     fn keep(recent: &Recent, byte: usize) -> Hash {
         let bytes = vec![byte as u8; BLOCK_BYTES as usize / 2];
         let hash = blake3::hash(&bytes);
-        recent.keep(hash.as_bytes(), &bytes.into());
+        recent.keep(&bytes.into());
         hash
     }
 
@@ -121,23 +119,16 @@ mod tests {
     fn blocks_are_used_again_but_never_under_a_reader() {
         let recent = Recent::default();
         let hashes: Vec<Hash> = (0..2 * BLOCKS).map(|byte| keep(&recent, byte)).collect();
-        let being_read = recent.get(hashes[0].as_bytes()).expect("it is kept");
+        let being_read = recent.get(hashes[0]).expect("it is kept");
         let second = Arc::as_ptr(&lock(&recent.0).blocks[1].memory);
 
         let later: Vec<Hash> = (0..4).map(|byte| keep(&recent, 2 * BLOCKS + byte)).collect();
-        assert!(hashes[..4].iter().all(|hash| recent.get(hash.as_bytes()).is_none()));
+        assert!(hashes[..4].iter().all(|hash| recent.get(*hash).is_none()));
         for hash in hashes[4..].iter().chain(&later) {
-            let bytes = recent.get(hash.as_bytes()).and_then(|region| region.read().ok());
+            let bytes = recent.get(*hash).and_then(|region| region.read().ok());
             assert_eq!(bytes.map(|bytes| blake3::hash(&bytes)), Some(*hash));
         }
         assert_eq!(being_read.read().ok().map(|bytes| blake3::hash(&bytes)), Some(hashes[0]));
         assert_eq!(Arc::as_ptr(&lock(&recent.0).blocks[BLOCKS - 1].memory), second);
-    }
-
-    #[test]
-    fn a_message_is_not_kept_under_a_damaged_hash() {
-        let recent = Recent::default();
-        recent.keep(&[0; blake3::OUT_LEN], &vec![1; 100].into());
-        assert!(recent.get(&[0; blake3::OUT_LEN]).is_none());
     }
 }

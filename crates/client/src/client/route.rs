@@ -1,11 +1,15 @@
 //! The two ways to the databases, and the few steps in which they differ.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use mupir_core::internal::{Arrays, SitePlan, Trust};
+use bytes::Bytes;
+use mupir_core::internal::{Arrays, Page, SitePlan, Trust};
 use mupir_core::{LibraryId, Manifest};
 use mupir_rounds::{Session, failing_over};
-use mupir_wire::internal::{Attempt, ByteCounts, Link, LinkCause, ListedLibrary, Server, blocking};
+use mupir_wire::internal::{
+    Attempt, ByteCounts, Link, LinkCause, ListedLibrary, Need, Server, blocking,
+};
 
 use crate::cache::file::Cache;
 use crate::cache::header::{Header, user_index};
@@ -200,13 +204,40 @@ impl Offer<'_> {
         }
     }
 
-    /// It is checked against the library's id.
+    /// It is checked against the library's id. Of an indexed library, it has only the root.
     pub(crate) async fn manifest(&self) -> Result<Manifest, Error> {
         let library = self.library();
+        let manifest =
+            self.openly(move |link| async move { Ok(link.manifest(library).await?) }).await?;
+        if manifest.root().is_indexed() {
+            self.sender(0).require(Need::INDEX)?;
+        }
+        Ok(manifest)
+    }
+
+    /// Hands each of the `wanted` messages of `manifest` to `put` once, checked.
+    pub(crate) async fn pages(
+        &self,
+        manifest: &Manifest,
+        mut wanted: Vec<Page>,
+        put: impl Fn(Page, Bytes) -> Result<(), Error> + Sync,
+    ) -> Result<(), Error> {
+        wanted.sort_by_key(|page| page.message);
+        let (wanted, put, done) = (&wanted, &put, &AtomicUsize::new(0));
+        let fetch = move |link: Link| async move {
+            let count = |page, bytes| put(page, bytes).inspect(|()| _ = done.fetch_add(1, Relaxed));
+            link.pages(manifest.root(), &wanted[done.load(Relaxed)..], count).await
+        };
+        if wanted.is_empty() { Ok(()) } else { self.openly(fetch).await }
+    }
+
+    /// Runs `fetch`, which shows no demand, through cuts and on one database after another.
+    async fn openly<T, F>(&self, fetch: impl Fn(Link) -> F + Copy) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
         let work = move |attempt: Attempt| async move {
-            let fetch = move |link: Link| async move {
-                Ok(Link { attempt, ..link }.manifest(library).await?)
-            };
+            let fetch = move |link: Link| fetch(Link { attempt, ..link });
             match self {
                 Self::Direct(session, _) => {
                     session.resuming(session.sender(attempt.failed_tries), fetch).await
@@ -215,6 +246,11 @@ impl Offer<'_> {
             }
         };
         failing_over(self.spare(), is_server_fault, work).await
+    }
+
+    /// Whether its rounds are steady, if it is a coordinator's.
+    pub(crate) fn is_steady_site(&self) -> bool {
+        self.steady_plans().is_some()
     }
 
     /// The server that sends the packets of `user`.

@@ -1,5 +1,6 @@
 //! Filling a cache, or bringing it up to date. Nothing here depends on a demand.
 
+pub(crate) mod amending;
 pub(crate) mod messages;
 pub(crate) mod needs;
 pub(crate) mod packets;

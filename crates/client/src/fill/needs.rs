@@ -5,11 +5,11 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use mupir_core::internal::{Bitmap, Part};
+use mupir_core::internal::{Bitmap, CachedPackets, Part};
 use mupir_core::{Manifest, Plan};
 use mupir_wire::internal::blocking;
 
+use crate::cache::amendment::Amendment;
 use crate::cache::file::Cache;
 use crate::cache::header::Header;
 use crate::error::Error;
@@ -35,7 +35,7 @@ pub(crate) struct Section {
     /// Where they start among all packets.
     pub(crate) start: u64,
     /// The same part's packets in the old cache.
-    old: Bytes,
+    old: CachedPackets,
     /// For each message, where the old cache has one with the same hash.
     old_places: Arc<[Option<u32>]>,
 }
@@ -62,8 +62,9 @@ impl Fill {
                 |message: u32| tickets[index] > 0 || old_places[message as usize].is_none();
             needs.push(Bitmap::new(size.messages, is_needed));
             for (place, part) in plan.parts().iter().enumerate() {
-                let old = twin
-                    .map_or_else(Bytes::new, |(old, twin)| old.packets[twin][place].bytes.clone());
+                let old = twin.map_or_else(CachedPackets::default, |(old, twin)| {
+                    old.packets[twin][place].bytes.clone()
+                });
                 let old_places = old_places.clone();
                 sections.push(Section { class: index, part: part.clone(), start, old, old_places });
                 start += part.cache_bytes();
@@ -72,11 +73,8 @@ impl Fill {
         Self { header, manifest, needs, sections, tickets, path, overwrite }
     }
 
-    /// Whether it takes whole messages, and not only the user's packets. Tickets and coded caches are
-    /// made from them, and a lone database's bytes can be checked only as whole messages.
     pub(crate) fn takes_messages(&self) -> bool {
-        self.header.is_sealed()
-            || self.header.parts().any(|part| part.segment().layout().is_coded())
+        self.header.takes_messages()
     }
 
     /// Bytes in the messages that it needs.
@@ -112,10 +110,14 @@ impl Fill {
         hashes: Vec<blake3::Hash>,
     ) -> Result<Cache, Error> {
         let end = self.header.packet_bytes();
+        let pages = Amendment::first(&self.header, &self.manifest);
         let rest = blocking(move || {
             let hashes: Vec<u8> = hashes.iter().flat_map(|hash| *hash.as_bytes()).collect();
             partial.set_length(end)?;
             partial.write(end, &hashes)?;
+            if let Some(pages) = pages {
+                partial.amend(end + hashes.len() as u64, &pages)?;
+            }
             partial.commit()
         });
         Cache::assemble(&self.path, self.header.clone(), self.manifest.clone(), rest.await?)
@@ -132,12 +134,13 @@ impl Section {
     /// The packets of `message`, if the old cache has them.
     pub(crate) fn kept(&self, message: u64) -> Option<&[u8]> {
         let place = (*self.old_places.get(message as usize)?)?;
-        Some(&self.old[(u64::from(place) * self.each()) as usize..][..self.each() as usize])
+        let each = self.each() as usize;
+        Some(&self.old.of_message(place as usize, each)[..each])
     }
 }
 
 /// The class of `old` that caches the same bytes of a message as `user` does under `plan`.
-fn twin_class(old: &Cache, plan: &Plan, user: u32) -> Option<usize> {
+pub(crate) fn twin_class(old: &Cache, plan: &Plan, user: u32) -> Option<usize> {
     let is_twin = |(new_part, old_part): (&Part, &Part)| {
         let segment = new_part.segment();
         let old_member = old_part.segment().layout().member(old.header.user);

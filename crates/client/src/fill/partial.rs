@@ -11,6 +11,7 @@ use mupir_core::internal::{Reader, add};
 use mupir_wire::internal::{UNFINISHED, is_same_file, map_or_zeros};
 use tempfile::TempPath;
 
+use crate::cache::amendment::Amendment;
 use crate::cache::header::{Header, MAGIC};
 use crate::cache::output::{self, OWNER_ONLY, beside, failed};
 use crate::error::{Error, OutputError};
@@ -98,6 +99,10 @@ impl Partial {
         self.checked(self.file.write_all_at(bytes, self.start + offset))
     }
 
+    pub(crate) fn amend(&self, offset: u64, amendment: &Amendment) -> Result<(), Error> {
+        self.checked(amendment.write(&self.file, self.start + offset))
+    }
+
     pub(crate) fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, Error> {
         let mut bytes = vec![0; length as usize];
         self.checked(self.file.read_exact_at(&mut bytes, self.start + offset))?;
@@ -123,6 +128,8 @@ impl Partial {
         self.checked(self.file.sync_all())?;
         self.checked(fs::rename(&self.path, &self.cache))?;
         output::sync_folder(&self.cache)?;
+        // A map would keep the lock, which an amendment needs.
+        let _ = self.file.unlock();
         Ok(self.checked(map_or_zeros(&self.file))?.slice(self.start as usize..))
     }
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use mupir_core::internal::{InUse, NotASuccessor, Succession};
+use mupir_core::internal::{Holding, InUse, NotASuccessor, Succession};
 use mupir_core::limits::{self, within};
 use mupir_core::{LibraryId, Manifest, PlanError};
 use mupir_wire::internal::{Link, Need, blocking};
@@ -21,11 +21,12 @@ const LEAST_ID_DIGITS: usize = 32;
 
 pub(crate) struct Start {
     pub(crate) header: Header,
-    /// The cache that is there, if it is whole. Only then can anything be kept of it.
-    old: Option<Cache>,
+    /// The cache that is there, unless it has been found damaged.
+    pub(crate) old: Option<Cache>,
+    is_verified: bool,
     /// For each class, how many tickets to make.
     tickets: Vec<u32>,
-    path: PathBuf,
+    pub(crate) path: PathBuf,
     overwrite: bool,
 }
 
@@ -62,31 +63,42 @@ impl Start {
             if header.is_sealed() {
                 Tickets::new(&path, &header).check_file_system()?;
             }
-            let old = old.filter(|old| old.verify().is_ok());
             let tickets = missing_tickets(&header, &path, wanted);
             let mut earlier =
                 old.iter().map(|old| old.header.clone()).chain(Partial::header(&path));
             let header = earlier.find(|other| other.means(&header)).unwrap_or(header);
-            Ok(Self { header, old, tickets, path, overwrite })
+            Ok(Self { header, old, is_verified: false, tickets, path, overwrite })
         })
         .await
     }
 
-    /// The cache, if there is nothing to do.
-    pub(crate) fn finished(&self) -> Option<Cache> {
-        let has_tickets = self.tickets.iter().all(|&count| count == 0);
-        self.old.clone().filter(|old| old.header == self.header && has_tickets)
+    /// Reads the old cache once, and says whether that was damaged. Nothing is then kept of it.
+    pub(crate) async fn drop_damaged(&mut self) -> bool {
+        let Some(old) = self.old.clone().filter(|_| !self.is_verified) else { return false };
+        self.is_verified = true;
+        let is_damaged = blocking(move || old.verify()).await.is_err();
+        self.old.take_if(|_| is_damaged).is_some()
     }
 
-    /// The manifest, if the old cache has it.
+    /// The cache, if there is nothing to do for it to have `holding`.
+    pub(crate) fn finished(&self, holding: Holding) -> Option<Cache> {
+        let has_tickets = self.tickets.iter().all(|&count| count == 0);
+        let is_done = |old: &Cache| old.header == self.header && old.manifest.holding() >= holding;
+        self.old.clone().filter(|old| is_done(old) && has_tickets)
+    }
+
+    /// The manifest, if the old cache has it. Of an indexed library, that is only the root.
     pub(crate) fn known_manifest(&self) -> Option<Manifest> {
         let same = self.old.as_ref().filter(|old| old.header.library == self.header.library);
-        same.map(|old| old.manifest.clone())
+        match &same?.manifest {
+            indexed if indexed.root().is_indexed() => Manifest::open(indexed.bytes().clone()).ok(),
+            whole => Some(whole.clone()),
+        }
     }
 
     /// `manifest` is that of `sender`. Unless that can send only some messages, nothing old is kept.
     pub(crate) async fn fill(self, sender: &Link, manifest: Manifest) -> Result<Arc<Fill>, Error> {
-        let Self { header, old, tickets, path, overwrite } = self;
+        let Self { header, old, tickets, path, overwrite, .. } = self;
         if !header.fits(&manifest) {
             return Err(sender.broke("a manifest that does not fit its description").into());
         }

@@ -38,6 +38,7 @@ pub(super) fn wants(call: &Call, listens: bool) -> pb::Wants {
         client: call.client,
         steady: call.is_steady,
         passive: call.is_passive,
+        filler: call.is_filler,
     }
 }
 
@@ -59,6 +60,7 @@ pub fn wants_for(plan: &Plan, user: u32, runs: &[Run], sealed: Vec<Bitmap>) -> p
         takes_turns: true,
         is_steady: false,
         is_passive: false,
+        is_filler: false,
     };
     wants(&call, true)
 }

@@ -5,6 +5,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
+use bytes::Bytes;
+use mupir_core::internal::{Hashes, Page};
 use mupir_rounds::{Call, Piece};
 use mupir_wire::internal::lock;
 
@@ -28,13 +30,23 @@ pub(crate) struct Fetch {
     pub(crate) policy: Policy,
     /// Whether it must neither start a lingering clock nor keep one running.
     pub(crate) is_passive: bool,
+    /// Whether it takes only the lanes that no other call wants.
+    pub(crate) is_filler: bool,
     whole: Arc<Whole>,
+}
+
+/// What the messages of a fetch are checked against.
+pub(crate) struct Reference {
+    pub(crate) hashes: Hashes,
+    /// The hash pages that those lack. They come with the messages, as the last spans of the order.
+    pub(crate) pages: Vec<Page>,
 }
 
 /// What all tries at a fetch share.
 struct Whole {
     /// What the fetch began with, and is checked against.
     cache: Cache,
+    reference: Reference,
     order: Arc<Order>,
     staging: Arc<Staging>,
     progress: Arc<Progress>,
@@ -75,7 +87,11 @@ pub(crate) struct Delivery {
 pub(crate) struct Unchecked(Arc<Whole>);
 
 /// The same, once each has matched its hash.
-pub(crate) struct Checked(Arc<Whole>);
+pub(crate) struct Checked {
+    whole: Arc<Whole>,
+    /// The hash pages that came with them.
+    pub(crate) hash_pages: Vec<Bytes>,
+}
 
 impl Progress {
     pub(crate) fn new(total: u64, options: &Options) -> Arc<Self> {
@@ -88,6 +104,7 @@ impl Fetch {
     pub(crate) fn new(
         cache: Cache,
         order: Order,
+        reference: Reference,
         policy: Policy,
         output: Option<&Output>,
         progress: Arc<Progress>,
@@ -99,6 +116,7 @@ impl Fetch {
         let order = Arc::new(order);
         let whole = Whole {
             cache: cache.clone(),
+            reference,
             order: order.clone(),
             staging: staging.into(),
             progress,
@@ -107,7 +125,7 @@ impl Fetch {
             write_error: Mutex::default(),
             is_spoiled: false.into(),
         };
-        Ok(Self { cache, order, policy, is_passive: false, whole: whole.into() })
+        Ok(Self { cache, order, policy, is_passive: false, is_filler: false, whole: whole.into() })
     }
 
     /// How many of its pieces need not be asked for again.
@@ -118,12 +136,13 @@ impl Fetch {
     /// The fetch of the pieces that have not arrived, with `cache`. That may be of a later library, in which
     /// the pieces are found by their hashes. It blocks.
     pub(crate) fn rest(&self, cache: Cache) -> Result<Self, Error> {
-        let Whole { cache: first, order, arrived, .. } = &*self.whole;
+        let Whole { cache: first, reference, order, arrived, .. } = &*self.whole;
         let arrived = lock(arrived).pieces.clone();
         let order = if arrived.is_empty() && cache.header == first.header {
             order.clone()
         } else {
-            let rest = order.rest(first, &cache, |start| arrived.contains(&start));
+            let rest =
+                order.rest((first, &reference.hashes), &cache, |start| arrived.contains(&start));
             rest.ok_or_else(|| first.fault(CacheError::Stale))?.into()
         };
         Ok(Self { cache, order, ..self.clone() })
@@ -147,6 +166,7 @@ impl Fetch {
             takes_turns: true,
             is_steady: !self.policy.rounds_up(),
             is_passive: self.is_passive,
+            is_filler: self.is_filler,
         }
     }
 
@@ -245,11 +265,20 @@ impl Unchecked {
     /// Checks every piece against its hash, dummies too. If one is wrong all fail, since the outcome
     /// would otherwise show which were wanted. It blocks.
     pub(crate) fn check(self) -> Result<Checked, Error> {
-        let Whole { cache, order, staging, write_error, is_spoiled, .. } = &*self.0;
+        let Whole { cache, reference, order, staging, write_error, is_spoiled, .. } = &*self.0;
         if let Some(error) = lock(write_error).take() {
             return Err(error);
         }
         let mut is_right = !is_spoiled.load(Relaxed);
+        // A hash page is a piece too, so a wrong one fails them all.
+        let mut hashes = reference.hashes.clone();
+        let mut hash_pages = Vec::new();
+        let page_starts = &order.span_starts[order.span_starts.len() - reference.pages.len()..];
+        for (&page, &start) in reference.pages.iter().zip(page_starts) {
+            let bytes = staging.region(start..start + cache.manifest.message_bytes()).read()?;
+            hashes.add(page, bytes.clone());
+            hash_pages.push(bytes);
+        }
         for piece in (0..order.runs.pieces()).map(|piece| order.runs.piece(piece)) {
             let size = cache.manifest.root().size(piece.class);
             let start = order.start_of(cache, &piece);
@@ -257,20 +286,19 @@ impl Unchecked {
             for part in staging.region(start..start + size.message_bytes).parts() {
                 hasher.update(&part.read()?);
             }
-            is_right &=
-                cache.manifest.hashes().matches(piece.class, piece.message, hasher.finalize());
+            is_right &= hashes.matches(piece.class, piece.message, hasher.finalize());
         }
         if !is_right {
             return Err(ServerError::WrongAnswer(cache.user()).into());
         }
-        Ok(Checked(self.0))
+        Ok(Checked { whole: self.0, hash_pages })
     }
 }
 
 impl Checked {
     /// The bytes from the first message of the order's span with this `index`.
     pub(crate) fn span(&self, index: usize) -> Region {
-        let Whole { order, staging, .. } = &*self.0;
+        let Whole { order, staging, .. } = &*self.whole;
         staging.region(order.span_starts[index]..order.bytes)
     }
 }

@@ -29,7 +29,7 @@ const LIMITS: RoundLimits =
 pub(crate) struct Direct {
     pub(crate) host: Arc<DirectHost>,
     pub(crate) pacing: Pacing,
-    runner: Runner<DirectHost>,
+    pub(crate) runner: Runner<DirectHost>,
 }
 
 /// Hands the answers of each round to the deliveries of its calls.

@@ -1,7 +1,7 @@
 //! Decompressing one file in bounded memory, and never past its stated length.
 
 use bytes::{Buf, Bytes};
-use mupir_core::limits;
+use mupir_core::{Manifest, limits};
 use zstd::stream::raw::{DParameter, Decoder, Operation};
 
 use crate::error::{Error, ServerError};
@@ -11,7 +11,9 @@ use crate::retrieve::staging::READ_BYTES;
 pub(crate) struct Inflater {
     /// There is none for a file that is stored as it is.
     decoder: Option<Decoder<'static>>,
-    /// Bytes that the frame must still give.
+    /// Whether several frames may follow each other.
+    has_frames: bool,
+    /// Bytes that the frames must still give.
     missing: u64,
     has_ended: bool,
     /// The file's last bytes wait for the end of the frame, so that a bad one never looks whole.
@@ -19,10 +21,17 @@ pub(crate) struct Inflater {
 }
 
 impl Inflater {
-    /// For a file of `length` bytes.
-    pub(crate) fn new(is_compressed: bool, length: u64) -> Result<Self, Error> {
+    /// For `length` bytes of a file of `manifest`.
+    pub(crate) fn of(manifest: &Manifest, is_compressed: bool, length: u64) -> Result<Self, Error> {
+        let index = manifest.index().filter(|_| is_compressed);
+        let dictionary = index.map(|index| index.dictionary()).transpose()?;
+        Self::new(is_compressed, dictionary.as_deref(), length)
+    }
+
+    /// Only the frames of an indexed library have a `dictionary`, which may be empty.
+    fn new(is_compressed: bool, dictionary: Option<&[u8]>, length: u64) -> Result<Self, Error> {
         let decoder = || {
-            let mut decoder = Decoder::new()?;
+            let mut decoder = Decoder::with_dictionary(dictionary.unwrap_or_default())?;
             decoder
                 .set_parameter(DParameter::WindowLogMax(limits::ZSTD_WINDOW_LOG))
                 .map(|()| decoder)
@@ -31,7 +40,13 @@ impl Inflater {
             .then(decoder)
             .transpose()
             .map_err(|_| bad("no decoder can be made for it"))?;
-        Ok(Self { decoder, missing: length, has_ended: false, last: Bytes::new() })
+        Ok(Self {
+            decoder,
+            has_frames: dictionary.is_some(),
+            missing: length,
+            has_ended: false,
+            last: Bytes::new(),
+        })
     }
 
     /// The next bytes of the file, or `None` once `stored` is used up.
@@ -46,11 +61,11 @@ impl Inflater {
                 step.map_err(|_| bad("its frame is not valid, or needs too large a window"))?;
             stored.advance(step.bytes_read);
             bytes.truncate(step.bytes_written);
-            self.has_ended = step.remaining == 0;
             self.missing = self
                 .missing
                 .checked_sub(bytes.len() as u64)
                 .ok_or_else(|| bad("it is longer than the manifest states"))?;
+            self.has_ended = step.remaining == 0 && (!self.has_frames || self.missing == 0);
             match (bytes.is_empty(), self.missing) {
                 (true, _) if step.bytes_read == 0 => return Ok(None),
                 (true, _) => {}
@@ -82,7 +97,7 @@ mod tests {
     fn inflate(stored: &[u8], length: u64) -> (Vec<u8>, Result<(), String>) {
         let mut file = Vec::new();
         let mut run = || {
-            let mut inflater = Inflater::new(true, length)?;
+            let mut inflater = Inflater::new(true, None, length)?;
             for mut part in stored.chunks(7).map(Bytes::copy_from_slice) {
                 while let Some(bytes) = inflater.next(&mut part)? {
                     assert!(bytes.len() as u64 <= READ_BYTES);

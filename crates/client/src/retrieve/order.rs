@@ -3,10 +3,11 @@
 //! On demand, the number and the widths of the requests follow from the number of names and their
 //! rounded widths alone, and never from whether files share a message.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use mupir_core::internal::{Root, Run};
+use mupir_core::internal::{Hashes, Root, Run};
 use mupir_core::{Entry, limits};
 use mupir_rounds::{Piece, Runs};
 
@@ -30,9 +31,18 @@ pub(crate) enum Rounding {
     Up {
         /// The spans come from a folder or a pattern, so their count is rounded up to a power of two.
         is_expanded: bool,
-        /// Each span is asked of every class, at the largest width.
-        hides_size: bool,
+        widths: Widths,
     },
+}
+
+/// Which widths a request on demand may have.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Widths {
+    /// Only the largest, and each span is asked of every class.
+    Widest,
+    /// Those of the library, each of which many files share.
+    OfLibrary,
+    PowersOfTwo,
 }
 
 /// The requests for some spans, and where their messages go.
@@ -54,17 +64,23 @@ type Planned = (Run, Vec<usize>);
 
 impl Rounding {
     pub(crate) fn new(policy: Policy, is_expanded: bool, options: &Options) -> Self {
-        if policy.rounds_up() {
-            Self::Up { is_expanded, hides_size: options.hide_size }
-        } else {
-            Self::Exact
-        }
+        let widths = match (options.hide_size, options.show_size) {
+            (true, _) => Widths::Widest,
+            (false, false) => Widths::OfLibrary,
+            (false, true) => Widths::PowersOfTwo,
+        };
+        if policy.rounds_up() { Self::Up { is_expanded, widths } } else { Self::Exact }
     }
 }
 
 impl Span {
     pub(crate) fn of(root: &Root, entry: &Entry) -> Self {
         Self { class: entry.class, messages: root.pieces(entry) }
+    }
+
+    /// One `message` of a library that has one class.
+    pub(crate) fn single(message: u32) -> Self {
+        Self { class: 0, messages: message..message + 1 }
     }
 }
 
@@ -117,11 +133,11 @@ impl Order {
         self.run_starts[piece.run] + u64::from(piece.place) * message_bytes
     }
 
-    /// The runs that bring what is missing of this order for `old`, to the same places, with the cache `new`.
+    /// The runs that bring what is missing of this order for `old` and its hashes, to the same places, with the cache `new`.
     /// `has_arrived` says which places are filled. It is `None` if the library of `new` lacks a message.
     pub(crate) fn rest(
         &self,
-        old: &Cache,
+        (old, old_hashes): (&Cache, &Hashes),
         new: &Cache,
         has_arrived: impl Fn(u64) -> bool,
     ) -> Option<Self> {
@@ -144,9 +160,8 @@ impl Order {
                 .sizes()
                 .get(class as usize)
                 .filter(|new| new.message_bytes == bytes)?;
-            let hash = old.manifest.hashes().of(class, piece.message);
-            let message =
-                new.manifest.hashes().find(class, hash, piece.message.wrapping_add(shift))?;
+            let likely = piece.message.wrapping_add(shift);
+            let message = new.manifest.hashes().find(old_hashes, class, piece.message, likely)?;
             shift = message.wrapping_sub(piece.message);
             let start = self.start_of(old, &piece);
             match runs.last_mut() {
@@ -177,18 +192,21 @@ fn plan_class(cache: &Cache, class: u32, spans: &[Span], rounding: Rounding) -> 
     let around = |span: usize, width: u32| {
         (Run::around(spans[span].messages.clone(), width, messages), vec![span])
     };
-    let Rounding::Up { is_expanded, hides_size } = rounding else {
+    let Rounding::Up { is_expanded, widths } = rounding else {
         return (0..spans.len())
             .filter(is_ours)
             .map(|span| around(span, spans[span].messages.len() as u32))
             .collect();
     };
 
-    let width_of = |span: &Span| {
-        if hides_size { root.widest() } else { root.width_for(span.messages.len() as u32) }
+    let hides_size = widths == Widths::Widest;
+    let width_of = |span: &Span| match widths {
+        Widths::Widest => root.widest(),
+        Widths::OfLibrary => root.width_for(span.messages.len() as u32),
+        Widths::PowersOfTwo => (span.messages.len() as u32).next_power_of_two().min(root.widest()),
     };
     let mut planned: Vec<Planned> = Vec::new();
-    for &width in root.widths() {
+    for width in spans.iter().map(width_of).collect::<BTreeSet<u32>>() {
         let alike = (0..spans.len()).filter(|&span| width_of(&spans[span]) == width);
         let count = alike.clone().filter(|span| hides_size || is_ours(span)).count();
         let count = if is_expanded && count > 0 { count.next_power_of_two() } else { count };

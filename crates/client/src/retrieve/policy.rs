@@ -35,6 +35,11 @@ impl Policy {
         matches!(self, Self::Steady(_))
     }
 
+    /// Whether a page of the index may be retrieved. On demand, the round after it would show a hit.
+    pub(crate) fn looks_up(self) -> bool {
+        matches!(self, Self::Steady(_))
+    }
+
     /// Whether a request starts the clock or keeps it running, which the databases see.
     pub(crate) fn lingers(self) -> bool {
         matches!(self, Self::Steady(Steady { linger: Some(_), .. }))

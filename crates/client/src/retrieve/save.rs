@@ -2,31 +2,34 @@
 
 use std::path::Path;
 
-use mupir_core::Entry;
+use mupir_core::{Entry, Manifest};
 
+use crate::cache::file::Cache;
 use crate::cache::output::Output;
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::report::Saved;
 use crate::retrieve::delivery::Checked;
 use crate::retrieve::inflate::Inflater;
 use crate::retrieve::staging::{Region, Staging};
 use crate::retrieve::want::Files;
 
-/// Saves the `files` of `user` from `checked`, which lies in the unfinished `scratch`. It blocks.
+/// Saves the `files` of the user of `cache` from `checked`, which lies in the unfinished `scratch`. It blocks.
 pub(crate) fn save(
     files: &Files,
-    user: u32,
+    cache: &Cache,
     checked: &Checked,
     scratch: Output,
     overwrite: bool,
 ) -> Result<Vec<Saved>, Error> {
-    if let ([entry], [(_, path)]) = (&files.entries[..], &files.paths[..])
+    let (user, manifest) = (cache.user(), &cache.manifest);
+    if let ([entry], [(_, path)], []) =
+        (&files.entries[..], &files.paths[..], &files.unsafe_names[..])
         && !entry.is_compressed
     {
         // The scratch file is cut down to its only file, which saves room and mostly a copy.
         let stored = stored(checked, 0, entry);
         if stored.start() > 0 {
-            copy(stored, entry, &scratch)?;
+            copy(stored, manifest, entry, &scratch)?;
         }
         scratch.file().set_len(entry.length).map_err(|error| scratch.failed(error))?;
         scratch.commit()?;
@@ -34,11 +37,11 @@ pub(crate) fn save(
     }
 
     let mut all: Vec<Saved> = Vec::new();
-    let mut missing: Vec<String> = Vec::new();
-    let mut cause = None;
+    let mut missing = files.unsafe_names.clone();
+    let mut cause = missing.first().map(|name| RequestError::UnsafeName(name.clone()).into());
     for (span, path) in &files.paths {
         let entry = &files.entries[*span];
-        match write(stored(checked, *span, entry), entry, path, overwrite) {
+        match write(stored(checked, *span, entry), manifest, entry, path, overwrite) {
             Ok(()) => all.push(saved(user, entry, path)),
             Err(error) => {
                 missing.push(entry.name.clone());
@@ -62,16 +65,22 @@ fn saved(user: u32, entry: &Entry, path: &Path) -> Saved {
     Saved { user, name: entry.name.clone(), path: path.into(), bytes: entry.length }
 }
 
-fn write(stored: Region, entry: &Entry, path: &Path, overwrite: bool) -> Result<(), Error> {
+fn write(
+    stored: Region,
+    manifest: &Manifest,
+    entry: &Entry,
+    path: &Path,
+    overwrite: bool,
+) -> Result<(), Error> {
     let output = Output::create(path, overwrite)?;
-    copy(stored, entry, &output)?;
+    copy(stored, manifest, entry, &output)?;
     output.commit()
 }
 
 /// Writes the file of `entry`, which has the `stored` bytes, from the beginning of `output`.
-fn copy(stored: Region, entry: &Entry, output: &Output) -> Result<(), Error> {
+fn copy(stored: Region, manifest: &Manifest, entry: &Entry, output: &Output) -> Result<(), Error> {
     let target = Staging::of(output)?;
-    let mut inflater = Inflater::new(entry.is_compressed, entry.length)?;
+    let mut inflater = Inflater::of(manifest, entry.is_compressed, entry.length)?;
     let mut written = 0;
     for part in stored.parts() {
         let mut part = part.read()?;

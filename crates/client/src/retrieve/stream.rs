@@ -28,15 +28,10 @@ struct Inflating {
     stored: Parts,
 }
 
-/// The `length` bytes of the file whose frame `stored` brings.
-pub(crate) fn inflate(stored: Parts, length: u64) -> Parts {
-    match Inflater::new(true, length) {
-        Ok(inflater) => {
-            let start = Inflating { inflater, pending: Bytes::new(), stored };
-            stream::try_unfold(Some(start), next_inflated).boxed()
-        }
-        Err(error) => stream::iter([Err(error)]).boxed(),
-    }
+/// What `inflater` makes of the frames that `stored` brings.
+pub(crate) fn inflate(stored: Parts, inflater: Inflater) -> Parts {
+    let start = Inflating { inflater, pending: Bytes::new(), stored };
+    stream::try_unfold(Some(start), next_inflated).boxed()
 }
 
 async fn next_inflated(

@@ -5,11 +5,12 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use mupir_core::Entry;
-use mupir_core::internal::Matches;
+use mupir_core::internal::{Holding, Matches, Pages, at_once};
 
 use crate::cache::file::Cache;
+use crate::cache::names::NoPages;
 use crate::cache::output::{self, Target};
-use crate::error::Error;
+use crate::error::{Error, RequestError};
 use crate::options::Options;
 use crate::retrieve::order::{Order, Rounding, Span};
 use crate::retrieve::policy::Policy;
@@ -34,6 +35,8 @@ pub(crate) struct Files {
     pub(crate) paths: Vec<(usize, PathBuf)>,
     /// Whether a name was a folder or a pattern.
     pub(crate) is_expanded: bool,
+    /// The names that no file below the target can have. They are not among the entries.
+    pub(crate) unsafe_names: Vec<String>,
 }
 
 impl Want {
@@ -65,27 +68,41 @@ impl Want {
     /// Checks the names, the target and the tickets. Done before [`Databases::connect`](crate::Databases::connect),
     /// it keeps a mistake from showing as a connection with no query. A [`Client`](crate::Client) needs no such step.
     pub fn check(&self, options: &Options) -> Result<(), Error> {
-        let files = self.find(options)?;
+        if self.cache.manifest.holding() < Holding::Index {
+            return Ok(());
+        }
+        let files = at_once(self.find(options, &NoPages))?;
         let rounding = Rounding::new(Policy::OnDemand, files.is_expanded, options);
         Order::new(&self.cache, &files.spans(&self.cache), rounding)?;
         self.files.get_or_init(|| files);
         Ok(())
     }
 
-    /// It blocks, unless [`Self::check`] has run.
-    pub(crate) fn files(&self, options: &Options) -> Result<Arc<Files>, Error> {
-        self.files.get().cloned().map_or_else(|| self.find(options), Ok)
+    /// It may block, unless [`Self::check`] has run.
+    pub(crate) async fn files(
+        &self,
+        options: &Options,
+        pages: &impl Pages<Error = Error>,
+    ) -> Result<Arc<Files>, Error> {
+        match self.files.get() {
+            Some(files) => Ok(files.clone()),
+            None => self.find(options, pages).await,
+        }
     }
 
-    fn find(&self, options: &Options) -> Result<Arc<Files>, Error> {
+    async fn find(
+        &self,
+        options: &Options,
+        pages: &impl Pages<Error = Error>,
+    ) -> Result<Arc<Files>, Error> {
         let mut entries: Vec<Entry> = Vec::new();
         let mut is_expanded = false;
         for name in &self.names {
             if !self.expand {
-                entries.push(self.cache.file(name)?);
+                entries.push(self.cache.file(name, pages).await?);
                 continue;
             }
-            match self.cache.matching(name)? {
+            match self.cache.matching(name, pages).await? {
                 Matches::File(entry) => entries.push(entry),
                 Matches::Expanded(matches) => {
                     entries.extend(matches);
@@ -96,16 +113,21 @@ impl Want {
 
         let is_single = entries.len() == 1 && !is_expanded;
         let target = if is_single { self.target.clone() } else { self.target.tree() };
+        let unsafe_entries = entries.extract_if(.., |entry| target.path(&entry.name).is_none());
+        let unsafe_names: Vec<String> = unsafe_entries.map(|entry| entry.name).collect();
+        if let ([], [name, ..]) = (&entries[..], &unsafe_names[..]) {
+            return Err(RequestError::UnsafeName(name.clone()).into());
+        }
         let mut seen: HashSet<&str> = HashSet::new();
         let mut paths = Vec::new();
         for (index, entry) in
             entries.iter().enumerate().filter(|(_, entry)| seen.insert(&entry.name))
         {
-            let path = target.path(&entry.name);
+            let Some(path) = target.path(&entry.name) else { continue };
             output::check(&path, options.overwrite)?;
             paths.push((index, path));
         }
-        Ok(Arc::new(Files { entries, paths, is_expanded }))
+        Ok(Arc::new(Files { entries, paths, is_expanded, unsafe_names }))
     }
 }
 

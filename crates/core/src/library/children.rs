@@ -2,8 +2,10 @@
 
 use std::fmt;
 
-use crate::library::class_table::ClassTable;
-use crate::library::error::ManifestError;
+use crate::library::index::record::{Record, Value};
+use crate::library::names::{FIRST_NAME, Keys, Names, Pages};
+
+const NAMES_AT_ONCE: usize = 64;
 
 /// A file or a folder, within its folder.
 #[derive(Clone, PartialEq, Eq)]
@@ -11,48 +13,56 @@ use crate::library::error::ManifestError;
 pub struct Child {
     /// The last part of its name. That of a folder ends with `/`.
     pub name: String,
-    /// A file's size in bytes. A folder has none.
+    /// A file's size in bytes. A folder has none, and nor has a redirect.
     pub length: Option<u64>,
 }
 
-/// At `most` so many children of `folder` that have a file in `table`, from the first that sorts `after`
-/// that name. A folder among them costs one search, whatever its size.
-pub(crate) fn children_in(
-    table: &ClassTable,
+/// At `most` so many children of `folder`, from the first that sorts `after` that name. A folder among them costs one
+/// search, whatever its size.
+pub(crate) async fn children<P: Pages>(
+    names: &Names,
     folder: &str,
     after: &str,
     most: usize,
-) -> Result<Vec<Child>, ManifestError> {
+    pages: &P,
+) -> Result<Vec<Child>, P::Error> {
     let mut children: Vec<Child> = Vec::new();
-    let mut index = table.position(&past(folder, after))?;
-    while index < table.files && children.len() < most {
-        let entry = table.entry(index)?;
-        let Some(rest) = entry.name.strip_prefix(folder) else { break };
-        let child = match rest.find('/') {
-            Some(slash) => {
-                index = table.position(&past(folder, &rest[..=slash]))?;
-                Child { name: rest[..=slash].to_owned(), length: None }
-            }
-            None => {
-                index += 1;
-                Child { name: rest.to_owned(), length: Some(entry.length) }
-            }
-        };
-        // Names that are out of order could make a listing endless.
-        if child.name.as_str() <= children.last().map_or(after, |last| &last.name) {
-            return Err(ManifestError::Malformed);
+    let mut start = past(folder, after);
+    while children.len() < most {
+        let records =
+            names.scan(Keys { start: &start, prefix: folder }, NAMES_AT_ONCE, pages).await?;
+        if records.is_empty() {
+            break;
         }
-        children.push(child);
+        for Record { key, value } in records {
+            if key < start || children.len() == most {
+                continue;
+            }
+            let rest = &key[folder.len()..];
+            let child = match (rest.find('/'), value) {
+                (Some(slash), _) => Child { name: rest[..=slash].to_owned(), length: None },
+                (None, Value::File(entry)) => {
+                    Child { name: rest.to_owned(), length: Some(entry.length) }
+                }
+                (None, Value::Redirect(_)) => Child { name: rest.to_owned(), length: None },
+                (None, Value::Title(_) | Value::Frames(_)) => {
+                    start = past(&key, "");
+                    continue;
+                }
+            };
+            start = past(folder, &child.name);
+            children.push(child);
+        }
     }
     Ok(children)
 }
 
-/// The first text that sorts after the `child` of `folder`, and after all that lies in it.
+/// The first text that sorts after the `child` of `folder`, after its frames, and after all that lies in it.
 fn past(folder: &str, child: &str) -> String {
     match child.strip_suffix('/') {
         // `0` is the character after `/`.
         Some(subfolder) => format!("{folder}{subfolder}0"),
-        None => format!("{folder}{child}\0"),
+        None => format!("{folder}{child}{FIRST_NAME}"),
     }
 }
 

@@ -1,7 +1,6 @@
 //! The stored table of one size class, which is also the whole of a version 1 manifest.
 
 use std::cmp::Ordering;
-use std::path::{Component, Path};
 
 use bytes::Bytes;
 
@@ -9,6 +8,7 @@ use crate::library::class::ClassSize;
 use crate::library::entry::Entry;
 use crate::library::error::ManifestError;
 use crate::library::format::Format;
+use crate::library::name::is_safe_name;
 use crate::library::widths::Widths;
 use crate::limits;
 use crate::reader::Reader;
@@ -86,12 +86,6 @@ impl ClassTable {
         Ok(low)
     }
 
-    /// That file itself, if there is one.
-    pub(crate) fn first_from(&self, name: &str) -> Result<Option<Entry>, ManifestError> {
-        let index = self.position(name)?;
-        if index < self.files { self.entry(index).map(Some) } else { Ok(None) }
-    }
-
     /// The name of a file, for a search through all of them. Its entry must be read before it is shown or used.
     pub(crate) fn unchecked_name(&self, index: u32) -> Result<&str, ManifestError> {
         let end = (index as usize + 1) * entry_bytes(self.format);
@@ -101,7 +95,7 @@ impl ClassTable {
 
     pub(crate) fn entry(&self, index: u32) -> Result<Entry, ManifestError> {
         match self.read_entry(index) {
-            Some(entry) if self.holds(&entry) && is_safe(&entry.name) => Ok(entry),
+            Some(entry) if self.holds(&entry) && is_safe_name(&entry.name) => Ok(entry),
             Some(entry) if self.holds(&entry) => Err(ManifestError::UnsafeName),
             _ => Err(ManifestError::Malformed),
         }
@@ -121,6 +115,7 @@ impl ClassTable {
             length,
             stored_length,
             is_compressed: stored_length != length,
+            details: None,
         };
         (reader.array()? == entry.check(self.format)).then_some(entry)
     }
@@ -205,13 +200,4 @@ pub(crate) fn encode(
 
 fn entry_bytes(format: Format) -> usize {
     if format.is_plain() { PLAIN_ENTRY_BYTES } else { ENTRY_BYTES }
-}
-
-/// Whether `name` stays below any folder that it is joined to.
-fn is_safe(name: &str) -> bool {
-    !name.contains('\0') && name.split('/').all(is_plain_part)
-}
-
-fn is_plain_part(part: &str) -> bool {
-    matches!(Path::new(part).components().next(), Some(Component::Normal(only)) if only == part)
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::library::format::Format;
 
@@ -9,7 +10,8 @@ use crate::library::format::Format;
 #[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Entry {
-    /// A relative path with `/` between its parts, none of them empty, `.` or `..`.
+    /// A relative path with `/` between its parts, none of them empty, `.` or `..`. In an indexed
+    /// library it may be the path of any URL, and so must be checked before it is joined to a folder.
     pub name: String,
     /// Its size class, from 0. A library that was packed without classes has only that one.
     pub class: u32,
@@ -22,14 +24,49 @@ pub struct Entry {
     pub length: u64,
     /// How many bytes it takes in the library. This equals `length` unless it is compressed.
     pub stored_length: u64,
-    /// Whether the stored bytes are one zstd frame, which is then shorter than the file.
+    /// Whether the stored bytes are zstd frames. Outside an indexed library there is one, which is shorter
+    /// than the file.
     pub is_compressed: bool,
+    pub(crate) details: Option<Box<Details>>,
+}
+
+/// What only an indexed library says of a file.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Details {
+    pub(crate) media_type: Arc<str>,
+    pub(crate) date: u64,
+    pub(crate) tag: [u8; 8],
 }
 
 impl Entry {
+    /// Its media type, in an indexed library. Like its name, that is untrusted text.
+    pub fn media_type(&self) -> Option<&str> {
+        Some(&self.details.as_ref()?.media_type)
+    }
+
+    /// When its bytes last changed, in seconds since 1970, in an indexed library.
+    pub fn date(&self) -> Option<u64> {
+        Some(self.details.as_ref()?.date)
+    }
+
+    /// The start of the hash of its own bytes, in an indexed library.
+    #[doc(hidden)]
+    pub fn tag(&self) -> Option<[u8; 8]> {
+        Some(self.details.as_ref()?.tag)
+    }
+
     /// A file that is stored as it is.
     pub(crate) fn new(name: String, class: u32, message: u32, offset: u64, length: u64) -> Self {
-        Self { name, class, message, offset, length, stored_length: length, is_compressed: false }
+        Self {
+            name,
+            class,
+            message,
+            offset,
+            length,
+            stored_length: length,
+            is_compressed: false,
+            details: None,
+        }
     }
 
     /// Its class, message and offset. Equal files may share one place.

@@ -5,7 +5,7 @@
 #[non_exhaustive]
 #[allow(missing_docs)]
 pub enum ManifestError {
-    #[error("the manifest has format version {0}, and this mupir reads 1 to 3; upgrade mupir")]
+    #[error("the manifest has format version {0}, and this mupir reads 1 to 4; upgrade mupir")]
     Version(u32),
     #[error("the manifest is malformed")]
     Malformed,
@@ -13,4 +13,11 @@ pub enum ManifestError {
     UnsafeName,
     #[error("the manifest has files that overlap, {0:?} and {1:?}; pack the library again")]
     Overlap(String, String),
+    #[error("the library's index is malformed ({0}); tell its publisher")]
+    Index(&'static str),
+    #[error(
+        "the library's index is not held here, and only steady rounds can look a name up privately; \
+         use steady rounds, or keep the index in a cache"
+    )]
+    NotHeld,
 }

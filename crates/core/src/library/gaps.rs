@@ -1,6 +1,7 @@
 //! The free bytes of a class, and the choice among them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use crate::library::class::ClassSize;
 use crate::library::entry::Entry;
@@ -11,12 +12,14 @@ const UNSHARED_PIECES: u64 = 8;
 
 /// The gaps in the messages of one class. Some messages are preferred: those that an update changes
 /// anyway, or those that hold the folder that is being placed.
-pub(crate) struct Gaps {
+pub struct Gaps {
     size: ClassSize,
     preferred: BTreeSet<Gap>,
     others: BTreeSet<Gap>,
     /// The gaps of `others` again.
     others_by_message: BTreeMap<u32, Vec<Gap>>,
+    /// Runs of empty messages that are used before new ones are added, each as its length and its first.
+    empty: BTreeSet<(u32, u32)>,
 }
 
 /// Free bytes in a message. They are ordered by size, so the first that is large enough fits best.
@@ -29,12 +32,13 @@ struct Gap {
 
 impl Gaps {
     /// A class with no messages yet.
-    pub(crate) fn new(message_bytes: u64) -> Self {
+    pub fn new(message_bytes: u64) -> Self {
         Self {
             size: ClassSize { messages: 0, message_bytes },
             preferred: BTreeSet::new(),
             others: BTreeSet::new(),
             others_by_message: BTreeMap::new(),
+            empty: BTreeSet::new(),
         }
     }
 
@@ -51,6 +55,29 @@ impl Gaps {
         gaps
     }
 
+    /// The gaps between the `taken` bytes, which come in order, for a class whose messages keep their numbers.
+    pub fn with_empty_messages(taken: impl Iterator<Item = Range<u64>>, size: ClassSize) -> Self {
+        let mut gaps = Self { size, ..Self::new(size.message_bytes) };
+        let mut end: u64 = 0;
+        for bytes in taken.chain(std::iter::once(size.bytes()..size.bytes())) {
+            let first = end.div_ceil(size.message_bytes);
+            let last = bytes.start / size.message_bytes;
+            if first < last {
+                gaps.add_between(end, first * size.message_bytes);
+                gaps.empty.insert(((last - first) as u32, first as u32));
+                end = last * size.message_bytes;
+            }
+            gaps.add_between(end, bytes.start);
+            end = gaps.reserved_end(bytes.start, bytes.end - bytes.start);
+        }
+        gaps
+    }
+
+    /// The class so far.
+    pub fn size(&self) -> ClassSize {
+        self.size
+    }
+
     pub(crate) fn prefer(&mut self, message: u32) {
         for gap in self.others_by_message.remove(&message).unwrap_or_default() {
             self.others.remove(&gap);
@@ -58,7 +85,8 @@ impl Gaps {
         }
     }
 
-    pub(crate) fn prefer_none(&mut self) {
+    /// Starts on another folder.
+    pub fn prefer_none(&mut self) {
         for gap in std::mem::take(&mut self.preferred) {
             self.add_other(gap);
         }
@@ -68,7 +96,7 @@ impl Gaps {
     ///
     /// They go into a preferred gap if one fits. Otherwise they go into another gap, if it also has
     /// `spare` bytes for the files that should join them, and failing that into new messages.
-    pub(crate) fn take(&mut self, length: u64, spare: u64) -> (u32, u64) {
+    pub fn take(&mut self, length: u64, spare: u64) -> (u32, u64) {
         if length == 0 {
             return (0, 0);
         }
@@ -78,21 +106,34 @@ impl Gaps {
         };
         self.prefer(gap.message);
         self.preferred.remove(&gap);
-        self.preferred.insert(Gap {
-            length: gap.length - length,
-            offset: gap.offset + length,
-            ..gap
-        });
+        if gap.length > length {
+            self.preferred.insert(Gap {
+                length: gap.length - length,
+                offset: gap.offset + length,
+                ..gap
+            });
+        }
         (gap.message, gap.offset)
     }
 
-    /// Adds the messages that `length` bytes need, and gives the first.
+    /// Takes the empty or new messages that `length` bytes need, and gives the first.
     fn append(&mut self, length: u64) -> u32 {
-        let first = self.size.messages;
-        let end = self.reserved_end(self.size.bytes(), length);
-        self.size.messages += length.div_ceil(self.size.message_bytes) as u32;
-        self.add_between(end, self.size.bytes());
-        self.prefer(self.size.messages - 1);
+        let message_bytes = self.size.message_bytes;
+        let count = length.div_ceil(message_bytes) as u32;
+        let first = match self.empty.range((count, 0)..).next().copied() {
+            Some((run, first)) => {
+                self.empty.remove(&(run, first));
+                self.empty.extend((run > count).then_some((run - count, first + count)));
+                first
+            }
+            None => {
+                self.size.messages += count;
+                self.size.messages - count
+            }
+        };
+        let end = self.reserved_end(u64::from(first) * message_bytes, length);
+        self.add_between(end, u64::from(first + count) * message_bytes);
+        self.prefer(first + count - 1);
         first
     }
 

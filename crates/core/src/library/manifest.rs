@@ -1,6 +1,7 @@
 //! A library's table of contents, and its stored versions. `docs/formats.md` describes the bytes.
 
 use std::fmt;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -10,6 +11,10 @@ use crate::library::entry::Entry;
 use crate::library::error::ManifestError;
 use crate::library::hashes::Hashes;
 use crate::library::id::LibraryId;
+use crate::library::index::held::{Holding, Index};
+use crate::library::index::outline::{self, About, Outline};
+use crate::library::index::page::Page;
+use crate::library::names::Names;
 use crate::library::placing::Placement;
 use crate::library::root::Root;
 use crate::limits;
@@ -25,12 +30,14 @@ const LIST: u32 = class_table::VERSION;
 /// A library's table of contents.
 ///
 /// It is read in place, and each entry is checked as it is read, so opening one and finding a name
-/// cost the same for a million files as for ten.
+/// cost the same for a million files as for ten. That of an indexed library may hold only the root and the
+/// directory, and what needs its names then fails with [`ManifestError::NotHeld`].
 #[derive(Clone)]
 pub struct Manifest {
     root: Root,
     hashes: Hashes,
     catalog: Catalog,
+    index: Option<Index>,
     lists_classes: bool,
 }
 
@@ -56,6 +63,11 @@ impl Manifest {
         self.root.id()
     }
 
+    /// What an indexed library says of itself. Any other says nothing.
+    pub fn about(&self) -> Option<&About> {
+        Some(&self.root.outline()?.about)
+    }
+
     /// The files, in the byte order of their names.
     pub fn entries(&self) -> impl Iterator<Item = Result<Entry, ManifestError>> {
         self.catalog.entries()
@@ -75,18 +87,71 @@ impl Manifest {
         let tables = match version {
             ONE_TABLE => read_one_table(&bytes),
             PLAIN_LIST | LIST => read_list(&bytes),
+            outline::VERSION => {
+                let outline = Arc::new(Outline::parse(&bytes).ok_or(ManifestError::Malformed)?);
+                return Ok(Self::indexed(
+                    Root::indexed(bytes, outline.clone()),
+                    Index::new(outline),
+                ));
+            }
             _ => return Err(ManifestError::Version(version)),
         };
         let tables = tables.ok_or(ManifestError::Malformed)?;
         if tables[0].format.is_plain() == (version == LIST) {
             return Err(ManifestError::Malformed);
         }
+        let root = Root::new(bytes, &tables);
         Ok(Self {
-            root: Root::new(bytes, &tables),
-            hashes: Hashes::new(&tables),
-            catalog: Catalog::new(tables),
+            hashes: Hashes::listed(&tables),
+            catalog: Catalog::new(Names::Tables(tables.into()), root.sizes()),
+            root,
+            index: None,
             lists_classes: version != ONE_TABLE,
         })
+    }
+
+    fn indexed(root: Root, index: Index) -> Self {
+        Self {
+            hashes: Hashes::paged(index.clone()),
+            catalog: Catalog::new(Names::Index(index.clone()), root.sizes()),
+            root,
+            index: Some(index),
+            lists_classes: true,
+        }
+    }
+
+    /// The index of an indexed library, as far as it is held.
+    pub fn index(&self) -> Option<&Index> {
+        self.index.as_ref()
+    }
+
+    /// How much of it is held.
+    pub fn holding(&self) -> Holding {
+        self.index.as_ref().map_or(Holding::Index, Index::holding)
+    }
+
+    /// The pages that it lacks for `wanted`. Until it has the directory, those are only parts of that. An index or
+    /// hashes that take only a few pages always count as wanted.
+    pub fn lacks(&self, wanted: Holding) -> Vec<Page> {
+        self.index.as_ref().map(|index| index.lacks(wanted)).unwrap_or_default()
+    }
+
+    /// The same manifest, with each page that it lacks for `wanted` and that `find` has.
+    pub fn hold(
+        &self,
+        wanted: Holding,
+        find: impl FnMut(Page) -> Option<Bytes>,
+    ) -> Result<Self, ManifestError> {
+        match &self.index {
+            Some(index) => Ok(Self::indexed(self.root.clone(), index.hold(wanted, find)?)),
+            None => Ok(self.clone()),
+        }
+    }
+
+    /// The bytes of `page` if it holds that, whichever library the page is of.
+    pub fn held(&self, page: Page) -> Option<Bytes> {
+        let index = self.index.as_ref()?;
+        index.held(page.message).filter(|_| index.page(page.message) == Some(page)).cloned()
     }
 
     /// [`Self::open`], for a caller that has found `id` to be the hash of `bytes`.
@@ -150,10 +215,9 @@ impl Manifest {
         for (class, size) in (0..).zip(self.root.sizes()) {
             let mut old_sizes = old.root.sizes().iter();
             let old_class = old_sizes.position(|old| old.message_bytes == size.message_bytes);
-            let places =
-                self.hashes.places_in(class, old_class.map(|class| (&old.hashes, class as u32)));
-            let is_new = |&message: &u32| places[message as usize].is_none();
-            changed.push((0..size.messages).filter(is_new).collect());
+            changed.push(
+                self.hashes.changed(class, old_class.map(|class| (&old.hashes, class as u32))),
+            );
         }
         changed
     }

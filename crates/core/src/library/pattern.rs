@@ -32,6 +32,13 @@ impl Pattern {
         &self.text
     }
 
+    /// What every name that it matches starts with.
+    pub(crate) fn fixed_start(&self) -> &str {
+        let fixed = self.text.split(['*', '?', '[']).next().unwrap_or_default();
+        // `a/**` matches `a` itself.
+        fixed.trim_end_matches('/')
+    }
+
     /// Whether it has a wildcard.
     pub fn is_wild(&self) -> bool {
         self.glob.is_some()

@@ -10,7 +10,9 @@ use crate::library::class_table::ClassTable;
 use crate::library::entry::Entry;
 use crate::library::format::Format;
 use crate::library::id::LibraryId;
+use crate::library::index::outline::Outline;
 use crate::library::shard::Shard;
+use crate::library::widths::Widths;
 
 /// A library's id, the sizes of its classes, and its widths.
 #[derive(Clone)]
@@ -23,6 +25,7 @@ pub struct Root {
     files_by_class: Vec<u32>,
     format: Format,
     widths: Vec<u32>,
+    outline: Option<Arc<Outline>>,
 }
 
 impl Root {
@@ -35,7 +38,30 @@ impl Root {
             files_by_class: tables.iter().map(|table| table.files).collect(),
             format: tables[0].format,
             widths: tables[0].widths.clone(),
+            outline: None,
         }
+    }
+
+    pub(crate) fn indexed(stored: Bytes, outline: Arc<Outline>) -> Self {
+        Self {
+            stored,
+            id: Arc::default(),
+            sizes: vec![outline.size],
+            files_by_class: vec![outline.files()],
+            format: Format { has_pieces: true, has_compression: true },
+            widths: Widths::of(&outline.pieces).list(outline.size.messages),
+            outline: Some(outline),
+        }
+    }
+
+    /// What an indexed library says of itself.
+    pub fn outline(&self) -> Option<&Outline> {
+        self.outline.as_deref()
+    }
+
+    /// Whether its names and hashes are in its own messages.
+    pub fn is_indexed(&self) -> bool {
+        self.outline.is_some()
     }
 
     /// The first call hashes the whole manifest, unless that was opened with its id.

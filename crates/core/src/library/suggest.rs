@@ -1,9 +1,11 @@
 //! The names that someone may have meant.
 
-use crate::library::class_table::ClassTable;
 use crate::library::error::ManifestError;
+use crate::library::index::held::Holding;
+use crate::library::names::Names;
 use crate::library::pattern::Pattern;
 use crate::library::spelling::compose;
+use crate::limits;
 
 /// How alike two names must be, from 0 to 1, for one to be suggested.
 const NEAR: f64 = 0.6;
@@ -17,6 +19,18 @@ const COMPARED_CHARS: usize = 48;
 /// A few letters are longer in lower case, and each compared character takes one bit of a word.
 const MOST_CHARS: usize = u64::BITS as usize;
 
+/// The names so far that are most like what was typed.
+struct Likely {
+    /// For a pattern, the one that would match in any folder, and whether that has matched.
+    at_any_depth: Option<Pattern>,
+    matches_deeper: bool,
+    whole: Typed,
+    last: Typed,
+    /// Room for the name that is being compared.
+    ending: Vec<char>,
+    best: Vec<(f64, String)>,
+}
+
 /// The end of what was typed, ready to be compared with many names.
 struct Typed {
     chars: Vec<char>,
@@ -26,38 +40,75 @@ struct Typed {
 
 /// The names that are most like `typed`, the best first. For a pattern that would match in some folder,
 /// it is the pattern that does.
-pub(crate) fn suggestions(
-    tables: &[ClassTable],
-    typed: &str,
-) -> Result<Vec<String>, ManifestError> {
-    let pattern = Pattern::new(&compose(typed));
-    let at_any_depth = Pattern::new(&format!("**/{}", pattern.text()));
-    let mut ending = Vec::new();
-    set_to_ending(&mut ending, pattern.text());
-    let whole = Typed::new(&ending);
-    let last = Typed::new(last_part(&ending));
-
-    let mut best: Vec<(f64, String)> = Vec::new();
-    for table in tables {
-        for index in 0..table.files {
-            let name = table.unchecked_name(index)?;
-            if pattern.is_wild() && at_any_depth.matches(name) {
-                return Ok(vec![at_any_depth.text().to_owned()]);
+pub(crate) fn suggestions(names: &Names, typed: &str) -> Result<Vec<String>, ManifestError> {
+    let mut likely = Likely::new(typed);
+    match names {
+        Names::Tables(tables) => {
+            for table in tables.iter() {
+                for index in 0..table.files {
+                    if likely.offer(table.unchecked_name(index)?) {
+                        table.entry(index)?;
+                    }
+                }
             }
-            set_to_ending(&mut ending, &compose(name));
-            let of_last_parts = LAST_PART_WEIGHT * last.likeness(last_part(&ending));
-            let likeness = whole.likeness(&ending).max(of_last_parts);
-            // Of names that are equally alike, the one that sorts first is the better.
-            let place = best.partition_point(|(other_likeness, other)| {
-                (*other_likeness, name) > (likeness, other.as_str())
-            });
-            if likeness >= NEAR && place < SUGGESTIONS {
-                best.insert(place, (likeness, table.entry(index)?.name));
-                best.truncate(SUGGESTIONS);
+        }
+        Names::Index(index) => {
+            let entries = u64::from(index.outline().files()) + u64::from(index.outline().redirects);
+            if index.holding() == Holding::Index && entries <= limits::FILES {
+                for entry in names.entries() {
+                    likely.offer(&entry?.name);
+                }
             }
         }
     }
-    Ok(best.into_iter().map(|(_, name)| name).collect())
+    Ok(likely.finish())
+}
+
+impl Likely {
+    fn new(typed: &str) -> Self {
+        let pattern = Pattern::new(&compose(typed));
+        let mut ending = Vec::new();
+        set_to_ending(&mut ending, pattern.text());
+        Self {
+            at_any_depth: pattern
+                .is_wild()
+                .then(|| Pattern::new(&format!("**/{}", pattern.text()))),
+            matches_deeper: false,
+            whole: Typed::new(&ending),
+            last: Typed::new(last_part(&ending)),
+            ending,
+            best: Vec::new(),
+        }
+    }
+
+    /// Says whether `name` is among the best so far.
+    fn offer(&mut self, name: &str) -> bool {
+        self.matches_deeper = self.matches_deeper
+            || self.at_any_depth.as_ref().is_some_and(|pattern| pattern.matches(name));
+        if self.matches_deeper {
+            return false;
+        }
+        set_to_ending(&mut self.ending, &compose(name));
+        let of_last_parts = LAST_PART_WEIGHT * self.last.likeness(last_part(&self.ending));
+        let likeness = self.whole.likeness(&self.ending).max(of_last_parts);
+        // Of names that are equally alike, the one that sorts first is the better.
+        let place = self.best.partition_point(|(other_likeness, other)| {
+            (*other_likeness, name) > (likeness, other.as_str())
+        });
+        let is_among_best = likeness >= NEAR && place < SUGGESTIONS;
+        if is_among_best {
+            self.best.insert(place, (likeness, name.to_owned()));
+            self.best.truncate(SUGGESTIONS);
+        }
+        is_among_best
+    }
+
+    fn finish(self) -> Vec<String> {
+        match self.at_any_depth {
+            Some(pattern) if self.matches_deeper => vec![pattern.text().to_owned()],
+            _ => self.best.into_iter().map(|(_, name)| name).collect(),
+        }
+    }
 }
 
 impl Typed {

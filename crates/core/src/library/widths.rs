@@ -8,6 +8,22 @@ pub const CLASS_FILES: usize = 32;
 #[derive(Clone, Copy)]
 pub struct Widths(pub(crate) u32);
 
+/// For each power of two, how many files have a number of pieces that rounds up to it.
+#[derive(Clone, Default)]
+pub struct PieceCounts(pub(crate) [u32; u32::BITS as usize]);
+
+impl PieceCounts {
+    /// Counts a file of so many `pieces`.
+    pub fn add(&mut self, pieces: u32) {
+        self.0[pieces.next_power_of_two().ilog2() as usize] += 1;
+    }
+
+    /// Each power of two that some files round up to, with their number.
+    pub fn iter(&self) -> impl Iterator<Item = (u32, u32)> {
+        (0..u32::BITS).map(|power| 1 << power).zip(self.0).filter(|&(_, files)| files > 0)
+    }
+}
+
 impl Widths {
     /// Every request is for one message.
     pub(crate) const ONE: Self = Self(1);
@@ -16,10 +32,15 @@ impl Widths {
     /// two. The largest is kept, and a further one once enough files use the one above it and enough
     /// are left.
     pub fn choose(pieces: impl Iterator<Item = u32>) -> Self {
-        let mut files_by_power = [0; u32::BITS as usize];
+        let mut counts = PieceCounts::default();
         for count in pieces {
-            files_by_power[count.next_power_of_two().ilog2() as usize] += 1;
+            counts.add(count);
         }
+        Self::of(&counts)
+    }
+
+    pub(crate) fn of(counts: &PieceCounts) -> Self {
+        let files_by_power = counts.0.map(|files| files as usize);
         let mut widths = 0;
         let mut above = 0;
         let mut left: usize = files_by_power.iter().sum();

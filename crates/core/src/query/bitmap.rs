@@ -21,6 +21,18 @@ impl Bitmap {
         Self { bytes: bytes.into(), messages }
     }
 
+    /// Those of `messages` messages that are `listed`, unless one is past the last.
+    pub fn of_list(listed: &[u32], messages: u32) -> Option<Self> {
+        let mut bytes = vec![0; messages.div_ceil(8) as usize];
+        for &message in listed {
+            if message >= messages {
+                return None;
+            }
+            bytes[message as usize / 8] |= 1 << (message % 8);
+        }
+        Some(Self { bytes: bytes.into(), messages })
+    }
+
     /// Each of `messages` messages with even odds, from a generator that the operating system has just
     /// seeded.
     pub fn random(messages: u32) -> Result<Self, SysError> {
@@ -54,7 +66,12 @@ impl Bitmap {
     /// Its messages in order.
     pub fn iter(&self) -> impl Iterator<Item = u32> + Clone + Send + use<> {
         let bitmap = self.clone();
-        (0..self.messages).filter(move |&message| bitmap.has(message))
+        let bytes = self.bytes.clone();
+        let not_empty =
+            (0..self.messages.div_ceil(8)).filter(move |&byte| bytes[byte as usize] != 0);
+        not_empty
+            .flat_map(|byte| 8 * byte..8 * byte + 8)
+            .filter(move |&message| message < bitmap.messages && bitmap.has(message))
     }
 
     /// How many it has.

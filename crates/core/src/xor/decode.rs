@@ -1,5 +1,8 @@
 //! A user's side: from answer packets and its cache to the wanted message.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use crate::array::table::Cell;
@@ -22,6 +25,32 @@ pub struct Decoder {
     messages: usize,
     /// The ticket's packets, laid out as a share is. Without a ticket there are none.
     key: Bytes,
+}
+
+/// What a user caches of one segment.
+#[derive(Clone, Default)]
+pub struct CachedPackets {
+    /// Those of each message, end to end.
+    pub base: Bytes,
+    /// Those of the messages that have changed or come since, by their numbers.
+    pub changed: Arc<HashMap<u32, Bytes>>,
+}
+
+impl CachedPackets {
+    /// The bytes from the first of `message`, if each message has so many.
+    #[inline]
+    pub fn of_message(&self, message: usize, each: usize) -> &[u8] {
+        match self.changed.get(&(message as u32)) {
+            Some(bytes) => bytes,
+            None => &self.base[message * each..],
+        }
+    }
+}
+
+impl From<Vec<u8>> for CachedPackets {
+    fn from(base: Vec<u8>) -> Self {
+        Self { base: base.into(), changed: Arc::default() }
+    }
 }
 
 /// The form in which a user gets what it lacks.
@@ -138,7 +167,13 @@ impl Decoder {
 
     /// Decodes one stripe into `output`, from what its feed brings for that stripe and from the
     /// segment's bytes in the cache. It reads only the cached packets that [`Self::steps`] lists.
-    pub fn decode(&self, stripe: Stripe, answers: &[&[u8]], cache: &[u8], output: &mut Vec<u8>) {
+    pub fn decode(
+        &self,
+        stripe: Stripe,
+        answers: &[&[u8]],
+        cache: &CachedPackets,
+        output: &mut Vec<u8>,
+    ) {
         let layout = self.segment.layout();
         let size = stripe.packet_bytes;
         // A coded cache has one set of packets for all messages.
@@ -150,9 +185,8 @@ impl Decoder {
             let (decoded, rest) = output.split_at_mut(target * size);
             let bytes = |addend: &Addend| match *addend {
                 Addend::Answer { database, packet } => tail(answers[database], packet * size),
-                Addend::Cached { message, packet } => {
-                    &cache[message * per_message + stripe_start + self.place(packet) * size..]
-                }
+                Addend::Cached { message, packet } => &cache.of_message(message, per_message)
+                    [stripe_start + self.place(packet) * size..],
                 Addend::Decoded { packet } => &decoded[packet * size..],
                 Addend::Key { packet } => &self.key[key_start + packet * size..],
             };
