@@ -86,7 +86,7 @@ pub mod internal {
     pub use crate::plan::point::Point;
     pub use crate::plan::site_plan::SitePlan;
     pub use crate::plan::theory::{
-        ideal_corners, ideal_load, load_between, lower_bound, optimum_without_privacy,
+        ideal_corners, ideal_load, load_between, lower_bound, optimum_without_privacy, scheme_bound,
     };
     pub use crate::query::Query;
     pub use crate::query::bitmap::Bitmap;

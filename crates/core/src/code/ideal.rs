@@ -5,8 +5,8 @@ use num_rational::BigRational;
 
 use crate::fraction::{ratio, whole};
 
-/// The most terms taken of 1 + 1/N + 1/N² + …. The rest is below 2^-1023, and leaving it out keeps
-/// a bound a bound and its digits printable.
+/// The most terms taken of 1 + T/N + (T/N)² + …. The rest is tiny, and leaving it out keeps a bound a
+/// bound and its digits printable.
 pub(super) const SERIES_TERMS: u32 = 1024;
 
 /// (M / K, R) as `[x, y, w]`, which stands for (x / w, y / w).
@@ -26,11 +26,13 @@ pub(super) fn coded_caching(users: u32, [above, below]: [BigInt; 2]) -> Vec<Idea
     points
 }
 
-/// 1 + 1/N + … + 1/N^(K − 1): the least load of one user with no cache (Sun and Jafar).
-pub(crate) fn single_user_load(messages: u32, databases: u32) -> BigRational {
-    if databases == 1 {
+/// 1 + T/N + … + (T/N)^(K − 1): the least load of one user with no cache, where T databases may `collude`
+/// (Sun and Jafar).
+pub(crate) fn single_user_load(messages: u32, databases: u32, collude: u32) -> BigRational {
+    if databases <= collude {
         return whole(messages);
     }
-    let last = BigInt::from(databases).pow(messages.min(SERIES_TERMS) - 1);
-    ratio(&last * databases - 1, last * (databases - 1))
+    let terms = messages.min(SERIES_TERMS);
+    let last = BigInt::from(databases).pow(terms - 1);
+    ratio(&last * databases - BigInt::from(collude).pow(terms), last * (databases - collude))
 }

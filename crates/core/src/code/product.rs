@@ -56,7 +56,7 @@ impl Rules for Product {
         if scope.messages > ideal::SERIES_TERMS {
             return Vec::new();
         }
-        let (above, below) = ideal::single_user_load(scope.messages, scope.databases).into_raw();
+        let (above, below) = ideal::single_user_load(scope.messages, scope.databases, 1).into_raw();
         ideal::coded_caching(users, [above, below])
     }
 
