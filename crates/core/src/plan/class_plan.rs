@@ -64,8 +64,8 @@ impl Plan {
         Fraction(total)
     }
 
-    /// The load that no scheme with uncoded prefetching can go below. Tickets are coded, so for a
-    /// sealed plan it is the bound without privacy.
+    /// The load that no scheme with uncoded prefetching can go below, when [`Site::asking`] users ask.
+    /// Tickets are coded, so for a sealed plan it is the bound without privacy.
     pub fn lower_bound(&self) -> Fraction {
         if self.sealed {
             return theory::optimum_without_privacy(self.site(), &self.memory);
@@ -142,14 +142,6 @@ impl Plan {
             }
             _ => vec![Fraction(BigRational::one())],
         }
-    }
-
-    /// What the formula of `scheme` gives at its memory: on the array that it was given, or else on the paper's.
-    pub fn formula_load(&self, scheme: Scheme) -> Fraction {
-        if self.given_array().is_some() {
-            return self.load();
-        }
-        theory::ideal_load(self.site(), scheme, &self.memory)
     }
 
     /// The mean load when the site's expected askers ask, and the others are skipped.

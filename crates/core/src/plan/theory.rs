@@ -1,4 +1,6 @@
 //! Closed forms: the lower bounds, and each scheme's load when nothing limits L.
+//!
+//! Each is for a round of the site's users who ask, in which the others are skipped.
 
 use std::cmp::Ordering;
 
@@ -14,19 +16,42 @@ use crate::plan::scheme::Scheme;
 use crate::plan::site::Site;
 
 /// No scheme with uncoded prefetching has a lower load at `memory`: the larger of the single-user
-/// bound (Tandon) and the optimum without privacy (Yu, Maddah-Ali and Avestimehr).
+/// bound and the optimum without privacy (Yu, Maddah-Ali and Avestimehr).
 pub fn lower_bound(site: Site, memory: &Fraction) -> Fraction {
-    let share = &memory.0 / whole(site.messages);
-    let single_user =
-        (BigRational::one() - &share) * single_user_load(site.messages, site.databases);
-    Fraction(single_user.max(optimum_without_privacy(site, memory).0))
+    Fraction(single_user_bound(site, memory).max(optimum_without_privacy(site, memory).0))
+}
+
+/// The bound that holds for `scheme`. Not every scheme is private and has uncoded caches.
+pub fn scheme_bound(site: Site, scheme: Scheme, memory: &Fraction) -> Fraction {
+    match scheme {
+        Scheme::Sealed | Scheme::NoPrivacy => optimum_without_privacy(site, memory),
+        Scheme::Cia => Fraction(single_user_bound(site, memory).max(cut_set_bound(site, memory))),
+        _ => lower_bound(site, memory),
+    }
+}
+
+/// What one user lacks of a message, times its least load with no cache (Tandon). A round must succeed
+/// without the spare databases, so they do not count.
+fn single_user_bound(site: Site, memory: &Fraction) -> BigRational {
+    let lacking = BigRational::one() - &memory.0 / whole(site.messages);
+    lacking * single_user_load(site.messages, site.databases - site.spare(), site.collude())
+}
+
+/// It holds for coded caches too: s caches and ⌊K/s⌋ rounds give s times as many messages (Maddah-Ali and
+/// Niesen).
+fn cut_set_bound(site: Site, memory: &Fraction) -> BigRational {
+    let mut bound = BigRational::zero();
+    for users in 1..=site.asking.min(site.messages) {
+        bound = bound.max(whole(users) - &memory.0 * ratio(users, site.messages / users));
+    }
+    bound
 }
 
 /// The lowest load of any scheme with uncoded prefetching and no privacy (Yu, Maddah-Ali and
 /// Avestimehr). With fewer messages than users it is below Maddah-Ali and Niesen's.
 pub fn optimum_without_privacy(site: Site, memory: &Fraction) -> Fraction {
-    let users = site.users;
-    let distinct = site.users.min(site.messages);
+    let users = site.asking;
+    let distinct = users.min(site.messages);
     let load = |t: u32| {
         ratio(users - t, t + 1) * (BigRational::one() - chance_to_miss(users, t + 1, distinct))
     };
@@ -59,7 +84,7 @@ pub fn ideal_corners(site: Site, scheme: Scheme) -> Vec<(Fraction, Fraction)> {
 
     let mut points: Vec<IdealPoint> = Vec::new();
     for code in codes {
-        points.extend(code.rules().ideal_points(site.scope(), site.users));
+        points.extend(code.rules().ideal_points(site.scope(), site.asking));
     }
     points.sort_by(by_memory_and_load);
 

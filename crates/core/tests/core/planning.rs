@@ -1,4 +1,4 @@
-use mupir_core::internal::{Absent, Arrays, Schedule, Search, ideal_load};
+use mupir_core::internal::{Absent, Arrays, Schedule, Search, ideal_load, scheme_bound};
 use mupir_core::{Plan, PlanError, Scheme, Site};
 use num_rational::BigRational;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -99,6 +99,40 @@ fn any_plan_is_above_the_bound_stored_exactly_and_accepted_by_a_database() {
         let search =
             Search { site, scheme, message_bytes: Some(size), arrays: Arrays::FirstRelease };
         assert_eq!(Plan::search(&search, &memory.parse().unwrap()).unwrap().version(), 1);
+    }
+}
+
+#[test]
+fn the_bound_follows_collusion_spares_askers_and_coded_caches() {
+    let bound = |site: Site, memory| plan(site, Scheme::Best, memory).lower_bound().to_string();
+    let lone = |databases| Site::new(3, 1, databases).unwrap();
+    // 1 + 2/3 + 4/9, however many databases are spare.
+    assert_eq!(bound(lone(3).with_threshold(2, 0).unwrap(), "0"), "19/9");
+    assert_eq!(bound(lone(5).with_threshold(2, 2).unwrap(), "0"), "19/9");
+    assert_eq!(bound(lone(3).with_threshold(2, 0).unwrap(), "1"), "38/27");
+    for asking in 1..=6 {
+        let some = Site::new(8, 6, 2).unwrap().with_asking(asking).unwrap();
+        assert_eq!(bound(some, "2"), bound(Site::new(8, asking, 2).unwrap(), "2"));
+    }
+    let pair = Site::new(2, 2, 2).unwrap();
+    let cia = plan(pair, Scheme::Cia, "1/4");
+    assert_eq!(scheme_bound(pair, Scheme::Cia, &cia.memory()), cia.load());
+}
+
+#[test]
+fn no_round_of_some_users_is_under_its_bound() {
+    let mut rng = StdRng::seed_from_u64(4);
+    for _ in 0..200 {
+        let users = rng.random_range(1..=12);
+        let databases = rng.random_range(2..=6);
+        let collude = rng.random_range(1..databases);
+        let site = Site::new(rng.random_range(1..=40), users, databases).unwrap();
+        let site = site.with_threshold(collude, rng.random_range(0..databases - collude)).unwrap();
+        let site = site.with_asking(rng.random_range(1..=users)).unwrap();
+        let plan = plan(site, Scheme::Best, &format!("{}%", rng.random_range(0..=100)));
+        let round = Schedule::new(&requests(&plan, 0..site.asking()), Absent::Skipped).unwrap();
+        assert!(round.load() >= plan.lower_bound(), "{plan:?}");
+        assert!(ideal_load(site, Scheme::Best, &plan.memory()) >= plan.lower_bound(), "{plan:?}");
     }
 }
 
