@@ -1,4 +1,4 @@
-//! The flags that `demo` and `measure` share.
+//! The flags that choose a library to try, and their defaults.
 
 use std::path::PathBuf;
 
@@ -7,6 +7,8 @@ use mupir_core::internal::parse_size;
 use mupir_lab::Bed;
 
 pub(crate) const USUAL_USERS: u32 = 3;
+pub(crate) const USUAL_MESSAGES: &str = "2";
+pub(crate) const USUAL_MESSAGE_SIZE: &str = "18MiB";
 
 /// The library to try.
 #[derive(clap::Args)]
@@ -21,10 +23,10 @@ pub(crate) struct LibraryFlags {
 #[derive(clap::Args)]
 pub(crate) struct SampleFlags {
     /// Sample files to make
-    #[arg(long, value_name = "K", default_value = "2")]
+    #[arg(long, value_name = "K", default_value = USUAL_MESSAGES)]
     pub(crate) messages: u32,
     /// The size of each; every layout of the paper's example divides the default
-    #[arg(long, value_name = "BYTES", default_value = "18MiB", value_parser = parse_size)]
+    #[arg(long, value_name = "BYTES", default_value = USUAL_MESSAGE_SIZE, value_parser = parse_size)]
     pub(crate) message_size: u64,
 }
 

@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 use mupir_core::internal::{
-    Point, Search, ideal_corners, load_between, lower_bound, optimum_without_privacy,
+    Point, Search, ideal_corners, load_between, optimum_without_privacy, scheme_bound,
 };
-use mupir_core::{Fraction, Plan, Scheme};
-use mupir_lab::internal::{Baselines, TicketCost};
+use mupir_core::{Fraction, Plan, Queries, Scheme, Site};
+use mupir_lab::internal::{Baselines, PlannedRound, TicketCost};
 use serde_json::{Value, json};
 
 use crate::report::{self, point_json};
@@ -22,14 +22,16 @@ pub(crate) struct Printout {
 pub(crate) fn describe(
     plan: &Plan,
     scheme: Scheme,
+    queries: Queries,
     is_sized: bool,
     tickets: u32,
 ) -> Result<Printout> {
     let site = plan.site();
     let memory = plan.memory();
     let load = plan.load();
-    let bound = plan.lower_bound();
-    let formula = plan.formula_load(scheme);
+    let round = PlannedRound::new(&plan.clone().into(), queries)?;
+    let bound = scheme_bound(site, scheme, &memory);
+    let formula = round.formula_load(plan, scheme);
     let optimum = optimum_without_privacy(site, &memory);
     let baselines = Baselines::new(plan, is_sized);
     let mut rows = Vec::new();
@@ -47,17 +49,28 @@ pub(crate) fn describe(
         segment["share"] = share.to_string().into();
         segments.push(segment);
     }
-    let bound_is_for = if plan.is_sealed() { "that of no privacy" } else { "for uncoded caches" };
+    let bound_is_for = match scheme {
+        Scheme::Sealed | Scheme::NoPrivacy => "that of no privacy",
+        Scheme::Cia => "for any caches",
+        _ => "for uncoded caches",
+    };
+    let mut runs = format!("{}, as it can be run", both(&load));
+    if site.asking() < site.users() {
+        runs += &format!(
+            ", if all ask\nplanned      {}, for {}, as are the lines below",
+            both(&round.load),
+            show::count(site.asking(), "user"),
+        );
+    }
     let mut text = format!(
-        "{}\n\nmemory       {}\nload         {}, as it can be run\nby formula   {}, with no limit on L\n\
+        "{}\n\nmemory       {}\nload         {runs}\nby formula   {}, with no limit on L\n\
          lower bound  {}, {bound_is_for}\ngap          {}\n\
          no privacy   {}, the optimum of Yu, Maddah-Ali and Avestimehr",
         table(&["segment", "share", "M", "R", "L"], 1, rows),
         both(&memory),
-        both(&load),
         both(&formula),
         both(&bound),
-        gap_text(&load, &bound),
+        gap_text(&round.load, &bound),
         both(&optimum),
     );
     if site.asking() < site.users() {
@@ -74,18 +87,21 @@ pub(crate) fn describe(
     let value = json!({
         "memory": memory.to_string(),
         "load": load.to_string(),
+        "planned_load": round.load.to_string(),
         "expected_load": plan.expected_load(),
         "lower_bound": bound.to_string(),
-        "gap": gap(&load, &bound),
+        "gap": gap(&round.load, &bound),
         "formula_load": formula.to_string(),
         "optimum_without_privacy": optimum.to_string(),
         "naive_load": baselines.naive.to_string(),
         "separate_load": baselines.separate,
+        "queries": queries.to_string(),
+        "query_bytes": round.query_bytes,
         "segments": segments,
     });
     let mut printout = Printout { text, value };
     if is_sized {
-        printout.add(sizes(plan));
+        printout.add(sizes(plan, queries));
     }
     if plan.is_sealed() {
         printout.add(ticket_cost(plan, is_sized, tickets)?);
@@ -96,12 +112,14 @@ pub(crate) fn describe(
 /// The corners of the scheme's formula, which is exact at any size, and those that can be run.
 pub(crate) fn corners(search: &Search) -> Result<Printout> {
     let points = search.corners()?;
-    let by_formula = formula_corners(search, &points);
+    // A corner's load is that of a round in which all ask.
+    let site = search.site.with_asking(search.site.users())?;
+    let by_formula = formula_corners(site, search.scheme, &points);
     let mut rows = Vec::new();
     let mut values = Vec::new();
     for point in &points {
         let load = point.load();
-        let bound = scheme_bound(search, &point.memory());
+        let bound = scheme_bound(site, search.scheme, &point.memory());
         rows.push([
             show::point(point),
             show::fraction(&point.memory()),
@@ -123,15 +141,14 @@ pub(crate) fn corners(search: &Search) -> Result<Printout> {
 }
 
 /// Each corner of the formula, beside the load that the `runnable` corners give at its memory.
-fn formula_corners(search: &Search, runnable: &[Point]) -> Printout {
-    let site = search.site;
+fn formula_corners(site: Site, scheme: Scheme, runnable: &[Point]) -> Printout {
     let line: Vec<(Fraction, Fraction)> =
         runnable.iter().map(|point| (point.memory(), point.load())).collect();
     let mut rows = Vec::new();
     let mut values = Vec::new();
-    for (memory, load) in ideal_corners(site, search.scheme) {
+    for (memory, load) in ideal_corners(site, scheme) {
         let runs = load_between(&line, &memory);
-        let bound = scheme_bound(search, &memory);
+        let bound = scheme_bound(site, scheme, &memory);
         let optimum = optimum_without_privacy(site, &memory);
         rows.push([&memory, &load, &runs, &bound, &optimum].map(show::fraction));
         values.push(json!({
@@ -143,20 +160,11 @@ fn formula_corners(search: &Search, runnable: &[Point]) -> Printout {
         }));
     }
     let rows = table(&["M", "R by formula", "R that runs", "lower bound", "no privacy"], 0, rows);
-    let is_papers = search.scheme == Scheme::Aligned && site.messages() == 2;
+    let is_papers = scheme == Scheme::Aligned && site.messages() == 2;
     let theorem = if is_papers { " (Theorem 1)" } else { "" };
     Printout {
         text: format!("Corners by formula{theorem}, with no limit on L\n{rows}"),
         value: values.into(),
-    }
-}
-
-/// Tickets are coded, so the bound for one user with an uncoded cache does not hold for them.
-fn scheme_bound(search: &Search, memory: &Fraction) -> Fraction {
-    if search.scheme.is_sealed() {
-        optimum_without_privacy(search.site, memory)
-    } else {
-        lower_bound(search.site, memory)
     }
 }
 
@@ -167,8 +175,8 @@ impl Printout {
     }
 }
 
-fn sizes(plan: &Plan) -> Printout {
-    let selectors: u64 = plan.parts().iter().map(|part| part.point().selector_bytes()).sum();
+fn sizes(plan: &Plan, queries: Queries) -> Printout {
+    let selectors = plan.selector_bytes(queries);
     let [cache, answers, query] =
         [plan.cache_bytes(), plan.answer_bytes(), selectors].map(show::size);
     let text = format!(

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 use clap::Args;
@@ -13,11 +13,11 @@ use mupir_lab::internal::Sizes;
 
 use crate::flags::{ASKING_HELP, MEMORY_HELP, TrustFlags};
 
+pub(crate) const ARRAY_HELP: &str = "Use this array and no other: a row for each block, a column for each member, and in each cell a star or the number of a sum; it sets the memory, and by default the users";
+
 #[derive(Args)]
 pub(crate) struct ArrayFlag {
-    /// Use this array and no other: a row for each block, a column for each member, and in each cell
-    /// a star or the number of a sum; it sets the memory, and by default the users
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", help = ARRAY_HELP)]
     array: Option<PathBuf>,
 }
 
@@ -56,13 +56,7 @@ impl ArrayFlag {
     }
 
     pub(crate) fn read(&self) -> Result<Option<Array>> {
-        let Some(path) = &self.array else { return Ok(None) };
-        let mut bytes = Vec::new();
-        // One byte past the limit is enough for the parser to refuse the file.
-        File::open(path)
-            .and_then(|file| file.take(limits::LISTED_FILE_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|error| anyhow!("cannot read the array {path:?}: {error}; check the path"))?;
-        Array::parse(&bytes).map(Some).map_err(|error| anyhow!("cannot use {path:?}: {error}"))
+        self.array.as_deref().map(read_array).transpose()
     }
 
     /// The array fills in the users and the memory where they are missing. Without it, both must be
@@ -74,6 +68,15 @@ impl ArrayFlag {
         settings.array = array;
         Ok(settings)
     }
+}
+
+pub(crate) fn read_array(path: &Path) -> Result<Array> {
+    let mut bytes = Vec::new();
+    // One byte past the limit is enough for the parser to refuse the file.
+    File::open(path)
+        .and_then(|file| file.take(limits::LISTED_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| anyhow!("cannot read the array {path:?}: {error}; check the path"))?;
+    Array::parse(&bytes).map_err(|error| anyhow!("cannot use {path:?}: {error}"))
 }
 
 impl PlanFlags {

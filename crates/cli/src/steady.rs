@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use mupir_client::Steady;
+use mupir_core::Queries;
 use mupir_core::internal::SitePlan;
 use mupir_wire::broadcast::Rate;
 use serde_json::json;
@@ -53,14 +54,15 @@ impl ClockFlags {
     }
 }
 
-/// What `steady` rounds of `plans` cost and bring.
-pub(crate) fn describe(steady: Steady, plans: &SitePlan) -> Result<Printout> {
+/// What `steady` rounds of `plans` cost and bring while the clock runs. It warns of settings that fit badly.
+pub(crate) fn describe(steady: Steady, plans: &SitePlan, queries: Queries) -> Result<Printout> {
     let shape = steady.shape(plans)?;
     let plan = plans.largest();
     let site = plan.site();
     let each_second = |bytes: u64| bytes as f64 / shape.period.as_secs_f64();
     let down = each_second(shape.answer_bytes);
-    let up = each_second(shape.upload_bytes(plan, mupir_core::Queries::Bits));
+    let upload_bytes = shape.upload_bytes(plan, queries);
+    let up = each_second(upload_bytes);
     let read = each_second(plan.size().bytes());
     let requests = plan
         .parts()
@@ -71,6 +73,10 @@ pub(crate) fn describe(steady: Steady, plans: &SitePlan) -> Result<Printout> {
     let lone = shape.lone_rate(plan);
     let shared = shape.shared_rate(plan, site.asking());
 
+    let warnings = shape.warnings(plan, queries, steady.window);
+    for warning in &warnings {
+        tracing::warn!("{warning}");
+    }
     let text = format!(
         "Steady rounds of width {} leave every {} ms, and each downloads {}.\n\
          one user alone    {} of stored bytes\n\
@@ -95,12 +101,14 @@ pub(crate) fn describe(steady: Steady, plans: &SitePlan) -> Result<Printout> {
         "width": shape.width,
         "period_seconds": shape.period.as_secs_f64(),
         "round_bytes": shape.answer_bytes,
+        "round_query_bytes": upload_bytes,
         "lone_bytes_per_second": lone,
         "asking_bytes_per_second": shared,
         "answer_bytes_per_day": down * DAY.as_secs_f64(),
         "selector_bytes_per_day": up * DAY.as_secs_f64(),
         "database_read_bytes_per_second": read,
         "requests": requests,
+        "warnings": warnings,
     }});
     Ok(Printout { text, value })
 }

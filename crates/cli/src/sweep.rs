@@ -6,14 +6,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use mupir_client::internal::Output;
-use mupir_core::{Fraction, Memory, Scheme};
-use mupir_lab::internal::{Chart, Frame, MAGIC, Sizes};
+use mupir_core::internal::parse_size;
+use mupir_core::{Fraction, Memory, ParseError, Queries, Scheme};
+use mupir_lab::internal::{Chart, Frame, MAGIC, Quantity};
 use mupir_lab::{Sample, Sweep};
 
-use crate::flags::{self, COLLUDE_HELP, MEMORY_HELP, SCHEME_HELP, SPARE_HELP, scheme_or_baseline};
+use crate::flags::{
+    self, COLLUDE_HELP, MEMORY_HELP, QUERIES_HELP, SCHEME_HELP, SPARE_HELP, scheme_or_baseline,
+};
 use crate::process::Usage;
 use crate::show;
-use crate::site::ArrayFlag;
+use crate::site::{ARRAY_HELP, read_array};
 use crate::sweep_report::to_csv;
 
 /// The width and the height that a plot may have.
@@ -28,7 +31,22 @@ const MOST_VALUES: u32 = mupir_core::limits::USERS as u32;
 
 /// The values of one setting, as in `2,4,8`, `2..10` or `10..200:10`.
 #[derive(Clone, Default)]
-struct CountList(Vec<u32>);
+pub(crate) struct CountList(pub(crate) Vec<u32>);
+
+/// Sizes, as in `4KiB,1MiB`.
+#[derive(Clone)]
+pub(crate) struct SizeList(pub(crate) Vec<u64>);
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum YAxis {
+    /// The load R
+    Load,
+    /// The bytes that a round sends to the databases
+    Upload,
+    /// The packets L in a stripe
+    #[value(alias = "L")]
+    Packets,
+}
 
 /// Memories, as in `10%,25%`.
 #[derive(Clone)]
@@ -58,14 +76,19 @@ pub(crate) struct SweepFlags {
     #[arg(long = "scheme", value_name = "S", value_delimiter = ',', value_parser = scheme_or_baseline)]
     #[arg(help = format!("{SCHEME_HELP}, no-privacy, or a list"))]
     schemes: Vec<Scheme>,
-    #[command(flatten)]
-    array: ArrayFlag,
+    #[arg(long, value_name = "bits|keys", value_delimiter = ',', help = format!("{QUERIES_HELP}; or a list"))]
+    queries: Vec<Queries>,
+    #[arg(long = "array", value_name = "FILE", help = format!("{ARRAY_HELP}; repeat it to compare arrays"))]
+    arrays: Vec<PathBuf>,
     /// Write the points as CSV; - is standard output
     #[arg(long, value_name = "FILE")]
     csv: Option<PathBuf>,
     /// Draw the points over the theory's curves, as SVG; - is standard output
     #[arg(long, value_name = "FILE.svg", value_parser = svg_name)]
     plot: Option<PathBuf>,
+    /// What the plot shows [default: load]
+    #[arg(long, value_name = "WHAT", requires = "plot")]
+    y_axis: Option<YAxis>,
     /// The title of the plot; an empty one leaves it out
     #[arg(long, value_name = "TEXT", requires = "plot")]
     title: Option<String>,
@@ -75,7 +98,7 @@ pub(crate) struct SweepFlags {
     /// The range along the plot, as in 0..1.5
     #[arg(long, value_name = "FROM..TO", requires = "plot", value_parser = axis_range)]
     x_range: Option<Range<f64>>,
-    /// The range of its loads
+    /// The range up it
     #[arg(long, value_name = "FROM..TO", requires = "plot", value_parser = axis_range)]
     y_range: Option<Range<f64>>,
     /// Replace those files even if mupir did not write them
@@ -90,6 +113,7 @@ pub(crate) struct SweepFlags {
 pub(crate) struct SweepFiles {
     pub(crate) csv: Option<Sink>,
     pub(crate) plot: Option<Sink>,
+    quantity: Quantity,
     frame: Frame,
     /// Whether one of them takes standard output.
     is_printed: bool,
@@ -104,12 +128,15 @@ impl SweepFlags {
     /// `users` stands in for a missing --users, unless an array says how many there are.
     pub(crate) fn sweep(&self, users: Option<u32>) -> Result<Sweep> {
         let mut sweep = Sweep::new(0);
-        sweep.array = self.array.read()?;
-        let usual = sweep.array.as_ref().map(|array| array.members()).or(users);
-        sweep.users = match (&self.users, usual) {
-            (Some(CountList(users)), _) => users.clone(),
-            (None, Some(users)) => vec![users],
-            (None, None) => {
+        for path in &self.arrays {
+            sweep.arrays.push(read_array(path)?);
+        }
+        sweep.users = match (&self.users, &sweep.arrays[..], users) {
+            (Some(CountList(users)), ..) => users.clone(),
+            (None, [array], _) => vec![array.members()],
+            (None, [_, ..], _) => Vec::new(),
+            (None, [], Some(users)) => vec![users],
+            (None, [], None) => {
                 bail!(Usage("give --users, the number of users of the site".to_owned()))
             }
         };
@@ -119,6 +146,7 @@ impl SweepFlags {
         sweep.spare = self.spare.clone().unwrap_or_default().0;
         sweep.memories = self.memories.iter().flat_map(|list| list.0.clone()).collect();
         sweep.schemes = self.schemes.clone();
+        sweep.queries = self.queries.clone();
         sweep.steps = self.steps.unwrap_or(sweep.steps);
         sweep.corners = self.steps.is_none();
         Ok(sweep)
@@ -142,6 +170,11 @@ impl SweepFlags {
         Ok(SweepFiles {
             csv: self.open(self.csv.as_deref(), CSV_MAGIC)?,
             plot: self.open(self.plot.as_deref(), MAGIC.as_bytes())?,
+            quantity: match self.y_axis {
+                None | Some(YAxis::Load) => Quantity::Load,
+                Some(YAxis::Upload) => Quantity::Upload,
+                Some(YAxis::Packets) => Quantity::Packets,
+            },
             frame: Frame {
                 title: self.title.as_deref().map(show::escape),
                 size: self.plot_size,
@@ -163,14 +196,14 @@ impl SweepFlags {
 }
 
 impl SweepFiles {
-    pub(crate) fn write_csv(&mut self, samples: &[Sample], sizes: &Sizes) -> Result<()> {
+    pub(crate) fn write_csv(&mut self, samples: &[Sample]) -> Result<()> {
         let Some(sink) = self.csv.take() else { return Ok(()) };
-        sink.write(&to_csv(samples, sizes))
+        sink.write(&to_csv(samples))
     }
 
-    pub(crate) fn write_plot(&mut self, samples: &[Sample], sizes: &Sizes) -> Result<()> {
+    pub(crate) fn write_plot(&mut self, samples: &[Sample]) -> Result<()> {
         let Some(sink) = self.plot.take() else { return Ok(()) };
-        sink.write(&Chart::new(samples, sizes).to_svg(&self.frame)?)
+        sink.write(&Chart::new(samples, self.quantity).to_svg(&self.frame)?)
     }
 
     /// Prints a command's result, unless a file has taken its place.
@@ -204,7 +237,7 @@ fn real(path: &Path) -> PathBuf {
     path
 }
 
-fn counts(text: &str) -> Result<CountList, &'static str> {
+pub(crate) fn counts(text: &str) -> Result<CountList, &'static str> {
     const ADVICE: &str = "write a number with no thousands marks, a list as in 2,4,8, or a rising range as in 2..10 or 10..200:10";
     let mut counts = Vec::new();
     for (index, item) in text.split(',').enumerate() {
@@ -235,7 +268,7 @@ fn count_range(item: &str) -> Option<Vec<u32>> {
 }
 
 /// One comma between digits could be a decimal mark, so it is refused unless a unit tells it is not.
-fn memories(text: &str) -> Result<Memories, mupir_core::ParseError> {
+fn memories(text: &str) -> Result<Memories, ParseError> {
     let items: Vec<&str> = text.split(',').collect();
     let is_decimal = matches!(items[..], [units, decimals]
         if units.trim().bytes().all(|byte| byte.is_ascii_digit())
@@ -243,6 +276,17 @@ fn memories(text: &str) -> Result<Memories, mupir_core::ParseError> {
             && !decimals.contains(['/', '.']));
     let items = if is_decimal { vec![text] } else { items };
     items.into_iter().map(str::parse).collect::<Result<_, _>>().map(Memories)
+}
+
+/// A comma could also be a decimal mark or a thousands mark, and is then refused as one.
+pub(crate) fn sizes(text: &str) -> Result<SizeList, ParseError> {
+    let is_bare = |item: &str| item.bytes().all(|byte| byte.is_ascii_digit());
+    let items: Vec<&str> = text.split(',').map(str::trim).collect();
+    let is_mark = items.windows(2).any(|pair| {
+        is_bare(pair[0]) && pair[0].len() <= 3 && (!is_bare(pair[1]) || pair[1].len() <= 3)
+    });
+    let items = if is_mark { vec![text] } else { items };
+    items.into_iter().map(parse_size).collect::<Result<_, _>>().map(SizeList)
 }
 
 fn pixels(text: &str) -> Result<(u32, u32), String> {

@@ -1,14 +1,30 @@
 //! The points of a sweep, as a table, as JSON and as CSV.
 
-use mupir_core::Fraction;
-use mupir_core::internal::{Trust, optimum_without_privacy};
+use mupir_core::internal::{Point, Trust, optimum_without_privacy};
+use mupir_core::{Fraction, Queries};
 use mupir_lab::Sample;
-use mupir_lab::internal::{Baselines, Sizes};
-use serde_json::{Value, json};
+use mupir_lab::internal::{Baselines, Points, Sizes};
+use serde_json::{Map, Value, json};
 
-use crate::table::table;
+use crate::table::{fits, table};
 use crate::{report, show};
 
+/// The keys whose values are exact fractions, as text.
+const EXACT_KEYS: [&str; 10] = [
+    "memory",
+    "load",
+    "planned_load",
+    "formula_load",
+    "runnable_load",
+    "paper_load",
+    "naive_load",
+    "lower_bound",
+    "optimum_without_privacy",
+    "share",
+];
+/// A table that is too wide does without these columns, in this order.
+const SPARE_COLUMNS: [&str; 4] = ["no privacy", "planned", "seconds", "formula"];
+const UPLOAD_NOTE: &str = "The upload is counted at the sockets. With few messages, most of it is HTTP/2's\nheaders and flow control.";
 const BASELINE_NOTE: &str = "The baseline is the lower of K - M, for sending all that is not cached, and the\n\
     load of a private retrieval for each user who asks.";
 
@@ -29,145 +45,223 @@ pub(crate) fn mirror_note(sizes: &Sizes) -> String {
     format!("A plain mirror would download all files once, which is {size}.")
 }
 
+/// Gives each exact value in `value`, at any depth, a twin that is a number. Its key ends in `_decimal`.
+pub(crate) fn with_decimals(value: Value) -> Value {
+    match value {
+        Value::Array(items) => items.into_iter().map(with_decimals).collect(),
+        Value::Object(object) => {
+            let mut twinned = Map::new();
+            for (key, value) in object {
+                let twin = EXACT_KEYS.contains(&&*key).then(|| decimal(&value));
+                twinned.insert(key.clone(), with_decimals(value));
+                if let Some(twin) = twin {
+                    twinned.insert(format!("{key}_decimal"), twin);
+                }
+            }
+            twinned.into()
+        }
+        other => other,
+    }
+}
+
+fn decimal(value: &Value) -> Value {
+    match value.as_str().and_then(Fraction::parse) {
+        Some(exact) => exact.to_f64().into(),
+        None => value.clone(),
+    }
+}
+
 /// The first sample's site, and every point.
-pub(crate) fn to_json(samples: &[Sample], sizes: &Sizes) -> Value {
-    let points =
-        samples.iter().map(|sample| point(sample, sizes, |number| number.to_string().into()));
-    let mut value = report::site_json(samples[0].plan.site());
-    let more = json!({"message_bytes": samples[0].plan.message_bytes(), "points": Value::from_iter(points)});
+pub(crate) fn to_json(points: &Points) -> Value {
+    let plan = &points.samples[0].plan;
+    let mut value = report::site_json(plan.site());
+    let more = json!({
+        "message_bytes": plan.message_bytes(),
+        "skipped": points.skipped(),
+        "points": Value::from_iter(points.samples.iter().map(point)),
+    });
     report::extend(&mut value, more);
     value
 }
 
-pub(crate) fn to_table(samples: &[Sample], sizes: &Sizes) -> String {
+pub(crate) fn to_table(samples: &[Sample]) -> String {
+    let Sample { sizes, trial, .. } = &samples[0];
     let (swept, fixed) = split_settings(samples);
-    let is_measured = samples[0].trial.is_some();
-    let mut header = vec!["scheme"];
-    header.extend(swept.iter().map(|setting| setting.name()));
-    header.push("M");
-    if is_measured {
-        header.extend(["counted", "planned", "formula", "baseline", "payload", "seconds"]);
-    } else {
-        header.push(if samples.iter().all(all_ask) { "runnable" } else { "expected" });
-        header.extend(["formula", "lower bound", "no privacy"]);
+    let mut header = Vec::new();
+    let mut rows: Vec<Vec<String>> = Vec::new();
+    for sample in samples {
+        let (names, cells) = row(sample, &swept).into_iter().unzip();
+        header = names;
+        rows.push(cells);
     }
-    if sizes.classes.len() > 1 {
-        header.push("every class");
+    for spare in SPARE_COLUMNS {
+        if let Some(place) = header.iter().position(|&name| name == spare)
+            && !fits(&header, &rows)
+        {
+            header.remove(place);
+            for row in &mut rows {
+                row.remove(place);
+            }
+        }
     }
-    let rows = samples.iter().map(|sample| row(sample, &swept, sizes));
 
     let mut paragraphs = vec![fixed.join(", "), table(&header, 1, rows)];
     paragraphs.extend(class_note(sizes));
-    if is_measured {
-        paragraphs.push(BASELINE_NOTE.to_owned());
+    if trial.is_some() {
+        paragraphs.push(format!("{BASELINE_NOTE}\n{UPLOAD_NOTE}"));
     }
-    if sizes.is_sized {
+    if sizes.is_sized && has_one_library(samples) {
         paragraphs.push(mirror_note(sizes));
     }
     paragraphs.join("\n\n").trim().to_owned()
 }
 
+pub(crate) fn has_one_library(samples: &[Sample]) -> bool {
+    samples.iter().all(|sample| sample.sizes.classes == samples[0].sizes.classes)
+}
+
 /// A setting that may have a column in the table.
 #[derive(Clone, Copy, PartialEq)]
 enum Setting {
+    Messages,
+    MessageSize,
     Users,
     Asking,
     Databases,
     Collude,
     Spare,
+    Array,
+    Queries,
 }
 
 impl Setting {
-    const ALL: [Self; 5] = [Self::Users, Self::Asking, Self::Databases, Self::Collude, Self::Spare];
+    const ALL: [Self; 9] = [
+        Self::Messages,
+        Self::MessageSize,
+        Self::Users,
+        Self::Asking,
+        Self::Databases,
+        Self::Collude,
+        Self::Spare,
+        Self::Array,
+        Self::Queries,
+    ];
 
     fn name(self) -> &'static str {
         match self {
+            Self::Messages => "K",
+            Self::MessageSize => "size",
             Self::Users => "Ku",
             Self::Asking => "ask",
             Self::Databases => "N",
             Self::Collude => "T",
             Self::Spare => "spare",
+            Self::Array => "array",
+            Self::Queries => "queries",
         }
     }
 
-    fn value(self, Sample { settings, plan, .. }: &Sample) -> u32 {
+    fn value(self, Sample { settings, plan, queries, array_number, .. }: &Sample) -> String {
         match self {
-            Self::Users => plan.site().users(),
-            Self::Asking => plan.site().asking(),
-            Self::Databases => plan.site().databases(),
-            Self::Collude => settings.collude,
-            Self::Spare => settings.spare,
+            Self::Messages => plan.site().messages().to_string(),
+            Self::MessageSize => plan.message_bytes().to_string(),
+            Self::Users => plan.site().users().to_string(),
+            Self::Asking => plan.site().asking().to_string(),
+            Self::Databases => plan.site().databases().to_string(),
+            Self::Collude => settings.collude.to_string(),
+            Self::Spare => settings.spare.to_string(),
+            Self::Array => array_number.unwrap_or(0).to_string(),
+            Self::Queries => queries.to_string(),
+        }
+    }
+
+    /// Whether it needs no mention, where all points share it with `sample`.
+    fn goes_without_saying(self, sample: &Sample) -> bool {
+        match self {
+            Self::Messages | Self::MessageSize | Self::Array => true,
+            Self::Users | Self::Asking | Self::Databases => false,
+            Self::Collude | Self::Spare => sample.settings.trust() == Trust::USUAL,
+            Self::Queries => sample.queries == Queries::Bits,
         }
     }
 }
 
 /// The settings that need a column, and the text of the fixed ones that do not go without saying.
 fn split_settings(samples: &[Sample]) -> (Vec<Setting>, Vec<String>) {
-    let has_usual_trust = samples.iter().all(|sample| sample.settings.trust() == Trust::USUAL);
     let mut swept = Vec::new();
     let mut fixed = Vec::new();
     for setting in Setting::ALL {
-        if has_usual_trust && matches!(setting, Setting::Collude | Setting::Spare) {
-            continue;
-        }
         let first = setting.value(&samples[0]);
-        if samples.iter().all(|sample| setting.value(sample) == first) {
+        if samples.iter().any(|sample| setting.value(sample) != first) {
+            if setting != Setting::Asking || !samples.iter().all(all_ask) {
+                swept.push(setting);
+            }
+        } else if !setting.goes_without_saying(&samples[0]) {
             fixed.push(format!("{} = {first}", setting.name()));
-        } else if setting != Setting::Asking || !samples.iter().all(all_ask) {
-            swept.push(setting);
         }
     }
     (swept, fixed)
 }
 
-fn row(sample: &Sample, swept: &[Setting], sizes: &Sizes) -> Vec<String> {
-    let Sample { settings, plan, trial, .. } = sample;
+/// Each cell, with the name of its column.
+fn row(sample: &Sample, swept: &[Setting]) -> Vec<(&'static str, String)> {
+    let Sample { settings, plan, trial, sizes, round, .. } = sample;
     let memory = plan.memory();
-    let mut row = vec![settings.scheme.to_string()];
-    row.extend(swept.iter().map(|setting| setting.value(sample).to_string()));
-    row.extend([show::fraction(&memory), format!("{:.4}", sample.load())]);
-    let formula = theory_cell(sample, &plan.formula_load(settings.scheme));
-    match trial {
-        Some(trial) => row.extend([
-            show::fraction(&trial.report.planned_load),
-            formula,
-            format!("{:.4}", Baselines::new(plan, sizes.is_sized).best()),
-            trial.report.payload_bytes().to_string(),
-            format!("{:.3}", trial.report.elapsed.as_secs_f64()),
-        ]),
-        None => row.extend([
-            formula,
-            theory_cell(sample, &plan.lower_bound()),
-            theory_cell(sample, &optimum_without_privacy(plan.site(), &memory)),
-        ]),
+    let load = format!("{:.4}", sample.load());
+    let formula = show::fraction(&sample.formula_load());
+    let mut row = vec![("scheme", settings.scheme.to_string())];
+    row.extend(swept.iter().map(|setting| (setting.name(), setting.value(sample))));
+    row.push(("M", show::fraction(&memory)));
+    let has_classes = sizes.classes.len() > 1;
+    if let Some(trial) = trial {
+        let upload: u64 = trial.report.databases.iter().map(|link| link.wire_bytes_up).sum();
+        row.extend([
+            ("counted", load),
+            ("planned", show::fraction(sample.planned_load())),
+            ("formula", formula),
+            ("baseline", format!("{:.4}", Baselines::new(plan, sizes.is_sized).best())),
+            ("payload", trial.report.payload_bytes().to_string()),
+            ("upload", upload.to_string()),
+            ("seconds", format!("{:.3}", trial.report.elapsed.as_secs_f64())),
+        ]);
+    } else {
+        row.push(("runnable", load));
+        if settings.asking.is_some() {
+            row.push(("expected", format!("{:.4}", plan.expected_load())));
+        }
+        row.extend([
+            ("formula", formula),
+            ("lower bound", show::fraction(&sample.lower_bound())),
+            ("no privacy", show::fraction(&optimum_without_privacy(plan.site(), &memory))),
+        ]);
+        if sizes.is_sized && !has_classes {
+            row.push(("download", sample.total_bytes.to_string()));
+        }
+        row.push(("upload", round.query_bytes.to_string()));
     }
-    if sizes.classes.len() > 1 {
-        row.push(sample.total_bytes.to_string());
+    if has_classes {
+        row.push(("every class", sample.total_bytes.to_string()));
     }
     row
-}
-
-/// The formulas are for a round in which all ask.
-fn theory_cell(sample: &Sample, load: &Fraction) -> String {
-    if all_ask(sample) { show::fraction(load) } else { "-".to_owned() }
 }
 
 fn all_ask(sample: &Sample) -> bool {
     sample.plan.site().asking() == sample.plan.site().users()
 }
 
-/// It has all its settings, so that the points of several runs can be joined.
-fn point(sample: &Sample, sizes: &Sizes, number: fn(Fraction) -> Value) -> Value {
-    let Sample { settings, plan, trial, .. } = sample;
+/// It has all its settings, so that the points of several runs can be joined. `docs/measuring.md` defines
+/// each key.
+fn point(sample: &Sample) -> Value {
+    let Sample { settings, plan, trial, sizes, .. } = sample;
     let site = plan.site();
     let memory = plan.memory();
     let mut value = json!({
         "scheme": settings.scheme.to_string(),
-        "memory": number(memory.clone()),
+        "memory": memory.to_string(),
         "load": sample.load(),
-        "planned_load": number(trial.as_ref().map_or(plan.load(), |trial| trial.report.planned_load.clone())),
-        "formula_load": number(plan.formula_load(settings.scheme)),
-        "lower_bound": number(plan.lower_bound()),
+        "planned_load": sample.planned_load().to_string(),
+        "formula_load": sample.formula_load().to_string(),
+        "lower_bound": sample.lower_bound().to_string(),
     });
     if let Some(trial) = trial {
         report::extend(&mut value, report::totals_json(&trial.report.databases));
@@ -177,43 +271,60 @@ fn point(sample: &Sample, sizes: &Sizes, number: fn(Fraction) -> Value) -> Value
             json!({"prefetch_bytes": trial.prefetch_bytes, "seconds": seconds}),
         );
     }
-    value["optimum_without_privacy"] = number(optimum_without_privacy(site, &memory));
-    let array = settings.array.as_ref();
+    let parts = sample.parts();
+    let (main, share) = &parts[0];
+    let other: Option<&Point> = parts.get(1).map(|part| part.0);
+    let array = settings.array.as_ref().unwrap_or(main.layout().array());
     let baselines = Baselines::new(plan, sizes.is_sized);
     // A program may read the columns of a CSV file by their places, so new ones go last.
     let more = json!({
+        "optimum_without_privacy": optimum_without_privacy(site, &memory).to_string(),
         "messages": site.messages(),
         "users": site.users(),
         "asking": site.asking(),
         "databases": site.databases(),
         "message_bytes": plan.message_bytes(),
-        "array_members": array.map_or(0, |array| array.members()),
-        "array_blocks": array.map_or(0, |array| array.blocks()),
-        "array_sums": array.map_or(0, |array| array.sums()),
-        "collude": site.collude(),
+        "array_members": array.members(),
+        "array_blocks": array.blocks(),
+        "array_sums": array.sums(),
+        "collude": settings.collude,
         "spare": site.spare(),
         "size_classes": sizes.classes.len(),
         "total_bytes": sample.total_bytes,
         "mirror_bytes": sizes.mirror_bytes,
         "baseline_load": baselines.best(),
-        "naive_load": number(baselines.naive),
+        "naive_load": baselines.naive.to_string(),
+        "separate_load": baselines.separate,
+        "expected_load": plan.expected_load(),
+        "queries": sample.queries.to_string(),
+        "query_bytes": sample.round.query_bytes,
+        "array_number": sample.array_number,
+        "code": main.code().to_string(),
+        "copies": main.layout().array().copies(),
+        "packets": main.layout().packets(),
+        "share": share.to_string(),
+        "other_code": other.map(|point| point.code().to_string()),
+        "other_copies": other.map(|point| point.layout().array().copies()),
+        "other_packets": other.map(|point| point.layout().packets()),
     });
     report::extend(&mut value, more);
     value
 }
 
 /// Fractions become decimals, since a spreadsheet reads 1/3 as a date. No cell needs quotes: each is
-/// a number or a scheme's name.
-pub(crate) fn to_csv(samples: &[Sample], sizes: &Sizes) -> String {
+/// a number, one of mupir's own names, or empty.
+pub(crate) fn to_csv(samples: &[Sample]) -> String {
     let mut csv = String::new();
     for sample in samples {
-        let Value::Object(point) = point(sample, sizes, |number| number.to_f64().into()) else {
-            continue;
-        };
+        let Value::Object(point) = point(sample) else { continue };
         if csv.is_empty() {
             csv = Vec::from_iter(point.keys().cloned()).join(",") + "\n";
         }
-        let cells = point.values().map(|value| value.to_string().replace('"', ""));
+        let cells = point.values().map(|value| match decimal(value) {
+            Value::Null => String::new(),
+            Value::String(name) => name,
+            number => number.to_string(),
+        });
         csv += &(Vec::from_iter(cells).join(",") + "\n");
     }
     csv

@@ -15,6 +15,24 @@ pub(crate) fn table(
     text_columns: usize,
     rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
 ) -> String {
+    let cells = cells(header, rows);
+    let mut widths = widths(&cells);
+    if text_columns > 0 {
+        widths[0] = widths[0].saturating_sub(excess(&widths)).max(header[0].len());
+    }
+    let lines: Vec<String> = cells.iter().map(|row| line(row, &widths, text_columns)).collect();
+    lines.join("\n")
+}
+
+/// Whether [`table`] keeps each row on one line of a narrow terminal.
+pub(crate) fn fits(header: &[&str], rows: &[Vec<String>]) -> bool {
+    excess(&widths(&cells(header, rows.iter().cloned()))) == 0
+}
+
+fn cells(
+    header: &[&str],
+    rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
+) -> Vec<Vec<String>> {
     let mut cells: Vec<Vec<String>> = vec![header.iter().map(|&name| name.to_owned()).collect()];
     cells.extend(rows.into_iter().map(Vec::from_iter));
     if excess(&widths(&cells)) > 0 {
@@ -22,12 +40,7 @@ pub(crate) fn table(
             round(cell);
         }
     }
-    let mut widths = widths(&cells);
-    if text_columns > 0 {
-        widths[0] = widths[0].saturating_sub(excess(&widths)).max(header[0].len());
-    }
-    let lines: Vec<String> = cells.iter().map(|row| line(row, &widths, text_columns)).collect();
-    lines.join("\n")
+    cells
 }
 
 fn line(row: &[String], widths: &[usize], text_columns: usize) -> String {

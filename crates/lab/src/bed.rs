@@ -9,23 +9,19 @@ use mupir_client::{
     Address, Databases, Entry, Manifest, Options, Plan, Report, Saved, Scheme, Settings, Target,
     Want,
 };
-use mupir_core::Site;
+use mupir_core::{Queries, Site};
 use mupir_pack::{MessageSize, Omit, PackError, Packing, Skipped};
 use mupir_server::{ServedLibraries, ServedLibrary};
 use mupir_wire::internal::{Listener, ServerSettings, blocking};
-use rand::SeedableRng;
-use rand::rngs::StdRng;
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 use tokio::task::JoinSet;
 
 use crate::error::Error;
 use crate::noise::write_samples;
+use crate::planned_round::askers;
 use crate::progress::Progress;
 use crate::sizes::Sizes;
-
-/// Fixes which users ask in a trial where not all do, so that trials can be repeated.
-const ASKERS_SEED: u64 = 1;
 
 /// Databases, and a folder for caches and outputs. Dropping it ends the first and removes the other.
 ///
@@ -116,7 +112,7 @@ impl Bed {
     /// With [`Settings::asking`], that many users ask, and the others are skipped. They are picked at
     /// random, but are the same in every trial.
     pub async fn trial(&self, settings: &Settings, progress: Progress<'_>) -> Result<Trial, Error> {
-        self.trial_on(self.databases(), settings, progress).await
+        self.trial_on(self.databases(), settings, self.options.queries, progress).await
     }
 
     /// The sizes of its library.
@@ -135,6 +131,7 @@ impl Bed {
         &self,
         count: u32,
         settings: &Settings,
+        queries: Option<Queries>,
         progress: Progress<'_>,
     ) -> Result<Trial, Error> {
         let Some(addresses) = self.addresses.get(..count as usize) else {
@@ -143,8 +140,10 @@ impl Bed {
                 "{count} databases are needed, and only {given} are given"
             )));
         };
-        let askers = askers(settings)?;
+        let asking = settings.asking.unwrap_or(settings.users);
+        let askers = askers(Site::new(1, settings.users, 2)?.with_asking(asking)?);
         let mut options = self.options.clone();
+        options.queries = queries;
         options.skip_absent = askers.len() < settings.users as usize;
 
         let folder = tempfile::tempdir_in(self.scratch.path()).map_err(Error::Scratch)?;
@@ -222,18 +221,6 @@ fn pack_in_pieces(root: &Path, output: &File) -> Result<(), PackError> {
 
 fn warn(skipped: &Skipped) {
     tracing::warn!("{skipped}");
-}
-
-/// The users who ask, from 1.
-fn askers(settings: &Settings) -> Result<Vec<u32>, Error> {
-    let site =
-        Site::new(1, settings.users, 2)?.with_asking(settings.asking.unwrap_or(settings.users))?;
-    let mut generator = StdRng::seed_from_u64(ASKERS_SEED);
-    let picks =
-        rand::seq::index::sample(&mut generator, site.users() as usize, site.asking() as usize);
-    let mut askers: Vec<u32> = picks.into_iter().map(|index| index as u32 + 1).collect();
-    askers.sort_unstable();
-    Ok(askers)
 }
 
 /// The files of the size class with the largest messages.

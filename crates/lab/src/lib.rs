@@ -17,34 +17,42 @@
 mod audit;
 mod baselines;
 mod bed;
+mod bill;
 mod chart;
 mod error;
 mod explain;
 mod noise;
+mod planned_round;
 mod plot;
+mod points;
 mod progress;
+mod scale;
 mod sizes;
 mod sweep;
 mod tickets;
 
 pub use audit::case::Case;
 pub use audit::finding::{Finding, Method};
-pub use audit::verdict::Audit;
+pub use audit::verdict::{Audit, Control};
 pub use bed::{Bed, Trial};
 pub use error::Error;
 pub use explain::{Answer, Story, explain, explain_pieces};
+pub use points::Sample;
 pub use progress::Progress;
-pub use sweep::{Sample, Sweep};
+pub use sweep::Sweep;
 
 /// What the `mupir` binary needs. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::baselines::Baselines;
     pub use crate::bed::scratch;
-    pub use crate::chart::Chart;
+    pub use crate::bill::{Bill, Contents};
+    pub use crate::chart::{Chart, Quantity};
     pub use crate::explain::letter;
     pub use crate::noise::write_samples;
+    pub use crate::planned_round::PlannedRound;
     pub use crate::plot::{Frame, MAGIC};
+    pub use crate::points::Points;
     pub use crate::sizes::Sizes;
     pub use crate::tickets::TicketCost;
 }

@@ -6,8 +6,9 @@ use mupir_core::Scheme;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
-use crate::chart::{Chart, Curve, Xy};
+use crate::chart::{Chart, Curve, Quantity, Xy};
 use crate::error::Error;
+use crate::scale::Scale;
 
 /// How a plot starts, so that a later one may replace it.
 pub const MAGIC: &str = "<svg class=\"mupir\"";
@@ -22,7 +23,6 @@ const LETTER_WIDTH: u32 = 9;
 /// Where the line of a key ends.
 const KEY_END: i32 = KEY_WIDTH as i32 / 2;
 const FONT: (&str, u32) = ("sans-serif", 17);
-const MOST_TICKS: usize = 11;
 /// How much larger a ring is than the one that it would hide.
 const RING_STEP: i32 = 3;
 /// The dash and the gap of each bound.
@@ -30,16 +30,18 @@ const DASHES: [(u32, u32); 2] = [(8, 6), (2, 4)];
 /// In a large library a broadcast costs so much that it would flatten every other line. So the plot
 /// ends at this multiple of the highest load of any other scheme.
 const HEADROOM: f64 = 1.5;
+/// An axis goes on past the points by this factor, on a linear and on a logarithmic scale.
+const MARGIN: f64 = 1.05;
+const LOG_MARGIN: f64 = 1.25;
 
 /// Okabe and Ito's colours, which suit colour-blind readers, a grey and a brown.
-const YELLOW: RGBColor = RGBColor(240, 228, 66);
 const BLUE: RGBColor = RGBColor(0, 114, 178);
 const GREEN: RGBColor = RGBColor(0, 158, 115);
 const VERMILION: RGBColor = RGBColor(213, 94, 0);
 const PURPLE: RGBColor = RGBColor(204, 121, 167);
 const ORANGE: RGBColor = RGBColor(230, 159, 0);
 const SKY: RGBColor = RGBColor(86, 180, 233);
-const GREY: RGBColor = RGBColor(150, 150, 150);
+const GREY: RGBColor = RGBColor(120, 120, 120);
 const BROWN: RGBColor = RGBColor(102, 51, 0);
 const IN_TURN: [RGBColor; 8] = [BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, BROWN];
 /// Further hues lie this part of the circle apart, which never brings one back.
@@ -57,7 +59,7 @@ pub struct Frame {
     pub size: Option<(u32, u32)>,
     /// The range along it.
     pub x: Option<Range<f64>>,
-    /// The range of the loads.
+    /// The range up it.
     pub y: Option<Range<f64>>,
 }
 
@@ -67,6 +69,7 @@ type Drawn = Result<(), Box<dyn std::error::Error>>;
 #[derive(Clone, Copy)]
 struct Style {
     line: ShapeStyle,
+    ring: ShapeStyle,
     radius: i32,
 }
 
@@ -106,8 +109,8 @@ impl Chart {
         Ok(area.present()?)
     }
 
-    /// The range along it, which must show some of its points.
-    fn x_range(&self, frame: &Frame) -> Result<Range<f64>, String> {
+    /// The scale along it, whose range must show some of its points.
+    fn x_scale(&self, frame: &Frame) -> Result<Scale, String> {
         let places: Vec<f64> =
             self.curves.iter().flat_map(Curve::points).map(|point| point.0).collect();
         let left = places.iter().copied().fold(f64::INFINITY, f64::min);
@@ -119,47 +122,60 @@ impl Chart {
                 "its points lie from {left} to {right}; choose an x range that has some"
             ));
         }
-        Ok(x)
+        let logarithmic = Scale::logarithmic(&x).filter(|_| self.x.is_size());
+        Ok(logarithmic.unwrap_or(Scale::linear(x, self.x.is_count())))
+    }
+
+    /// Loads are always on a linear scale, where sharing memory between two corners is a straight line.
+    fn y_scale(&self, frame: &Frame) -> Scale {
+        if self.y == Quantity::Load {
+            return Scale::linear(frame.y.clone().unwrap_or(0.0..self.top()), false);
+        }
+        let heights = self.curves.iter().flat_map(Curve::points).map(|point| point.1);
+        let highest = heights.clone().fold(1.0, f64::max);
+        let lowest = heights.filter(|&height| height > 0.0).fold(highest, f64::min);
+        match &frame.y {
+            Some(y) => Scale::logarithmic(y).unwrap_or(Scale::linear(y.clone(), true)),
+            None => Scale::logarithmic(&(lowest / LOG_MARGIN..highest * LOG_MARGIN))
+                .unwrap_or(Scale::linear(0.0..MARGIN * highest, true)),
+        }
     }
 
     fn draw_axes(&self, area: &Area<'_>, frame: &Frame) -> Drawn {
-        let x = self.x_range(frame)?;
-        let y = frame.y.clone().unwrap_or(0.0..self.top());
+        let (across, up) = (self.x_scale(frame)?, self.y_scale(frame));
+        let (x, y) = (across.range(), up.range());
+        let placed = |points: &[Xy]| -> Vec<Xy> {
+            points.iter().filter_map(|&(x, y)| across.place(x).zip(up.place(y))).collect()
+        };
         let mut axes = ChartBuilder::on(area)
             .margin(20)
             .margin_right(30)
             .x_label_area_size(50)
-            .y_label_area_size(65)
+            .y_label_area_size(if self.y == Quantity::Load { 65 } else { 90 })
             .build_cartesian_2d(x.clone(), y.clone())?;
-        let (x_ticks, x_text): (usize, fn(&f64) -> String) = if self.x.is_count() {
-            (((x.end - x.start) as usize + 1).clamp(2, MOST_TICKS), whole_tick_text)
-        } else {
-            (MOST_TICKS, tick_text)
-        };
         axes.configure_mesh()
-            .x_labels(x_ticks)
+            .x_labels(across.most_ticks())
+            .y_labels(up.most_ticks())
             .max_light_lines(0)
             .set_all_tick_mark_size(8)
             .bold_line_style(BLACK.mix(0.08))
             .x_desc(self.x.label())
-            .y_desc("load R, in messages")
-            .x_label_formatter(&x_text)
-            .y_label_formatter(&tick_text)
+            .y_desc(self.y.label())
+            .x_label_formatter(&|&place| across.tick_text(place))
+            .y_label_formatter(&|&place| up.tick_text(place))
             .label_style(FONT)
             .draw()?;
 
-        for (curve, Style { line, radius }) in self.curves.iter().zip(self.styles()) {
-            for run in within(&curve.line, &x, &y) {
+        for (curve, Style { line, ring, radius }) in self.curves.iter().zip(self.styles()) {
+            for run in within(&placed(&curve.line), &x, &y) {
                 axes.draw_series(LineSeries::new(run, line))?;
             }
-            let visible =
-                curve.rings.iter().filter(|point| is_within(point.0, &x) && is_within(point.1, &y));
-            axes.draw_series(
-                visible.map(|&point| Circle::new(point, radius, line.stroke_width(2))),
-            )?;
+            let mut rings = placed(&curve.rings);
+            rings.retain(|point| is_within(point.0, &x) && is_within(point.1, &y));
+            axes.draw_series(rings.into_iter().map(|point| Circle::new(point, radius, ring)))?;
         }
         for ((_, line), (dash, gap)) in self.bounds.iter().zip(DASHES) {
-            for run in within(line, &x, &y) {
+            for run in within(&placed(line), &x, &y) {
                 axes.draw_series(DashedLineSeries::new(run, dash, gap, BLACK.stroke_width(1)))?;
             }
         }
@@ -168,9 +184,9 @@ impl Chart {
 
     fn draw_legend(&self, area: &Area<'_>) -> Drawn {
         let mut y = LEGEND_TOP;
-        for (curve, Style { line, radius }) in self.curves.iter().zip(self.styles()) {
+        for (curve, Style { line, ring, radius }) in self.curves.iter().zip(self.styles()) {
             area.draw(&PathElement::new([(0, y), (KEY_END, y)], line))?;
-            area.draw(&Circle::new((KEY_END / 2, y), radius, line.stroke_width(2)))?;
+            area.draw(&Circle::new((KEY_END / 2, y), radius, ring))?;
             draw_label(area, &curve.label, y)?;
             y += LEGEND_ROW;
         }
@@ -188,7 +204,7 @@ impl Chart {
     fn top(&self) -> f64 {
         let all = highest_load(self.curves.iter()).unwrap_or(0.0);
         let others = self.curves.iter().filter(|curve| curve.scheme != Scheme::Broadcast);
-        1.05 * all.min(HEADROOM * highest_load(others).unwrap_or(all)).max(0.01)
+        MARGIN * all.min(HEADROOM * highest_load(others).unwrap_or(all)).max(0.01)
     }
 
     /// Schemes often coincide, so `best` is a wide band under the others, and the rings nest. Where a
@@ -199,7 +215,8 @@ impl Chart {
         let mut styles = Vec::new();
         for (index, curve) in self.curves.iter().enumerate() {
             if curve.scheme == Scheme::Best && has_others && !has_repeats {
-                styles.push(Style { line: YELLOW.mix(0.6).stroke_width(8), radius: 12 });
+                let line = BLACK.mix(0.18).stroke_width(8);
+                styles.push(Style { line, ring: BLACK.stroke_width(1), radius: 13 });
                 continue;
             }
             let hidden = self.curves[..index]
@@ -209,7 +226,8 @@ impl Chart {
             let (colour, radius) = colour_and_radius(curve.scheme);
             let colour = if has_repeats { colour_in_turn(index) } else { colour.to_rgba() };
             let radius = radius + RING_STEP * hidden as i32;
-            styles.push(Style { line: colour.stroke_width(2), radius });
+            let line = colour.stroke_width(2);
+            styles.push(Style { line, ring: line, radius });
         }
         styles
     }
@@ -218,10 +236,10 @@ impl Chart {
 fn colour_and_radius(scheme: Scheme) -> (RGBColor, i32) {
     match scheme {
         Scheme::Best | Scheme::Aligned => (BLUE, 3),
-        Scheme::Compact => (GREEN, 8),
-        Scheme::Product => (VERMILION, 6),
-        Scheme::Broadcast => (GREY, 10),
-        Scheme::Cia => (ORANGE, 5),
+        Scheme::Compact => (GREEN, 7),
+        Scheme::Product => (VERMILION, 5),
+        Scheme::Broadcast => (GREY, 11),
+        Scheme::Cia => (ORANGE, 6),
         Scheme::Sealed => (SKY, 7),
         Scheme::Threshold => (BROWN, 9),
         _ => (PURPLE, 4),
@@ -245,16 +263,6 @@ fn draw_label(legend: &Area<'_>, label: &str, y: i32) -> Drawn {
 
 fn opening_tag(start: &str, (width, height): (u32, u32)) -> String {
     format!("{start} width=\"{width}\" height=\"{height}\"")
-}
-
-fn tick_text(value: &f64) -> String {
-    ((value * 1e6).round() / 1e6).to_string()
-}
-
-/// A tick between two whole numbers gets no text.
-fn whole_tick_text(value: &f64) -> String {
-    let text = tick_text(value);
-    if text.contains('.') { String::new() } else { text }
 }
 
 /// The end of `range` counts too.

@@ -1,18 +1,20 @@
 //! What the instruments need to know of a library.
 
 use mupir_client::{Manifest, Plan, Settings};
-use mupir_core::PlanError;
 use mupir_core::internal::{ClassSize, Search, SitePlan};
+use mupir_core::{PlanError, Queries};
 
 use crate::error::Error;
 
 /// The sizes of a real library, or of one that is only planned for.
-#[derive(Clone)]
+#[derive(Debug, Clone)]
 pub struct Sizes {
     /// The largest comes first.
     pub classes: Vec<ClassSize>,
     /// Whether its messages have a size. If not, only K counts.
     pub is_sized: bool,
+    /// Whether its table of contents is in its own messages.
+    pub is_indexed: bool,
     /// The bytes of all its files, which is what a plain mirror downloads.
     pub mirror_bytes: u64,
 }
@@ -24,7 +26,8 @@ impl Sizes {
         for entry in manifest.entries() {
             mirror_bytes += entry.map_err(|error| Error::Library(error.into()))?.length;
         }
-        Ok(Self { classes: manifest.root().sizes().to_vec(), is_sized: true, mirror_bytes })
+        let classes = manifest.root().sizes().to_vec();
+        Ok(Self { classes, is_sized: true, is_indexed: false, mirror_bytes })
     }
 
     /// Those of so many `messages`.
@@ -33,6 +36,7 @@ impl Sizes {
         Self {
             classes: vec![class],
             is_sized: message_bytes.is_some(),
+            is_indexed: false,
             mirror_bytes: class.bytes(),
         }
     }
@@ -46,6 +50,16 @@ impl Sizes {
             message_bytes: self.is_sized.then_some(message_bytes),
             ..search
         })
+    }
+
+    /// How its queries go under `plans`. Keys that are `asked` for must serve.
+    pub fn queries(&self, plans: &SitePlan, asked: Option<Queries>) -> Result<Queries, PlanError> {
+        let queries = asked.unwrap_or(Queries::usual(self.is_indexed));
+        match plans.iter().try_for_each(|plan| plan.check_queries(queries)) {
+            Ok(()) => Ok(queries),
+            Err(_) if asked.is_none() => Ok(Queries::Bits),
+            Err(error) => Err(error),
+        }
     }
 
     /// The plan of each class.

@@ -1,11 +1,13 @@
 //! A grid of settings, to plan or to measure.
 
-use mupir_client::{Fraction, Memory, Plan, Scheme, Settings};
+use mupir_client::{Fraction, Memory, Scheme, Settings};
 use mupir_core::internal::{Array, Trust, ideal_corners};
-use mupir_core::{PlanError, Site};
+use mupir_core::{PlanError, Queries, Site};
 
-use crate::bed::{Bed, Trial};
+use crate::bed::Bed;
 use crate::error::Error;
+use crate::planned_round::PlannedRound;
+use crate::points::{Points, Sample};
 use crate::progress::Progress;
 use crate::sizes::Sizes;
 
@@ -25,7 +27,7 @@ const SCHEMES: [Scheme; 9] = [
 /// Theorem 1 has a corner for each user, and past this many they are too close to be told apart.
 const MOST_CORNERS: usize = 24;
 
-/// Every combination of these is a point.
+/// Every combination of these is a point. Those that cannot run are skipped, and counted in the log.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Sweep {
@@ -33,9 +35,9 @@ pub struct Sweep {
     pub users: Vec<u32>,
     /// Values of N. If it is empty, a bed's own number is taken.
     pub databases: Vec<u32>,
-    /// How many users ask. If it is empty, all do. More askers than users make no point.
+    /// How many users ask. If it is empty, all do.
     pub asking: Vec<u32>,
-    /// How many databases may collude. If it is empty, that is 1. Too few databases make no point.
+    /// How many databases may collude. If it is empty, that is 1.
     pub collude: Vec<u32>,
     /// How many are spare. If it is empty, none is.
     pub spare: Vec<u32>,
@@ -47,24 +49,19 @@ pub struct Sweep {
     pub steps: u16,
     /// Whether to add the corners of the paper's Theorem 1 to those steps, where K is 2. The default is not to.
     pub corners: bool,
-    /// The only array to use.
+    /// How queries carry their selectors. If it is empty, they go as a client's do by default.
+    pub queries: Vec<Queries>,
+    /// If there are any, each point uses one of them and no other. Without `users`, it has a user for each
+    /// member.
     #[doc(hidden)]
-    pub array: Option<Array>,
+    pub arrays: Vec<Array>,
 }
 
-/// One point of a sweep.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Sample {
-    /// What was asked for.
-    pub settings: Settings,
-    /// With size classes, that of the largest.
-    pub plan: Plan,
-    /// Its round, if it was measured.
-    pub trial: Option<Trial>,
-    /// The bytes of a round in which every size class is asked: counted if it was measured, and else
-    /// planned for all users.
-    pub total_bytes: u64,
+/// A point but for its memory and its queries.
+struct Base {
+    databases: u32,
+    settings: Settings,
+    array_number: Option<u32>,
 }
 
 impl Sweep {
@@ -80,41 +77,41 @@ impl Sweep {
             memories: Vec::new(),
             steps: 6,
             corners: false,
-            array: None,
+            queries: Vec::new(),
+            arrays: Vec::new(),
         }
     }
 
     /// Runs a real round on `bed` for every point. The bed needs as many databases as any point.
     pub async fn measure(&self, bed: &Bed, progress: Progress<'_>) -> Result<Vec<Sample>, Error> {
+        let mut points = self.plan_for(bed).await?;
+        points.report_skipped()?;
+        points.measure(bed, progress).await?;
+        Ok(points.samples)
+    }
+
+    /// Plans every point for the library of `bed`.
+    #[doc(hidden)]
+    pub async fn plan_for(&self, bed: &Bed) -> Result<Points, Error> {
         let mut sweep = self.clone();
         if sweep.databases.is_empty() {
             sweep.databases.push(bed.databases());
         }
-        let mut samples = sweep.plan(bed.sizes().await?)?;
-        let total = samples.len() as u64;
-        for (done, sample) in (0..).zip(&mut samples) {
-            progress(done, total);
-            let databases = sample.plan.site().databases();
-            let trial = bed.trial_on(databases, &sample.settings, &|_, _| ()).await?;
-            sample.total_bytes = trial.total_bytes;
-            sample.trial = Some(trial);
-        }
-        Ok(samples)
+        sweep.plan(bed.sizes().await?)
     }
 
-    /// Plans every point. A scheme that was not named and cannot run is left out, with a warning in the log.
+    /// Plans every point.
     #[doc(hidden)]
-    pub fn plan(&self, sizes: &Sizes) -> Result<Vec<Sample>, Error> {
-        let mut samples = Vec::new();
+    pub fn plan(&self, sizes: &Sizes) -> Result<Points, Error> {
+        let mut points = Points::default();
         for scheme in SCHEMES {
-            if self.has(scheme) {
-                samples.extend(self.plan_scheme(scheme, sizes)?);
+            if self.schemes.is_empty() || self.schemes.contains(&scheme) {
+                for base in self.bases(scheme) {
+                    self.plan_base(base, sizes, &mut points)?;
+                }
             }
         }
-        if samples.is_empty() {
-            return Err(Error::Case("the sweep has no point that can run".to_owned()));
-        }
-        Ok(samples)
+        Ok(points)
     }
 
     /// The fewest databases that all its points could run on.
@@ -123,59 +120,52 @@ impl Sweep {
         self.trusts().into_iter().map(Trust::fewest_databases).max().unwrap_or(0)
     }
 
-    fn has(&self, scheme: Scheme) -> bool {
-        if !self.schemes.is_empty() {
-            return self.schemes.contains(&scheme);
-        }
-        // Unless it is named, `threshold` is taken only where `compact` would not do the same.
-        scheme != Scheme::Threshold || self.trusts() != [Trust::USUAL]
-    }
-
-    fn plan_scheme(&self, scheme: Scheme, sizes: &Sizes) -> Result<Vec<Sample>, Error> {
-        let is_named = !self.schemes.is_empty();
-        let mut samples = Vec::new();
-        let mut left_out = None;
-        for (databases, settings) in self.points(scheme, sizes)? {
-            match sizes.plans(&settings, databases) {
-                Ok(plans) => {
-                    let total_bytes = plans.iter().map(Plan::answer_bytes).sum();
-                    let plan = plans.largest().clone();
-                    samples.push(Sample { settings, plan, trial: None, total_bytes });
-                }
-                Err(error) if is_named => return Err(error.into()),
-                Err(PlanError::TooWeak { .. }) => {}
-                Err(error @ (PlanError::CannotRun { .. } | PlanError::TooFewDatabases(1))) => {
-                    left_out = Some(error);
-                }
-                Err(error) => return Err(error.into()),
-            }
-        }
-        // It is no news that `cia` is for one size of site, or that not all can use an array.
-        let is_news = scheme != Scheme::Cia && self.array.is_none();
-        if is_news && let Some(reason) = left_out {
-            tracing::warn!("left out, since {reason}");
-        }
-        Ok(samples)
-    }
-
-    /// The points of one scheme, each with its number of databases.
-    fn points(&self, scheme: Scheme, sizes: &Sizes) -> Result<Vec<(u32, Settings)>, PlanError> {
-        let mut points = Vec::new();
-        for (databases, trust) in self.databases_with_trust()? {
-            for (users, asking) in self.users_with_asking()? {
-                let mut settings = Settings::new(users, Memory::default());
-                settings.scheme = scheme;
-                settings.asking = asking;
-                settings.collude = trust.collude;
-                settings.spare = trust.spare;
-                settings.array = self.array.clone();
-                for memory in self.memories(sizes.search(&settings, databases)?.site, scheme) {
-                    settings.memory = memory;
-                    points.push((databases, settings.clone()));
+    /// Adds a point for each memory and each kind of query.
+    fn plan_base(&self, mut base: Base, sizes: &Sizes, points: &mut Points) -> Result<(), Error> {
+        let scheme = base.settings.scheme;
+        // It is no news that `cia` is for one size of site.
+        let is_news = scheme != Scheme::Cia || !self.schemes.is_empty();
+        // If there is no such site, each of its points fails with the reason.
+        let site = sizes.search(&base.settings, base.databases).ok().map(|search| search.site);
+        for memory in self.memories(site, scheme) {
+            base.settings.memory = memory;
+            for queries in each_or_none(&self.queries) {
+                match base.sample(sizes, queries) {
+                    Ok(sample) => points.samples.push(sample),
+                    Err(Error::Plan(reason)) if is_misfit(&reason) => {
+                        if is_news {
+                            points.skip(reason, 1);
+                        }
+                    }
+                    Err(error) => return Err(error),
                 }
             }
         }
-        Ok(points)
+        Ok(())
+    }
+
+    fn bases(&self, scheme: Scheme) -> Vec<Base> {
+        let mut bases = Vec::new();
+        for (number, array) in (1..).zip(each_or_none(&self.arrays)) {
+            let members = array.as_ref().map_or(0, Array::members);
+            for &databases in &self.databases {
+                for trust in self.trusts() {
+                    for &users in or_usual(&self.users, &members) {
+                        for asking in each_or_none(&self.asking) {
+                            let mut settings = Settings::new(users, Memory::default());
+                            settings.scheme = scheme;
+                            settings.asking = asking;
+                            settings.collude = trust.collude;
+                            settings.spare = trust.spare;
+                            settings.array = array.clone();
+                            let array_number = array.is_some().then_some(number);
+                            bases.push(Base { databases, settings, array_number });
+                        }
+                    }
+                }
+            }
+        }
+        bases
     }
 
     fn trusts(&self) -> Vec<Trust> {
@@ -188,64 +178,62 @@ impl Sweep {
         trusts
     }
 
-    /// Each number of databases, with each trust that it is enough for.
-    fn databases_with_trust(&self) -> Result<Vec<(u32, Trust)>, PlanError> {
-        let mut enough = Vec::new();
-        let mut too_few = None;
-        for &databases in &self.databases {
-            for trust in self.trusts() {
-                let site = Site::allowing_one_database(1, 1, databases)
-                    .and_then(|site| site.with_threshold(trust.collude, trust.spare));
-                match site {
-                    Err(error @ PlanError::Threshold { .. }) => too_few = too_few.or(Some(error)),
-                    // Any other error comes again when the point is planned.
-                    _ => enough.push((databases, trust)),
-                }
-            }
-        }
-        match too_few {
-            Some(error) if enough.is_empty() => Err(error),
-            _ => Ok(enough),
-        }
-    }
-
-    /// Each number of users, with each number of them that may ask.
-    fn users_with_asking(&self) -> Result<Vec<(u32, Option<u32>)>, PlanError> {
-        let most_users = self.users.iter().copied().max().unwrap_or(0);
-        for &asking in &self.asking {
-            Site::new(1, most_users, 2)?.with_asking(asking)?;
-        }
-        let mut pairs = Vec::new();
-        for &users in &self.users {
-            if self.asking.is_empty() {
-                pairs.push((users, None));
-            }
-            for &asking in &self.asking {
-                if asking <= users {
-                    pairs.push((users, Some(asking)));
-                }
-            }
-        }
-        Ok(pairs)
-    }
-
-    fn memories(&self, site: Site, scheme: Scheme) -> Vec<Memory> {
+    fn memories(&self, site: Option<Site>, scheme: Scheme) -> Vec<Memory> {
         if !self.memories.is_empty() {
             return self.memories.clone();
         }
-        if self.array.is_some() {
+        if !self.arrays.is_empty() {
             return vec![Memory::OF_ARRAY];
         }
         let steps = u64::from(self.steps.max(1));
         let mut shares: Vec<Fraction> =
             (0..=steps).map(|step| Fraction::new(step, steps)).collect();
-        if self.corners && matches!(scheme, Scheme::Best | Scheme::Aligned) {
+        if self.corners
+            && matches!(scheme, Scheme::Best | Scheme::Aligned)
+            && let Some(site) = site
+        {
             shares.extend(theorem_corners(site));
             shares.sort();
             shares.dedup();
         }
         shares.into_iter().map(Memory::share).collect()
     }
+}
+
+impl Base {
+    fn sample(&self, sizes: &Sizes, queries: Option<Queries>) -> Result<Sample, Error> {
+        let plans = sizes.plans(&self.settings, self.databases)?;
+        let queries = sizes.queries(&plans, queries)?;
+        let round = PlannedRound::new(&plans, queries)?;
+        Ok(Sample {
+            settings: self.settings.clone(),
+            queries,
+            plan: plans.largest().clone(),
+            trial: None,
+            total_bytes: round.total_bytes,
+            round,
+            sizes: sizes.clone(),
+            array_number: self.array_number,
+        })
+    }
+}
+
+/// Whether `error` comes of values that do not go together, and not of one that could never serve.
+fn is_misfit(error: &PlanError) -> bool {
+    matches!(
+        error,
+        PlanError::Asking { .. }
+            | PlanError::CannotRun { .. }
+            | PlanError::Keys(_)
+            | PlanError::Memory { .. }
+            | PlanError::Threshold { .. }
+            | PlanError::TooFewDatabases(1)
+            | PlanError::TooWeak { .. }
+    )
+}
+
+fn each_or_none<T: Clone>(values: &[T]) -> Vec<Option<T>> {
+    if values.is_empty() { vec![None] } else { values.iter().cloned().map(Some).collect() }
 }
 
 fn or_usual<'a>(values: &'a [u32], usual: &'a u32) -> &'a [u32] {
@@ -262,11 +250,4 @@ fn theorem_corners(site: Site) -> Vec<Fraction> {
         return Vec::new();
     }
     corners.iter().map(|(memory, _)| Fraction::new(0, 1).plus_scaled(memory, 1, 2)).collect()
-}
-
-impl Sample {
-    /// Its counted load, or else the one that its plan expects.
-    pub fn load(&self) -> f64 {
-        self.trial.as_ref().map_or_else(|| self.plan.expected_load(), |trial| trial.report.load())
-    }
 }

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 use mupir_core::internal::parse_size;
-use mupir_core::{Plan, Scheme};
-use mupir_lab::{Audit, Case, Finding, Method};
+use mupir_core::{Plan, Queries, Scheme};
+use mupir_lab::{Audit, Case, Control, Finding, Method};
 use serde_json::Value;
 
 use crate::flags::{SCHEME_HELP, SKIP_ABSENT_HELP, scheme_or_baseline};
@@ -11,6 +11,7 @@ use crate::progress::Bar;
 use crate::report::{self, site_json};
 use crate::show;
 use crate::site::SiteFlags;
+use crate::sweep_report::with_decimals;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -30,6 +31,9 @@ pub(crate) struct Args {
     width: u32,
     #[arg(long, help = SKIP_ABSENT_HELP)]
     skip_absent: bool,
+    /// How queries carry their selectors: bits, or keys, which need two databases and the compact code
+    #[arg(long, value_name = "bits|keys", default_value = "bits")]
+    queries: Queries,
     /// Let the databases, the coordinator and the other users pool what they see; a sealed plan is
     /// always audited so
     #[arg(long)]
@@ -49,6 +53,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     case.width = args.width;
     case.joint |= args.joint;
     case.skip_absent = args.skip_absent;
+    case.queries = args.queries;
     case.draws = args.draws;
     if !args.requests.is_empty() {
         case.requests = args.requests;
@@ -56,8 +61,13 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let bar = Bar::steps("auditing");
     let audit = Audit::run(&case, &*bar.callback())?;
     drop(bar);
+    if audit.queries != case.queries {
+        tracing::warn!(
+            "these rounds send bits, since keys would be no shorter; to audit keys, take over 1,000 messages for each piece of the width"
+        );
+    }
     if args.json {
-        show::json(&audit_json(&audit, &plan, scheme)?)?;
+        show::json(&with_decimals(audit_json(&audit, &plan, scheme)?))?;
     } else {
         show::print(audit_text(&audit, &plan, scheme))?;
     }
@@ -72,7 +82,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     );
     ensure!(
         !audit.control.is_private() || plan.site().messages() == 1,
-        "the control passed, so this audit proves nothing"
+        "the control passed, so this audit proves nothing; raise --draws"
     );
     Ok(())
 }
@@ -83,6 +93,8 @@ fn audit_json(audit: &Audit, plan: &Plan, scheme: Scheme) -> Result<Value> {
     value["memory"] = plan.memory().to_string().into();
     report::extend(&mut value, finding_json(&audit.finding)?);
     value["control"] = finding_json(&audit.control)?;
+    value["control"]["kind"] = serde_json::to_value(audit.control_kind)?;
+    value["queries"] = audit.queries.to_string().into();
     value["beyond"] = match &audit.beyond {
         Some(finding) => finding_json(finding)?,
         None => Value::Null,
@@ -92,8 +104,9 @@ fn audit_json(audit: &Audit, plan: &Plan, scheme: Scheme) -> Result<Value> {
 
 fn audit_text(audit: &Audit, plan: &Plan, scheme: Scheme) -> String {
     let codes: Vec<String> = plan.parts().iter().map(|part| show::point(part.point())).collect();
+    let keys = if audit.queries == Queries::Keys { ", with keys" } else { "" };
     let mut text = format!(
-        "{}, M = {}\n\nScheme {scheme} ({})\n{}",
+        "{}, M = {}\n\nScheme {scheme} ({}){keys}\n{}",
         show::site(plan.site()),
         show::fraction(&plan.memory()),
         codes.join("; "),
@@ -103,7 +116,11 @@ fn audit_text(audit: &Audit, plan: &Plan, scheme: Scheme) -> String {
         text += "\n\nOne more database than may collude, which should be able to tell\n";
         text += &finding_text(finding);
     }
-    text += "\n\nControl: the no-privacy scheme, which should fail\n";
+    let control = match audit.control_kind {
+        Control::LeakingKeys => "keys whose fixes keep their lowest bit",
+        _ => "the no-privacy scheme",
+    };
+    text += &format!("\n\nControl: {control}, which should fail\n");
     text + &finding_text(&audit.control)
 }
 

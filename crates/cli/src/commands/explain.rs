@@ -9,6 +9,7 @@ use serde_json::json;
 
 use crate::flags::SCHEME_HELP;
 use crate::site::SiteFlags;
+use crate::sweep_report::with_decimals;
 use crate::{report, show};
 
 #[derive(clap::Args)]
@@ -64,7 +65,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let [memory, load] = [memory, load].map(|number| number.to_string());
     let more = json!({"memory": memory, "load": load, "demands": args.demands, "width": args.width, "segments": segments});
     report::extend(&mut value, more);
-    show::json(&value)
+    show::json(&with_decimals(value))
 }
 
 fn tell(story: &Story, part: &Part, demands: &[u32], width: u32) -> String {

@@ -40,17 +40,19 @@ fn measure_lands_on_every_curve() {
     let lab = Lab::new();
     let sweep = lab.run("measure --message-size 72000 --csv m.csv --plot m.svg --json").json();
     let csv = String::from_utf8(lab.read("m.csv")).unwrap();
-    assert_eq!((sweep["points"].as_array().unwrap().len(), csv.lines().count()), (49, 50));
+    assert_eq!((sweep["points"].as_array().unwrap().len(), csv.lines().count()), (56, 57));
     for line in csv.lines().skip(1) {
-        let cells: Vec<f64> = line.split(',').skip(1).map(|cell| cell.parse().unwrap()).collect();
+        let cells: Vec<f64> =
+            line.split(',').skip(1).take(4).map(|cell| cell.parse().unwrap()).collect();
         assert!((cells[1] - cells[3]).abs() <= 0.002 * cells[3], "{line}");
     }
     assert!(
         csv.contains("\nproduct,1.0,0.875,")
             && csv.contains("\naligned,1.0,0.75,")
+            && csv.contains("\nthreshold,")
             && csv.contains("\nno-privacy,")
     );
-    assert!(String::from_utf8(lab.read("m.svg")).unwrap().matches("<circle").count() >= 49);
+    assert!(String::from_utf8(lab.read("m.svg")).unwrap().matches("<circle").count() >= 56);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! What to audit.
 
-use mupir_core::Plan;
+use mupir_core::{Plan, Queries};
 
 /// A plan, and the requests of a round.
 #[derive(Debug, Clone)]
@@ -17,6 +17,8 @@ pub struct Case {
     /// Whether to compare what all other parties see together: the databases, the coordinator and the
     /// other users. The default is to do so for a sealed plan, and else to take each database alone.
     pub joint: bool,
+    /// How queries carry their selectors. The default is bits. An audit of keys is always sampled.
+    pub queries: Queries,
     /// Draws for each demand vector, if the audit is sampled. The default takes a few seconds.
     pub draws: Option<u16>,
 }
@@ -25,6 +27,14 @@ impl Case {
     /// One request for each user.
     pub fn new(plan: Plan) -> Self {
         let requests = (1..=plan.site().users()).collect();
-        Self { joint: plan.is_sealed(), plan, requests, width: 1, skip_absent: false, draws: None }
+        Self {
+            joint: plan.is_sealed(),
+            plan,
+            requests,
+            width: 1,
+            skip_absent: false,
+            queries: Queries::Bits,
+            draws: None,
+        }
     }
 }

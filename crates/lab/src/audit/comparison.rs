@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 
 use mupir_client::internal::wants_for;
-use mupir_core::internal::{Absent, Bitmap, Demand, Lanes, Request, Round, Run, Schedule};
+use mupir_core::internal::{
+    Absent, Bitmap, ClassId, Demand, Lanes, Query, Request, Round, Run, Schedule,
+};
 use mupir_core::{Plan, Site};
 use mupir_wire::pb;
 use prost::Message;
@@ -12,6 +14,7 @@ use rand::rngs::SysError;
 
 use crate::audit::case::Case;
 use crate::audit::coalition::{self, MOST_COALITIONS};
+use crate::audit::keys;
 use crate::error::Error;
 
 /// The cost of a query beside its selectors, in bytes.
@@ -21,6 +24,8 @@ const QUERY_OVERHEAD: u64 = 32;
 pub(super) struct Comparison {
     plan: Plan,
     pub(super) viewers: Viewers,
+    /// Whether each fix of a key keeps its lowest bit, as in the control.
+    pub(super) has_leaking_keys: bool,
     /// The user of each of the case's requests, from 1.
     users: Vec<u32>,
     width: u32,
@@ -68,6 +73,7 @@ impl Comparison {
         Ok(Self {
             plan: plan.clone(),
             viewers,
+            has_leaking_keys: false,
             users: case.requests.clone(),
             width: case.width,
             schedule: schedule(case, plan, &case.requests, cost)?,
@@ -125,6 +131,8 @@ impl Comparison {
     pub(super) fn round_cost(&self) -> u64 {
         let shapes = self.schedule.batches().iter().flat_map(|batch| batch.shapes());
         let queries = 8 * shapes.map(|shape| QUERY_OVERHEAD + shape.selector_bytes()).sum::<u64>();
+        // Each fix comes twice more, with the flags.
+        let queries = if keys::are_in(&self.schedule) { 3 * queries } else { queries };
         match &self.viewers {
             // The users' selectors and a recipe are each about as large again, and each call has the plan.
             Viewers::Joint => {
@@ -161,8 +169,11 @@ impl Comparison {
 
     fn views(&self, round: &Round, asked: &[Asked]) -> Vec<Vec<u8>> {
         let databases = 0..self.plan.site().databases();
-        let queries: Vec<Vec<u8>> =
-            databases.map(|database| query_bytes(round, database)).collect();
+        let mut queries: Vec<_> = databases.map(|database| round.queries(database)).collect();
+        if self.has_leaking_keys {
+            keys::leak(&mut queries);
+        }
+        let queries: Vec<Vec<u8>> = queries.iter().map(|own| database_view(own)).collect();
         let Viewers::Coalitions(coalitions) = &self.viewers else {
             // Every user's recipes are made from what the coordinator has, so one user's stand for all.
             let segments = round.recipes(0).into_iter().map(Into::into).collect();
@@ -249,7 +260,7 @@ fn schedule(case: &Case, plan: &Plan, users: &[u32], cost: Cost) -> Result<Sched
         Cost::Capped => Schedule::new(&requests, absent),
         Cost::Uncapped => Schedule::uncapped(&requests, absent),
     };
-    schedule.map_err(|error| Error::Case(error.to_string()))
+    Ok(schedule.map_err(|error| Error::Case(error.to_string()))?.with_queries(case.queries))
 }
 
 /// What a coordinator knows of each piece. Of a sealed one, that is only its selectors.
@@ -265,15 +276,15 @@ fn pieces(asked: &[Asked]) -> Vec<Demand> {
     demands
 }
 
-/// All that `database` is sent.
-fn query_bytes(round: &Round, database: u32) -> Vec<u8> {
-    let queries = round.queries(database);
+/// All that a database is sent for its `queries`, and what it can work out from their keys.
+fn database_view(queries: &[(ClassId, Query)]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    let mut rest = &queries[..];
+    let mut rest = queries;
     while let Some(request) = pb::AnswerRequest::first(rest) {
         bytes.extend(request.encode_to_vec());
         rest = &rest[request.count()..];
     }
+    bytes.extend(keys::fixes_plus_flags(queries));
     bytes
 }
 

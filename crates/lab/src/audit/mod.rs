@@ -7,5 +7,6 @@ mod coalition;
 mod comparison;
 mod exact;
 pub(crate) mod finding;
+mod keys;
 mod sampled;
 pub(crate) mod verdict;

@@ -7,6 +7,7 @@ use mupir_core::internal::Schedule;
 
 use crate::audit::comparison::Comparison;
 use crate::audit::finding::{Finding, Method};
+use crate::audit::keys;
 use crate::error::Error;
 use crate::progress::Progress;
 
@@ -15,6 +16,8 @@ const FALSE_ALARM: f64 = 1e-9;
 /// Bits to draw for each demand vector, in no fewer and no more draws than `DRAWS`.
 const BUDGET: u64 = 1 << 28;
 const DRAWS: (u64, u64) = (64, 20_000);
+/// The control for keys has gaps of a half, which fewer draws could not tell from chance.
+const FEWEST_KEY_DRAWS: u64 = 400;
 /// Bits in a round's requests, past which the counts would not fit in memory.
 const LIMIT: u64 = 1 << 27;
 
@@ -33,7 +36,8 @@ pub(super) fn audit(
             LIMIT / 8
         )));
     }
-    let draws = draws.map_or((BUDGET / cost).clamp(DRAWS.0, DRAWS.1), u64::from);
+    let fewest = if keys::are_in(&comparison.schedule) { FEWEST_KEY_DRAWS } else { DRAWS.0 };
+    let draws = draws.map_or((BUDGET / cost).clamp(fewest, DRAWS.1), u64::from);
     let vectors = demand_vectors(comparison);
     let total = vectors.len() as u64 * draws;
 

@@ -1,0 +1,407 @@
+//! What a month of reading costs a site on its database links. It is a model, and nothing here is counted.
+//!
+//! Reads come at random times, evenly over the day, and each is of a file of the mean size. Bytes are
+//! those of HTTP/2, without TLS, TCP or IP.
+
+use std::time::Duration;
+
+use mupir_client::{Manifest, Steady};
+use mupir_core::internal::{Lanes, Request, Schedule, SitePlan, SteadyShape};
+use mupir_core::{Plan, Queries, limits};
+use serde::Serialize;
+
+use crate::error::Error;
+use crate::planned_round::absent;
+use crate::sizes::Sizes;
+
+const DAY_SECONDS: f64 = 86_400.0;
+const MONTH_DAYS: f64 = 30.0;
+
+// An indexed library.
+
+/// What a file's entry and its titles take of the index pages.
+const INDEX_BYTES_PER_FILE: u64 = 90;
+/// What a message takes of the hash pages.
+const HASH_BYTES: u64 = 32;
+/// What an index page or a hash page takes of the directory.
+const DIRECTORY_BYTES_PER_PAGE: u64 = 42;
+const DICTIONARY_BYTES: u64 = 110 << 10;
+/// An `auto` message has a size between these, unless the directory would be over its limit.
+const SMALLEST_AUTO_BYTES: u64 = 4 << 10;
+const LARGEST_AUTO_BYTES: u64 = 64 << 10;
+const MOST_DIRECTORY_BYTES: u64 = 4 << 20;
+
+// The clock.
+
+/// A round leaves this many periods after it closes.
+const LEAD_PERIODS: f64 = 0.95;
+/// Its answers are taken to arrive this many periods later.
+const ANSWER_PERIODS: f64 = 0.5;
+/// A lingering clock stops this many grains after the start of the last one in which someone read.
+const LINGER_GRAINS: f64 = 2.0;
+/// How often the databases are described while the clock runs, and while it is stopped.
+const RUNNING_DESCRIBE_PERIOD: Duration = Duration::from_secs(1);
+const STOPPED_DESCRIBE_PERIOD: Duration = Duration::from_secs(300);
+
+// The framing of gRPC and HTTP/2, for one call to one database.
+
+/// Headers, the shape of a query, and the frames around them and the answer.
+const QUERY_FRAMING: Bytes = Bytes { down: 40.0, up: 126.0 };
+const DESCRIPTION: Bytes = Bytes { down: 191.0, up: 59.0 };
+
+/// What the bill needs to know of a library.
+#[derive(Clone)]
+pub struct Contents {
+    /// Its messages, and what a mirror of its stored files downloads.
+    pub sizes: Sizes,
+    /// The pieces of a file of the mean size.
+    pieces: u32,
+    /// What every client fetches openly: a directory and a dictionary, or a manifest.
+    open_bytes: u64,
+    index_bytes: u64,
+    hash_bytes: u64,
+}
+
+/// A month of 30 days.
+#[derive(Debug, Serialize)]
+pub struct Bill {
+    /// Of all users together.
+    pub reads: f64,
+    /// How many rounds leave.
+    pub rounds: f64,
+    /// The share of the time for which the clock runs, if there is one.
+    pub running_share: Option<f64>,
+    /// The share of the lanes of a running clock that the reads need. Over 1, they cannot all be served.
+    pub lane_share: Option<f64>,
+    /// Answers and descriptions from all databases.
+    pub download_bytes: u64,
+    /// Queries to all databases.
+    pub upload_bytes: u64,
+    /// What all users fetch once, each for itself, before the first read.
+    pub fill_bytes: u64,
+    /// Those three together.
+    pub total_bytes: u64,
+    /// What one mirror for the whole site downloads.
+    pub mirror_bytes: u64,
+    /// The months after which the site has moved as much as that, if it ever has.
+    pub months_to_mirror: Option<f64>,
+    /// Whether the first month moves more than that.
+    pub mirror_is_cheaper: bool,
+    /// The mean number of rounds that each database answers in a second.
+    pub database_rounds_per_second: f64,
+    /// The mean bytes of its library that it reads for them.
+    pub database_read_bytes_per_second: f64,
+}
+
+#[derive(Clone, Copy)]
+struct Bytes {
+    down: f64,
+    up: f64,
+}
+
+/// What a month's reads come to, under either pace.
+struct Rounds {
+    count: f64,
+    /// Of one round, with all databases.
+    each: Bytes,
+    /// Of each database.
+    descriptions: f64,
+    running_share: Option<f64>,
+    lane_share: Option<f64>,
+}
+
+impl Contents {
+    /// An indexed library of so many `files`, which take `stored_bytes`. Without `message_bytes`, its
+    /// messages have the size that `auto` gives.
+    pub fn indexed(
+        files: u64,
+        stored_bytes: u64,
+        message_bytes: Option<u64>,
+    ) -> Result<Self, Error> {
+        if files == 0 || stored_bytes == 0 || message_bytes == Some(0) {
+            let text = "the files, the library's size and the message size must each be at least 1";
+            return Err(Error::Case(text.to_owned()));
+        }
+        if files > limits::ENTRIES {
+            return Err(Error::Case(format!(
+                "a library has at most {} files; plan for a part of it",
+                limits::ENTRIES
+            )));
+        }
+        let pages =
+            Pages::new(files, stored_bytes, message_bytes.unwrap_or(auto(files, stored_bytes)));
+        let size = pages.message_bytes;
+        let open_bytes = pages.directory_bytes().saturating_add(DICTIONARY_BYTES);
+        let all = [pages.data, pages.index, pages.hashes, open_bytes.div_ceil(size)];
+        let messages = all.into_iter().fold(0, u64::saturating_add);
+        if messages > limits::MESSAGES {
+            return Err(Error::Case(format!(
+                "this library would have {messages} messages, and the limit is {}; give a larger --message-size",
+                limits::MESSAGES
+            )));
+        }
+        let sizes = Sizes::made_up(messages as u32, Some(size));
+        Ok(Self {
+            sizes: Sizes { is_indexed: true, mirror_bytes: stored_bytes, ..sizes },
+            pieces: stored_bytes.div_ceil(files).div_ceil(size) as u32,
+            open_bytes,
+            index_bytes: pages.index.saturating_mul(size),
+            hash_bytes: pages.hashes.saturating_mul(size),
+        })
+    }
+
+    /// A library whose clients hold its whole `manifest`.
+    pub fn of(manifest: &Manifest) -> Result<Self, Error> {
+        let sizes = Sizes::of(manifest)?;
+        if sizes.classes.len() > 1 {
+            let text = "a bill needs a library of one size class; pack it with --message-size auto";
+            return Err(Error::Case(text.to_owned()));
+        }
+        let mut stored_bytes = 0;
+        for entry in manifest.entries() {
+            stored_bytes += entry.map_err(|error| Error::Library(error.into()))?.stored_length;
+        }
+        let mean = stored_bytes.div_ceil(manifest.files().max(1).into());
+        Ok(Self {
+            sizes: Sizes { mirror_bytes: stored_bytes, ..sizes },
+            pieces: mean.div_ceil(manifest.message_bytes().max(1)).max(1) as u32,
+            open_bytes: manifest.bytes().len() as u64,
+            index_bytes: 0,
+            hash_bytes: 0,
+        })
+    }
+
+    /// What one user fetches before its first read. On demand there are no private lookups.
+    fn fill_bytes(&self, plan: &Plan, is_steady: bool) -> u64 {
+        let index = if is_steady { 0 } else { self.index_bytes };
+        let hashes = if is_steady && plan.cache_bytes() == 0 { 0 } else { self.hash_bytes };
+        self.open_bytes + index + hashes + plan.cache_bytes()
+    }
+}
+
+/// How many messages of each kind an indexed library has.
+struct Pages {
+    message_bytes: u64,
+    data: u64,
+    index: u64,
+    hashes: u64,
+}
+
+impl Pages {
+    fn new(files: u64, stored_bytes: u64, message_bytes: u64) -> Self {
+        let data = stored_bytes.div_ceil(message_bytes);
+        let index = (files * INDEX_BYTES_PER_FILE).div_ceil(message_bytes);
+        let hashes = data.saturating_mul(HASH_BYTES).div_ceil(message_bytes);
+        Self { message_bytes, data, index, hashes }
+    }
+
+    fn directory_bytes(&self) -> u64 {
+        self.index.saturating_add(self.hashes).saturating_mul(DIRECTORY_BYTES_PER_PAGE)
+    }
+}
+
+/// The message size of `auto`, where the mean file stands for the median.
+fn auto(files: u64, stored_bytes: u64) -> u64 {
+    let mean = stored_bytes.div_ceil(files);
+    let mut size = mean.clamp(SMALLEST_AUTO_BYTES, LARGEST_AUTO_BYTES).next_power_of_two();
+    while Pages::new(files, stored_bytes, size).directory_bytes() > MOST_DIRECTORY_BYTES {
+        size *= 2;
+    }
+    size
+}
+
+impl Bill {
+    /// For `plan` on `contents`, where each user makes `daily_reads`. Without `steady` rounds, each read
+    /// has a round of its own.
+    pub fn new(
+        contents: &Contents,
+        plan: &Plan,
+        queries: Queries,
+        steady: Option<Steady>,
+        daily_reads: f64,
+    ) -> Result<Self, Error> {
+        let site = plan.site();
+        let seconds = MONTH_DAYS * DAY_SECONDS;
+        let reads = MONTH_DAYS * daily_reads * f64::from(site.users());
+        let rounds = match steady {
+            Some(steady) => Rounds::steady(contents, plan, queries, steady, reads / seconds)?,
+            None => Rounds::on_demand(contents, plan, queries, reads)?,
+        };
+        let descriptions = rounds.descriptions * f64::from(site.databases());
+        let down = rounds.count * rounds.each.down + descriptions * DESCRIPTION.down;
+        let up = rounds.count * rounds.each.up + descriptions * DESCRIPTION.up;
+        let fills = f64::from(site.users()) * contents.fill_bytes(plan, steady.is_some()) as f64;
+        let mirror = contents.sizes.mirror_bytes as f64;
+        let months = (mirror - fills).max(0.0) / (down + up);
+        Ok(Self {
+            reads,
+            rounds: rounds.count,
+            running_share: rounds.running_share,
+            lane_share: rounds.lane_share,
+            download_bytes: down as u64,
+            upload_bytes: up as u64,
+            fill_bytes: fills as u64,
+            total_bytes: (down as u64).saturating_add(up as u64).saturating_add(fills as u64),
+            mirror_bytes: contents.sizes.mirror_bytes,
+            months_to_mirror: months.is_finite().then_some(months),
+            mirror_is_cheaper: down + up + fills > mirror,
+            database_rounds_per_second: rounds.count / seconds,
+            database_read_bytes_per_second: rounds.count * plan.size().bytes() as f64 / seconds,
+        })
+    }
+}
+
+impl Rounds {
+    fn on_demand(
+        contents: &Contents,
+        plan: &Plan,
+        queries: Queries,
+        reads: f64,
+    ) -> Result<Self, Error> {
+        if plan.is_sealed() {
+            let text = "a bill does not cover the passes that make tickets; leave out --reads, and give --tickets";
+            return Err(Error::Case(text.to_owned()));
+        }
+        let width = contents.pieces.next_power_of_two().min(plan.site().messages());
+        let request = Request { lanes: Lanes::all(width), ..Request::single(plan, 0) };
+        let schedule = Schedule::new(&[request], absent(plan.site()));
+        let schedule = schedule.map_err(|error| Error::Case(error.to_string()))?;
+        let schedule = schedule.with_queries(queries);
+        let each = framed(plan, schedule.answer_bytes(), schedule.selector_bytes());
+        Ok(Self { count: reads, each, descriptions: reads, running_share: None, lane_share: None })
+    }
+
+    fn steady(
+        contents: &Contents,
+        plan: &Plan,
+        queries: Queries,
+        steady: Steady,
+        reads_per_second: f64,
+    ) -> Result<Self, Error> {
+        let shape = steady.shape(&SitePlan::from(plan.clone()))?;
+        let period = shape.period.as_secs_f64();
+        let read = Read::new(contents, plan, shape);
+        let running_share = match steady.linger {
+            Some(grain) => running_share(&read, period, grain.as_secs_f64(), reads_per_second),
+            None => 1.0,
+        };
+        let running = MONTH_DAYS * DAY_SECONDS * running_share;
+        let stopped = MONTH_DAYS * DAY_SECONDS - running;
+        // With every user asking, all members are busy.
+        let users = plan.site().users();
+        let site_rate = shape.shared_rate(plan, users) * f64::from(users);
+        let read_bytes = f64::from(read.messages()) * plan.message_bytes() as f64;
+        Ok(Self {
+            count: running / period,
+            each: framed(plan, shape.answer_bytes, shape.upload_bytes(plan, queries)),
+            descriptions: running / RUNNING_DESCRIBE_PERIOD.as_secs_f64()
+                + stopped / STOPPED_DESCRIBE_PERIOD.as_secs_f64(),
+            running_share: Some(running_share),
+            lane_share: Some(reads_per_second * read_bytes / site_rate),
+        })
+    }
+}
+
+/// One round's bytes on all database links.
+fn framed(plan: &Plan, answer_bytes: u64, query_bytes: u64) -> Bytes {
+    let calls = f64::from(plan.site().databases());
+    Bytes {
+        down: answer_bytes as f64 + calls * QUERY_FRAMING.down,
+        up: query_bytes as f64 + calls * QUERY_FRAMING.up,
+    }
+}
+
+/// One read under steady rounds: its index page, and then its pieces with their hash page.
+struct Read {
+    pieces: u32,
+    width: u32,
+    needs_index_page: bool,
+    needs_hash_page: bool,
+}
+
+impl Read {
+    fn new(contents: &Contents, plan: &Plan, shape: SteadyShape) -> Self {
+        let is_indexed = contents.sizes.is_indexed;
+        Self {
+            pieces: contents.pieces,
+            width: shape.width,
+            needs_index_page: is_indexed,
+            needs_hash_page: is_indexed && plan.cache_bytes() == 0,
+        }
+    }
+
+    fn messages(&self) -> u32 {
+        self.pieces + u32::from(self.needs_index_page) + u32::from(self.needs_hash_page)
+    }
+
+    /// The number of the last round that it needs, from 0, in each of two cases with its chance. The hash
+    /// page takes a round more if it falls in one of the fullest lanes.
+    fn last_round(&self) -> [(f64, f64); 2] {
+        let lookup =
+            if self.needs_index_page { (LEAD_PERIODS + ANSWER_PERIODS).ceil() } else { 0.0 };
+        let last = lookup + f64::from(self.pieces.div_ceil(self.width) - 1);
+        let fullest = if self.needs_hash_page { (self.pieces - 1) % self.width + 1 } else { 0 };
+        let chance = f64::from(fullest) / f64::from(self.width);
+        [(last, 1.0 - chance), (last + 1.0, chance)]
+    }
+}
+
+/// The share of the time for which a clock runs that lingers for a `grain`. Times are in seconds.
+fn running_share(read: &Read, period: f64, grain: f64, reads_per_second: f64) -> f64 {
+    if reads_per_second == 0.0 {
+        return 0.0;
+    }
+    // How long a lone read keeps it running. Whoever waits for a round counts as reading at the one before.
+    let mut burst = 0.0;
+    for (last_round, chance) in read.last_round() {
+        let last_read = (last_round - 1.0).max(0.0) * period;
+        let stop = grain * ((last_read / grain).floor() + LINGER_GRAINS);
+        burst += chance * period * (stop / period).ceil();
+    }
+    // A read that finds it running comes half a grain late on average. Such reads prolong the burst, as
+    // they do the busy time of a queue with unlimited servers.
+    let hold = burst - grain / 2.0;
+    let prolonged = (reads_per_second * hold).exp_m1() / reads_per_second - hold;
+    1.0 - 1.0 / (1.0 + reads_per_second * (burst + prolonged))
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    /// Follows the clock through many reads at random times.
+    fn simulated_share(read: &Read, period: f64, grain: f64, reads_per_second: f64) -> f64 {
+        let mut generator = StdRng::seed_from_u64(1);
+        let [(sooner, _), (later, chance)] = read.last_round();
+        let (mut now, mut started, mut stops, mut earlier_bursts) = (0.0, 0.0, 0.0, 0.0);
+        for _ in 0..50_000 {
+            now -= (1.0 - generator.random::<f64>()).ln() / reads_per_second;
+            if now >= stops {
+                earlier_bursts += stops - started;
+                started = now;
+            }
+            let rounds = if generator.random_bool(chance) { later } else { sooner };
+            let last_round = ((now - started) / period).ceil() + rounds;
+            let grains = ((last_round - 1.0).max(0.0) * period / grain).floor() + LINGER_GRAINS;
+            stops = f64::max(stops, started + period * (grains * grain / period).ceil());
+        }
+        (earlier_bursts + stops - started) / stops
+    }
+
+    #[test]
+    fn the_running_share_is_that_of_a_simulated_clock() {
+        for (pieces, width) in [(1, 1), (1, 3), (9, 4)] {
+            let read = Read { pieces, width, needs_index_page: true, needs_hash_page: true };
+            for (period, grain) in [(0.268, 1.0), (0.5, 1.0), (0.25, 60.0)] {
+                for rate in [0.0005, 0.01, 0.1, 0.5, 2.0] {
+                    let modelled = running_share(&read, period, grain, rate);
+                    let ratio = modelled / simulated_share(&read, period, grain, rate);
+                    assert!((ratio - 1.0).abs() < 0.05, "{ratio} at {period}, {grain}, {rate}");
+                }
+            }
+        }
+    }
+}
