@@ -71,6 +71,10 @@ const EXAMPLES: [(&str, &[(&str, &str)]); 14] = [
                 "See what each operator buys",
                 "--messages 1000 --users 30 --memory 25% \\\n      --databases 3..6 --collude 1,2",
             ),
+            (
+                "See what a month of reading costs, beside a mirror",
+                "--files 19000000 --library-size 53GB --reads 50 \\\n      --steady 2Mbit --window 500ms --linger 1s",
+            ),
         ],
     ),
     ("measure", &[("Count and draw every scheme's load", "--plot load.svg --csv load.csv")]),

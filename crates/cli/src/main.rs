@@ -1,6 +1,7 @@
 //! The `mupir` binary: arguments and presentation.
 
 mod bed;
+mod bill;
 mod commands;
 mod environment;
 mod examples;

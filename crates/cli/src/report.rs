@@ -15,6 +15,7 @@ pub(crate) fn json(report: &Report) -> Value {
         "requests": report.requests,
         "load": report.load(),
         "planned_load": report.planned_load.to_string(),
+        "planned_load_decimal": report.planned_load.to_f64(),
         "seconds": report.elapsed.as_secs_f64(),
     });
     extend(&mut value, totals_json(&report.databases));

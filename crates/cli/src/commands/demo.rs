@@ -12,7 +12,7 @@ use crate::bed::{LibraryFlags, USUAL_USERS};
 use crate::flags::{MEMORY_HELP, SCHEME_HELP, TrustFlags};
 use crate::progress::Bar;
 use crate::site::ArrayFlag;
-use crate::sweep_report::class_note;
+use crate::sweep_report::{class_note, with_decimals};
 use crate::table::table;
 use crate::{report, show};
 
@@ -66,7 +66,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     drop(bar);
     let sizes = bed.sizes().await?;
     if args.json {
-        show::json(&to_json(&trial, sizes))
+        show::json(&with_decimals(to_json(&trial, sizes)))
     } else {
         show::print(to_text(&trial, sizes))
     }
@@ -154,9 +154,7 @@ fn compare_loads(trial: &Trial, sizes: &Sizes) -> String {
     if paper.as_ref() != Some(&report.planned_load) {
         rows.push(exact_row("planned", &report.planned_load, size));
     }
-    if plan.site().asking() == plan.site().users() {
-        rows.push(exact_row("lower bound", &plan.lower_bound(), size));
-    }
+    rows.push(exact_row("lower bound", &plan.lower_bound(), size));
     let baselines = Baselines::new(plan, sizes.is_sized);
     rows.push(exact_row("sending all that is not cached", &baselines.naive, size));
     if let Some(load) = baselines.separate {

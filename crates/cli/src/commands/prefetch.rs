@@ -112,6 +112,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             "message_bytes": plan.message_bytes(),
             "memory": plan.memory().to_string(),
             "planned_load": plan.load().to_string(),
+            "planned_load_decimal": plan.load().to_f64(),
             "cache_bytes": file_bytes,
             "tickets_left": cache.tickets_left(),
             "ticket_bytes": cache.ticket_bytes(),

@@ -1,12 +1,14 @@
 //! Tests of the real binary, over real sockets on loopback.
 #![allow(clippy::unwrap_used)]
 
+mod bills;
 mod bounds;
 mod broadcast;
 mod certificates;
 mod claims;
 mod classes;
 mod downgrades;
+mod exports;
 mod failures;
 mod faults;
 mod formats;
