@@ -49,7 +49,7 @@ fn beside_mirror(bill: &Bill) -> String {
         let advice = if bill.fill_bytes > bill.mirror_bytes {
             "The fills alone are more. Use a mirror if the site can share one."
         } else if bill.running_share == Some(1.0) {
-            "Use a mirror, lower --steady, or stop the clock between reads with --linger."
+            "Use a mirror, lower --steady, or stop the clock with a short --linger."
         } else {
             "Use a mirror if the site can store one."
         };

@@ -8,6 +8,8 @@ use std::time::Duration;
 use mupir_client::{Manifest, Steady};
 use mupir_core::internal::{Lanes, Request, Schedule, SitePlan, SteadyShape};
 use mupir_core::{Plan, Queries, limits};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 
 use crate::error::Error;
@@ -16,6 +18,8 @@ use crate::sizes::Sizes;
 
 const DAY_SECONDS: f64 = 86_400.0;
 const MONTH_DAYS: f64 = 30.0;
+/// With so many, chance moves the share for which a clock runs by under 1%.
+const FOLLOWED_READS: u32 = 200_000;
 
 // An indexed library.
 
@@ -334,74 +338,64 @@ impl Read {
         self.pieces + u32::from(self.needs_index_page) + u32::from(self.needs_hash_page)
     }
 
-    /// The number of the last round that it needs, from 0, in each of two cases with its chance. The hash
-    /// page takes a round more if it falls in one of the fullest lanes.
-    fn last_round(&self) -> [(f64, f64); 2] {
+    /// How many rounds after its first it needs its last. The hash page takes one more if it falls in one of
+    /// the fullest lanes.
+    fn further_rounds(&self, generator: &mut StdRng) -> f64 {
         let lookup =
             if self.needs_index_page { (LEAD_PERIODS + ANSWER_PERIODS).ceil() } else { 0.0 };
-        let last = lookup + f64::from(self.pieces.div_ceil(self.width) - 1);
-        let fullest = if self.needs_hash_page { (self.pieces - 1) % self.width + 1 } else { 0 };
-        let chance = f64::from(fullest) / f64::from(self.width);
-        [(last, 1.0 - chance), (last + 1.0, chance)]
+        let fullest_lanes = (self.pieces - 1) % self.width + 1;
+        let collides = self.needs_hash_page && generator.random_ratio(fullest_lanes, self.width);
+        lookup + f64::from(self.pieces.div_ceil(self.width) - 1 + u32::from(collides))
     }
 }
 
-/// The share of the time for which a clock runs that lingers for a `grain`. Times are in seconds.
+/// The share of the time for which a clock runs that lingers for a `grain`. It follows that clock through
+/// many reads, none of which waits for another's lanes. Times are in seconds.
 fn running_share(read: &Read, period: f64, grain: f64, reads_per_second: f64) -> f64 {
     if reads_per_second == 0.0 {
         return 0.0;
     }
-    // How long a lone read keeps it running. Whoever waits for a round counts as reading at the one before.
-    let mut burst = 0.0;
-    for (last_round, chance) in read.last_round() {
+    let mut generator = StdRng::seed_from_u64(0);
+    let (mut running, mut stopped) = (0.0, 0.0);
+    // These two count from the clock's last start.
+    let (mut now, mut stops) = (0.0, 0.0);
+    for _ in 0..FOLLOWED_READS {
+        now -= (1.0 - generator.random::<f64>()).ln() / reads_per_second;
+        if now >= stops {
+            running += stops;
+            stopped += now - stops;
+            (now, stops) = (0.0, 0.0);
+        }
+        // Whoever waits for a round counts as reading at the one before.
+        let last_round = (now / period).ceil() + read.further_rounds(&mut generator);
         let last_read = (last_round - 1.0).max(0.0) * period;
-        let stop = grain * ((last_read / grain).floor() + LINGER_GRAINS);
-        burst += chance * period * (stop / period).ceil();
+        let lingers_until = grain * ((last_read / grain).floor() + LINGER_GRAINS);
+        stops = f64::max(stops, period * (lingers_until / period).ceil());
     }
-    // A read that finds it running comes half a grain late on average. Such reads prolong the burst, as
-    // they do the busy time of a queue with unlimited servers.
-    let hold = burst - grain / 2.0;
-    let prolonged = (reads_per_second * hold).exp_m1() / reads_per_second - hold;
-    1.0 - 1.0 / (1.0 + reads_per_second * (burst + prolonged))
+    (running + stops) / (running + stops + stopped)
 }
 
 #[cfg(test)]
 mod tests {
-    use rand::rngs::StdRng;
-    use rand::{RngExt, SeedableRng};
-
     use super::*;
 
-    /// Follows the clock through many reads at random times.
-    fn simulated_share(read: &Read, period: f64, grain: f64, reads_per_second: f64) -> f64 {
-        let mut generator = StdRng::seed_from_u64(1);
-        let [(sooner, _), (later, chance)] = read.last_round();
-        let (mut now, mut started, mut stops, mut earlier_bursts) = (0.0, 0.0, 0.0, 0.0);
-        for _ in 0..50_000 {
-            now -= (1.0 - generator.random::<f64>()).ln() / reads_per_second;
-            if now >= stops {
-                earlier_bursts += stops - started;
-                started = now;
-            }
-            let rounds = if generator.random_bool(chance) { later } else { sooner };
-            let last_round = ((now - started) / period).ceil() + rounds;
-            let grains = ((last_round - 1.0).max(0.0) * period / grain).floor() + LINGER_GRAINS;
-            stops = f64::max(stops, started + period * (grains * grain / period).ceil());
+    const READ: Read = Read { pieces: 1, width: 1, needs_index_page: true, needs_hash_page: true };
+
+    #[test]
+    fn a_lone_read_keeps_the_clock_running_to_the_end_of_the_next_grain() {
+        // Its last round is the fourth, so it counts as reading two periods after the start.
+        for (period, rounds) in [(0.3, 7.0), (0.5, 6.0)] {
+            let burst = running_share(&READ, period, 1.0, 1e-6) / 1e-6;
+            assert!((burst / (rounds * period) - 1.0).abs() < 0.01, "{burst}");
         }
-        (earlier_bursts + stops - started) / stops
     }
 
     #[test]
-    fn the_running_share_is_that_of_a_simulated_clock() {
-        for (pieces, width) in [(1, 1), (1, 3), (9, 4)] {
-            let read = Read { pieces, width, needs_index_page: true, needs_hash_page: true };
-            for (period, grain) in [(0.268, 1.0), (0.5, 1.0), (0.25, 60.0)] {
-                for rate in [0.0005, 0.01, 0.1, 0.5, 2.0] {
-                    let modelled = running_share(&read, period, grain, rate);
-                    let ratio = modelled / simulated_share(&read, period, grain, rate);
-                    assert!((ratio - 1.0).abs() < 0.05, "{ratio} at {period}, {grain}, {rate}");
-                }
-            }
+    fn brief_reads_keep_the_clock_running_until_a_whole_grain_has_none() {
+        for rate in [0.1, 1.0, 3.0] {
+            let burst = 1.0 + f64::exp(rate);
+            let share = running_share(&READ, 1e-4, 1.0, rate);
+            assert!((share * (burst + 1.0 / rate) / burst - 1.0).abs() < 0.01, "{share}");
         }
     }
 }
