@@ -87,7 +87,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             });
             report::extend(&mut value, cost);
             format!(
-                "This update costs a site {}: the new manifest of {}, and {} of {}.\n\
+                "This update costs a site {}: the new manifest of {},\nand {} of {}.\n\
                  Caches must fetch that manifest and their part of those messages.\n\
                  Each operator renames a copy over the file that it serves,\n\
                  and sends its database SIGHUP.",

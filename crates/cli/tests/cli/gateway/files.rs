@@ -54,7 +54,10 @@ fn all_but_the_bytes_of_a_file_cost_no_query() {
     let head = gateway.ask("HEAD", "/b/e.txt", &[]);
     assert_eq!((head.header("content-length"), head.body.len()), ("4", 0));
     let tag = head.header("etag");
-    assert_eq!(gateway.ask("GET", "/a/", &[&format!("If-None-Match: \"x\", W/{tag}")]).status, 304);
+    assert_eq!(
+        gateway.ask("GET", "/b/e.txt", &[&format!("If-None-Match: \"x\", W/{tag}")]).status,
+        304
+    );
     assert_eq!(gateway.ask("GET", "/a/", &["If-Match: \"x\""]).status, 412);
     assert_eq!(gateway.get("//b/c?x=1").header("location"), "/b/c/?x=1");
     assert_eq!(links(&gateway.get("/b/").text()), ["../", "c/", "e.txt"]);
