@@ -54,7 +54,13 @@ pub(crate) struct Clock<H: Host> {
     lateness: Mutex<Lateness>,
     gauge: Mutex<Gauge>,
     /// It starts again with each round that ends well.
-    patience: Mutex<Patience>,
+    outage: Mutex<Outage>,
+}
+
+/// The time in which no round has ended well.
+struct Outage {
+    patience: Patience,
+    has_had_silence: bool,
 }
 
 impl<H: Host> Clock<H> {
@@ -76,7 +82,7 @@ impl<H: Host> Clock<H> {
             linger: settings.linger.map(Linger::new),
             lateness: Mutex::default(),
             gauge: Mutex::default(),
-            patience: Patience::new(timeout).into(),
+            outage: Outage::new(timeout).into(),
         }
     }
 
@@ -248,8 +254,12 @@ impl<H: Host> Clock<H> {
         let reading = Reading::Steady { deadline: plan.deadline(self.timeout) };
         let mut answers = session.ask(drawn, reading, &self.host.scratch());
         if let Err(error) = answers.ended().await {
-            if let Some(LinkError::Overdue(_)) = error.link() {
+            let is_overdue = matches!(error.link(), Some(LinkError::Overdue(_)));
+            if is_overdue {
                 lock(&self.gauge).note_lost_round();
+            }
+            if is_overdue || error.is_stall() {
+                lock(&self.outage).note_silence(self.timeout);
             }
             return Err(error.into());
         }
@@ -263,7 +273,7 @@ impl<H: Host> Clock<H> {
     async fn finish(self: Arc<Self>, asked: Result<Asked, Failure>, turns: Vec<Turn<H>>) {
         match asked {
             Ok(asked) => {
-                *lock(&self.patience) = Patience::new(self.timeout);
+                *lock(&self.outage) = Outage::new(self.timeout);
                 self.land(&turns, true);
                 let mut delivery = JoinSet::new();
                 delivery.spawn_on(self.clone().deliver(asked, turns), &self.callers);
@@ -305,7 +315,7 @@ impl<H: Host> Clock<H> {
 
     /// Gives `failure` to the calls that have waited for the whole timeout while no round ended well.
     fn expire(&self, failure: &Failure) {
-        let is_spent = lock(&self.patience).is_spent();
+        let is_spent = lock(&self.outage).patience.is_spent();
         self.refuse(|waiting| match !is_spent || waiting.since.elapsed() < self.timeout {
             true => Ok(()),
             false => Err(failure.clone()),
@@ -318,6 +328,19 @@ impl<H: Host> Clock<H> {
             !waiting.has_left()
                 && check(waiting).inspect_err(|failure| waiting.fail(failure)).is_ok()
         });
+    }
+}
+
+impl Outage {
+    fn new(timeout: Duration) -> Self {
+        Self { patience: Patience::new(timeout), has_had_silence: false }
+    }
+
+    /// It takes the whole `timeout` to notice a silent connection, so a new one gets that time once more.
+    fn note_silence(&mut self, timeout: Duration) {
+        if !self.has_had_silence {
+            *self = Self { has_had_silence: true, ..Self::new(timeout) };
+        }
     }
 }
 
