@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::cache::file::Cache;
 use crate::client::handle::Client;
+use crate::client::route::Route;
 use crate::error::{Error, ErrorKind};
 use crate::report::Summary;
 use crate::retrieve::delivery::{Fetch, Unchecked};
@@ -34,6 +35,9 @@ impl Client {
             }
         }
         let mut outage = Duration::ZERO;
+        // A direct client's clock gives a new connection its chance itself.
+        let may_outlast_silence = matches!(self.inner.route, Route::Remote(_));
+        let mut has_had_silence = false;
         loop {
             let (started, before) = (Instant::now(), arrived(&fetches));
             let error = match self.inner.route.download(fetches.clone(), options).await {
@@ -41,9 +45,12 @@ impl Client {
                 done => return done,
             };
             if arrived(&fetches) > before {
-                outage = Duration::ZERO;
+                (outage, has_had_silence) = (Duration::ZERO, false);
             }
-            if error.is_retry_safe() {
+            if error.is_stall() && may_outlast_silence && !has_had_silence {
+                // It takes the whole timeout to notice that, and a new connection may work.
+                has_had_silence = true;
+            } else if error.is_retry_safe() {
                 // A call that is cut off has spent its time in the queue, which is no outage.
                 outage +=
                     PAUSE + if is_sudden(&error) { Duration::ZERO } else { started.elapsed() };
