@@ -5,6 +5,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use mupir_core::internal::SteadyShape;
 use tokio::time::Instant;
 
 use crate::steady_plan::SteadyPlan;
@@ -25,8 +26,9 @@ const WARNING_PERIOD: Duration = Duration::from_secs(60);
 pub(crate) struct Shortfall {
     /// The part of the answers that came.
     share: f64,
-    bits_per_second: u64,
-    window: Duration,
+    /// In a second.
+    kilobits: u64,
+    window_millis: u128,
 }
 
 /// Compares the bytes that come with those that the clock asks for.
@@ -100,16 +102,28 @@ impl Gauge {
         }
         let share = self.shares.iter().sum::<f64>() / f64::from(SPANS);
         self.shares.remove(0);
-        let shortfall = Shortfall {
-            share,
-            bits_per_second: (bits_per_second as f64 * share * HEADROOM) as u64,
-            window: plan.shape.period.div_f64(share * HEADROOM),
-        };
+        let shortfall = Shortfall::new(plan, bits_per_second, share);
         if self.warned.is_none_or(|time| time.elapsed() >= WARNING_PERIOD) {
             self.warned = Some(Instant::now());
             tracing::warn!("{shortfall}");
         }
         Some(Verdict::FellShort(shortfall))
+    }
+}
+
+impl Shortfall {
+    /// For links that carried a `share` of `plan`, which is for `bits_per_second`.
+    fn new(plan: &SteadyPlan, bits_per_second: u64, share: f64) -> Self {
+        let kilobits = ((bits_per_second as f64 * share * HEADROOM) as u64 / 1000).max(1);
+        let estimate = plan.shape.period.div_f64(share * HEADROOM);
+        // Descriptions take more of a lower rate, and a window that is a little short would lose a lane.
+        let period = match SteadyShape::new(&plan.plans, 1000 * kilobits, estimate) {
+            Ok(SteadyShape { period, answer_bytes, .. }) => {
+                period.mul_f64(plan.shape.answer_bytes as f64 / answer_bytes.max(1) as f64)
+            }
+            Err(_) => estimate,
+        };
+        Self { share, kilobits, window_millis: period.as_millis() + 1 }
     }
 }
 
@@ -120,8 +134,8 @@ impl fmt::Display for Shortfall {
             "the databases or their links carry only {:.0}% of the steady rate, so reads wait; \
              --steady {}kbit --window {}ms would fit",
             100.0 * self.share,
-            (self.bits_per_second / 1000).max(1),
-            self.window.as_millis().max(1),
+            self.kilobits,
+            self.window_millis,
         )
     }
 }
