@@ -21,6 +21,8 @@ const FRAME_HEADER_BYTES: usize = 9;
 const ANSWER_BYTES: usize = 10_000;
 /// More than what gRPC and protobuf put before an answer.
 const PREFIX_BYTES: usize = 16;
+/// A link with a rate carries frames in parts of this size.
+const PACKET_BYTES: usize = 1400;
 const DATA: u8 = 0;
 const HEADERS: u8 = 1;
 
@@ -36,10 +38,21 @@ struct Port {
 struct Seen {
     started: Instant,
     delay: Duration,
+    /// Down, then up. Its connections share them.
+    lines: [Option<Line>; 2],
+    /// How many connections it has had, and how many of the first carry nothing any more.
+    connections: u32,
+    silenced: u32,
     conduct: Conduct,
     /// The last stream that carried an answer.
     answer_stream: Vec<u8>,
     recording: Recording,
+}
+
+/// One direction of a link with a rate.
+struct Line {
+    bytes_per_second: u32,
+    idle: Instant,
 }
 
 /// What becomes of a database's answers.
@@ -73,6 +86,9 @@ impl Network {
         let seen = Seen {
             started: Instant::now(),
             delay: Duration::ZERO,
+            lines: [None, None],
+            connections: 0,
+            silenced: 0,
             conduct: Conduct::Honest,
             answer_stream: Vec::new(),
             recording: Recording::new(),
@@ -84,6 +100,22 @@ impl Network {
 
     pub(crate) fn cut_off(&self, address: &str) {
         self.0.lock().unwrap().remove(&address.parse().unwrap());
+    }
+
+    /// Ends the connections to `address`, which goes on listening.
+    pub(crate) fn cut_connections(&self, address: &str) {
+        self.0.lock().unwrap().get_mut(&address.parse().unwrap()).unwrap().pumps.abort_all();
+    }
+
+    /// The connections to `address` stay open and carry nothing more, while new ones work.
+    pub(crate) fn silence(&self, address: &str) {
+        self.with_seen(address, |seen| seen.silenced = seen.connections);
+    }
+
+    /// Limits the bytes a second from `address`, and those to it.
+    pub(crate) fn set_rates(&self, address: &str, rates: [Option<u32>; 2]) {
+        let line = |bytes_per_second| Line { bytes_per_second, idle: Instant::now() };
+        self.with_seen(address, |seen| seen.lines = rates.map(|rate| rate.map(line)));
     }
 
     pub(crate) fn set_round_trip(&self, address: &str, time: Duration) {
@@ -113,17 +145,17 @@ impl Network {
         work(&mut self.0.lock().unwrap()[&address.parse().unwrap()].seen.lock().unwrap())
     }
 
-    fn connect(&self, address: SocketAddr) -> io::Result<DuplexStream> {
+    pub(crate) fn connect(&self, address: SocketAddr) -> io::Result<DuplexStream> {
         let mut ports = self.0.lock().unwrap();
         let port = ports.get_mut(&address).ok_or(io::ErrorKind::ConnectionRefused)?;
         let (client, near) = duplex(PIPE_BYTES);
         let (far, server) = duplex(PIPE_BYTES);
         port.server.send(server).unwrap();
-        port.seen.lock().unwrap().now().opened += 1;
+        let number = port.seen.lock().unwrap().open();
         let (from_client, to_client) = split(near);
         let (from_server, to_server) = split(far);
-        port.pumps.spawn(pump(from_client, to_server, true, port.seen.clone()));
-        port.pumps.spawn(pump(from_server, to_client, false, port.seen.clone()));
+        port.pumps.spawn(pump(from_client, to_server, true, number, port.seen.clone()));
+        port.pumps.spawn(pump(from_server, to_client, false, number, port.seen.clone()));
         Ok(client)
     }
 }
@@ -131,6 +163,27 @@ impl Network {
 impl Seen {
     fn now(&mut self) -> &mut Moment {
         self.recording.entry(self.started.elapsed().as_millis()).or_default()
+    }
+
+    /// Counts a new connection, and gives its number from 1.
+    fn open(&mut self) -> u32 {
+        self.now().opened += 1;
+        self.connections += 1;
+        self.connections
+    }
+
+    /// The parts in which `frame` travels, each with the time at which it arrives.
+    fn carry(&mut self, frame: Vec<u8>, is_up: bool) -> Vec<(Instant, Vec<u8>)> {
+        let Some(line) = &mut self.lines[usize::from(is_up)] else {
+            return vec![(Instant::now() + self.delay, frame)];
+        };
+        let mut parts = Vec::new();
+        for part in frame.chunks(PACKET_BYTES) {
+            let time = Duration::from_secs(part.len() as u64) / line.bytes_per_second;
+            line.idle = line.idle.max(Instant::now()) + time;
+            parts.push((line.idle + self.delay, part.to_vec()));
+        }
+        parts
     }
 
     /// Applies the conduct to a frame from the server, and says whether that goes on its way.
@@ -169,6 +222,7 @@ async fn pump(
     mut from: ReadHalf<DuplexStream>,
     mut to: WriteHalf<DuplexStream>,
     is_up: bool,
+    connection: u32,
     seen: Arc<Mutex<Seen>>,
 ) {
     let (sender, mut on_the_way) = mpsc::unbounded_channel::<(Instant, Vec<u8>)>();
@@ -182,6 +236,9 @@ async fn pump(
                 vec![0; u32::from_be_bytes([0, header[0], header[1], header[2]]) as usize];
             let _ = from.read_exact(&mut payload).await;
             let mut seen = seen.lock().unwrap();
+            if connection <= seen.silenced {
+                continue;
+            }
             match (header[3], is_up) {
                 (DATA, true) => seen.now().bytes_up += payload.len() as u64,
                 (DATA, false) => seen.now().bytes_down += payload.len() as u64,
@@ -189,9 +246,13 @@ async fn pump(
                 _ => {}
             }
             if is_up || seen.passes(&header, &mut payload) {
-                let _ =
-                    sender.send((Instant::now() + seen.delay, [&header[..], &payload].concat()));
+                for part in seen.carry([&header[..], &payload].concat(), is_up) {
+                    let _ = sender.send(part);
+                }
             }
+        }
+        if connection <= seen.lock().unwrap().silenced {
+            std::future::pending::<()>().await;
         }
         if is_up {
             seen.lock().unwrap().now().closed += 1;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use mupir_client::{Builder, Client, Options, Settings, Steady, ToCoordinator, ToDatabases};
 use mupir_coordinator::{CoordinatorSettings, Service};
-use mupir_pack::{MessageSize, Omit, Packing};
+use mupir_pack::{MessageSize, Omit, PackFile, Packing};
 use mupir_server::{ServedLibraries, ServedLibrary};
 use tempfile::TempDir;
 
@@ -19,6 +19,10 @@ pub(crate) const PIECE: usize = 4096;
 pub(crate) const SMALL_FILES: usize = 64;
 pub(crate) const LARGE_FILES: usize = 4;
 pub(crate) const LARGE_BYTES: usize = 100 * PIECE + 5;
+
+const FRESH: Packing<'static> =
+    Packing::Fresh { message_size: MessageSize::Fixed(PIECE as u64), compress: true };
+const PACK: &str = "lib.pack";
 
 pub(crate) struct Site {
     pub(crate) network: Network,
@@ -41,7 +45,7 @@ impl Site {
         let text: String = (0..30_000).map(|line| format!("line {line}\n")).collect();
         fs::write(folder.path().join("files/text"), text).unwrap();
 
-        let library = pack(&folder);
+        let library = pack(&folder, FRESH);
         let libraries = [(); 2].map(|()| ServedLibraries::new(library.clone()));
         let site = Self { network: Network::default(), folder, libraries };
         (0..2).for_each(|database| site.start_database(database));
@@ -61,8 +65,17 @@ impl Site {
     /// Both databases get a library with one more file, and drop the old one.
     pub(crate) fn publish(&self, name: &str) {
         fs::write(self.folder.path().join("files").join(name), noise(name, 3 * PIECE)).unwrap();
-        let library = pack(&self.folder);
+        let library = pack(&self.folder, FRESH);
         self.libraries.iter().for_each(|served| served.replace(library.clone(), Duration::ZERO));
+    }
+
+    /// Both databases get an update that gives `name` new bytes and moves no other file. They keep the old
+    /// library for `keep_old`.
+    pub(crate) fn update(&self, name: &str, bytes: &[u8], keep_old: Duration) {
+        fs::write(self.folder.path().join("files").join(name), bytes).unwrap();
+        let old = PackFile::load(&self.folder.path().join(PACK)).unwrap();
+        let library = pack(&self.folder, Packing::Update(&old));
+        self.libraries.iter().for_each(|served| served.replace(library.clone(), keep_old));
     }
 
     /// Changes the files, which the databases get when something is next published.
@@ -142,16 +155,17 @@ impl Site {
     }
 }
 
-fn pack(folder: &TempDir) -> ServedLibrary {
+fn pack(folder: &TempDir, packing: Packing<'_>) -> ServedLibrary {
     let files = mupir_pack::scan(&folder.path().join("files"), &Omit::default()).unwrap();
-    let packed = tempfile::NamedTempFile::new().unwrap();
-    let packing = Packing::Fresh { message_size: MessageSize::Fixed(PIECE as u64), compress: true };
+    let packed = tempfile::NamedTempFile::new_in(folder).unwrap();
     let output: &File = packed.as_file();
     mupir_pack::pack(&files, packing, output, folder.path(), &|_, _| ()).unwrap();
-    ServedLibrary::load(packed.path(), None, &|_| (), &|_, _| ()).unwrap()
+    let path = folder.path().join(PACK);
+    packed.persist(&path).unwrap();
+    ServedLibrary::load(&path, None, &|_| (), &|_, _| ()).unwrap()
 }
 
-fn noise(seed: &str, size: usize) -> Vec<u8> {
+pub(crate) fn noise(seed: &str, size: usize) -> Vec<u8> {
     let mut bytes = vec![0; size];
     blake3::Hasher::new().update(seed.as_bytes()).finalize_xof().fill(&mut bytes);
     bytes
