@@ -1,6 +1,8 @@
 //! Concurrent rounds among seeded cuts, restarts, updates, lies and departing users.
 #![cfg(target_os = "linux")]
 
+mod bad_link;
+
 use std::net::{TcpStream, UdpSocket};
 use std::time::Duration;
 
@@ -19,9 +21,20 @@ fn short() {
 }
 
 #[test]
+fn short_on_a_bad_link() {
+    bad_link::soak(1);
+}
+
+#[test]
 #[ignore = "takes minutes"]
 fn long() {
     soak(1000);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn long_on_a_bad_link() {
+    bad_link::soak(20);
 }
 
 const FILES: [(&str, usize); 4] = [("a", 3_000_000), ("b", 2_999_999), ("c", 1_000_000), ("d", 10)];
@@ -31,6 +44,9 @@ const PAGES: [(&str, usize); 4] = [("e", 200_000), ("f", 90_001), ("g", 17_000),
 const KEEP_LONGER: &str = "serve lib.pack --keep-old 1min";
 /// The library changes, and the tickets are topped up, once in so many steps.
 const PERIOD: u32 = 10;
+/// One for each of the coordinator's users, who may have missed different updates.
+const COPIES_OF_AN_UPDATE: usize = 3;
+const MOST_COPIES: usize = 64;
 
 /// Each step runs, all at once, a round that the coordinator broadcasts, a direct one and two sealed ones,
 /// and reads a file of a [`Collection`].
@@ -47,9 +63,6 @@ fn soak(steps: u32) {
     lab.prefetch(&dbs(&proxies), 3, plan);
     lab.write("c0", &lab.read("c1"));
     let mut collection = Collection::new();
-    let open_files = |server: &Server| {
-        std::fs::read_dir(format!("/proc/{}/fd", server.process.child.id())).unwrap().count()
-    };
     let idle_files = [&steady, &site].map(open_files);
 
     let mut rng = StdRng::seed_from_u64(1);
@@ -119,7 +132,12 @@ fn soak(steps: u32) {
         memory.push(watched.map(|process| process.anonymous_bytes().unwrap() >> 10));
     }
 
-    until("open files to close", || ([&steady, &site].map(open_files) == idle_files).then_some(()));
+    // The coordinator's copy keeps a file for each fetch of changed messages.
+    let copied = (COPIES_OF_AN_UPDATE * steps.div_ceil(PERIOD) as usize).min(MOST_COPIES);
+    until("open files to close", || {
+        (open_files(&steady) <= idle_files[0] && open_files(&site) <= idle_files[1] + copied)
+            .then_some(())
+    });
     // The allocator keeps freed memory for a while, so each half is judged by its peak.
     let peak = |half: &[[u64; 6]]| {
         [0, 1, 2, 3, 4, 5].map(|i| half.iter().map(|pair| pair[i]).max().unwrap())
@@ -143,6 +161,10 @@ fn soak(steps: u32) {
     );
     assert!(tickets >= steps as usize && datagrams > 0 && lies > 0);
     assert!((0..6).all(|i| late[i] <= early[i] + (24 << 10)));
+}
+
+fn open_files(server: &Server) -> usize {
+    std::fs::read_dir(format!("/proc/{}/fd", server.process.child.id())).unwrap().count()
 }
 
 /// Changes a file, tells `holders`, and waits until `databases` serve that. It gives the new library's id.

@@ -117,6 +117,10 @@ fn check_effect(case: &Case, round: &Round) -> Result<(), String> {
     if views[0].answers.is_empty() && !matches!(case.conduct, Conduct::Names(_)) {
         return Err(format!("no query was sent: {log}"));
     }
+    let mut queries = views[0].answers.iter().flat_map(|call| &call.query);
+    if case.library.queries.contains("keys") && queries.any(|query| query.keys.is_empty()) {
+        return Err("a query has no keys".to_owned());
+    }
     let (status, files) = match case.serves() {
         Some(true) => (0, Saved::All),
         Some(false) => (1, Saved::None),

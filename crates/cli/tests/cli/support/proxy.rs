@@ -1,4 +1,4 @@
-//! TCP proxies. One counts bytes apart from mupir, and can cut, hold or slow them. The other ends
+//! TCP proxies. One counts bytes apart from mupir, and can cut, hold, silence or slow them. The other ends
 //! each connection that brings a query.
 
 use std::io::{self, Read, Write};
@@ -12,6 +12,8 @@ use super::until;
 
 /// How much of each direction is recorded.
 const RECORDED_BYTES: usize = 64 << 10;
+/// A connection stops reading while its bytes would wait longer for a line, so that the others get a share.
+const QUEUE_TIME: Duration = Duration::from_millis(200);
 
 pub(crate) struct Proxy {
     address: SocketAddr,
@@ -26,6 +28,9 @@ struct State {
     /// Counts of bytes down at which to cut a connection, and to stop passing any.
     cut_at: AtomicU64,
     hold_at: AtomicU64,
+    /// How many connections it has had, and how many of the first carry nothing any more.
+    connections: AtomicU64,
+    silenced: AtomicU64,
     line: Option<Arc<Line>>,
 }
 
@@ -35,6 +40,29 @@ pub(crate) struct Line {
     pub(crate) round_trip: Duration,
     /// When each direction is next idle.
     pub(crate) idle: [Mutex<Instant>; 2],
+}
+
+impl Line {
+    pub(crate) fn new(bits_per_second: f64, round_trip: Duration) -> Arc<Self> {
+        let idle = [(); 2].map(|()| Instant::now().into());
+        Arc::new(Self { bytes_per_second: bits_per_second / 8.0, round_trip, idle })
+    }
+
+    /// Nothing more leaves for so long, in either direction.
+    pub(crate) fn stall(&self, time: Duration) {
+        for idle in &self.idle {
+            let mut idle = idle.lock().unwrap();
+            *idle = Instant::now().max(*idle) + time;
+        }
+    }
+
+    /// Queues so many `bytes`, and says when they will have left.
+    fn send(&self, direction: usize, bytes: usize) -> Instant {
+        let mut idle = self.idle[direction].lock().unwrap();
+        *idle = Instant::now().max(*idle)
+            + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second);
+        *idle
+    }
 }
 
 impl Proxy {
@@ -51,6 +79,8 @@ impl Proxy {
             recordings: Default::default(),
             cut_at,
             hold_at,
+            connections: 0.into(),
+            silenced: 0.into(),
             line,
         };
         let proxy = Self { address: listener.local_addr().unwrap(), state: state.into() };
@@ -61,9 +91,10 @@ impl Proxy {
                     continue;
                 };
                 let copies = (client.try_clone().unwrap(), server.try_clone().unwrap());
+                let connection = state.connections.fetch_add(1, SeqCst);
                 for (direction, (from, to)) in [(server, client), copies].into_iter().enumerate() {
                     let state = state.clone();
-                    thread::spawn(move || state.pump(direction, from, to));
+                    thread::spawn(move || state.pump(connection, direction, from, to));
                 }
             }
         });
@@ -93,6 +124,11 @@ impl Proxy {
         self.state.hold_at.store(self.bytes()[0].saturating_add(bytes), SeqCst);
     }
 
+    /// Its connections stay open and carry nothing more, while new ones work.
+    pub(crate) fn silence(&self) {
+        self.state.silenced.store(self.state.connections.load(SeqCst), SeqCst);
+    }
+
     pub(crate) fn await_hold(&self) {
         until("the proxy to hold", || self.state.is_holding().then_some(()));
     }
@@ -113,7 +149,7 @@ impl State {
         recording.extend_from_slice(&bytes[..bytes.len().min(room)]);
     }
 
-    fn pump(&self, direction: usize, mut from: TcpStream, mut to: TcpStream) {
+    fn pump(&self, connection: u64, direction: usize, mut from: TcpStream, mut to: TcpStream) {
         let _ = to.set_nodelay(true);
         let (sender, receiver) = mpsc::sync_channel::<(Instant, Vec<u8>)>(64);
         thread::spawn(move || {
@@ -127,6 +163,9 @@ impl State {
         });
         let mut buffer = vec![0; 32 << 10];
         while let Ok(length @ 1..) = from.read(&mut buffer) {
+            if connection < self.silenced.load(SeqCst) {
+                continue;
+            }
             if direction == 0 {
                 until("a release", || (!self.is_holding()).then_some(()));
                 if self.bytes[0].load(SeqCst) >= self.cut_at.load(SeqCst) {
@@ -136,15 +175,14 @@ impl State {
             }
             self.bytes[direction].fetch_add(length as u64, SeqCst);
             self.record(direction, &buffer[..length]);
-            let due = self.line.as_ref().map_or_else(Instant::now, |line| {
-                let mut idle = line.idle[direction].lock().unwrap();
-                *idle = Instant::now().max(*idle)
-                    + Duration::from_secs_f64(length as f64 / line.bytes_per_second);
-                *idle + line.round_trip / 2
-            });
-            if sender.send((due, buffer[..length].to_vec())).is_err() {
+            let (left, delay) = match &self.line {
+                Some(line) => (line.send(direction, length), line.round_trip / 2),
+                None => (Instant::now(), Duration::ZERO),
+            };
+            if sender.send((left + delay, buffer[..length].to_vec())).is_err() {
                 break;
             }
+            thread::sleep(left.saturating_duration_since(Instant::now() + QUEUE_TIME));
         }
     }
 }

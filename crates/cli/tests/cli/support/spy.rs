@@ -45,6 +45,8 @@ pub(crate) struct State {
     pub(crate) manifest: Option<Bytes>,
     /// It says that it is of the first release.
     pub(crate) is_old: bool,
+    /// It says that it is of this revision, and changes nothing else.
+    pub(crate) revision: Option<u32>,
     /// Every byte of the answers for this size class is replaced with noise.
     pub(crate) spoiled_class: Option<u32>,
     /// The answer with this number, from 0, is sent whole and never ends.
@@ -183,6 +185,9 @@ impl Database for Spy {
             description.library_id = blake3::hash(manifest).as_bytes().to_vec().into();
             description.libraries.clear();
         }
+        if let Some(revision) = self.state().revision {
+            description.revision = revision;
+        }
         if self.state().is_old {
             (description.revision, description.libraries) = (0, Vec::new());
         }
@@ -245,12 +250,13 @@ impl State {
         self.calls.iter().map(|call| call.split(' ').next().unwrap()).collect()
     }
 
-    /// Each answer request, with its selectors set to zeros.
+    /// Each answer request, with its selectors or keys set to zeros.
     pub(crate) fn without_selectors(&self) -> Vec<pb::AnswerRequest> {
         let mut requests = self.answers.clone();
         for request in &mut requests {
             for query in request.query.iter_mut().chain(&mut request.next) {
                 query.selectors = vec![0; query.selectors.len()].into();
+                query.keys = vec![0; query.keys.len()].into();
             }
         }
         requests

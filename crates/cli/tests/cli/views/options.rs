@@ -13,6 +13,7 @@ pub(super) const LIBRARIES: &[Library] = &[
     Library {
         kinds: &[Kind { name: "file", files: 64, bytes: 2400 }],
         pack: "",
+        queries: "",
         users: 4,
         plans: &[
             Plan { scheme: "compact", memory: "25%", segments: 1, fleet: USUAL },
@@ -30,6 +31,7 @@ pub(super) const LIBRARIES: &[Library] = &[
             Kind { name: "small", files: 64, bytes: 2400 },
         ],
         pack: "--size-classes",
+        queries: "",
         users: 4,
         plans: &[
             Plan { scheme: "compact", memory: "25%", segments: 1, fleet: USUAL },
@@ -43,6 +45,7 @@ pub(super) const LIBRARIES: &[Library] = &[
             Kind { name: "short", files: 64, bytes: 1000 },
         ],
         pack: "--message-size 1024 --compress",
+        queries: "",
         users: 4,
         plans: &[
             Plan { scheme: "compact", memory: "40%", segments: 2, fleet: USUAL },
@@ -53,6 +56,7 @@ pub(super) const LIBRARIES: &[Library] = &[
     Library {
         kinds: &[Kind { name: "file", files: 3, bytes: 9600 }],
         pack: "",
+        queries: "",
         users: 4,
         plans: &[
             Plan { scheme: "compact", memory: "50%", segments: 1, fleet: USUAL },
@@ -63,10 +67,22 @@ pub(super) const LIBRARIES: &[Library] = &[
     Library {
         kinds: &[Kind { name: "file", files: 2, bytes: 9600 }],
         pack: "",
+        queries: "",
         users: 2,
         plans: &[
             Plan { scheme: "cia", memory: "12.5%", segments: 1, fleet: USUAL },
             Plan { scheme: "cia", memory: "20%", segments: 2, fleet: USUAL },
+        ],
+    },
+    // With fewer messages, bits would be shorter than keys.
+    Library {
+        kinds: &[Kind { name: "file", files: 1024, bytes: 600 }],
+        pack: "",
+        queries: "--queries keys",
+        users: 4,
+        plans: &[
+            Plan { scheme: "compact", memory: "25%", segments: 1, fleet: USUAL },
+            Plan { scheme: "compact", memory: "40%", segments: 2, fleet: USUAL },
         ],
     },
 ];
@@ -97,6 +113,8 @@ pub(super) struct Library {
     pub(super) kinds: &'static [Kind],
     /// The flags of `pack`.
     pub(super) pack: &'static str,
+    /// The flag that chooses how queries carry their selectors, if any.
+    pub(super) queries: &'static str,
     /// Two or four.
     pub(super) users: u32,
     pub(super) plans: &'static [Plan],
@@ -258,8 +276,9 @@ impl fmt::Display for Case {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { library, plan, conduct, route, names, flags, askers } = self;
         let Plan { scheme, memory, .. } = plan;
+        let Library { pack, queries, .. } = library;
         let files: usize = library.kinds.iter().map(|kind| kind.files).sum();
-        write!(f, "{files} files [{}], {scheme} at {memory}, {conduct:?}, ", library.pack)?;
+        write!(f, "{files} files [{pack}] [{queries}], {scheme} at {memory}, {conduct:?}, ")?;
         write!(f, "{route:?}, {names} names [{flags}], askers {askers:?}")
     }
 }

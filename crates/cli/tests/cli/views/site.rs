@@ -105,9 +105,10 @@ impl Site {
         let [count, collude, spare] = case.plan.fleet;
         let spies = Vec::from_iter(self.databases[..count].iter().map(Spy::on));
         let databases = format!(
-            "{} --collude {collude} --spare {spare} --timeout {}ms",
+            "{} --collude {collude} --spare {spare} --timeout {}ms {}",
             dbs(&spies),
-            timeout.as_millis()
+            timeout.as_millis(),
+            case.library.queries,
         );
         let flags = format!("{} --json", case.flags);
         let names = |user: u32| {

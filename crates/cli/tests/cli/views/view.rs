@@ -10,6 +10,8 @@ use crate::support::spy::State;
 const LEAST_BITS: usize = 64;
 /// One draw that serves two demands gives selectors that differ in this many columns.
 const MOST_DIFFERENCES: usize = 2;
+/// A key starts with its root.
+const ROOT_BYTES: usize = 16;
 
 pub(crate) struct View {
     connections: usize,
@@ -83,10 +85,13 @@ pub(crate) fn selectors(state: &State) -> Vec<Selectors> {
 
 /// It follows `database.proto`, and uses none of the code that it checks.
 fn unpack(query: &pb::Query) -> Vec<Selectors> {
+    let requests = (query.users + query.requests.iter().sum::<u32>()) as usize;
+    if !query.keys.is_empty() {
+        return roots(query, requests);
+    }
     let &pb::Layout { slots, field_bits, .. } =
         query.segment.as_ref().unwrap().layout.as_ref().unwrap();
     let width = if field_bits > 0 { slots } else { u32::BITS - slots.leading_zeros() } as usize;
-    let requests = (query.users + query.requests.iter().sum::<u32>()) as usize;
     let columns = column_count(query);
     assert_eq!(query.selectors.len(), (requests * columns * width).div_ceil(8));
 
@@ -97,6 +102,17 @@ fn unpack(query: &pb::Query) -> Vec<Selectors> {
         bits: columns * width,
     };
     (0..requests).map(of_request).collect()
+}
+
+/// The root of each key stands for its selectors, since one draw that serves two demands gives one root.
+fn roots(query: &pb::Query, requests: usize) -> Vec<Selectors> {
+    let keys = requests * query.lanes.as_ref().map_or(1, |lanes| lanes.end - lanes.start) as usize;
+    assert!(query.selectors.is_empty() && query.keys.len().is_multiple_of(keys));
+    let root = |key: &[u8]| Selectors {
+        columns: key[..ROOT_BYTES].iter().map(|&byte| byte.into()).collect(),
+        bits: 8 * ROOT_BYTES,
+    };
+    query.keys.chunks(query.keys.len() / keys).map(root).collect()
 }
 
 fn column_count(query: &pb::Query) -> usize {
