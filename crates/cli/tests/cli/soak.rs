@@ -2,6 +2,7 @@
 #![cfg(target_os = "linux")]
 
 mod bad_link;
+mod crowd;
 
 use std::net::{TcpStream, UdpSocket};
 use std::time::Duration;
@@ -35,6 +36,12 @@ fn long() {
 #[ignore = "takes minutes"]
 fn long_on_a_bad_link() {
     bad_link::soak(20);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn long_under_a_crowd() {
+    crowd::soak(40);
 }
 
 const FILES: [(&str, usize); 4] = [("a", 3_000_000), ("b", 2_999_999), ("c", 1_000_000), ("d", 10)];

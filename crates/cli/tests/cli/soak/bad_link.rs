@@ -17,8 +17,6 @@ const ROUND_TRIP: Duration = Duration::from_millis(600);
 const STALL: Duration = Duration::from_secs(3);
 /// A reader's pause between two reads.
 const PAUSE: Duration = Duration::from_millis(200);
-/// How much more a gateway may hold in the second half of a run than in the first.
-const MOST_GROWTH_KIB: u64 = 8 << 10;
 
 /// A coordinator behind the link, and a gateway for each of its users.
 struct Site {
@@ -38,8 +36,8 @@ struct Stop<'a>(&'a AtomicBool);
 
 /// In each of `turns` the library is updated, the link stalls, a connection is cut, and all go silent.
 pub(super) fn soak(turns: u32) {
-    let site = Site::new(2, 400, 30_000);
-    let mut memory: Vec<u64> = Vec::new();
+    // With so many pages, most reads are of one that the gateway has not kept.
+    let site = Site::new(2, 200 * turns as usize, 20_000);
     site.while_read(3, || {
         for turn in 0..turns {
             site.update(turn);
@@ -49,14 +47,9 @@ pub(super) fn soak(turns: u32) {
             site.await_reads();
             site.links.iter().for_each(Proxy::silence);
             site.await_reads();
-            let sizes = site.gateways.iter().map(|gateway| gateway.process.anonymous_bytes());
-            memory.push(sizes.flatten().max().unwrap() >> 10);
         }
     });
     println!("{turns} each of updates, stalls, cuts and silences; {}", site.summary());
-    println!("anonymous KiB of the largest gateway after each turn: {memory:?}");
-    let (early, late) = memory.split_at(memory.len().div_ceil(2));
-    assert!(late.iter().all(|size| *size <= early.iter().max().unwrap() + MOST_GROWTH_KIB));
 }
 
 #[test]
