@@ -32,7 +32,7 @@ pub(crate) async fn health(HealthArgs { address, dial }: HealthArgs) -> Result<(
     ensure!(
         response.get_ref().status() == ServingStatus::Serving,
         "{address} is not serving: it is draining, its certificate has expired, it lacks a database or a \
-         shard, or its last round failed; its log says which"
+         shard, its links are too slow, or its last round failed; its log says which"
     );
     show::print("serving")
 }
