@@ -84,6 +84,9 @@ fn steady_rounds_do_not_move_back_for_a_database_that_returns_with_the_old_pack(
     let log = coordinator.process.log();
     let warning = log.lines().find(|line| line.contains("do not go back")).unwrap();
     assert!(warning.contains(&link.to_string()), "{warning}");
+    // The databases describe themselves a few more times in so many rounds.
+    let enough = coordinator.metric("rounds_total") + 30;
+    until("more rounds", || (coordinator.metric("rounds_total") >= enough).then_some(()));
     lab.run(&format!("get new --coordinator {coordinator} --cache c --refresh")).ok();
     lab.assert_is("new", "new");
 }
