@@ -13,7 +13,7 @@ pub(crate) const USUAL_MESSAGE_SIZE: &str = "18MiB";
 /// The library to try.
 #[derive(clap::Args)]
 pub(crate) struct LibraryFlags {
-    /// A folder or a packed library; without it, sample files are made
+    /// A folder, a ZIM archive or a packed library; without it, sample files are made
     #[arg(long, value_name = "DIR", conflicts_with_all = ["messages", "message_size"])]
     pub(crate) library: Option<PathBuf>,
     #[command(flatten)]

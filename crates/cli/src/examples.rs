@@ -9,12 +9,14 @@ const EXAMPLES: [(&str, &[(&str, &str)]); 14] = [
         &[
             ("Run the paper's example", ""),
             ("Read a folder in a browser", "--library ./html --browse"),
+            ("Read a ZIM archive in a browser", "--library wikipedia.zim --browse"),
         ],
     ),
     (
         "pack",
         &[
-            ("Pack a collection", "./html -o html.pack --message-size auto --compress"),
+            ("Pack a collection", "./html -o html.pack --index"),
+            ("Pack a ZIM archive", "wikipedia.zim -o wikipedia.pack --popular access.log"),
             ("Pack its next version", "./html -o new.pack --from html.pack"),
         ],
     ),
@@ -30,12 +32,19 @@ const EXAMPLES: [(&str, &[(&str, &str)]); 14] = [
             ),
         ],
     ),
-    ("list", &[("List the pages in a pack", "html.pack '**/*.html'")]),
+    (
+        "list",
+        &[
+            ("List the pages in a pack", "html.pack '**/*.html'"),
+            ("Search its titles", "html.pack --search harbour"),
+        ],
+    ),
     (
         "prefetch",
         &[
             ("Fill a cache for a site", "--coordinator 127.0.0.1:7000 --user 1 --cache my.cache"),
             ("Bring it up to date", "--cache my.cache"),
+            ("Fill a gateway's store", "--db 127.0.0.1:7001,127.0.0.1:7002 --keep 2GiB"),
         ],
     ),
     (

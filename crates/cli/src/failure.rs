@@ -80,6 +80,13 @@ pub(crate) fn with_flag(error: &Error) -> String {
         Error::Request(RequestError::UnknownName { near, .. }) if near.is_empty() => {
             ", and `mupir list` with no pattern prints it"
         }
+        Error::Request(RequestError::IndexNotHeld | RequestError::IndexTooLarge(_)) => {
+            ": pass --steady, or run `mupir prefetch` with the site's settings and without --for-steady"
+        }
+        Error::Request(RequestError::UnsafeName(_)) => " with -o",
+        Error::Request(RequestError::Unsupported(text)) if text.contains("needs a cache") => {
+            "; fill one with `mupir prefetch --coordinator ADDR --user U --cache FILE`, and give it to --cache"
+        }
         Error::Server(ServerError::LibraryChanged(_)) => " with `mupir prefetch`",
         Error::Cache(_, CacheError::Read(_) | CacheError::Damaged(_)) => " with `mupir prefetch`",
         Error::Cache(_, CacheError::Foreign) => ", as with `mupir prefetch`",

@@ -28,6 +28,9 @@ pub(crate) const NO_BROADCAST_HELP: &str =
 pub(crate) const COLLUDE_HELP: &str =
     "How many databases may pool their queries, and still learn nothing";
 pub(crate) const SPARE_HELP: &str = "How many more databases are asked than are needed; each one makes up for one that is down, and each two for one that lies";
+pub(crate) const SHOW_SIZE_HELP: &str = "On demand, round a request's width only to a power of two, so that a file costs at most twice its size; the databases may then tell a file of a rare size";
+pub(crate) const USER_HELP: &str =
+    "Without a cache, which user of a site with --memory 0 this is, from 1 [default: 1]";
 pub(crate) const QUERIES_HELP: &str = "How queries carry their selectors: bits, or keys of a few hundred bytes, which need two databases and the compact code [default: keys for an indexed library, or else bits]";
 const DAY: Duration = Duration::from_secs(24 * 3600);
 

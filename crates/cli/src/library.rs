@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use mupir_core::internal::{
-    CLASS_FILES, Placement, Root, Shard, Unplaced, Widths, auto_message_bytes, place,
-    place_in_pieces,
+    CLASS_FILES, Holding, Index, PieceCounts, Placement, Root, Shard, Unplaced, Widths,
+    auto_message_bytes, place, place_in_pieces,
 };
 use mupir_core::{Entry, Manifest};
 use serde::Serialize;
@@ -21,6 +21,8 @@ const COSTLY_RATIO: u64 = 16;
 const WORTHWHILE_SAVING: f64 = 4.0;
 /// A library is worth packing in another way once it is this much larger than it would be.
 const WORTHWHILE_SHRINKING: f64 = 1.3;
+/// An indexed library may have this much empty room in any case.
+const EMPTY_BYTES: u64 = 1 << 20;
 /// Without a cache, a lone request to two databases downloads at most this many messages.
 const LONE_LOAD: u64 = 2;
 
@@ -50,6 +52,18 @@ pub(crate) struct Summary {
     file_bytes: u64,
     /// What they take in the library, where equal files may count once.
     stored_bytes: u64,
+    index: Option<IndexSummary>,
+}
+
+#[derive(Serialize)]
+struct IndexSummary {
+    redirect_count: u32,
+    /// With the dictionary. Every client fetches this much.
+    directory_bytes: u64,
+    /// What a cache holds beside that.
+    hash_bytes: u64,
+    /// What a client on demand holds beside both.
+    index_bytes: u64,
 }
 
 #[derive(Serialize)]
@@ -73,20 +87,30 @@ impl PackFlag {
 }
 
 impl Summary {
-    /// Reads and checks every entry.
+    /// Reads and checks every entry, unless the root has counted them.
     pub(crate) fn new(manifest: &Manifest) -> Result<Self> {
-        let entries = manifest.catalog().entries_by_place()?;
         let root = manifest.root();
+        let (pieces, file_bytes, stored_bytes) = match root.outline() {
+            Some(outline) => (outline.pieces.clone(), outline.file_bytes, outline.stored_bytes),
+            None => {
+                let entries = manifest.catalog().entries_by_place()?;
+                let mut pieces = PieceCounts::default();
+                entries.iter().for_each(|entry| pieces.add(root.pieces(entry).len() as u32));
+                let file_bytes = entries.iter().map(|entry| entry.length).sum();
+                (pieces, file_bytes, stored_once(entries).iter().map(|file| file.length).sum())
+            }
+        };
         Ok(Self {
             library_id: root.id().to_string(),
             file_count: root.files(),
             messages: root.messages(),
             message_bytes: root.message_bytes(),
             classes: class_summaries(root),
-            widths: width_summaries(root, &entries),
+            widths: width_summaries(root, &pieces),
             compressed: root.format().has_compression,
-            file_bytes: entries.iter().map(|entry| entry.length).sum(),
-            stored_bytes: stored_once(entries).iter().map(|file| file.length).sum(),
+            file_bytes,
+            stored_bytes,
+            index: manifest.index().map(IndexSummary::new),
         })
     }
 
@@ -120,6 +144,19 @@ impl Summary {
     }
 }
 
+impl IndexSummary {
+    fn new(index: &Index) -> Self {
+        let [directory, with_hashes, all] = [Holding::Directory, Holding::Hashes, Holding::Index]
+            .map(|holding| index.bytes_for(holding));
+        Self {
+            redirect_count: index.outline().redirects,
+            directory_bytes: directory,
+            hash_bytes: with_hashes - directory,
+            index_bytes: all - with_hashes,
+        }
+    }
+}
+
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "library {:.12}: {} in ", self.library_id, show::count(self.file_count, "file"))?;
@@ -132,6 +169,17 @@ impl fmt::Display for Summary {
         if self.stored_bytes < self.file_bytes {
             let files = show::size(self.file_bytes);
             write!(f, "\nIt stores {files} of files in {}.", show::size(self.stored_bytes))?;
+        }
+        if let Some(IndexSummary { redirect_count, directory_bytes, hash_bytes, index_bytes }) =
+            self.index
+        {
+            let pages = show::size(index_bytes + hash_bytes);
+            write!(
+                f,
+                "\nIts index has {}, and takes {pages}.",
+                show::count(redirect_count, "redirect")
+            )?;
+            write!(f, "\nA client of steady rounds starts with {}.", show::size(directory_bytes))?;
         }
         if self.classes.len() > 1 {
             write!(f, "\n\n{}\n\n", self.class_table())?;
@@ -157,15 +205,14 @@ fn class_summaries(root: &Root) -> Vec<ClassSummary> {
     classes
 }
 
-fn width_summaries(root: &Root, entries: &[Entry]) -> Vec<WidthSummary> {
+fn width_summaries(root: &Root, pieces: &PieceCounts) -> Vec<WidthSummary> {
     if !root.has_pieces() {
         return Vec::new();
     }
     let mut widths = Vec::new();
     for &width in root.widths() {
-        let files =
-            entries.iter().filter(|entry| root.width_for(root.pieces(entry).len() as u32) == width);
-        widths.push(WidthSummary { width, file_count: files.count() as u32 });
+        let alike = pieces.iter().filter(|&(power, _)| root.width_for(power) == width);
+        widths.push(WidthSummary { width, file_count: alike.map(|(_, files)| files).sum() });
     }
     widths
 }
@@ -198,6 +245,50 @@ pub(crate) fn warn_of_cost(manifest: &Manifest) -> Result<()> {
         ));
     } else if size >= COSTLY_BYTES && size > COSTLY_RATIO * median {
         show::note(format!("{warning}; split large files, or pack them as their own library"));
+    }
+    Ok(())
+}
+
+/// Warns if some files would cost over 16 times their size on demand. None counts as smaller than a message
+/// can usefully be, and in an indexed library none as smaller than its pieces.
+pub(crate) fn warn_of_dear_files(manifest: &Manifest) -> Result<()> {
+    let root = manifest.root();
+    let (mut dear, mut worst): (u32, (u64, u64)) = (0, (1, 0));
+    let mut count = |files: u32, size: u64, cost: u64| {
+        let size = size.max(COSTLY_BYTES / COSTLY_RATIO);
+        if cost > COSTLY_RATIO * size {
+            dear += files;
+            worst = if cost / size > worst.1 / worst.0 { (size, cost) } else { worst };
+        }
+    };
+    let bytes = |class: u32, messages: u32| u64::from(messages) * root.size(class).message_bytes;
+    match root.outline() {
+        Some(outline) => outline.pieces.iter().for_each(|(power, files)| {
+            count(files, bytes(0, power), bytes(0, root.width_for(power)))
+        }),
+        None => {
+            for entry in manifest.entries() {
+                let entry = entry?;
+                count(
+                    1,
+                    entry.stored_length,
+                    bytes(entry.class, root.width_for(root.pieces(&entry).len() as u32)),
+                );
+            }
+        }
+    }
+    if dear > 0 {
+        let cure = if root.has_pieces() {
+            "Steady rounds or --show-size avoid that"
+        } else {
+            "`pack --index` avoids most of that"
+        };
+        show::note(format!(
+            "warning: on demand, {} would cost over {COSTLY_RATIO} times their size, as when {} is asked for to get at most {}. {cure}",
+            show::count(dear, "file"),
+            show::size(worst.1),
+            show::size(worst.0),
+        ));
     }
     Ok(())
 }
@@ -249,6 +340,20 @@ pub(crate) fn report_update(
     new: &Manifest,
     size_classes: bool,
 ) -> Result<UpdateCost> {
+    if let Some(index) = new.index() {
+        let (bytes, used) = (
+            new.root().bytes_of(Shard::WHOLE),
+            index.outline().stored_bytes + index.bytes_for(Holding::Index),
+        );
+        if bytes as f64 > WORTHWHILE_SHRINKING * (used + EMPTY_BYTES) as f64 {
+            advise_fresh_start(&format!(
+                "it would take about {} in place of {}",
+                show::size(used),
+                show::size(bytes)
+            ));
+        }
+        return Ok(UpdateCost::new(old, new));
+    }
     let files = stored_once(new.catalog().entries_by_place()?);
     let largest = files.iter().max_by_key(|file| file.length);
     if let Some(largest) = largest.filter(|_| new.message_bytes() > old.message_bytes()) {
@@ -267,12 +372,16 @@ pub(crate) fn report_update(
         place(files, size_classes || old.root().has_classes())
     };
     if let Some(reason) = reason_to_start_afresh(new.root(), &fresh) {
-        show::note(format!(
-            "warning: it is time to start afresh, without --from, since {reason}. \
-             Give any --exclude again then, and fill every cache again"
-        ));
+        advise_fresh_start(&reason);
     }
     Ok(UpdateCost::new(old, new))
+}
+
+fn advise_fresh_start(reason: &str) {
+    show::note(format!(
+        "warning: it is time to start afresh, without --from, since {reason}. \
+         Give any --exclude again then, and fill every cache again"
+    ));
 }
 
 fn reason_to_start_afresh(updated: &Root, fresh: &[Placement]) -> Option<String> {
@@ -296,7 +405,7 @@ pub(crate) struct UpdateCost {
     /// Those that no cache of the old library has.
     pub(crate) messages: u32,
     pub(crate) message_bytes: u64,
-    /// A manifest is always fetched whole.
+    /// What every client fetches: the whole manifest, or a root and the parts of its directory that have changed.
     pub(crate) manifest_bytes: u64,
 }
 
@@ -304,7 +413,11 @@ impl UpdateCost {
     fn new(old: &Manifest, new: &Manifest) -> Self {
         let manifest_bytes = if new.id() == old.id() { 0 } else { new.bytes().len() as u64 };
         let mut cost = Self { messages: 0, message_bytes: 0, manifest_bytes };
-        for (changed, size) in new.changed_since(old).iter().zip(new.root().sizes()) {
+        let parts = new.root().outline().map_or(&[][..], |outline| &outline.parts);
+        for (mut changed, size) in new.changed_since(old).into_iter().zip(new.root().sizes()) {
+            let of_directory =
+                changed.extract_if(.., |message| parts.iter().any(|part| part.message == *message));
+            cost.manifest_bytes += of_directory.count() as u64 * size.message_bytes;
             cost.messages += changed.len() as u32;
             cost.message_bytes += changed.len() as u64 * size.message_bytes;
         }

@@ -17,6 +17,7 @@ mod show;
 mod signals;
 mod site;
 mod steady;
+mod store;
 mod sweep;
 mod sweep_report;
 mod table;

@@ -1,17 +1,24 @@
 //! The servers that a command talks to: its client, and the commands that cure a cache.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use mupir_client::{Address, Builder, Cache, CacheError, Client, Error, Options, Queries, Scheme};
+use mupir_client::{
+    Address, Builder, Cache, CacheError, Client, Error, Options, Queries, Scheme, Steady,
+};
 
+use crate::environment::was_typed;
 use crate::failure::{Advised, with_flag};
 use crate::flags::{Dial, TrustFlags};
 use crate::process::Usage;
 use crate::progress::Bar;
 use crate::remembered::Remembered;
 use crate::show;
+use crate::steady::ClockFlags;
+
+/// A command's own clock stops at a grain of so many windows, in which a lookup and a small file both fit.
+const GRAIN_WINDOWS: u32 = 8;
 
 /// The servers that a command talks to.
 pub(crate) struct Upstream {
@@ -29,6 +36,11 @@ pub(crate) struct ClientFlags<'a> {
     pub(crate) queries: Option<Queries>,
     pub(crate) no_broadcast: bool,
     pub(crate) hide_size: bool,
+    pub(crate) show_size: bool,
+    pub(crate) steady: Option<Steady>,
+    pub(crate) for_steady: bool,
+    pub(crate) store: Option<(PathBuf, u64)>,
+    pub(crate) user: Option<u32>,
     pub(crate) force: bool,
     pub(crate) scheme: Option<Scheme>,
     pub(crate) trust: Option<TrustFlags>,
@@ -90,6 +102,16 @@ impl Upstream {
         Ok(())
     }
 
+    /// The clock of a command that makes one call. A coordinator has its own, so a variable's is then passed over.
+    pub(crate) fn clock(&self, flags: &ClockFlags) -> Result<Option<Steady>> {
+        self.check_direct(was_typed("steady"), "--steady is")?;
+        let Some(mut steady) = flags.steady().filter(|_| self.coordinator.is_none()) else {
+            return Ok(None);
+        };
+        steady.linger.get_or_insert(steady.window * GRAIN_WINDOWS);
+        Ok(Some(steady))
+    }
+
     /// The flags that reach these servers, for a command to paste.
     pub(crate) fn flags(&self) -> String {
         self.dial.flags(&self.databases, self.coordinator.as_ref())
@@ -98,14 +120,16 @@ impl Upstream {
     /// A client that has sent nothing yet.
     pub(crate) async fn client(&self, flags: &ClientFlags<'_>) -> Result<Client, Error> {
         if let Some(address) = &self.coordinator {
-            return self
-                .finish(Client::coordinator(address).broadcast(!flags.no_broadcast), flags)
-                .await;
+            let remote = Client::coordinator(address).user(flags.user.unwrap_or(1));
+            return self.finish(remote.broadcast(!flags.no_broadcast), flags).await;
         }
         let mut direct =
             Client::direct(&self.databases).standbys(flags.standbys).skip_absent(flags.skip_absent);
         if let Some(queries) = flags.queries {
             direct = direct.queries(queries);
+        }
+        if let Some(steady) = flags.steady {
+            direct = direct.steady(steady);
         }
         // A command makes only one call, so its round need not wait for others.
         self.finish(direct.window(Duration::ZERO), flags).await
@@ -121,6 +145,10 @@ impl Upstream {
         builder = builder.require_sealed(flags.scheme == Some(Scheme::Sealed));
         if let Some(cache) = flags.cache {
             builder = builder.cache(cache);
+        }
+        builder = builder.show_size(flags.show_size).for_steady(flags.for_steady);
+        if let Some((folder, bytes)) = &flags.store {
+            builder = builder.keep(folder, *bytes);
         }
         if let Some(trust) = flags.trust {
             builder = trust.apply(builder);

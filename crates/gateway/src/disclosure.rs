@@ -19,6 +19,8 @@ impl Disclosure {
         let mut servers = vec![summary(pace, settings.has_coordinator)];
         if let Pace::Steady(steady) = pace {
             servers.extend(steady.linger.map(lingering));
+        } else if settings.shows_size {
+            servers.push(SHOWN_SIZE.to_owned());
         }
         let mut sites = vec![ways_out(settings.allows_outside_links), WAYS_IN.to_owned()];
         sites.extend(unchecked_hosts(settings));
@@ -30,6 +32,9 @@ impl Disclosure {
         [self.servers.join("\n"), self.sites.join("\n")].join("\n")
     }
 }
+
+const SHOWN_SIZE: &str = "Under --show-size, a database sees the size of each read to within a factor of \
+    two, so one read names a file whose size few others have.";
 
 const WAYS_IN: &str = "A request from another site gets one constant page. A site can still test \
     whether one page was read each time that you follow the link there, or open an address of that \

@@ -58,11 +58,14 @@ impl Gateway {
         tokio::join!(self.open(&port), port.accept(listener));
     }
 
-    /// Answers the readers of `port` from this call on. The future follows the library for ever.
+    /// Answers the readers of `port` from this call on. The future follows the library and fills any store, for ever.
     #[doc(hidden)]
     pub fn open(self, port: &Port) -> impl Future<Output = ()> + use<> {
         let service = self.service;
         port.set_service(service.clone());
-        async move { updates::follow(&service.client, &service.current, service.is_steady).await }
+        async move {
+            let following = updates::follow(&service.client, &service.current, service.is_steady);
+            tokio::join!(following, service.client.keep_filling());
+        }
     }
 }

@@ -2,16 +2,16 @@
 
 use std::net::IpAddr;
 
-use hyper::HeaderMap;
 use hyper::header::{HOST, HeaderValue, ORIGIN};
 use hyper::http::request::Parts;
 use hyper::http::uri::Authority;
+use hyper::{HeaderMap, Version};
 
 use crate::response::{Failure, Response};
 use crate::settings::Settings;
 
 /// A response has each of these, unless it has a stricter value of its own.
-const PROTECTIONS: [(&str, &str); 7] = [
+const PROTECTIONS: [(&str, &str); 8] = [
     // A page may run its own scripts, but may load from and submit to the gateway alone.
     (
         "content-security-policy",
@@ -25,6 +25,8 @@ const PROTECTIONS: [(&str, &str); 7] = [
     ("cross-origin-resource-policy", "same-origin"),
     // A site that opens a page in a new window cannot watch it load.
     ("cross-origin-opener-policy", "same-origin"),
+    // With that, it isolates a page, which may then share memory with its workers.
+    ("cross-origin-embedder-policy", "require-corp"),
     // A browser asks before it uses its copy, which costs no round, so it never mixes libraries.
     ("cache-control", "private, no-cache"),
 ];
@@ -44,8 +46,7 @@ pub(crate) enum Sender {
 
 /// Who made a `request` that came in at the address `local`, unless it is refused outright.
 pub(crate) fn admit(request: &Parts, local: IpAddr, hosts: &[String]) -> Result<Sender, Failure> {
-    let in_header = || Authority::try_from(request.headers.get(HOST)?.as_bytes()).ok();
-    let authority = request.uri.authority().cloned().or_else(in_header).ok_or(Failure::Host)?;
+    let authority = authority(request)?;
     if !is_ours(authority.host(), local, hosts) {
         return Err(Failure::Host);
     }
@@ -57,6 +58,18 @@ pub(crate) fn admit(request: &Parts, local: IpAddr, hosts: &[String]) -> Result<
         return Err(Failure::ServiceWorker);
     }
     Ok(Sender::Reader)
+}
+
+/// The host and the port that `request` is for. Only HTTP/1.0 may leave them out, and no browser does.
+pub(crate) fn authority(request: &Parts) -> Result<Authority, Failure> {
+    let in_header = match Vec::from_iter(request.headers.get_all(HOST))[..] {
+        [] if request.version == Version::HTTP_10 => Authority::from_static("localhost"),
+        [only] if !only.as_bytes().contains(&b'@') => {
+            Authority::try_from(only.as_bytes()).or(Err(Failure::HostHeader))?
+        }
+        _ => return Err(Failure::HostHeader),
+    };
+    Ok(request.uri.authority().cloned().unwrap_or(in_header))
 }
 
 pub(crate) fn protect(response: &mut Response, settings: &Settings) {

@@ -26,13 +26,20 @@ mod response;
 
 mod conditions;
 mod guard;
+mod media;
 mod slots;
 
 mod reader;
 mod socket;
 mod updates;
 
+mod html;
+
+mod listing;
 mod pages;
+mod search;
+
+mod resolve;
 
 mod service;
 

@@ -121,6 +121,8 @@ impl Port {
         };
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(BUFFER_BYTES);
+        // A client may close its half of the connection once it has sent its request.
+        http.half_close(true);
         let mut connection = pin!(http.serve_connection(TokioIo::new(socket), service_fn(respond)));
         let is_needed = async {
             sleep(FIRST_REQUEST_TIME).await;

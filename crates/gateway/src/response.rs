@@ -20,13 +20,17 @@ pub(crate) type Response =
 pub(crate) enum Failure {
     #[error("this gateway does not answer to that host name; use localhost, or pass --allow-host")]
     Host,
+    #[error("a request needs exactly one Host header, with a host and perhaps a port")]
+    HostHeader,
     #[error("a library's pages may not install a service worker")]
     ServiceWorker,
     #[error("a library can only be read; use GET or HEAD")]
     Method,
     #[error("the library has no file or folder of that name")]
     NotFound,
-    #[error("the library has changed since that version; ask again without If-Match")]
+    #[error(
+        "the library has changed since that version; ask again without If-Match or If-Unmodified-Since"
+    )]
     Changed,
     #[error("that range lies outside the file, which has {0} bytes")]
     Range(u64),
@@ -60,6 +64,7 @@ impl Failure {
     fn status(&self) -> StatusCode {
         match self {
             Self::Host => StatusCode::MISDIRECTED_REQUEST,
+            Self::HostHeader => StatusCode::BAD_REQUEST,
             Self::ServiceWorker => StatusCode::FORBIDDEN,
             Self::Method => StatusCode::METHOD_NOT_ALLOWED,
             Self::NotFound => StatusCode::NOT_FOUND,

@@ -1,26 +1,26 @@
 //! From a request to its response.
 
+use std::ops::Range;
 use std::time::Duration;
 
-use hyper::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LOCATION};
+use hyper::header::{ACCEPT, ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, LOCATION};
 use hyper::http::request::Parts as Request;
 use hyper::{Method, StatusCode};
-use mupir_client::{Client, ErrorKind, File, Found};
+use mupir_client::{About, Client, ErrorKind, File, Folder, Manifest};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-use crate::conditions::{self, Wanted};
+use crate::conditions::{Validators, Wanted};
 use crate::disclosure::Disclosure;
 use crate::pages::{self, Status};
-use crate::path;
 use crate::reader::Reader;
+use crate::resolve::{Resolved, resolve};
 use crate::response::{Failure, PLAIN_TEXT, Response, empty, set, streamed, whole};
 use crate::settings::Settings;
 use crate::slots::ReadSlots;
 use crate::updates::{Current, ON_DEMAND_PERIOD};
+use crate::{guard, listing, media, path, search};
 
-/// A folder that has this file shows it in place of a listing.
-const FOLDER_PAGE: &str = "index.html";
 /// A dummy read is of the smallest among so many files.
 const DUMMY_CANDIDATES: usize = 256;
 
@@ -86,62 +86,121 @@ impl Service {
         if pages::is_status(&request.uri) {
             return self.status().await;
         }
-        let name = path::decode(request.uri.path()).ok_or(Failure::NotFound)?;
-        if request.uri.path().ends_with('/') {
-            return self.folder(request, &name).await;
+        let cache = self.client.cache().await?;
+        let manifest = cache.manifest();
+        if let Some(about) = manifest.about().filter(|_| request.uri.path() == "/")
+            && let Some(page) = self.search(request, about).await?
+        {
+            return self.own_page(request, page).await;
         }
-        match self.client.lookup(&name).await? {
-            Some(Found::File(file)) => self.file(request, file).await,
-            Some(Found::Folder(folder)) => Ok(redirect(folder.name(), request.uri.query())),
-            _ => Err(Failure::NotFound),
+        match resolve(&self.client, &request.uri, manifest.about().is_some()).await? {
+            Resolved::File(file) => self.file(request, file).await,
+            Resolved::Redirect(file) => Ok(redirect(StatusCode::FOUND, &file.entry().name, None)),
+            Resolved::WithoutSlash(folder) => {
+                Ok(redirect(StatusCode::MOVED_PERMANENTLY, folder.name(), request.uri.query()))
+            }
+            Resolved::Listing(folder) => {
+                self.own_page(request, self.folder(request, manifest, &folder).await?).await
+            }
+            Resolved::Missing(Some(page)) => {
+                self.body(request, &page, StatusCode::NOT_FOUND, 0..page.entry().length).await
+            }
+            Resolved::Missing(None) => {
+                self.client.count_as_read(None).await;
+                match manifest.about().filter(|_| wants_page(request)) {
+                    Some(about) => Ok(search::missing(
+                        about,
+                        &path::decode(request.uri.path()).unwrap_or_default(),
+                    )),
+                    None => Err(Failure::NotFound),
+                }
+            }
         }
     }
 
-    /// The folder's own page, or else a listing.
-    async fn folder(&self, request: &Request, name: &str) -> Result<Response, Failure> {
-        let Some(Found::Folder(folder)) = self.client.lookup(&format!("{name}/")).await? else {
-            return Err(Failure::NotFound);
-        };
-        let page = format!("{}{FOLDER_PAGE}", folder.name());
-        match self.client.lookup(&page).await? {
-            // A lookup forgives spellings, and so may find the page of a folder with a similar name.
-            Some(Found::File(file)) if file.entry().name == page => self.file(request, file).await,
-            _ => Ok(pages::listing(&self.client, folder.name())),
-        }
+    /// What the query at the top of an indexed library asks of its titles, if anything.
+    async fn search(&self, request: &Request, about: &About) -> Result<Option<Response>, Failure> {
+        let field = |name: &str| path::field(request.uri.query(), name);
+        let origin = format!("http://{}", guard::authority(request)?);
+        Ok(match field(search::SEARCH) {
+            Some(typed) if field(search::JSON).is_some() => {
+                Some(search::suggestions(&self.client, &typed, &origin).await?)
+            }
+            Some(typed) => Some(search::results(&self.client, about, &typed).await?),
+            None => field(search::OPENSEARCH).map(|_| search::description(about, &origin)),
+        })
+    }
+
+    /// The page for a `folder` that has none of its own.
+    async fn folder(
+        &self,
+        request: &Request,
+        manifest: &Manifest,
+        folder: &Folder,
+    ) -> Result<Response, Failure> {
+        let after = path::field(request.uri.query(), listing::AFTER);
+        Ok(match manifest.about() {
+            Some(about) if folder.name().is_empty() && after.is_none() => search::home(about),
+            _ if manifest.has_all_names() => listing::all(&self.client, folder.name()),
+            _ => listing::page(folder, &after.unwrap_or_default()).await?,
+        })
+    }
+
+    /// Answers with a `page` that lookups alone have made.
+    async fn own_page(&self, request: &Request, page: Response) -> Result<Response, Failure> {
+        self.client.count_as_read(None).await;
+        let is_wanted = Validators::default().is_wanted(&request.headers)?;
+        Ok(if is_wanted { page } else { empty(StatusCode::NOT_MODIFIED) })
     }
 
     /// The headers and the bytes all come from the one library in which `file` was found.
     async fn file(&self, request: &Request, file: File) -> Result<Response, Failure> {
         let length = file.entry().length;
-        let tag = conditions::tag(&file);
-        let (status, range) = match conditions::wanted(&request.headers, &tag, length)? {
-            Wanted::Nothing => {
-                let mut response = empty(StatusCode::NOT_MODIFIED);
-                set(&mut response, ETAG, tag);
-                return Ok(response);
+        let validators = Validators::of(&file);
+        let wanted = validators.wanted(request, length);
+        if !matches!(wanted, Ok(Wanted::Whole | Wanted::Part(_))) {
+            self.client.count_as_read(Some(&file.entry().name)).await;
+        }
+        let mut response = match wanted? {
+            Wanted::Nothing => empty(StatusCode::NOT_MODIFIED),
+            Wanted::Whole => self.body(request, &file, StatusCode::OK, 0..length).await?,
+            Wanted::Part(range) => {
+                let text = format!("bytes {}-{}/{length}", range.start, range.end - 1);
+                let mut response =
+                    self.body(request, &file, StatusCode::PARTIAL_CONTENT, range).await?;
+                set(&mut response, CONTENT_RANGE, text);
+                response
             }
-            Wanted::Whole => (StatusCode::OK, 0..length),
-            Wanted::Part(range) => (StatusCode::PARTIAL_CONTENT, range),
         };
+        validators.set(&mut response);
+        set(&mut response, ACCEPT_RANGES, "bytes");
+        Ok(response)
+    }
 
+    /// The response with that `range` of `file`.
+    async fn body(
+        &self,
+        request: &Request,
+        file: &File,
+        status: StatusCode,
+        range: Range<u64>,
+    ) -> Result<Response, Failure> {
         let mut response = if request.method == Method::HEAD {
+            self.client.count_as_read(Some(&file.entry().name)).await;
             empty(status)
         } else {
-            let read_from = if file.entry().is_compressed { 0 } else { range.start };
-            let slot = self.slots.for_read(range.end - read_from).await;
-            let mut response =
-                streamed(status, self.reader.read(&file, range.clone(), slot).await?);
+            // Only an indexed library, whose files have dates, can start to inflate within a file.
+            let is_read_from_start = file.entry().is_compressed && file.entry().date().is_none();
+            let slot = self
+                .slots
+                .for_read(range.end - if is_read_from_start { 0 } else { range.start })
+                .await;
+            let mut response = streamed(status, self.reader.read(file, range.clone(), slot).await?);
             response.extensions_mut().insert(FromRound);
             response
         };
-        set(&mut response, ETAG, tag);
-        set(&mut response, ACCEPT_RANGES, "bytes");
-        set(&mut response, CONTENT_TYPE, media_type(&file.entry().name));
+        media::describe(&mut response, file.entry());
         set(&mut response, CONTENT_LENGTH, range.end - range.start);
-        if status == StatusCode::PARTIAL_CONTENT {
-            let last = range.end - 1;
-            set(&mut response, CONTENT_RANGE, format!("bytes {}-{last}/{length}", range.start));
-        }
         Ok(response)
     }
 
@@ -152,6 +211,7 @@ impl Service {
             is_halted: self.reader.is_halted(),
             failure: self.current.borrow().failure.clone(),
             cache,
+            store: self.client.store_status(),
             traffic: self.client.traffic(),
         };
         Ok(status.page())
@@ -165,19 +225,16 @@ fn has_asked_for_round(result: &Result<Response, Failure>) -> bool {
     }
 }
 
-/// Sends a reader to the folder of `prefix`, where relative links work.
-fn redirect(prefix: &str, query: Option<&str>) -> Response {
-    let query = query.map(|query| format!("?{query}")).unwrap_or_default();
-    let mut response = whole(StatusCode::MOVED_PERMANENTLY, PLAIN_TEXT, String::new());
-    set(&mut response, LOCATION, format!("/{}{query}", path::encode(prefix)));
-    response
+/// Whether a browser is to show the response.
+fn wants_page(request: &Request) -> bool {
+    let accepted = request.headers.get(ACCEPT).and_then(|value| value.to_str().ok());
+    accepted.is_some_and(|types| types.contains("text/html"))
 }
 
-/// Plain text cannot name its own encoding, as pages and style sheets do.
-fn media_type(name: &str) -> &'static str {
-    match mime_guess::from_path(name).first_raw() {
-        Some("text/plain") => PLAIN_TEXT,
-        Some(known) => known,
-        None => "application/octet-stream",
-    }
+/// Sends a reader to `name`, where relative links work.
+fn redirect(status: StatusCode, name: &str, query: Option<&str>) -> Response {
+    let query = query.map(|query| format!("?{query}")).unwrap_or_default();
+    let mut response = whole(status, PLAIN_TEXT, String::new());
+    set(&mut response, LOCATION, path::url(name) + &query);
+    response
 }

@@ -17,6 +17,8 @@ pub struct Settings {
     /// Whether pages may lead to other sites. A page can then tell any site that it is being read,
     /// with no click. The default is `false`.
     pub allows_outside_links: bool,
+    /// Whether the client rounds widths only to a power of two, which the status page must then say.
+    pub shows_size: bool,
 }
 
 impl Default for Settings {
@@ -26,6 +28,7 @@ impl Default for Settings {
             hosts: Vec::new(),
             has_coordinator: false,
             allows_outside_links: false,
+            shows_size: false,
         }
     }
 }

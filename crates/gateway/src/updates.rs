@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use mupir_client::{Cache, Client, Error, ErrorKind, LibraryId, ServerError};
+use mupir_client::{Cache, Client, Error, ErrorKind, LibraryId, Pace, RequestError, ServerError};
 use tokio::sync::watch;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
@@ -53,6 +53,9 @@ pub(crate) async fn follow(client: &Client, current: &watch::Sender<Current>, is
 /// Checks the names of the library that `client` has now, and logs it.
 pub(crate) async fn announce(client: &Client) -> Result<LibraryId, Error> {
     let cache = client.cache().await?;
+    if !cache.manifest().has_all_names() && !matches!(client.pace().await?, Pace::Steady(_)) {
+        return Err(RequestError::IndexNotHeld.into());
+    }
     let (library, files) = (cache.library(), cache.manifest().files());
     match tokio::task::spawn_blocking(move || check_entries(&cache)).await {
         Ok(checked) => checked?,
@@ -64,8 +67,11 @@ pub(crate) async fn announce(client: &Client) -> Result<LibraryId, Error> {
     Ok(library)
 }
 
-/// It blocks.
+/// An index is checked as it is read. It blocks.
 fn check_entries(cache: &Cache) -> Result<(), Error> {
+    if cache.manifest().about().is_some() {
+        return Ok(());
+    }
     for entry in cache.manifest().entries() {
         entry.map_err(ServerError::Manifest)?;
     }

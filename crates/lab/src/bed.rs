@@ -10,7 +10,7 @@ use mupir_client::{
     Want,
 };
 use mupir_core::{Queries, Site};
-use mupir_pack::{MessageSize, Omit, PackError, Packing, Skipped};
+use mupir_pack::{PackError, Skipped, pack_with_index};
 use mupir_server::{ServedLibraries, ServedLibrary};
 use mupir_wire::internal::{Listener, ServerSettings, blocking};
 use tempfile::TempDir;
@@ -58,7 +58,7 @@ impl Bed {
         Self::at(Vec::new(), Options::default())?.serve(library, databases).await
     }
 
-    /// As [`Self::start`], but a folder is packed in compressed pieces, which suit steady rounds.
+    /// As [`Self::start`], but a folder is packed with an index and in compressed pieces, which suit steady rounds.
     pub async fn start_in_pieces(library: &Path, databases: u32) -> Result<Self, Error> {
         if !library.is_dir() {
             return Self::start(library, databases).await;
@@ -68,7 +68,7 @@ impl Bed {
         let pack = bed.scratch.path().join("library.pack");
         let output = File::create_new(&pack).map_err(Error::Scratch)?;
         let folder = library.to_owned();
-        match blocking(move || pack_in_pieces(&folder, &output)).await {
+        match blocking(move || pack_with_index(&folder, &output, &warn, &|_, _| ())).await {
             Ok(()) => bed.serve(&pack, databases).await,
             Err(PackError::Write(error)) => Err(Error::Scratch(error)),
             Err(error) => Err(Error::Library(error.into())),
@@ -209,14 +209,6 @@ impl Bed {
 pub fn scratch() -> Result<TempDir, Error> {
     let private = Permissions::from_mode(0o700);
     tempfile::Builder::new().prefix("mupir-").permissions(private).tempdir().map_err(Error::Scratch)
-}
-
-/// It blocks.
-fn pack_in_pieces(root: &Path, output: &File) -> Result<(), PackError> {
-    let folder = mupir_pack::scan(root, &Omit::default())?;
-    folder.skipped.iter().for_each(warn);
-    let packing = Packing::Fresh { message_size: MessageSize::Auto, compress: true };
-    mupir_pack::pack(&folder, packing, output, &std::env::temp_dir(), &|_, _| ()).map(drop)
 }
 
 fn warn(skipped: &Skipped) {

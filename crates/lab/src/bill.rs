@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use mupir_client::{Manifest, Steady};
-use mupir_core::internal::{Lanes, Request, Schedule, SitePlan, SteadyShape};
+use mupir_core::internal::{Holding, Lanes, Request, Schedule, SitePlan, SteadyShape};
 use mupir_core::{Plan, Queries, limits};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -33,7 +33,7 @@ const DICTIONARY_BYTES: u64 = 110 << 10;
 /// An `auto` message has a size between these, unless the directory would be over its limit.
 const SMALLEST_AUTO_BYTES: u64 = 4 << 10;
 const LARGEST_AUTO_BYTES: u64 = 64 << 10;
-const MOST_DIRECTORY_BYTES: u64 = 4 << 20;
+const MOST_DIRECTORY_BYTES: u64 = 4_500_000;
 
 // The clock.
 
@@ -45,7 +45,7 @@ const ANSWER_PERIODS: f64 = 0.5;
 const LINGER_GRAINS: f64 = 2.0;
 /// How often the databases are described while the clock runs, and while it is stopped.
 const RUNNING_DESCRIBE_PERIOD: Duration = Duration::from_secs(1);
-const STOPPED_DESCRIBE_PERIOD: Duration = Duration::from_secs(300);
+const STOPPED_DESCRIBE_PERIOD: Duration = Duration::from_secs(600);
 
 // The framing of gRPC and HTTP/2, for one call to one database.
 
@@ -161,17 +161,18 @@ impl Contents {
             let text = "a bill needs a library of one size class; pack it with --message-size auto";
             return Err(Error::Case(text.to_owned()));
         }
-        let mut stored_bytes = 0;
-        for entry in manifest.entries() {
+        let mut stored_bytes = manifest.root().outline().map_or(0, |outline| outline.stored_bytes);
+        for entry in manifest.entries().take_while(|_| !sizes.is_indexed) {
             stored_bytes += entry.map_err(|error| Error::Library(error.into()))?.stored_length;
         }
         let mean = stored_bytes.div_ceil(manifest.files().max(1).into());
+        let bytes_for = |holding| manifest.index().map_or(0, |index| index.bytes_for(holding));
         Ok(Self {
             sizes: Sizes { mirror_bytes: stored_bytes, ..sizes },
             pieces: mean.div_ceil(manifest.message_bytes().max(1)).max(1) as u32,
-            open_bytes: manifest.bytes().len() as u64,
-            index_bytes: 0,
-            hash_bytes: 0,
+            open_bytes: manifest.bytes().len() as u64 + bytes_for(Holding::Directory),
+            index_bytes: bytes_for(Holding::Index) - bytes_for(Holding::Hashes),
+            hash_bytes: bytes_for(Holding::Hashes) - bytes_for(Holding::Directory),
         })
     }
 

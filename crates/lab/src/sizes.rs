@@ -22,11 +22,19 @@ pub struct Sizes {
 impl Sizes {
     /// Those of a real library.
     pub fn of(manifest: &Manifest) -> Result<Self, Error> {
+        let classes = manifest.root().sizes().to_vec();
+        if let Some(outline) = manifest.root().outline() {
+            return Ok(Self {
+                classes,
+                is_sized: true,
+                is_indexed: true,
+                mirror_bytes: outline.file_bytes,
+            });
+        }
         let mut mirror_bytes = 0;
         for entry in manifest.entries() {
             mirror_bytes += entry.map_err(|error| Error::Library(error.into()))?.length;
         }
-        let classes = manifest.root().sizes().to_vec();
         Ok(Self { classes, is_sized: true, is_indexed: false, mirror_bytes })
     }
 

@@ -35,8 +35,9 @@ mod write;
 mod index;
 mod pack;
 
-mod load;
 mod sources;
+
+mod load;
 
 #[doc(hidden)]
 pub use {
@@ -47,7 +48,7 @@ pub use {
     file::PackFile,
     folder::{Folder, Skipped},
     index::packer::{Indexed, Indexing, NewNames, pack_index},
-    load::{map_or_pack, read_manifest},
+    load::{map_or_pack, pack_with_index, read_manifest},
     pack::{MessageSize, Packing, pack},
     preamble::{MAGIC, SHARD_MAGIC},
     scan::{Omit, scan},

@@ -11,10 +11,13 @@ use mupir_wire::internal::map;
 use crate::error::{LibraryError, LoadError, PackError};
 use crate::file::PackFile;
 use crate::folder::Skipped;
+use crate::index::packer::{Indexing, pack_index};
 use crate::pack::{MessageSize, Packing, pack};
 use crate::parallel::OnProgress;
 use crate::preamble::Preamble;
 use crate::scan::{Omit, scan};
+use crate::sources::Sources;
+use crate::zim;
 
 impl PackFile {
     /// Maps the packed library at `path`, and checks all but its messages.
@@ -36,25 +39,42 @@ pub fn read_manifest(path: &Path) -> Result<Manifest, LoadError> {
     read().map_err(|error| LoadError::Library(path.into(), error))
 }
 
-/// The unchecked bytes at `path`, and the file that they are mapped from. A folder is packed into a
+/// The unchecked bytes at `path`, and the file that they are mapped from. A folder or an archive is packed into a
 /// temporary file first, and `warn` is told of all that is left out. It blocks.
 pub fn map_or_pack(
     path: &Path,
     warn: &dyn Fn(&Skipped),
     on_progress: OnProgress<'_>,
 ) -> Result<(Bytes, File), LoadError> {
-    if !path.is_dir() {
+    if !path.is_dir() && !zim::is_archive(path) {
         return map_path(path);
     }
     let file = tempfile::tempfile().map_err(LoadError::Temporary)?;
-    let folder = scan(path, &Omit::default())?;
-    folder.skipped.iter().for_each(warn);
-    let packing = Packing::Fresh { message_size: MessageSize::Largest, compress: false };
-    match pack(&folder, packing, &file, &std::env::temp_dir(), on_progress) {
-        Ok(_) => Ok((map(&file).map_err(LoadError::Temporary)?, file)),
+    let packed = if path.is_dir() {
+        let folder = scan(path, &Omit::default())?;
+        folder.skipped.iter().for_each(warn);
+        let packing = Packing::Fresh { message_size: MessageSize::Largest, compress: false };
+        pack(&folder, packing, &file, &std::env::temp_dir(), on_progress).map(drop)
+    } else {
+        pack_with_index(path, &file, warn, on_progress)
+    };
+    match packed {
+        Ok(()) => Ok((map(&file).map_err(LoadError::Temporary)?, file)),
         Err(PackError::Write(error)) => Err(LoadError::Temporary(error)),
         Err(error) => Err(error.into()),
     }
+}
+
+/// Packs the folder or archive at `path` into `output` as an indexed library, with the usual settings. It blocks.
+pub fn pack_with_index(
+    path: &Path,
+    output: &File,
+    warn: &dyn Fn(&Skipped),
+    on_progress: OnProgress<'_>,
+) -> Result<(), PackError> {
+    let sources = Sources::open(&[path.to_owned()], &Omit::default(), on_progress)?;
+    sources.skipped.iter().for_each(warn);
+    pack_index(&sources, Indexing::default(), output, &std::env::temp_dir(), on_progress).map(drop)
 }
 
 fn map_path(path: &Path) -> Result<(Bytes, File), LoadError> {

@@ -16,6 +16,7 @@ use crate::flags::{Dial, Listen, QUERIES_HELP, SCHEME_HELP, SKIP_ABSENT_HELP};
 use crate::signals::Signals;
 use crate::site::PlanFlags;
 use crate::steady::ClockFlags;
+use crate::store::folder_in;
 
 /// How long a round on demand, or a shared fill, waits for the other users.
 const USUAL_WINDOW: Duration = Duration::from_secs(2);
@@ -120,11 +121,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 
 /// The folder that systemd gives a service, or else the one that the XDG specification names.
 fn usual_state_dir() -> Option<PathBuf> {
-    let folder = |variable: &str| {
-        std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute())
-    };
-    let of_user = folder("XDG_STATE_HOME").or_else(|| Some(folder("HOME")?.join(".local/state")));
-    folder("STATE_DIRECTORY").or_else(|| Some(of_user?.join("mupir")))
+    let of_user =
+        folder_in("XDG_STATE_HOME").or_else(|| Some(folder_in("HOME")?.join(".local/state")));
+    folder_in("STATE_DIRECTORY").or_else(|| Some(of_user?.join("mupir")))
 }
 
 /// Keeps the types that decide the exit status.

@@ -40,7 +40,7 @@ pub(crate) struct Args {
     memory: Option<Memory>,
     #[arg(long, value_name = "S", help = SCHEME_HELP, default_value = "best")]
     scheme: Scheme,
-    /// Pack the library in compressed pieces, and serve it to a browser through steady rounds, until
+    /// Pack the library with an index, and serve it to a browser through steady rounds, until
     /// Ctrl-C
     #[arg(long, requires = "library")]
     #[arg(conflicts_with_all = ["users", "asking", "array", "memory", "scheme", "json"])]

@@ -18,11 +18,12 @@ use tokio::time::sleep;
 use super::prefetch::library_id;
 use super::serve::reload_tls;
 use crate::failure::Advised;
-use crate::flags::{Dial, NO_BROADCAST_HELP, QUERIES_HELP, TrustFlags};
+use crate::flags::{Dial, NO_BROADCAST_HELP, QUERIES_HELP, SHOW_SIZE_HELP, TrustFlags, USER_HELP};
 use crate::process::Usage;
 use crate::show;
 use crate::signals::Signals;
 use crate::steady::ClockFlags;
+use crate::store::StoreFlags;
 use crate::upstream::Upstream;
 
 /// How long a round on demand waits for the other files of a page.
@@ -51,12 +52,20 @@ pub(crate) struct Args {
     )]
     databases: Vec<Address>,
     /// The site's coordinator, whose rounds it follows
-    #[arg(long, value_name = "ADDR", requires = "cache")]
+    #[arg(long, value_name = "ADDR")]
     #[arg(conflicts_with_all = ["databases", "standbys", "steady", "window", "linger", "on_demand", "queries"])]
     coordinator: Option<Address>,
-    /// This user's cache, which it keeps up to date; without one, M = 0
+    /// This user's cache, which it keeps up to date; without one, M = 0, as a coordinator's site must then have
     #[arg(long, value_name = "FILE")]
     cache: Option<PathBuf>,
+    #[arg(long, value_name = "U", help = USER_HELP)]
+    user: Option<u32>,
+    #[command(flatten)]
+    store: StoreFlags,
+    #[arg(skip)]
+    kept: Option<(PathBuf, u64)>,
+    #[arg(long, help = SHOW_SIZE_HELP)]
+    show_size: bool,
     #[command(flatten)]
     clock: ClockFlags,
     #[command(flatten)]
@@ -101,6 +110,7 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     ensure!(has_pace || upstream.coordinator.is_some(), Usage(CHOICE.to_owned()));
     Upstream { databases: args.databases, coordinator: args.coordinator, dial: args.dial } =
         upstream;
+    args.kept = args.store.store(&args.databases, args.coordinator.as_ref())?;
     let mut signals = Signals::catch()?;
     let listener = bind(&args.listen, args.dial.insecure).await?;
     let dialer = dialer(&args.dial.options())?;
@@ -113,9 +123,14 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
 
     reload_tls(signals.hangups, None, dialer.clone());
     let address = listener.local_addr()?;
+    // It answers to no such address as 0.0.0.0.
+    let host = if address.ip().is_unspecified() {
+        format!("localhost:{}", address.port())
+    } else {
+        address.to_string()
+    };
     tracing::info!(
-        "the library is at http://{address}/, and http://{address}/?status says what else others \
-         can learn"
+        "the library is at http://{host}/, and http://{host}/?status says what else others can learn"
     );
     // A server goes on whether or not anyone reads this.
     let _ = show::print(format!("listening on {address}"));
@@ -194,13 +209,16 @@ impl Args {
         settings.timeout = self.dial.timeout;
         settings.hosts = self.hosts.clone();
         settings.has_coordinator = self.coordinator.is_some();
+        settings.shows_size = self.show_size;
         settings.allows_outside_links = self.outside_links;
         settings
     }
 
     async fn connect(&self, dialer: &Dialer) -> Result<Client, Error> {
         if let Some(address) = &self.coordinator {
-            let builder = Client::coordinator(address).broadcast(!self.no_broadcast);
+            let builder = Client::coordinator(address)
+                .user(self.user.unwrap_or(1))
+                .broadcast(!self.no_broadcast);
             return self.apply(builder, dialer).connect().await;
         }
         let mut builder = Client::direct(&self.databases).standbys(&self.standbys);
@@ -216,9 +234,17 @@ impl Args {
 
     /// Sets what both routes have.
     fn apply<R>(&self, builder: Builder<R>, dialer: &Dialer) -> Builder<R> {
-        let builder = self.trust.apply(self.dial.apply(builder)).dialer(dialer.clone());
-        let builder = self.cache.iter().fold(builder, Builder::cache);
-        self.expect_library.iter().fold(builder, Builder::expect_library)
+        let mut builder = self.trust.apply(self.dial.apply(builder)).dialer(dialer.clone());
+        if let Some(cache) = &self.cache {
+            builder = builder.cache(cache);
+        }
+        if let Some((folder, bytes)) = &self.kept {
+            builder = builder.keep(folder, *bytes);
+        }
+        if let Some(id) = &self.expect_library {
+            builder = builder.expect_library(id);
+        }
+        builder.show_size(self.show_size)
     }
 
     /// Adds a command to an error that it could cure.

@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use mupir_client::internal::{select, starts_with};
-use mupir_client::{Address, Cache, Client, Entry, Manifest};
-use mupir_core::internal::Root;
+use mupir_client::{Address, Cache, Client, Entry, Error, Manifest, Pace, RequestError};
+use mupir_core::internal::{OnlyHeld, Root, at_once};
 use mupir_pack::{MAGIC, read_manifest};
 use serde::Serialize;
+use serde_json::json;
 
 use crate::environment::was_typed;
 use crate::flags::Dial;
@@ -15,6 +16,11 @@ use crate::library::{self, Summary};
 use crate::process::Usage;
 use crate::progress::Bar;
 use crate::show;
+use crate::steady::ClockFlags;
+use crate::upstream::{ClientFlags, Upstream};
+
+/// A search lists at most so many pages.
+const RESULTS: usize = 100;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -25,15 +31,20 @@ pub(crate) struct Args {
     /// A packed library
     #[arg(long, value_name = "FILE.pack")]
     library: Option<PathBuf>,
-    /// A database; of several, the first is asked
+    /// A database; of several, the first is asked, or with --steady all
     #[arg(long = "db", value_name = "ADDR", value_delimiter = ',')]
     databases: Vec<Address>,
     /// The site's coordinator
     #[arg(long, value_name = "ADDR")]
     coordinator: Option<Address>,
-    /// Read the names from a cache, and send nothing
+    /// Read the names from a cache, which sends nothing unless it was made for steady rounds
     #[arg(long, value_name = "FILE", conflicts_with = "databases")]
     cache: Option<PathBuf>,
+    /// List the pages of an indexed library that have this in their titles, from the start of a word
+    #[arg(long, value_name = "TEXT")]
+    search: Option<String>,
+    #[command(flatten)]
+    clock: ClockFlags,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -60,19 +71,72 @@ struct ListedFile {
     pieces: u32,
     /// How many messages a request for it asks for.
     width: u32,
+    /// Only an indexed library has these.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    media_type: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    date: Option<u64>,
+}
+
+/// What answers for a library's names.
+enum Names {
+    Held(Manifest),
+    /// Steady rounds bring the index pages that are needed.
+    Retrieved(Client),
 }
 
 /// Where the manifest comes from.
 enum Origin {
     Pack(PathBuf),
     Cache(PathBuf),
-    Database(Address),
+    Databases,
     Coordinator(Address),
 }
 
 pub(crate) async fn run(mut args: Args) -> Result<()> {
-    let manifest = args.origin()?.manifest(&args.dial).await?;
-    let entries = matching(&manifest, &args.words)?;
+    let origin = args.origin()?;
+    let names = origin.names(&args).await?;
+    let listed = match &args.search {
+        Some(text) => search(&names, text, &args).await,
+        None => list(&names, &args).await,
+    };
+    if let Names::Retrieved(client) = names {
+        client.until_clock_stops().await;
+    }
+    listed
+}
+
+async fn search(names: &Names, text: &str, args: &Args) -> Result<()> {
+    ensure!(
+        args.words.is_empty(),
+        Usage("--search takes no pattern beside it; put its words in quotes".to_owned())
+    );
+    let advice = "only an indexed library has titles; pack it with --index";
+    ensure!(names.manifest().await?.root().is_indexed(), Usage(advice.to_owned()));
+    let found = match names {
+        Names::Held(manifest) => {
+            at_once(manifest.catalog().search(text, RESULTS, &OnlyHeld)).map_err(Error::from)?
+        }
+        Names::Retrieved(client) => client.search(text, RESULTS).await?,
+    };
+    if args.json {
+        let results: Vec<_> =
+            found.iter().map(|title| json!({"title": title.text, "name": title.name})).collect();
+        return show::json(&json!({"results": results}));
+    }
+    if found.is_empty() {
+        show::note("no title has those words in a row");
+    }
+    show::output(|out| {
+        found.iter().try_for_each(|title| {
+            writeln!(out, "{}\t{}", show::escape(&title.name), show::escape(&title.text))
+        })
+    })
+}
+
+async fn list(names: &Names, args: &Args) -> Result<()> {
+    let manifest = names.manifest().await?;
+    let entries = names.matching(&args.words).await?;
     let summary = Summary::new(&manifest)?;
     let root = manifest.root();
     let files = entries.into_iter().map(|entry| ListedFile::new(entry, root, &summary)).collect();
@@ -103,18 +167,32 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     library::warn_of_cost(&manifest)
 }
 
-/// The files that any of `patterns` names, in order and each once. With no pattern, that is all.
-fn matching(manifest: &Manifest, patterns: &[PathBuf]) -> Result<Vec<Entry>> {
-    if patterns.is_empty() {
-        return Ok(manifest.entries().collect::<Result<_, _>>()?);
+impl Names {
+    async fn manifest(&self) -> Result<Manifest, Error> {
+        match self {
+            Self::Held(manifest) => Ok(manifest.clone()),
+            Self::Retrieved(client) => Ok(client.cache().await?.manifest().clone()),
+        }
     }
-    let mut entries = Vec::new();
-    for pattern in patterns {
-        entries.extend(select(manifest.catalog(), &pattern.to_string_lossy())?);
+
+    /// The files that any of `patterns` names, in order and each once. With no pattern, that is all.
+    async fn matching(&self, patterns: &[PathBuf]) -> Result<Vec<Entry>, Error> {
+        let mut entries = Vec::new();
+        for pattern in patterns.iter().map(|pattern| pattern.to_string_lossy()) {
+            entries.extend(match self {
+                Self::Held(manifest) => select(manifest.catalog(), &pattern)?,
+                Self::Retrieved(client) => client.select(&pattern).await?,
+            });
+        }
+        match self {
+            _ if !patterns.is_empty() => {}
+            Self::Held(manifest) => entries = manifest.catalog().entries_by_place()?,
+            Self::Retrieved(client) => entries = client.select("**").await?,
+        }
+        entries.sort_by(|a, b| a.name.cmp(&b.name));
+        entries.dedup_by(|a, b| a.name == b.name);
+        Ok(entries)
     }
-    entries.sort_by(|a, b| a.name.cmp(&b.name));
-    entries.dedup_by(|a, b| a.name == b.name);
-    Ok(entries)
 }
 
 impl ListedFile {
@@ -122,6 +200,8 @@ impl ListedFile {
         let pieces = root.pieces(&entry).len() as u32;
         let width = root.width_for(pieces);
         Self {
+            media_type: entry.media_type().map(str::to_owned),
+            date: entry.date(),
             name: entry.name,
             bytes: entry.length,
             class: entry.class + 1,
@@ -139,7 +219,7 @@ impl Args {
         // Of those that only variables set, the first wins.
         let mut given = Vec::new();
         given.extend(self.cache.clone().map(Origin::Cache));
-        given.extend(self.databases.first().cloned().map(Origin::Database));
+        given.extend(self.databases.first().map(|_| Origin::Databases));
         given.extend(self.coordinator.clone().map(Origin::Coordinator));
         given.extend(self.library.clone().map(Origin::Pack));
         if self.words.first().is_some_and(|word| given.is_empty() || is_pack(word)) {
@@ -165,25 +245,41 @@ impl Origin {
         match self {
             Self::Pack(_) => "library",
             Self::Cache(_) => "cache",
-            Self::Database(_) => "db",
+            Self::Databases => "db",
             Self::Coordinator(_) => "coordinator",
         }
     }
 
-    /// It is always fetched whole, so no server learns the patterns.
-    async fn manifest(self, dial: &Dial) -> Result<Manifest> {
+    /// They are fetched whole or by steady rounds, so no database learns the patterns.
+    async fn names(self, args: &Args) -> Result<Names> {
         let _bar = Bar::bytes("reading the manifest");
-        let client = match &self {
-            Self::Pack(path) => return Ok(read_manifest(path)?),
-            Self::Cache(path) => return Ok(Cache::open(path)?.manifest().clone()),
-            Self::Database(address) => {
-                dial.apply(Client::direct([address])).connect_later().await?
-            }
-            Self::Coordinator(address) => {
-                dial.apply(Client::coordinator(address)).connect_later().await?
-            }
+        let (databases, coordinator, cache) = match &self {
+            Self::Pack(path) => return Ok(Names::Held(read_manifest(path)?)),
+            Self::Cache(path) => match Cache::open(path)?.manifest() {
+                whole if whole.has_all_names() => return Ok(Names::Held(whole.clone())),
+                _ => (&[][..], None, Some(&**path)),
+            },
+            Self::Databases => (&args.databases[..], None, None),
+            Self::Coordinator(address) => (&[][..], Some(address), None),
         };
-        Ok(client.manifest().await?)
+        let mut upstream = Upstream::new(databases, coordinator, &args.dial, cache)?;
+        let steady = upstream.clock(&args.clock)?;
+        if steady.is_none() && cache.is_none() {
+            upstream.databases.truncate(1);
+        }
+        let client =
+            upstream.client(&ClientFlags { steady, cache, ..ClientFlags::default() }).await?;
+        if steady.is_some() || cache.is_some() {
+            return Ok(Names::Retrieved(client));
+        }
+        match client.manifest().await {
+            Err(Error::Request(RequestError::IndexTooLarge(_)))
+                if matches!(client.pace().await?, Pace::Steady(_)) =>
+            {
+                Ok(Names::Retrieved(client))
+            }
+            whole => Ok(Names::Held(whole?)),
+        }
     }
 }
 

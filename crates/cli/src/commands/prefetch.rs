@@ -1,12 +1,12 @@
 //! `mupir prefetch`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use clap::ArgGroup;
 use mupir_client::internal::expected_library;
-use mupir_client::{Address, Cache, Client, Memory, Options, Scheme};
+use mupir_client::{Address, Cache, Client, Memory, Options, Scheme, StoreStatus};
 use serde_json::json;
 
 use crate::environment::was_typed;
@@ -16,6 +16,7 @@ use crate::process::Usage;
 use crate::progress::Bar;
 use crate::remembered::Remembered;
 use crate::site::ArrayFlag;
+use crate::store::StoreFlags;
 use crate::upstream::{ClientFlags, Upstream};
 use crate::{report, show};
 
@@ -52,8 +53,13 @@ pub(crate) struct Args {
     #[arg(long, value_name = "ID", value_parser = library_id)]
     expect_library: Option<String>,
     /// The cache file to write; what an earlier one has is not fetched again
-    #[arg(long, value_name = "FILE")]
-    cache: PathBuf,
+    #[arg(long, value_name = "FILE", required_unless_present = "keep")]
+    cache: Option<PathBuf>,
+    /// Make a cache for steady rounds: with a code that has lanes, and without the index of an indexed library
+    #[arg(long)]
+    for_steady: bool,
+    #[command(flatten)]
+    store: StoreFlags,
     /// Fetch everything, and replace the file even if it is not a cache
     #[arg(long)]
     force: bool,
@@ -69,8 +75,12 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args) -> Result<()> {
     let started = Instant::now();
     let bar = Bar::bytes("prefetching").after("waiting for the first bytes");
-    let upstream =
-        Upstream::new(&args.databases, args.coordinator.as_ref(), &args.dial, Some(&args.cache))?;
+    let upstream = Upstream::new(
+        &args.databases,
+        args.coordinator.as_ref(),
+        &args.dial,
+        args.cache.as_deref(),
+    )?;
     upstream
         .check_direct(args.users.is_some() || args.array.is_given(), "the site's settings are")?;
     let Args { no_broadcast, force, scheme, tickets, .. } = args;
@@ -83,24 +93,36 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         trust: Some(args.trust),
         expect_library,
         bar: Some(&bar),
+        for_steady: args.for_steady || args.cache.is_none(),
+        store: args.store.store(&upstream.databases, upstream.coordinator.as_ref())?,
+        user: args.user,
         ..ClientFlags::default()
     };
     let client = upstream.client(&flags).await?;
-    let cache = fill(&client, &args, upstream.coordinator.is_some()).await?;
+    let cache = match &args.cache {
+        Some(path) => {
+            let cache = fill(&client, &args, path, upstream.coordinator.is_some()).await?;
+            remember(&upstream, path, force)?;
+            cache
+        }
+        None => {
+            let advice = "a site's settings are for a cache; give --cache too, or leave them out";
+            ensure!(!was_typed("users") && !was_typed("array"), Usage(advice.to_owned()));
+            client.cache().await?
+        }
+    };
+    let store = match &flags.store {
+        Some((folder, _)) => Some((folder.clone(), client.fill_store(&cache).await?)),
+        None => None,
+    };
     drop(bar);
-    if let Err(error) = upstream.remember(&args.cache, force) {
-        ensure!(
-            !Remembered::read(&args.cache).is_ok_and(|earlier| earlier.is_some()),
-            "the cache is filled, but still remembers its earlier servers: {error}"
-        );
-        show::note(format!("warning: the cache does not remember these servers: {error}"));
-    }
 
     let mut databases = client.traffic();
     let local = if upstream.coordinator.is_some() { databases.pop() } else { None };
     let heard = client.reception();
     let plan = cache.plan();
-    let file_bytes = args.cache.metadata()?.len();
+    let file_bytes =
+        args.cache.as_ref().map(|path| path.metadata()).transpose()?.map_or(0, |file| file.len());
     if args.json {
         let mut value = json!({
             "user": cache.user(),
@@ -122,6 +144,10 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             &mut value,
             report::totals_json(&[&databases[..], local.as_slice()].concat()),
         );
+        if let Some((folder, status)) = &store {
+            value["store"] =
+                json!({"path": folder.to_string_lossy(), "bytes": status.stored_bytes});
+        }
         match &local {
             Some(local) => {
                 report::extend(&mut value, report::site_link_json(local, heard.as_ref()))
@@ -130,10 +156,16 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         }
         return show::json(&value);
     }
-    let path = show::quote(args.cache.display());
+    let links = report::links(&databases, local.as_ref(), heard.as_ref());
+    let store = store.map(|(folder, status)| describe_store(&folder, status)).unwrap_or_default();
+    let Some(path) = args.cache.map(|path| show::quote(path.display())) else {
+        return show::print(format!(
+            "{store}\n{links}\n\nGive a gateway the same --keep and --keep-in."
+        ));
+    };
     let has_classes = cache.manifest().root().has_classes();
     show::print(format!(
-        "{path}: user {} of {}, M = {}, planned load {}{}, {}{}\n\n{}\n\n\
+        "{store}{path}: user {} of {}, M = {}, planned load {}{}, {}{}\n\n{links}\n\n\
          Fetch a file with:\n  mupir get NAME {} --cache {path}",
         cache.user(),
         plan.site().users(),
@@ -142,34 +174,51 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         if has_classes { " in the largest class" } else { "" },
         show::size(file_bytes),
         describe_tickets(&cache).unwrap_or_default(),
-        report::links(&databases, local.as_ref(), heard.as_ref()),
         upstream.flags(),
     ))
 }
 
-async fn fill(client: &Client, args: &Args, has_coordinator: bool) -> Result<Cache> {
+fn remember(upstream: &Upstream, cache: &Path, force: bool) -> Result<()> {
+    if let Err(error) = upstream.remember(cache, force) {
+        ensure!(
+            !Remembered::read(cache).is_ok_and(|earlier| earlier.is_some()),
+            "the cache is filled, but still remembers its earlier servers: {error}"
+        );
+        show::note(format!("warning: the cache does not remember these servers: {error}"));
+    }
+    Ok(())
+}
+
+fn describe_store(folder: &Path, status: StoreStatus) -> String {
+    format!("{}: a store of {}\n", show::quote(folder.display()), show::size(status.stored_bytes))
+}
+
+async fn fill(client: &Client, args: &Args, path: &Path, has_coordinator: bool) -> Result<Cache> {
     if args.users.is_some() || args.array.is_given() {
         let user =
             args.user.ok_or_else(|| Usage("give --user, this user's number from 1".to_owned()))?;
         let mut settings = args.array.settings(args.users, args.memory.clone())?;
         settings.scheme = args.scheme.unwrap_or_default();
         settings.asking = args.asking;
-        return Ok(client.fill(&args.cache, user, Some(&settings)).await?);
+        args.trust.set(&mut settings);
+        if args.for_steady {
+            settings = settings.for_steady_rounds();
+        }
+        return Ok(client.fill(path, user, Some(&settings)).await?);
     }
     let advice = "the coordinator or the cache has the scheme, so --scheme can only insist on sealed; to choose one, give --db, --users and --memory";
     ensure!(!was_typed("scheme") || args.scheme == Some(Scheme::Sealed), Usage(advice.to_owned()));
     if !has_coordinator {
-        return Ok(client.repair(&to_update(args, "--users, --user and --memory")?).await?);
+        return Ok(client.repair(&to_update(args, path, "--users, --user and --memory")?).await?);
     }
     Ok(match args.user {
-        Some(user) => client.fill(&args.cache, user, None).await?,
-        None => client.repair(&to_update(args, "--user")?).await?,
+        Some(user) => client.fill(path, user, None).await?,
+        None => client.repair(&to_update(args, path, "--user")?).await?,
     })
 }
 
 /// The cache to bring up to date. `settings` names the flags that would make a new one.
-fn to_update(args: &Args, settings: &str) -> Result<Cache> {
-    let path = &args.cache;
+fn to_update(args: &Args, path: &Path, settings: &str) -> Result<Cache> {
     if args.user.is_some() {
         return Err(Usage(format!(
             "a new cache needs {settings}; to update {path:?}, give none of them"

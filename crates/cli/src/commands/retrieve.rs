@@ -15,10 +15,12 @@ use mupir_wire::internal::blocking;
 
 use crate::failure::Advised;
 use crate::flags::{
-    self, Dial, INSIST_HELP, NO_BROADCAST_HELP, QUERIES_HELP, SKIP_ABSENT_HELP, TrustFlags,
+    self, Dial, INSIST_HELP, NO_BROADCAST_HELP, QUERIES_HELP, SHOW_SIZE_HELP, SKIP_ABSENT_HELP,
+    TrustFlags, USER_HELP,
 };
 use crate::process::Usage;
 use crate::progress::Bar;
+use crate::steady::ClockFlags;
 use crate::upstream::{ClientFlags, Upstream};
 use crate::{report, show};
 
@@ -46,11 +48,15 @@ pub(crate) struct GetArgs {
     #[arg(long = "db", value_name = "ADDR", value_delimiter = ',', required_unless_present_any = ["coordinator", "cache"])]
     databases: Vec<Address>,
     /// The site's coordinator, to share a round with the other users
-    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "standbys", "skip_absent", "queries"], requires = "cache")]
+    #[arg(long, value_name = "ADDR", conflicts_with_all = ["databases", "standbys", "skip_absent", "queries"])]
     coordinator: Option<Address>,
     /// This user's cache; without one, M = 0
     #[arg(long, value_name = "FILE")]
     cache: Option<PathBuf>,
+    #[arg(long, value_name = "U", help = USER_HELP)]
+    user: Option<u32>,
+    #[command(flatten)]
+    clock: ClockFlags,
     /// A file, a folder, or - for standard output. Any but a single file keep their paths below
     /// this folder [default: the current folder]
     #[arg(short, long, visible_alias = "out", value_name = "PATH")]
@@ -75,6 +81,8 @@ struct RetrievalFlags {
     /// the file's size
     #[arg(long)]
     hide_size: bool,
+    #[arg(long, help = SHOW_SIZE_HELP, conflicts_with = "hide_size")]
+    show_size: bool,
     /// First bring the cache up to date, whatever is asked for
     #[arg(long)]
     refresh: bool,
@@ -158,9 +166,17 @@ pub(crate) async fn get(args: GetArgs) -> Result<()> {
     let flags = ClientFlags {
         cache: args.cache.as_deref(),
         no_broadcast: args.no_broadcast,
+        user: args.user,
+        steady: upstream.clock(&args.clock)?,
         ..common.flags(&bar)
     };
-    let result = fetch(&args, upstream.client(&flags).await?, staged).await;
+    let client = upstream.client(&flags).await?;
+    // Only a steady client may outlive the check, and it must outlive its last read.
+    let lingering = flags.steady.map(|_| client.clone());
+    let result = fetch(&args, client, staged).await;
+    if let Some(client) = lingering {
+        client.until_clock_stops().await;
+    }
     drop(bar);
     let mut report = result.map_err(|error| match namesake(&args, &error) {
         Some(text) => Advised { error, text }.into(),
@@ -270,13 +286,14 @@ fn by_cache(wants: &[(PathBuf, String)]) -> Vec<(&Path, Vec<&str>)> {
 
 impl RetrievalFlags {
     fn flags<'a>(&'a self, bar: &'a Bar) -> ClientFlags<'a> {
-        let Self { skip_absent, queries, hide_size, force, scheme, .. } = *self;
+        let Self { skip_absent, queries, hide_size, show_size, force, scheme, .. } = *self;
         ClientFlags {
             standbys: &self.standbys,
             trust: Some(self.trust),
             skip_absent,
             queries,
             hide_size,
+            show_size,
             force,
             scheme,
             bar: Some(bar),

@@ -142,7 +142,7 @@ impl Client {
     pub(crate) async fn newest_manifest(&self) -> Result<Manifest, Error> {
         let mut fetched = self.inner.manifest.lock().await;
         let offer = self.inner.route.offer(None, None, false).await?;
-        in_memory(&offer, Holding::Index, &mut fetched).await
+        self.in_memory(&offer, Holding::Index, &mut fetched).await
     }
 
     /// The cache of a lone user with M = 0, for the newest library.
@@ -239,12 +239,12 @@ impl Client {
             };
             let old = start.old.as_ref().map(|old| old.manifest.clone());
             let mut manifest =
-                offer.hold(root.clone(), holding, old.as_ref(), Some(&start.path)).await?;
-            if let Some(cache) = amend(offer, &start, &manifest).await? {
+                self.hold(offer, root.clone(), holding, old.as_ref(), Some(&start.path)).await?;
+            if let Some(cache) = self.amend(offer, &start, &manifest).await? {
                 return Ok(cache);
             }
             if start.drop_damaged().await {
-                manifest = offer.hold(root, holding, None, Some(&start.path)).await?;
+                manifest = self.hold(offer, root, holding, None, Some(&start.path)).await?;
             }
             let sender = offer.sender(start.header.user);
             offer.fetch(&start.fill(sender, manifest).await?, &self.inner.options).await
@@ -288,7 +288,7 @@ impl Client {
                 written => return written,
             }
         }
-        let manifest = in_memory(offer, holding, fetched).await?;
+        let manifest = self.in_memory(offer, holding, fetched).await?;
         if !header.fits(&manifest) {
             return Err(offer
                 .sender(0)
@@ -296,6 +296,37 @@ impl Client {
                 .into());
         }
         Ok(Cache::empty(header, manifest))
+    }
+
+    /// Takes `manifest` into the old cache of `start` as an amendment, if it can.
+    async fn amend(
+        &self,
+        offer: &Offer<'_>,
+        start: &Start,
+        manifest: &Manifest,
+    ) -> Result<Option<Cache>, Error> {
+        let Some(old) = start.old.clone().filter(|_| start.header.fits(manifest)) else {
+            return Ok(None);
+        };
+        let (header, new) = (start.header.clone(), manifest.clone());
+        let Some(amending) = blocking(move || Amending::new(&old, &header, &new)).await else {
+            return Ok(None);
+        };
+        let messages = self.openly(offer, manifest, amending.needs(), None).await?;
+        blocking(move || amending.write(messages)).await
+    }
+
+    /// The manifest of `offer`, with the pages for `holding` in memory. Those of the last one are not fetched again.
+    async fn in_memory(
+        &self,
+        offer: &Offer<'_>,
+        holding: Holding,
+        fetched: &mut Fetched,
+    ) -> Result<Manifest, Error> {
+        let manifest = manifest_of(offer, &mut fetched.clone()).await?;
+        let last = fetched.as_ref().map(|(_, last)| last);
+        let manifest = self.hold(offer, manifest, holding, last, None).await?;
+        Ok(fetched.insert((offer.library(), manifest)).1.clone())
     }
 
     /// That of a lone user, or of this user of a site whose caches are empty.
@@ -379,35 +410,6 @@ impl Client {
         }
         own.insert(cache).clone()
     }
-}
-
-/// Takes `manifest` into the old cache of `start` as an amendment, if it can.
-async fn amend(
-    offer: &Offer<'_>,
-    start: &Start,
-    manifest: &Manifest,
-) -> Result<Option<Cache>, Error> {
-    let Some(old) = start.old.clone().filter(|_| start.header.fits(manifest)) else {
-        return Ok(None);
-    };
-    let (header, new) = (start.header.clone(), manifest.clone());
-    let Some(amending) = blocking(move || Amending::new(&old, &header, &new)).await else {
-        return Ok(None);
-    };
-    let messages = offer.messages(manifest, amending.needs(), None).await?;
-    blocking(move || amending.write(messages)).await
-}
-
-/// The manifest of `offer`, with the pages for `holding` in memory. Those of the last one are not fetched again.
-async fn in_memory(
-    offer: &Offer<'_>,
-    holding: Holding,
-    fetched: &mut Fetched,
-) -> Result<Manifest, Error> {
-    let manifest = manifest_of(offer, &mut fetched.clone()).await?;
-    let last = fetched.as_ref().map(|(_, last)| last);
-    let manifest = offer.hold(manifest, holding, last, None).await?;
-    Ok(fetched.insert((offer.library(), manifest)).1.clone())
 }
 
 async fn manifest_of(offer: &Offer<'_>, fetched: &mut Fetched) -> Result<Manifest, Error> {

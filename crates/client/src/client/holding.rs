@@ -13,6 +13,7 @@ use mupir_core::{Manifest, limits};
 use mupir_wire::internal::{blocking, lock, map};
 
 use crate::cache::output::{failed, nameless};
+use crate::client::handle::Client;
 use crate::client::route::Offer;
 use crate::error::{Error, RequestError};
 
@@ -22,11 +23,12 @@ const MEMORY_BYTES: u64 = 8 << 20;
 /// The bytes of some messages, by their numbers.
 pub(crate) type Messages = HashMap<u32, Bytes>;
 
-impl Offer<'_> {
+impl Client {
     /// `manifest` with the pages for `holding`. It fetches only those that `old` lacks. They are for the cache at
     /// `path`, or else stay in memory.
     pub(crate) async fn hold(
         &self,
+        offer: &Offer<'_>,
         mut manifest: Manifest,
         holding: Holding,
         old: Option<&Manifest>,
@@ -39,20 +41,20 @@ impl Offer<'_> {
                 fetched.remove(&page.message).or_else(|| old.as_ref()?.held(page))
             };
             manifest = blocking(move || manifest.hold(holding, find)).await?;
-            if let Some(index) =
-                manifest.index().filter(|_| path.is_none() && holding == Holding::Index)
-                && index.bytes_for(holding) > limits::HELD_BYTES
+            if let Some(index) = manifest.index().filter(|_| holding == Holding::Index)
+                && index.bytes_for(holding) > self.room_at(path)
             {
                 return Err(RequestError::IndexTooLarge(index.bytes_for(holding)).into());
             }
-            fetched = self.messages(&manifest, manifest.lacks(holding), path).await?;
+            fetched = self.openly(offer, &manifest, manifest.lacks(holding), path).await?;
         }
         Ok(manifest)
     }
 
     /// The `wanted` messages of `manifest`, checked. If they are many, they lie on the disk of `path`.
-    pub(crate) async fn messages(
+    pub(crate) async fn openly(
         &self,
+        offer: &Offer<'_>,
         manifest: &Manifest,
         wanted: Vec<Page>,
         path: Option<&Path>,
@@ -64,7 +66,7 @@ impl Offer<'_> {
                 lock(&messages).insert(page.message, bytes);
                 Ok(())
             };
-            self.pages(manifest, wanted, put).await?;
+            self.put_all(offer, manifest, wanted, put).await?;
             return Ok(std::mem::take(&mut lock(&messages)));
         };
 
@@ -75,11 +77,39 @@ impl Offer<'_> {
         let put = |page: Page, bytes: Bytes| {
             file.write_all_at(&bytes, starts[&page.message]).map_err(failed)
         };
-        self.pages(manifest, wanted, put).await?;
+        self.put_all(offer, manifest, wanted, put).await?;
         let all = map(&file).map_err(failed)?;
         let slice = |(message, start): (u32, u64)| {
             (message, all.slice(start as usize..(start + size) as usize))
         };
         Ok(starts.into_iter().map(slice).collect())
+    }
+
+    /// Hands each of `wanted` to `put`: from the store if that has it, and else from `offer`.
+    async fn put_all(
+        &self,
+        offer: &Offer<'_>,
+        manifest: &Manifest,
+        wanted: Vec<Page>,
+        put: impl Fn(Page, Bytes) -> Result<(), Error> + Sync,
+    ) -> Result<(), Error> {
+        let store = self.inner.at_hand.store.as_ref();
+        let mut missing = Vec::new();
+        for page in wanted {
+            match store.and_then(|store| store.slots.get(page.message, page.hash.into())) {
+                Some(bytes) => put(page, bytes)?,
+                None => missing.push(page),
+            }
+        }
+        offer.pages(manifest, missing, put).await
+    }
+
+    /// The most bytes of pages that may be held for the cache at `path`, or else in memory.
+    fn room_at(&self, path: Option<&Path>) -> u64 {
+        match (path, &self.inner.at_hand.store) {
+            (None, _) => limits::HELD_BYTES,
+            (Some(path), Some(store)) if path == store.cache => store.bytes.max(limits::HELD_BYTES),
+            (Some(_), _) => u64::MAX,
+        }
     }
 }

@@ -79,13 +79,13 @@ impl Client {
         }
     }
 
-    /// Fills its store at once and openly, for a link that is cheap now. The server sees the store's size, and nothing
+    /// Fills its store for the library of `cache` at once and openly, for a link that is cheap now. The server sees the store's size, and nothing
     /// that depends on a read.
     ///
     /// # Errors
     ///
     /// It fails if the client has no store, if another process is filling that, or as [`Self::refresh`] does.
-    pub async fn fill_store(&self) -> Result<StoreStatus, Error> {
+    pub async fn fill_store(&self, cache: &Cache) -> Result<StoreStatus, Error> {
         let Some(store) = &self.inner.at_hand.store else {
             return Err(RequestError::Unsupported(
                 "this client has no store; give it a folder to keep one in",
@@ -95,8 +95,7 @@ impl Client {
         if !store.slots.become_writer() {
             return Err(Error::Output(store.slots.folder().into(), OutputError::Busy));
         }
-        self.refresh().await?;
-        let cache = self.cache().await?;
+        let cache = cache.clone();
         let offer = self.inner.route.offer(Some(&cache), None, false).await?;
         Keeping { client: self, store, cache, supply: Supply::Open(&offer) }.fill().await?;
         Ok(store.status())
@@ -199,9 +198,11 @@ impl Keeping<'_> {
         }
         let fetched = match self.supply {
             Supply::Lanes(steady) => self.in_lanes(&[page.message], steady).await?.pop(),
-            Supply::Open(offer) => {
-                offer.messages(&self.cache.manifest, vec![page], None).await?.remove(&page.message)
-            }
+            Supply::Open(offer) => self
+                .client
+                .openly(offer, &self.cache.manifest, vec![page], None)
+                .await?
+                .remove(&page.message),
         };
         Ok(fetched.unwrap_or_default())
     }

@@ -68,6 +68,11 @@ impl Manifest {
         Some(&self.root.outline()?.about)
     }
 
+    /// Whether it holds every name, as all do but that of an indexed library under steady rounds.
+    pub fn has_all_names(&self) -> bool {
+        self.holding() == Holding::Index
+    }
+
     /// The files, in the byte order of their names.
     pub fn entries(&self) -> impl Iterator<Item = Result<Entry, ManifestError>> {
         self.catalog.entries()

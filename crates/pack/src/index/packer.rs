@@ -115,6 +115,7 @@ pub fn pack_index(
     let before = earlier.map_or(&none, |earlier| earlier.directory);
     let (parts, ordered) = write_pages(&mut pages, before, &dictionary, &hashes, &written)?;
 
+    let unknown = settings.unknown(&written);
     let outline = Outline {
         size: pages.gaps.size(),
         pieces: written.pieces,
@@ -131,7 +132,6 @@ pub fn pack_index(
         media_types: written.media_types,
         parts,
     };
-    let unknown = settings.unknown(&written);
     let listed = written.popular.into_iter().filter(|_| !ranks.is_empty());
     let trailer = Trailer {
         excludes: settings.excludes,

@@ -29,11 +29,9 @@ pub(super) struct Metadata {
 
 impl Metadata {
     pub(super) fn read(directory: &Directory) -> Result<Self, ZimError> {
-        let mut about = About {
-            title: text(directory, "Title")?,
-            description: text(directory, "Description")?,
-            ..About::default()
-        };
+        let mut about = About::default();
+        about.title = text(directory, "Title")?;
+        about.description = text(directory, "Description")?;
         if let Some(number) = directory.header.main_page
             && let Some((entry, _)) = directory.follow(number)?
             && directory.is_content(&entry)
