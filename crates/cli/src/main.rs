@@ -1,5 +1,6 @@
 //! The `mupir` binary: arguments and presentation.
 
+mod allocator;
 mod bed;
 mod commands;
 mod environment;
@@ -53,6 +54,9 @@ fn main() -> ExitCode {
         Err(error) if error.use_stderr() => return report_usage(&error),
         Err(help) => help.exit(),
     };
+    if flags.subcommand_name() == Some("gateway") {
+        allocator::restart_with_fixed_threshold();
+    }
     let is_json = flags
         .subcommand()
         .is_some_and(|(_, flags)| matches!(flags.try_get_one("json"), Ok(Some(true))));
