@@ -19,7 +19,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert!((1..=root.width_for(count)).contains(&count));
         assert_eq!(entry.is_compressed, entry.stored_length < entry.length);
         assert!(entry.name.split('/').all(|part| !["", ".", ".."].contains(&part)));
-        assert_eq!(manifest.hashes().of(entry.class, entry.message).len(), 32);
+        assert!(manifest.hashes().of(entry.class, entry.message).is_some());
     }
 
     // An update from it is refused, or gives a manifest in which every file has a place of its own.

@@ -115,7 +115,7 @@ fn lanes(library: &Bytes, messages: u32, message_bytes: usize, askers: u32, plan
 /// GB/s of one user's decoding with its hash check, on the arrays that the planner picks.
 pub(crate) fn decode() {
     let share = noise("share", 32 * MIB);
-    let cache = noise("cache", LIBRARY_BYTES);
+    let cache = noise("cache", LIBRARY_BYTES).into();
     for (users, memory, mib) in
         [(3, "1/3", 64), (200, "25%", 1), (1000, "50%", 1), (200, "25%", 64), (4096, "50%", 64)]
     {

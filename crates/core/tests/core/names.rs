@@ -1,10 +1,8 @@
 //! The catalog, against plain scans of all names.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::pin::pin;
-use std::task::{Context, Poll, Waker};
 
-use mupir_core::internal::{Catalog, Matches, Named, Pattern, Unplaced, place};
+use mupir_core::internal::{Catalog, Matches, Named, OnlyHeld, Pattern, Unplaced, at_once, place};
 use mupir_core::{Manifest, ManifestError};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -15,13 +13,6 @@ use crate::support::manifest;
 /// Short parts, so that names often differ only in what is forgiven. The last is a Kelvin sign.
 const PARTS: [&str; 11] =
     ["a", "b", "a.b", "a0", "a\\b", "é", "e\u{301}", "ée\u{301}", "e\u{301}é", "K", "\u{212a}"];
-
-fn now<T>(future: impl Future<Output = T>) -> T {
-    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(value) => value,
-        Poll::Pending => panic!("it waits"),
-    }
-}
 
 /// With 64 names or more, it has several size classes.
 fn library(names: &BTreeSet<String>) -> Manifest {
@@ -40,14 +31,15 @@ fn nfc(name: &str) -> String {
 }
 
 fn lookup(catalog: &Catalog, typed: &str) -> Option<String> {
-    match now(catalog.lookup(typed)).unwrap()? {
+    match at_once(catalog.lookup(typed, &OnlyHeld)).unwrap()? {
         Named::File(entry) => Some(entry.name),
         Named::Folder(name) => Some(name),
+        Named::Redirect(_) => panic!("a listed library has no redirects"),
     }
 }
 
 fn matching(catalog: &Catalog, typed: &str) -> Vec<String> {
-    match now(catalog.matching(typed)).unwrap() {
+    match at_once(catalog.matching(typed, &OnlyHeld)).unwrap() {
         Some(Matches::File(entry)) => vec![entry.name],
         Some(Matches::Expanded(entries)) => entries.into_iter().map(|entry| entry.name).collect(),
         None => Vec::new(),
@@ -77,7 +69,7 @@ fn a_name_is_found_however_its_accents_and_slashes_are_typed() {
                 let spelled = lookup(catalog, &name).unwrap();
                 assert!(spelled == name || !names.contains(&name) && nfc(&spelled) == nfc(&name));
                 for typed in [name.clone(), format!("{name}/")] {
-                    let file = now(catalog.file(&typed)).unwrap().unwrap().name;
+                    let file = at_once(catalog.file(&typed, &OnlyHeld)).unwrap().unwrap().name;
                     assert!(nfc(&file) == nfc(&name) || nfc(&file) == tidy);
                     assert_eq!(matching(catalog, &typed), [file]);
                 }
@@ -92,7 +84,10 @@ fn a_name_is_found_however_its_accents_and_slashes_are_typed() {
             if composed.contains(&tidy) {
                 let typed = format!("./{}", name.replace('/', "\\"));
                 assert_eq!(nfc(&lookup(catalog, &typed).unwrap()), tidy);
-                assert_eq!(nfc(&now(catalog.file(&typed)).unwrap().unwrap().name), tidy);
+                assert_eq!(
+                    nfc(&at_once(catalog.file(&typed, &OnlyHeld)).unwrap().unwrap().name),
+                    tidy
+                );
             }
         }
     }
@@ -132,7 +127,7 @@ fn a_listing_has_each_child_once_at_any_size_of_page() {
         let mut listed: Vec<(String, Option<u64>)> = Vec::new();
         for _ in 0..=expected.len() {
             let after = listed.last().map_or("", |(name, _)| name);
-            let page = now(library.catalog().children(folder, after, most)).unwrap();
+            let page = at_once(library.catalog().children(folder, after, most, &OnlyHeld)).unwrap();
             assert!(page.len() <= most);
             listed.extend(page.into_iter().map(|child| (child.name, child.length)));
         }
@@ -147,7 +142,10 @@ fn a_listing_of_names_that_are_out_of_order_is_refused() {
     let end = bytes.len() - 3;
     bytes[end - 80..end].rotate_left(40);
     let library = Manifest::open(bytes.into()).unwrap();
-    assert_eq!(now(library.catalog().children("", "", 10)), Err(ManifestError::Malformed));
+    assert_eq!(
+        at_once(library.catalog().children("", "", 10, &OnlyHeld)),
+        Err(ManifestError::Malformed)
+    );
 }
 
 /// With a whole table of distances for every name.

@@ -99,6 +99,7 @@ pub(crate) fn check_round(requests: &[Request<'_>], schedule: Schedule, rng: &mu
             let (cache, member) =
                 (cache(&library, ours, request.user), ours.layout().member(request.user));
             assert_eq!(cache.len() as u64, part.cache_bytes());
+            let cache = cache.into();
             let decoder = |segment: &Segment, recipe, feed| {
                 Decoder::new(segment.clone(), site.messages(), wanted, recipe, feed).unwrap()
             };
