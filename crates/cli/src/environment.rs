@@ -9,10 +9,10 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 use crate::flags;
 
 /// What picks or replaces a file must be typed.
-const TYPED_ONLY: [&str; 8] =
-    ["force", "from", "reset-excludes", "out", "output", "want", "csv", "plot"];
+const TYPED_ONLY: [&str; 9] =
+    ["force", "from", "reset-excludes", "out", "output", "want", "csv", "plot", "serial"];
 /// What the flags that name a path or a server call their values.
-const PLACES: [&str; 4] = ["FILE", "FILE.pack", "DIR", "ADDR"];
+const PLACES: [&str; 6] = ["KEY", "KEY.pub", "FILE", "FILE.pack", "DIR", "ADDR"];
 
 /// The paths and addresses that were not typed, each with the variable that chose it.
 pub(crate) struct VariableChoices(Vec<(String, String)>);

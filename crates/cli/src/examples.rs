@@ -3,7 +3,7 @@
 use clap::Command;
 
 /// For each command, what each example does, and then its arguments.
-const EXAMPLES: [(&str, &[(&str, &str)]); 14] = [
+const EXAMPLES: [(&str, &[(&str, &str)]); 15] = [
     (
         "demo",
         &[
@@ -20,6 +20,7 @@ const EXAMPLES: [(&str, &[(&str, &str)]); 14] = [
             ("Pack its next version", "./html -o new.pack --from html.pack"),
         ],
     ),
+    ("sign", &[("Renew a signature for a month", "html.pack --key publisher --valid-for 30d")]),
     ("split", &[("Make a file for each of four hosts", "html.pack --shards 4 -o shards")]),
     (
         "serve",

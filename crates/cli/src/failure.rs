@@ -2,7 +2,9 @@
 
 use std::process::ExitCode;
 
-use mupir_client::{CacheError, Error, ErrorKind, OutputError, RequestError, ServerError};
+use mupir_client::{
+    CacheError, Distrust, Error, ErrorKind, OutputError, RequestError, ServerError,
+};
 use mupir_core::PlanError;
 use serde_json::json;
 
@@ -100,6 +102,9 @@ pub(crate) fn with_flag(error: &Error) -> String {
         Error::Cache(_, CacheError::Pinned(_)) => {
             ": give it to `mupir prefetch` as --expect-library"
         }
+        Error::Publisher(Distrust::OtherKey(_) | Distrust::Record(..)) => " with --publisher",
+        Error::Publisher(Distrust::OtherName { .. }) => " with --expect-name",
+        Error::Publisher(Distrust::Expired { .. }) => " with --allow-expired",
         Error::Output(_, OutputError::Exists) => ", or pass --force to replace it",
         _ => return with_link_flag(error.to_string()),
     };

@@ -13,6 +13,7 @@ use crate::failure::{Advised, with_flag};
 use crate::flags::{Dial, TrustFlags};
 use crate::process::Usage;
 use crate::progress::Bar;
+use crate::publisher::PublisherFlags;
 use crate::remembered::Remembered;
 use crate::show;
 use crate::steady::ClockFlags;
@@ -46,6 +47,7 @@ pub(crate) struct ClientFlags<'a> {
     pub(crate) trust: Option<TrustFlags>,
     pub(crate) tickets: Option<u32>,
     pub(crate) expect_library: Option<&'a str>,
+    pub(crate) publisher: Option<&'a PublisherFlags>,
     pub(crate) bar: Option<&'a Bar>,
 }
 
@@ -158,6 +160,9 @@ impl Upstream {
         }
         if let Some(id) = flags.expect_library {
             builder = builder.expect_library(id);
+        }
+        if let Some(publisher) = flags.publisher {
+            builder = publisher.apply(builder);
         }
         if let Some(tell) = flags.bar.map(Bar::callback) {
             builder = builder.progress(move |done, total| tell(done, total));

@@ -7,8 +7,8 @@ use std::{fmt, io};
 
 use mupir_core::{LibraryId, ManifestError, PlanError};
 use mupir_rounds::Error as RoundError;
-use mupir_wire::Address;
 use mupir_wire::internal::{LinkCause, LinkError, ServerFailure};
+use mupir_wire::{Address, Distrust};
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 
@@ -25,6 +25,9 @@ pub enum Error {
     /// A database, the coordinator or the network is at fault.
     #[error(transparent)]
     Server(#[from] ServerError),
+    /// The library cannot be trusted to be its publisher's latest.
+    #[error(transparent)]
+    Publisher(#[from] Distrust),
     /// This cache file is at fault.
     #[error("cache {0:?}: {1}")]
     Cache(PathBuf, CacheError),
@@ -255,6 +258,9 @@ impl Error {
             Self::Request(RequestError::Random(_)) => ErrorKind::Other,
             Self::Request(_) => ErrorKind::Usage,
             Self::Server(error) => error.kind(),
+            Self::Publisher(Distrust::Key(..)) => ErrorKind::Usage,
+            Self::Publisher(Distrust::Record(..)) => ErrorKind::Cache,
+            Self::Publisher(_) => ErrorKind::Refused,
             Self::Cache(_, CacheError::Newer) => ErrorKind::Outage,
             Self::Cache(
                 _,
@@ -315,6 +321,7 @@ impl From<RoundError> for Error {
             RoundError::SameServer(one, other) => ServerError::SameServer(one, other).into(),
             RoundError::WrongPackets => ServerError::WrongPackets.into(),
             RoundError::Disagreement => ServerError::Disagreement.into(),
+            RoundError::Publisher(error) => error.into(),
             RoundError::Plan(error) => error.into(),
             RoundError::Steady(error) => RequestError::Steady(error.into()).into(),
             RoundError::Thread(_) => RequestError::Steady(error.into()).into(),

@@ -43,7 +43,7 @@ pub use error::{CacheError, Error, ErrorKind, OutputError, RequestError, ServerE
 pub use mupir_core::{
     About, Child, Entry, Fraction, LibraryId, Manifest, Memory, Plan, Queries, Scheme, Title,
 };
-pub use mupir_wire::Address;
+pub use mupir_wire::{Address, Distrust, Signature};
 pub use options::{Options, Pace, Settings, Steady};
 pub use report::{Fault, Reception, Report, Saved, Traffic};
 pub use retrieve::want::Want;

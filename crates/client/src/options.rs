@@ -54,6 +54,13 @@ pub struct Options {
     /// A prefetch refuses a library whose id, in hexadecimal, does not start with this, which needs
     /// at least 32 digits. The cache remembers that, and moves to another library only when this names it.
     pub expect_library: Option<String>,
+    /// Files of Ed25519 OpenSSH public keys. A library must be signed by one of them, and be no older than one that
+    /// was taken before. A cache or a store remembers the keys, until others are given.
+    pub publishers: Vec<PathBuf>,
+    /// The name that a library must be signed with. The default is the first that is seen.
+    pub expect_name: Option<String>,
+    /// Goes on with a signature that has expired.
+    pub allow_expired: bool,
     /// Refuses to fill or use a cache of any scheme but `sealed`.
     pub require_sealed: bool,
     /// How many databases may pool their queries. A cache that holds against fewer is refused, and a
@@ -197,6 +204,9 @@ impl Default for Options {
             broadcast: true,
             tickets: None,
             expect_library: None,
+            publishers: Vec::new(),
+            expect_name: None,
+            allow_expired: false,
             require_sealed: false,
             collude: Trust::USUAL.collude,
             spare: Trust::USUAL.spare,

@@ -3,7 +3,7 @@
 //! Only the clock and the start call [`Following::look`], so no user sets the time of a move.
 
 use std::collections::VecDeque;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use mupir_core::LibraryId;
 use mupir_core::internal::{Arrays, SitePlan};
@@ -15,6 +15,7 @@ use tonic::Status;
 
 use crate::kept_plan::KeptPlans;
 use crate::plans::Plans;
+use crate::signatures::Signatures;
 
 /// How many of the libraries that the rounds have left are remembered.
 const LEFT_LIBRARIES: usize = 64;
@@ -36,6 +37,7 @@ pub(crate) struct Copied {
 
 pub(crate) struct Following {
     kept: KeptPlans,
+    signatures: Arc<Signatures>,
     course: Mutex<Course>,
     /// One look runs at a time.
     looking: tokio::sync::Mutex<()>,
@@ -56,9 +58,10 @@ struct Course {
 }
 
 impl Following {
-    pub(crate) fn new(kept: KeptPlans) -> Self {
+    pub(crate) fn new(kept: KeptPlans, signatures: Arc<Signatures>) -> Self {
         Self {
             kept,
+            signatures,
             course: Mutex::default(),
             looking: tokio::sync::Mutex::default(),
             wanted: watch::Sender::default(),
@@ -91,6 +94,8 @@ impl Following {
             self.leave(current.library.id, &next).await;
             current = next;
         }
+        // This takes up a renewal too. Once the signature has expired, calls are refused, and the clock runs on.
+        let _ = self.signatures.take(current.library.id).await;
         self.name_those_behind(session, current.library.id);
         Ok(current)
     }
@@ -136,6 +141,11 @@ impl Following {
                 Planned { plans: plans.of(session, &library, Arrays::All).await?, library }
             }
         };
+        if let Err(refusal) = self.signatures.take(first.library.id).await {
+            // The rounds may be about to leave it for an update that can be trusted.
+            let next = session.holdings.after(&first.library.id.0).ok_or(refusal)?;
+            self.signatures.judge(next.id).await?;
+        }
         lock(&self.course).current = Some(first.clone());
         Ok(first)
     }
@@ -155,6 +165,7 @@ impl Following {
         if library.id == current.library.id || (is_left && !session.all_hold(library)) {
             return Ok(current.clone());
         }
+        self.signatures.judge(library.id).await?;
         let plans = plans.of(session, library, Arrays::All).await.inspect_err(|error| {
             if lock(&self.course).unplanned.replace(library.id) != Some(library.id) {
                 tracing::warn!(library = %library.id, %error, "the site has no plan for the update");

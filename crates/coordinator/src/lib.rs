@@ -7,6 +7,7 @@
 mod kept_plan;
 mod metrics;
 mod plans;
+mod signatures;
 mod spool;
 mod status;
 mod wants;

@@ -1,5 +1,6 @@
 //! Trying a coordinator's settings against its databases, and waiting for those that are down.
 
+use std::convert::Infallible;
 use std::time::Duration;
 
 use mupir_core::internal::{Absent, Arrays, SitePlan};
@@ -12,6 +13,8 @@ use crate::state::State;
 
 /// How often databases that cannot be used are tried again.
 const PAUSE: Duration = Duration::from_secs(1);
+/// How often it notices that the library has come to have a signature that expires.
+const SIGNATURE_PAUSE: Duration = Duration::from_secs(10);
 
 /// Why a coordinator cannot run.
 #[derive(Debug, thiserror::Error)]
@@ -57,6 +60,7 @@ pub(crate) async fn check(state: &State) -> Result<bool, StartError> {
         ))
         .map(|()| true);
     }
+    state.signatures.take(session.holdings.newest().id).await?;
     let plans = state.plans.of(&session, session.holdings.newest(), Arrays::All).await?;
     check_queries(state, &session, &plans)?;
     let sends_all = plans.parts().any(|part| part.point().code().sends_every_message());
@@ -85,6 +89,22 @@ fn spooled(plan: &Plan, answer_bytes: u64) -> u64 {
     let databases = plan.site().databases();
     let symbols = plan.trust().symbols(databases);
     answer_bytes + answer_bytes / u64::from(databases) * u64::from(symbols)
+}
+
+/// Warns of a signature's expiry, for ever. Rounds on demand may not come, so it also looks for a renewal, on a
+/// timer that no user sets.
+pub(crate) async fn watch_signature(state: &State) -> Infallible {
+    loop {
+        let period = state.signatures.watch();
+        sleep(period.unwrap_or(SIGNATURE_PAUSE)).await;
+        if period.is_some()
+            && state.settings.pacing.clock().is_none()
+            && let Ok(session) = state.connect(Duration::ZERO).await
+        {
+            // The log has said why, if it is refused.
+            let _ = state.signatures.take(session.holdings.newest().id).await;
+        }
+    }
 }
 
 /// Makes up for a [`check`] that could not tell, and ends only if that fails. From then on it looks for

@@ -8,8 +8,8 @@ use mupir_core::limits;
 use mupir_rounds::{Background, Call, ClockSettings, Misfit, Queue, Runner, Session, Turns, held};
 use mupir_wire::broadcast::ListenerPath;
 use mupir_wire::internal::{
-    Caller, Capabilities, ListedLibrary, Listener, Need, REVISION, Services, Stream, VERSION,
-    respond, too_old_for_index,
+    Caller, Capabilities, ExpiryGauge, ListedLibrary, Listener, Need, REVISION, Services, Stream,
+    VERSION, respond, too_old_for_index,
 };
 use mupir_wire::pb::coordinator_server::{Coordinator, CoordinatorServer, SERVICE_NAME};
 use mupir_wire::pb::{self, round_event::Event, user_event};
@@ -42,7 +42,7 @@ impl Service {
     /// Fails now if every round would. A database that is down is waited for while it serves.
     pub async fn new(settings: CoordinatorSettings) -> Result<Self, StartError> {
         let users = Some(settings.search.site.users());
-        let state = Arc::new(State::new(settings));
+        let state = Arc::new(State::new(settings)?);
         let is_checked = readiness::check(&state).await?;
         let CoordinatorSettings { pacing, dialer, .. } = &state.settings;
         let rounds = Arc::new(Runner::start(state.clone(), *pacing, users, dialer)?);
@@ -69,6 +69,8 @@ impl Service {
         // Anyone who can reach the metrics port can read it, and steady rounds must not show there either.
         let may_show_reads = settings.pacing.clock().is_none();
         let mut registry = metrics.registry(servers.clone());
+        let signatures = self.state.signatures.clone();
+        registry.register_collector(Box::new(ExpiryGauge(move || signatures.current())));
         if may_show_reads {
             metrics.register_reads(&mut registry, settings.broadcaster.clone());
         }
@@ -83,6 +85,7 @@ impl Service {
         tokio::select! {
             result = listener.serve(services, stop) => Ok(result?),
             failure = readiness::watch(&self.state, self.is_checked) => Err(failure),
+            never = readiness::watch_signature(&self.state) => match never {},
         }
     }
 
@@ -93,6 +96,7 @@ impl Service {
         listens: Option<ListenerPath>,
     ) -> Result<Turns<State>, Status> {
         caller.check(call.user)?;
+        self.state.signatures.check_expiry().map_err(status)?;
         if !call
             .plans
             .values()
@@ -171,11 +175,15 @@ impl Coordinator for Service {
                 terms if terms.is_waiting && !user.meets(Need::TURNS) => {
                     Err(Status::unavailable("it is waiting for its databases; try again later"))
                 }
-                terms => Ok(Response::new(terms)),
+                terms => {
+                    let signatures = self.state.signatures.offered(&library_id);
+                    Ok(Response::new(pb::SitePlan { signatures, ..terms }))
+                }
             };
         }
         let session = self.session().await?;
         let library = self.offer(&session, &library_id).map_err(status)?;
+        self.state.signatures.take(library.id).await.map_err(status)?;
         if library.is_indexed && !user.meets(Need::INDEX) {
             return Err(too_old_for_index());
         }
@@ -192,6 +200,7 @@ impl Coordinator for Service {
             memory: self.state.settings.memory.to_string(),
             scheme: self.state.settings.search.scheme.to_string(),
             has_update: self.state.following.has_update(&library_id, library.id),
+            signatures: self.state.signatures.offered(&library.id.0),
             ..self.terms()
         }))
     }

@@ -9,7 +9,7 @@ use mupir_core::{LibraryId, Memory, Queries};
 use mupir_rounds::{Connections, Error, Pacing, Servers, Session, held, persist};
 use mupir_wire::Address;
 use mupir_wire::broadcast::Broadcaster;
-use mupir_wire::internal::{Dialer, Health};
+use mupir_wire::internal::{Dialer, Health, Publishers};
 use tonic::Status;
 
 use crate::copy::SiteCopy;
@@ -17,6 +17,7 @@ use crate::following::Following;
 use crate::kept_plan::KeptPlans;
 use crate::metrics::Metrics;
 use crate::plans::Plans;
+use crate::signatures::Signatures;
 use crate::spool::Spools;
 use crate::status::status;
 
@@ -42,8 +43,10 @@ pub struct CoordinatorSettings {
     pub spool_dir: PathBuf,
     /// The most bytes spooled at once.
     pub spool_limit: u64,
-    /// Where the plan of steady rounds is kept for a restart.
+    /// Where the plan of steady rounds and the publisher's serial are kept for a restart.
     pub state_dir: PathBuf,
+    /// Whose libraries it takes. With no key, it takes any.
+    pub publishers: Publishers,
     /// Where to broadcast, if anywhere.
     pub broadcaster: Option<Broadcaster>,
 }
@@ -61,16 +64,22 @@ pub(crate) struct State {
     kept: Connections,
     pub(crate) plans: Plans,
     pub(crate) copy: SiteCopy,
+    pub(crate) signatures: Arc<Signatures>,
     /// Only steady rounds use it.
     pub(crate) following: Following,
 }
 
 impl State {
-    pub(crate) fn new(settings: CoordinatorSettings) -> Self {
+    pub(crate) fn new(settings: CoordinatorSettings) -> Result<Self, Error> {
+        let signatures = Arc::new(Signatures::new(
+            &settings.publishers,
+            &settings.state_dir,
+            &settings.databases,
+        )?);
         let servers = Servers::new(&settings.databases, &settings.standbys);
         let CoordinatorSettings { search, memory, spool_limit, .. } = &settings;
         let spools = Arc::new(Spools::new(settings.spool_dir.clone(), *spool_limit));
-        Self {
+        Ok(Self {
             metrics: Metrics::default(),
             health: Health::default(),
             copy: SiteCopy::new(spools.clone(), *spool_limit),
@@ -82,9 +91,13 @@ impl State {
             ),
             servers,
             plans: Plans::new(search.clone(), memory.clone(), settings.pacing),
-            following: Following::new(KeptPlans::new(&settings.state_dir, search, memory)),
+            following: Following::new(
+                KeptPlans::new(&settings.state_dir, search, memory),
+                signatures.clone(),
+            ),
+            signatures,
             settings,
-        }
+        })
     }
 
     /// New connections. It waits up to `patience` for a database that is down.
@@ -120,6 +133,9 @@ impl State {
     }
 
     fn note_health(&self, session: Result<Session, Error>) -> Result<Session, Error> {
+        if let Ok(session) = &session {
+            self.signatures.note(session);
+        }
         match &session {
             Ok(_) if self.health.set_databases(true) => tracing::info!("the databases can be used"),
             Err(error) if self.health.set_databases(false) => {

@@ -38,6 +38,7 @@ pub(crate) fn own(status: Status) -> Failure {
 
 fn code(error: &Error) -> Code {
     match error.link() {
+        _ if matches!(error, Error::Publisher(_)) => Code::PermissionDenied,
         _ if error.is_outage() => Code::Unavailable,
         _ if error.is_failed_check() => Code::DataLoss,
         Some(LinkError::Refused(status)) if status.code() == Code::PermissionDenied => {

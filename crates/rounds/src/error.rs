@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use mupir_core::PlanError;
 use mupir_core::internal::SteadyError;
-use mupir_wire::Address;
 use mupir_wire::internal::{LinkCause, LinkError, ServerFailure};
+use mupir_wire::{Address, Distrust};
 
 /// It can be cloned, since all the calls of a round share it.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -34,6 +34,8 @@ pub enum Error {
          wrong, so no file was saved; tell the operators"
     )]
     Disagreement,
+    #[error(transparent)]
+    Publisher(#[from] Distrust),
     #[error(transparent)]
     Plan(#[from] PlanError),
     #[error(transparent)]

@@ -14,6 +14,7 @@ mod memory;
 mod metrics;
 mod serve;
 mod service;
+mod signature;
 mod workers;
 
 #[doc(hidden)]

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use mupir_core::internal::Shard;
+use mupir_wire::Signature;
 use mupir_wire::internal::{lock, stale};
 use tonic::Status;
 
@@ -26,9 +27,15 @@ impl ServedLibraries {
 
     /// Makes `library` the current one, and goes on serving the one before for `keep_old`. Calls in
     /// progress always finish. It must be called within a Tokio runtime.
-    pub fn replace(&self, library: ServedLibrary, keep_old: Duration) {
+    pub fn replace(&self, mut library: ServedLibrary, keep_old: Duration) {
         announce(&library);
         let mut libraries = self.libraries();
+        // A bad renewal leaves the signature as it was.
+        if let Some(same) = libraries.iter().find(|other| other.id() == library.id())
+            && library.has_bad_signature
+        {
+            library.signature = same.signature.clone();
+        }
         let previous = Arc::downgrade(&libraries[0]);
         libraries.retain(|other| other.id() != library.id());
         libraries.insert(0, library.into());
@@ -75,6 +82,12 @@ impl ServedLibraries {
     /// The shard that they are served as, if they are not served whole.
     pub fn shard(&self) -> Option<Shard> {
         self.libraries().first()?.shard
+    }
+
+    /// That of the newest library.
+    pub(crate) fn signature(&self) -> Option<Signature> {
+        let bytes = self.libraries().first()?.signature.clone();
+        Signature::parse(&bytes).ok()
     }
 
     /// The largest K of any class.

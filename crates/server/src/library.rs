@@ -14,6 +14,7 @@ use mupir_pack::{LibraryError, LoadError, PackFile, Skipped, map_or_pack};
 use crate::class::Class;
 use crate::disk::Disk;
 use crate::memory;
+use crate::signature::Found;
 
 /// A packed library, of which every byte that is served has been checked.
 #[derive(Clone)]
@@ -23,6 +24,10 @@ pub struct ServedLibrary {
     pub(crate) shard: Option<Shard>,
     /// A front has none.
     pub(crate) classes: Vec<Class>,
+    /// Its publisher's, or nothing.
+    pub(crate) signature: Bytes,
+    /// Whether a file beside it could not be used as that.
+    pub(crate) has_bad_signature: bool,
 }
 
 impl ServedLibrary {
@@ -35,8 +40,14 @@ impl ServedLibrary {
         on_progress: OnProgress<'_>,
     ) -> Result<Self, LoadError> {
         let (bytes, file) = map_or_pack(path, warn, on_progress)?;
-        Self::open_shard(&bytes, shard, Some(file), on_progress)
-            .map_err(|error| LoadError::Library(path.into(), error))
+        let mut library = Self::open_shard(&bytes, shard, Some(file), on_progress)
+            .map_err(|error| LoadError::Library(path.into(), error))?;
+        match Found::beside(path, library.id()) {
+            Found::Signature(signature) => library.signature = signature,
+            Found::Unusable => library.has_bad_signature = true,
+            Found::Nothing => {}
+        }
+        Ok(library)
     }
 
     /// Checks every byte.
@@ -46,12 +57,23 @@ impl ServedLibrary {
 
     /// A library as a front holds it, since its shards have the messages.
     pub(crate) fn without_messages(manifest: Manifest) -> Self {
-        Self { manifest, shard: None, classes: Vec::new() }
+        Self {
+            manifest,
+            shard: None,
+            classes: Vec::new(),
+            signature: Bytes::new(),
+            has_bad_signature: false,
+        }
     }
 
     /// Its table of contents.
     pub fn manifest(&self) -> &Manifest {
         &self.manifest
+    }
+
+    /// The bytes of its publisher's signature, if one lies beside it.
+    pub fn signature(&self) -> Option<&Bytes> {
+        Some(&self.signature).filter(|bytes| !bytes.is_empty())
     }
 
     /// The shard that it is served as, if it is not served whole.
@@ -107,6 +129,6 @@ impl ServedLibrary {
             }
             classes.push(class);
         }
-        Ok(Self { manifest, shard, classes })
+        Ok(Self { shard, classes, ..Self::without_messages(manifest) })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use mupir_core::limits;
-use mupir_wire::internal::{Health, ListenError, Listener, Services};
+use mupir_wire::internal::{ExpiryGauge, Health, ListenError, Listener, Services};
 use mupir_wire::pb::database_server::{DatabaseServer, SERVICE_NAME};
 use rand::TryRng;
 use rand::rngs::SysRng;
@@ -18,6 +18,7 @@ use crate::front::shards::Shards;
 use crate::libraries::ServedLibraries;
 use crate::metrics::Metrics;
 use crate::service::{Backend, Service};
+use crate::signature;
 use crate::workers::Workers;
 
 /// With more messages than this in a lane, one more or fewer is too small a part of the work to be
@@ -62,7 +63,11 @@ pub async fn serve(
     let workers = Workers::new(settings.threads.get() as u64, metrics.clone());
     let backend =
         Backend::Here(Answerer { workers, even_work_messages: settings.even_work_messages }.into());
-    listener.serve(services(libraries, backend, &settings, metrics)?, stop).await
+    let services = services(libraries.clone(), backend, &settings, metrics)?;
+    tokio::select! {
+        result = listener.serve(services, stop) => result,
+        () = signature::watch(|| libraries.signature()) => Ok(()),
+    }
 }
 
 /// Serves what `shards` hold until `stop`, then drains.
@@ -81,6 +86,7 @@ pub async fn serve_front(
     tokio::select! {
         result = listener.serve(services, stop) => result,
         () = shards.watch(&libraries, &health) => Ok(()),
+        () = signature::watch(|| libraries.signature()) => Ok(()),
     }
 }
 
@@ -96,7 +102,9 @@ fn services(
     };
     let server_id = own_server_id(settings, &backend)?;
     let max_users = settings.max_users;
-    let registry = metrics.registry();
+    let mut registry = metrics.registry();
+    let signed = libraries.clone();
+    registry.register_collector(Box::new(ExpiryGauge(move || signed.signature())));
     let slots = Slots::new(settings.max_streams, metrics.streams.clone());
     let refused = metrics.refused.clone();
     let service = Service {

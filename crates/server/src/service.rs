@@ -202,6 +202,7 @@ fn listed(library: &ServedLibrary) -> pb::Library {
         library_id: library.id().0.to_vec().into(),
         classes: library.manifest.root().sizes().iter().map(|&size| size.into()).collect(),
         indexed: library.manifest.root().is_indexed(),
+        signature: library.signature.clone(),
     }
 }
 

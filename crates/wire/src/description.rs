@@ -5,6 +5,7 @@ use mupir_core::internal::{ClassSize, Shard};
 use mupir_core::{LibraryId, limits};
 
 use crate::pb;
+use crate::signature::Signature;
 
 /// A database holds only a few libraries. Comparing a long list would cost much.
 const MOST_LISTED: usize = 64;
@@ -16,6 +17,8 @@ pub struct Description {
     pub server_id: Bytes,
     /// The newest first. There is at least one.
     pub libraries: Vec<ListedLibrary>,
+    /// Those of its libraries that have one, unchecked. Databases that agree on a library may differ in these.
+    pub signatures: Vec<(LibraryId, Bytes)>,
     /// The most requests that it takes in one query.
     pub most_requests: u32,
     /// Which shard it is, if it is one.
@@ -45,10 +48,20 @@ impl Description {
                 ..Default::default()
             });
         }
-        let libraries = listed.into_iter().take(MOST_LISTED).map(ListedLibrary::read);
+        let (mut libraries, mut signatures) = (Vec::new(), Vec::new());
+        for mut one in listed.into_iter().take(MOST_LISTED) {
+            let signature = std::mem::take(&mut one.signature);
+            let library = ListedLibrary::read(one)?;
+            let is_first = signatures.iter().all(|(id, _)| *id != library.id);
+            if is_first && (1..=Signature::MOST_BYTES).contains(&signature.len()) {
+                signatures.push((library.id, signature));
+            }
+            libraries.push(library);
+        }
         Some(Self {
             server_id: sent.server_id,
-            libraries: libraries.collect::<Option<_>>()?,
+            libraries,
+            signatures,
             most_requests: if sent.max_requests == 0 {
                 limits::USERS as u32
             } else {

@@ -1,7 +1,7 @@
 //! The gRPC contract of mupir, the sockets that carry it, and the link to one server.
 //!
-//! This crate serves the other mupir crates. Its supported API is [`Address`] alone: programs in
-//! Rust use `mupir-client`, and programs in other languages use the `.proto` files.
+//! This crate serves the other mupir crates. Its supported API is [`Address`], [`Signature`] and [`Distrust`]:
+//! programs in Rust use `mupir-client`, and programs in other languages use the `.proto` files.
 //!
 //! What only a database or a coordinator needs is behind the feature `server`.
 
@@ -39,12 +39,14 @@ mod progress;
 #[cfg(feature = "server")]
 mod roster;
 mod server;
+mod signature;
 mod socket;
 mod stream;
 mod tcp;
 mod tls;
 
 pub use address::{Address, AddressError};
+pub use signature::{Distrust, Signature};
 
 /// What the other mupir crates need. It may change in any release.
 #[doc(hidden)]
@@ -61,6 +63,10 @@ pub mod internal {
     pub use crate::map::{Scratch, map, map_or_zeros, map_scratch};
     pub use crate::patience::Patience;
     pub use crate::server::{ByteCounts, Role, Server, ServerFailure};
+    pub use crate::signature::{
+        ExpiryWarner, PublisherKey, Publishers, SignatureError, Statement, Vouching,
+        read_signature, signature_path,
+    };
     pub use crate::socket::Counters;
     pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, finished, respond};
     pub use crate::tls::{Identity, TlsError};
@@ -70,6 +76,7 @@ pub mod internal {
         listen::{ListenError, Listener, MAX_CONNECTIONS, ServerSettings, Services},
         metrics::encode_counts,
         prefetch::Prefetch,
+        signature::ExpiryGauge,
         tls::{Caller, Credentials},
     };
 }

@@ -13,6 +13,7 @@ use mupir_wire::broadcast::{self, Broadcaster, Interface, Rate};
 
 use super::serve::{announce, reload_tls};
 use crate::flags::{Dial, Listen, QUERIES_HELP, SCHEME_HELP, SKIP_ABSENT_HELP};
+use crate::publisher::PublisherFlags;
 use crate::signals::Signals;
 use crate::site::PlanFlags;
 use crate::steady::ClockFlags;
@@ -45,7 +46,7 @@ pub(crate) struct Args {
     /// The most bytes spooled at once; a call whose answers are more takes several rounds
     #[arg(long, value_name = "BYTES", default_value = "256GiB", value_parser = parse_size)]
     spool_limit: u64,
-    /// Where steady rounds keep their plan from an update to a restart [default: $STATE_DIRECTORY, or
+    /// Where the plan of steady rounds and a publisher's serial are kept for a restart [default: $STATE_DIRECTORY, or
     /// mupir in $XDG_STATE_HOME or ~/.local/state, or the spool's folder]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
@@ -53,6 +54,8 @@ pub(crate) struct Args {
     broadcast: Broadcast,
     #[command(flatten)]
     listen: Listen,
+    #[command(flatten)]
+    publisher: PublisherFlags,
     #[command(flatten)]
     dial: Dial,
 }
@@ -109,6 +112,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         state_dir: args.state_dir.or_else(usual_state_dir).unwrap_or_else(|| spool_dir.clone()),
         spool_dir,
         spool_limit: args.spool_limit,
+        publishers: args.publisher.read()?,
         broadcaster,
     };
     let start = async { Service::new(settings).await.map_err(typed) };

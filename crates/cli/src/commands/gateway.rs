@@ -20,6 +20,7 @@ use super::serve::reload_tls;
 use crate::failure::Advised;
 use crate::flags::{Dial, NO_BROADCAST_HELP, QUERIES_HELP, SHOW_SIZE_HELP, TrustFlags, USER_HELP};
 use crate::process::Usage;
+use crate::publisher::PublisherFlags;
 use crate::show;
 use crate::signals::Signals;
 use crate::steady::ClockFlags;
@@ -91,6 +92,8 @@ pub(crate) struct Args {
     outside_links: bool,
     #[arg(long, help = NO_BROADCAST_HELP)]
     no_broadcast: bool,
+    #[command(flatten)]
+    publisher: PublisherFlags,
     #[command(flatten)]
     dial: Dial,
 }
@@ -184,6 +187,12 @@ impl Args {
                 Error::Cache(_, CacheError::Pinned(_))
                 | Error::Server(ServerError::UnexpectedLibrary { .. }),
             ) if self.cache.is_some() => {}
+            // Its own library may still have a good signature.
+            Err(refusal @ Error::Publisher(_)) if self.cache.is_some() => {
+                if client.check_publisher().await.is_err() {
+                    return Err(refusal.into());
+                }
+            }
             refreshed => _ = refreshed.map_err(|error| self.remedy(error))?,
         }
         let library = client.cache().await?.library();
@@ -244,7 +253,7 @@ impl Args {
         if let Some(id) = &self.expect_library {
             builder = builder.expect_library(id);
         }
-        builder.show_size(self.show_size)
+        self.publisher.apply(builder).show_size(self.show_size)
     }
 
     /// Adds a command to an error that it could cure.

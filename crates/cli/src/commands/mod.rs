@@ -17,6 +17,7 @@ mod probe;
 mod retrieve;
 mod sample;
 mod serve;
+mod sign;
 mod split;
 
 use anyhow::Result;
@@ -30,6 +31,8 @@ pub(crate) enum Command {
     Demo(demo::Args),
     /// Pack a folder into the one file that every database serves
     Pack(pack::Args),
+    /// Sign a packed library, or renew its signature
+    Sign(sign::Args),
     /// Cut a packed library into a file for each shard of a database
     Split(split::Args),
     /// Run a database: whole, as one shard, or as the front of its shards
@@ -84,6 +87,7 @@ impl Command {
         match self {
             Self::Demo(args) => demo::run(args).await,
             Self::Pack(args) => pack::run(args).await,
+            Self::Sign(args) => sign::run(args).await,
             Self::Split(args) => split::run(args).await,
             Self::Serve(args) => serve::run(*args).await,
             Self::Man(args) => man::run(args, parser),

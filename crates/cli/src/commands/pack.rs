@@ -13,12 +13,13 @@ use mupir_pack::{
     Exclude, Indexing, MAGIC, MessageSize, NewNames, Omit, PackError, PackFile, Packing, Skipped,
     Sources, estimate_compression, pack_index, zim,
 };
-use mupir_wire::internal::blocking;
+use mupir_wire::internal::{blocking, signature_path};
 use serde_json::json;
 
 use crate::library::{self, Summary, UpdateCost};
 use crate::process::Usage;
 use crate::progress::Bar;
+use crate::signing::{Signer, StatementFlags, warn_if_left_unsigned};
 use crate::{report, show};
 
 /// No date in a library is later than the one in this variable.
@@ -61,6 +62,11 @@ pub(crate) struct Args {
     /// Forget the excludes of the earlier library, and so publish what they withheld
     #[arg(long)]
     reset_excludes: bool,
+    /// Sign the library with this Ed25519 private key from ssh-keygen, in FILE.sig beside the output
+    #[arg(long = "sign", value_name = "KEY")]
+    key: Option<PathBuf>,
+    #[command(flatten)]
+    statement: StatementFlags,
     /// Replace the output even if it is not a packed library
     #[arg(long)]
     force: bool,
@@ -88,11 +94,18 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     if let Some(old) = &old {
         args.check_settings(old.root())?;
     }
+    let from = args.from.as_deref();
+    let signer = match &args.key {
+        Some(key) => Some(Signer::new(key, args.statement.clone(), &args.output, from).await?),
+        None => None,
+    };
     let Packed { manifest, excluded, new_names, unknown_names, ratio } = if is_indexed {
         pack_indexed(&args, earlier).await?
     } else {
         pack_whole(&args, earlier).await?
     };
+
+    let signed = signer.map(|signer| signer.sign(manifest.id())).transpose()?;
 
     let summary = Summary::new(&manifest)?;
     let mut value = serde_json::to_value(&summary)?;
@@ -137,13 +150,20 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     if let Some(ratio) = ratio {
         library::suggest_pieces(&manifest, ratio)?;
     }
+    let last_step = match signed {
+        Some(signed) => {
+            value["signature"] = signed.json();
+            signed.text()
+        }
+        None => {
+            warn_if_left_unsigned(&args.output, from, manifest.id());
+            format!("Users can pin it by giving --expect-library this id:\n  {}", manifest.id())
+        }
+    };
     if args.json {
         show::json(&value)
     } else {
-        show::print(format!(
-            "{summary}\n\n{next_step}\nUsers can pin it by giving --expect-library this id:\n  {}",
-            manifest.id()
-        ))
+        show::print(format!("{summary}\n\n{next_step}\n{last_step}"))
     }
 }
 
@@ -171,8 +191,11 @@ impl Args {
 
     fn omit(&self, earlier: Option<&PackFile>) -> Omit {
         let earlier = earlier.filter(|_| !self.reset_excludes);
+        let mut packs: Vec<PathBuf> = self.from.iter().chain([&self.output]).cloned().collect();
+        packs.extend(packs.clone().iter().map(|pack| signature_path(pack)));
+        packs.extend(self.key.clone());
         Omit {
-            packs: self.from.iter().chain([&self.output]).cloned().collect(),
+            packs,
             typed: self.exclude.clone(),
             remembered: earlier.map(|earlier| earlier.excludes.clone()).unwrap_or_default(),
         }

@@ -14,6 +14,7 @@ use crate::failure::{Advised, with_flag};
 use crate::flags::{ASKING_HELP, Dial, MEMORY_HELP, NO_BROADCAST_HELP, SCHEME_HELP, TrustFlags};
 use crate::process::Usage;
 use crate::progress::Bar;
+use crate::publisher::PublisherFlags;
 use crate::remembered::Remembered;
 use crate::site::ArrayFlag;
 use crate::store::StoreFlags;
@@ -69,6 +70,8 @@ pub(crate) struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    publisher: PublisherFlags,
+    #[command(flatten)]
     dial: Dial,
 }
 
@@ -92,6 +95,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         tickets,
         trust: Some(args.trust),
         expect_library,
+        publisher: Some(&args.publisher),
         bar: Some(&bar),
         for_steady: args.for_steady || args.cache.is_none(),
         store: args.store.store(&upstream.databases, upstream.coordinator.as_ref())?,

@@ -20,6 +20,7 @@ use crate::flags::{
 };
 use crate::process::Usage;
 use crate::progress::Bar;
+use crate::publisher::PublisherFlags;
 use crate::steady::ClockFlags;
 use crate::upstream::{ClientFlags, Upstream};
 use crate::{report, show};
@@ -96,6 +97,8 @@ struct RetrievalFlags {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    publisher: PublisherFlags,
     #[command(flatten)]
     dial: Dial,
 }
@@ -296,6 +299,7 @@ impl RetrievalFlags {
             show_size,
             force,
             scheme,
+            publisher: Some(&self.publisher),
             bar: Some(bar),
             ..ClientFlags::default()
         }

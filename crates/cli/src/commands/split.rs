@@ -4,12 +4,13 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use mupir_client::Signature;
 use mupir_client::internal::Output;
 use mupir_core::internal::Shard;
 use mupir_core::limits;
 use mupir_pack::{LibraryError, LoadError, SHARD_MAGIC};
 use mupir_server::ServedLibrary;
-use mupir_wire::internal::blocking;
+use mupir_wire::internal::{blocking, signature_path};
 use serde_json::json;
 
 use crate::progress::Bar;
@@ -58,7 +59,15 @@ pub(crate) async fn run(Args { pack, shards: count, out, force, json }: Args) ->
             blocking(move || library.write_shard(shard, &mut file).and_then(|()| file.flush()));
         written.await.map_err(|error| output.failed(error))?;
     }
-    outputs.into_iter().try_for_each(Output::commit)?;
+    let mut signatures = Vec::new();
+    if let Some(signature) = library.signature() {
+        for path in &paths {
+            let output = Output::replacing(&signature_path(path), force, Signature::MAGIC)?;
+            output.file().write_all(signature).map_err(|error| output.failed(error))?;
+            signatures.push(output);
+        }
+    }
+    outputs.into_iter().chain(signatures).try_for_each(Output::commit)?;
     drop(bar);
 
     let root = library.manifest().root();

@@ -30,6 +30,7 @@ mod requests;
 mod retrieval;
 mod sealed;
 mod shards;
+mod signatures;
 mod site;
 mod soak;
 mod staying_up;

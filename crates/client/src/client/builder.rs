@@ -13,6 +13,7 @@ use mupir_wire::internal::{Dialer, Need};
 use crate::cache::file::Cache;
 use crate::client::handle::Client;
 use crate::client::route::Route;
+use crate::client::signatures::Signatures;
 use crate::error::{Error, RequestError};
 use crate::fill::start::expected_library;
 use crate::options::{Options, Pace, Steady, dialer};
@@ -169,6 +170,24 @@ impl<R> Builder<R> {
         self.set(|options| options.expect_library = Some(id.to_string()))
     }
 
+    /// Takes only a library that a key in the file at `path` has signed, and never one that is older than the last.
+    /// The file has Ed25519 OpenSSH public keys, one on each line. Call this again to trust more.
+    ///
+    /// A cache or a store remembers the keys, until others are given.
+    pub fn publisher(self, path: impl Into<PathBuf>) -> Self {
+        self.set(|options| options.publishers.push(path.into()))
+    }
+
+    /// Takes only a library that its publisher has signed with this name. The default is the first that is seen.
+    pub fn expect_name(self, name: impl ToString) -> Self {
+        self.set(|options| options.expect_name = Some(name.to_string()))
+    }
+
+    /// Goes on with a signature that has expired. An update that is withheld then goes unnoticed.
+    pub fn allow_expired(self, is_allowed: bool) -> Self {
+        self.set(|options| options.allow_expired = is_allowed)
+    }
+
     /// Tells `tell` the bytes done and the bytes in all, during long work.
     pub fn progress(self, tell: impl Fn(u64, u64) + Send + Sync + 'static) -> Self {
         self.set(|options| options.progress = Arc::new(tell))
@@ -207,6 +226,7 @@ impl<R> Builder<R> {
         let addresses = parse(self.addresses)?;
         options.standbys.extend(parse(self.standbys)?);
         options.expect_library.as_deref().map(expected_library).transpose()?;
+        let signatures = Signatures::new(&options)?;
         let dialer = self.dialer.map_or_else(|| dialer(&options), Ok)?;
         let cache = self.cache.map(Cache::open).transpose()?;
         let spare = cache.as_ref().map_or(options.spare, |cache| cache.plan().site().spare());
@@ -222,7 +242,7 @@ impl<R> Builder<R> {
             }
             Destination::Coordinator => Route::Remote(Remote::new(&addresses[0], dialer)),
         };
-        Ok(Client::new(route, cache, store, options))
+        Ok(Client::new(route, cache, store, signatures, options))
     }
 
     /// Reaches the servers through `dialer`.

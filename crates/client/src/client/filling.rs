@@ -35,14 +35,7 @@ impl Client {
         let mut fetched = self.inner.manifest.lock().await;
         match self.own_cache() {
             Some(cache) => Ok(cache),
-            None => Ok(self.adopt(
-                self.empty_cache(
-                    &self.inner.route.offer(None, None, false).await?,
-                    true,
-                    &mut fetched,
-                )
-                .await?,
-            )),
+            None => Ok(self.adopt(self.first_empty_cache(&mut fetched).await?)),
         }
     }
 
@@ -81,11 +74,13 @@ impl Client {
         let settings = settings.map(|settings| self.raised(settings.clone()));
         self.inner.route.allow_spare(settings.as_ref().map_or(0, |settings| settings.spare));
         let offer = self.inner.route.offer(old.as_ref(), user.checked_sub(1), true).await?;
+        let vouched = self.vouch(&offer, Some(path)).await?;
         let header = offer.header(settings.as_ref(), user).await?;
         let holding = self.holding(&offer, &header, None);
         let mut start = Start::new(header, old, path, &self.inner.options).await?;
         start.drop_damaged().await;
         let cache = self.write_cache(&offer, start, holding, &mut fetched).await?;
+        vouched.remember().await;
         self.inner.verifier.damage().forget();
         Ok(self.adopt(cache))
     }
@@ -142,14 +137,23 @@ impl Client {
     pub(crate) async fn newest_manifest(&self) -> Result<Manifest, Error> {
         let mut fetched = self.inner.manifest.lock().await;
         let offer = self.inner.route.offer(None, None, false).await?;
-        self.in_memory(&offer, Holding::Index, &mut fetched).await
+        let vouched = self.vouch(&offer, self.stores_cache()).await?;
+        let manifest = self.in_memory(&offer, Holding::Index, &mut fetched).await?;
+        vouched.remember().await;
+        Ok(manifest)
     }
 
     /// The cache of a lone user with M = 0, for the newest library.
     pub(crate) async fn newest_empty_cache(&self) -> Result<Cache, Error> {
-        let mut fetched = self.inner.manifest.lock().await;
-        self.empty_cache(&self.inner.route.offer(None, None, false).await?, true, &mut fetched)
-            .await
+        self.first_empty_cache(&mut *self.inner.manifest.lock().await).await
+    }
+
+    async fn first_empty_cache(&self, fetched: &mut Fetched) -> Result<Cache, Error> {
+        let offer = self.inner.route.offer(None, None, false).await?;
+        let vouched = self.vouch(&offer, self.stores_cache()).await?;
+        let cache = self.empty_cache(&offer, true, fetched).await?;
+        vouched.remember().await;
+        Ok(cache)
     }
 
     /// Its own cache, if that has taken the place of `cache`.
@@ -197,6 +201,7 @@ impl Client {
         repairs: bool,
         fetched: &mut Fetched,
     ) -> Result<Cache, Error> {
+        let vouched = self.vouch(offer, self.place_of(old)).await?;
         let damage = self.inner.verifier.damage();
         let repairs = repairs || damage.check(old).is_err();
         let new = if offer.matches(old) && !(repairs && old.has_file()) {
@@ -213,6 +218,7 @@ impl Client {
         } else {
             self.empty_cache(offer, repairs, fetched).await?
         };
+        vouched.remember().await;
         let is_own =
             self.own_cache().is_some_and(|own| own.path == old.path && own.header == old.header);
         if is_own && repairs {
@@ -367,7 +373,7 @@ impl Client {
     }
 
     /// Where its store keeps the cache with M = 0.
-    fn stores_cache(&self) -> Option<&Path> {
+    pub(crate) fn stores_cache(&self) -> Option<&Path> {
         Some(&self.inner.at_hand.store.as_ref()?.cache)
     }
 

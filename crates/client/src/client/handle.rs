@@ -20,6 +20,7 @@ use crate::client::lookups::Lookups;
 use crate::client::messages::AtHand;
 use crate::client::recent::Recent;
 use crate::client::route::Route;
+use crate::client::signatures::Signatures;
 use crate::client::verifier::Verifier;
 use crate::error::{Error, RequestError};
 use crate::fill::start::check_pin;
@@ -57,6 +58,7 @@ pub(crate) struct Inner {
     pub(crate) is_activity_due: AtomicBool,
     pub(crate) failed: Failed,
     pub(crate) verifier: Verifier,
+    pub(crate) signatures: Signatures,
 }
 
 impl Client {
@@ -64,11 +66,13 @@ impl Client {
         route: Route,
         cache: Arc<Mutex<Option<Cache>>>,
         store: Option<Store>,
+        signatures: Signatures,
         options: Options,
     ) -> Self {
         let inner = Inner {
             route,
             options,
+            signatures,
             verifier: Verifier::start(cache.clone()),
             cache,
             replaced: Mutex::default(),
@@ -177,6 +181,9 @@ impl Client {
             return Err(RequestError::NoWants.into());
         }
         wants.iter().try_for_each(|want| self.check_cache(&want.cache))?;
+        for want in &wants {
+            self.check_signature(&want.cache).await?;
+        }
         let mut files = Vec::new();
         for want in wants {
             let (cache, options) = (want.cache.clone(), self.inner.options.clone());

@@ -79,6 +79,7 @@ impl Client {
     pub(crate) async fn checked_cache(&self) -> Result<Cache, Error> {
         let cache = self.cache().await?;
         self.check_cache(&cache)?;
+        self.check_signature(&cache).await?;
         Ok(cache)
     }
 

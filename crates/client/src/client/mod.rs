@@ -14,5 +14,6 @@ mod lookups;
 mod messages;
 pub(crate) mod recent;
 pub(crate) mod route;
+mod signatures;
 pub(crate) mod verifier;
 pub(crate) mod wrappers;

@@ -84,6 +84,18 @@ impl Route {
         Ok(Offer::Direct(session.clone(), library.clone()))
     }
 
+    /// What the servers have as signatures of the library of `cache`. The databases see no more than they would of the
+    /// round that follows: that goes by the same descriptions, and a coordinator does not ask them.
+    pub(crate) async fn signatures(&self, cache: &Cache) -> Result<Vec<Bytes>, Error> {
+        match self {
+            Self::Direct(direct) => {
+                self.allow_spare(cache.plan().site().spare());
+                Ok(direct.session(false).await?.signatures(cache.library()))
+            }
+            Self::Remote(remote) => remote.signatures(cache.library()).await,
+        }
+    }
+
     /// Gets the pieces of `fetches`.
     pub(crate) async fn download(
         &self,
@@ -121,6 +133,14 @@ impl Offer<'_> {
         match self {
             Self::Direct(_, library) => library.id,
             Self::Remote(_, site) => site.library,
+        }
+    }
+
+    /// What the servers have as signatures of its library.
+    pub(crate) fn signatures(&self) -> Vec<Bytes> {
+        match self {
+            Self::Direct(session, library) => session.signatures(library.id),
+            Self::Remote(_, site) => site.sent.signatures.clone(),
         }
     }
 

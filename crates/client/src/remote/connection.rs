@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, Mutex};
 
+use bytes::Bytes;
 use mupir_core::internal::{QueryError, SitePlan};
 use mupir_core::limits::{self, within};
 use mupir_core::{LibraryId, Plan};
@@ -133,6 +134,17 @@ impl Remote {
             terms,
             sent,
         })
+    }
+
+    /// The signatures that the coordinator has last seen for `library`.
+    pub(crate) async fn signatures(&self, library: LibraryId) -> Result<Vec<Bytes>, Error> {
+        let library_id = library.0.to_vec().into();
+        let request =
+            &pb::PlanRequest { revision: REVISION, user: None, check_only: true, library_id };
+        let ask = |link: Link| async move {
+            Ok(link.call(link.coordinator().get_plan(request.clone())).await?)
+        };
+        Ok(self.resuming(is_lost, ask).await?.signatures)
     }
 
     /// Fetches what `fill` needs, together with other users if the coordinator `broadcasts`.

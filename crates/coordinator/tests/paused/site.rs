@@ -120,6 +120,7 @@ impl Site {
             spool_dir: self.folder.path().into(),
             spool_limit: 1 << 30,
             state_dir: self.folder.path().join("state"),
+            publishers: Default::default(),
             broadcaster: None,
         };
         let listener = self.network.listen(COORDINATOR);

@@ -9,6 +9,7 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::{join, join_all};
 use mupir_core::LibraryId;
 use mupir_wire::internal::{
@@ -124,6 +125,14 @@ impl Fleet {
         let state = self.state();
         let latest = state.seen.iter().rfind(|seen| Arc::ptr_eq(&seen.server, &link.server));
         latest.is_some_and(|seen| seen.description.libraries.iter().any(|one| one.id == library))
+    }
+
+    /// The signature that the server of `link` gave for `library` when it last described itself.
+    pub(crate) fn signature(&self, link: &Link, library: LibraryId) -> Option<Bytes> {
+        let state = self.state();
+        let latest = state.seen.iter().rfind(|seen| Arc::ptr_eq(&seen.server, &link.server))?;
+        let (_, signature) = latest.description.signatures.iter().find(|(id, _)| *id == library)?;
+        Some(signature.clone())
     }
 
     /// The standby to use after `error` from a server that stays down, if there is one. Each is handed

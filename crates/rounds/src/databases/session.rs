@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, TryFutureExt};
 use mupir_core::internal::{Arrays, Demand, Round, Schedule, Search, SitePlan, Trust};
@@ -93,6 +94,16 @@ impl Session {
     pub fn lacking(&self, library: LibraryId) -> Vec<Address> {
         let lacking = self.links.iter().flatten().filter(|link| !self.fleet.lists(link, library));
         lacking.map(|link| link.server.address.clone()).collect()
+    }
+
+    /// The different signatures that the databases have for `library`, unchecked.
+    pub fn signatures(&self, library: LibraryId) -> Vec<Bytes> {
+        let links = self.links.iter().flatten();
+        let mut all: Vec<Bytes> =
+            links.filter_map(|link| self.fleet.signature(link, library)).collect();
+        all.sort();
+        all.dedup();
+        all
     }
 
     /// The best plan of `search` for `library` that all the databases can answer. It keeps to `arrays`,

@@ -8,6 +8,8 @@ use mupir_core::internal::{NotASuccessor, Shard, Succession};
 use mupir_wire::Address;
 use mupir_wire::internal::Capabilities;
 
+use crate::signature;
+
 /// What a shard has said of itself.
 #[derive(Clone)]
 pub(super) struct Seen {
@@ -16,6 +18,7 @@ pub(super) struct Seen {
     pub(super) server_id: Bytes,
     /// The ids of its libraries, the newest first.
     pub(super) libraries: Vec<LibraryId>,
+    pub(super) signatures: Vec<(LibraryId, Bytes)>,
     pub(super) most_requests: u32,
     pub(super) capabilities: Capabilities,
 }
@@ -58,6 +61,13 @@ impl Census {
 
         let libraries = common_libraries(&replicas, seen)?;
         Ok(Self { replicas, libraries })
+    }
+
+    /// The latest signature that any shard has for `library`, or nothing.
+    pub(super) fn signature(&self, library: LibraryId) -> Bytes {
+        let all = self.replicas.iter().flatten().flat_map(|one| &one.signatures);
+        let offered = all.filter(|(id, _)| *id == library).map(|(_, bytes)| bytes.clone());
+        signature::choose(library, offered.collect())
     }
 }
 

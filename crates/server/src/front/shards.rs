@@ -139,7 +139,8 @@ impl Shards {
             Some(link) => link,
             None => self.open(address).await?,
         };
-        let Description { server_id, libraries, most_requests, shard } = link.describe().await?;
+        let Description { server_id, libraries, signatures, most_requests, shard } =
+            link.describe().await?;
         let link = kept.insert(link);
         let Some(shard) = shard else {
             return Err(
@@ -151,6 +152,7 @@ impl Shards {
             shard,
             server_id,
             libraries: libraries.iter().map(|library| library.id).collect(),
+            signatures,
             most_requests,
             capabilities: link.capabilities.clone(),
         })
@@ -195,15 +197,17 @@ impl Shards {
     ) -> Result<(), String> {
         let mut libraries: Vec<Arc<ServedLibrary>> = Vec::new();
         for id in &census.libraries {
+            let signature = census.signature(*id);
             if let Ok(known) = served.library(&id.0) {
-                libraries.push(known);
+                libraries.push(ServedLibrary { signature, ..ServedLibrary::clone(&known) }.into());
                 continue;
             }
             let has_it = |one: &&Seen| one.libraries.contains(id) && self.is_up(&one.address);
             let Seen { address, .. } =
                 census.replicas.iter().flatten().find(has_it).ok_or("no shard is up")?;
             let library = self.fetch_manifest(address, *id).await;
-            libraries.push(library.map_err(|fault| format!("{address}: {}", fault.cause))?.into());
+            let library = library.map_err(|fault| format!("{address}: {}", fault.cause))?;
+            libraries.push(ServedLibrary { signature, ..library }.into());
         }
         served.set(libraries);
         Ok(())

@@ -57,6 +57,8 @@ pub(crate) struct State {
     pub(crate) describe_refusal: Option<Status>,
     /// The libraries that it names, in place of those that it holds.
     pub(crate) listing: Option<Listing>,
+    /// Given in place of the signature of each library.
+    pub(crate) signature: Option<Bytes>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -180,6 +182,9 @@ impl Database for Spy {
         let mut description = self.upstream.clone().describe(request).await?.into_inner();
         if let Some(listing) = self.state().listing {
             listing.rewrite(&mut description);
+        }
+        if let Some(signature) = &self.state().signature {
+            description.libraries.iter_mut().for_each(|one| one.signature = signature.clone());
         }
         if let Some(manifest) = &self.state().manifest {
             description.library_id = blake3::hash(manifest).as_bytes().to_vec().into();

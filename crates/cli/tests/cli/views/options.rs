@@ -74,6 +74,17 @@ pub(super) const LIBRARIES: &[Library] = &[
             Plan { scheme: "cia", memory: "20%", segments: 2, fleet: USUAL },
         ],
     },
+    // A signature so near its expiry makes each command look for a renewal.
+    Library {
+        kinds: &[Kind { name: "file", files: 64, bytes: 2400 }],
+        pack: "--sign key --valid-for 1d",
+        queries: "",
+        users: 4,
+        plans: &[
+            Plan { scheme: "compact", memory: "25%", segments: 1, fleet: USUAL },
+            Plan { scheme: "sealed", memory: "25%", segments: 1, fleet: USUAL },
+        ],
+    },
     // With fewer messages, bits would be shorter than keys.
     Library {
         kinds: &[Kind { name: "file", files: 1024, bytes: 600 }],
@@ -239,6 +250,13 @@ impl Case {
         let loses_databases =
             matches!(self.conduct, Conduct::Names(Listing::OnlyAnUnknown | Listing::OnlyTheOldest));
         self.conduct == Conduct::Stalls || (loses_databases && self.route == Route::Coordinator)
+    }
+}
+
+impl Library {
+    /// The flag by which users and coordinators trust it, if it is signed.
+    pub(super) fn publisher(&self) -> &'static str {
+        if self.pack.contains("--sign") { "--publisher key.pub" } else { "" }
     }
 }
 

@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::options::{Case, Demand, Kind, Library, Plan, Route};
 use super::together::{ask_together, coordinator_for};
 use super::view::View;
+use crate::signatures::write_key;
 use crate::support::spy::Spy;
 use crate::support::{Lab, Outcome, Server, dbs, noise};
 use crate::updates::roll_out;
@@ -54,6 +55,7 @@ impl Site {
     /// The databases also hold an older library, which lacks the first file of each kind.
     pub(super) fn new(library: &Library) -> Self {
         let lab = Lab::new();
+        write_key(&lab, "key");
         let write = |kind: &Kind, index: usize| {
             let name = kind.file(index);
             lab.write(&format!("lib/{name}"), &noise(&name, kind.bytes));
@@ -110,7 +112,8 @@ impl Site {
             timeout.as_millis(),
             case.library.queries,
         );
-        let flags = format!("{} --json", case.flags);
+        let publisher = case.library.publisher();
+        let flags = format!("{} {publisher} --json", case.flags);
         let names = |user: u32| {
             let place = askers.iter().position(|&asker| asker == user).unwrap();
             case.names(demand, place)
@@ -126,7 +129,7 @@ impl Site {
                 vec![lab.run(&format!("round {databases} --want {wants} --out out {flags}"))]
             }
             Route::Coordinator => {
-                let coordinator = coordinator_for(lab, askers, &databases);
+                let coordinator = coordinator_for(lab, askers, &format!("{databases} {publisher}"));
                 case.conduct.begin(&mut spies[0].state());
                 ask_together(lab, &coordinator, askers, |user| {
                     format!("{} --cache c{user} -o out/user-{user}/ {flags}", names(user).join(" "))
