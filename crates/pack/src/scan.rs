@@ -18,7 +18,7 @@ const NAMES_PER_FILE: u64 = 4;
 /// What a scan leaves out, besides what cannot be packed.
 #[derive(Default)]
 pub struct Omit {
-    /// The packs that are written or updated, in case they lie in the folder.
+    /// The packs that are written or updated, with their signatures and key, in case they lie in the folder.
     pub packs: Vec<PathBuf>,
     /// The values of `--exclude`.
     pub typed: Vec<String>,
@@ -183,7 +183,7 @@ impl<'a> Walk<'a> {
             Ok(metadata) if metadata.is_dir() => return Ok(Some(node)),
             Ok(metadata) if !metadata.is_file() => "a device, pipe or socket",
             Ok(metadata) if self.packs.iter().any(|pack| is_same_file(pack, &metadata)) => {
-                "the output file, or the one that is updated"
+                "the output file, or the one that is updated, or their signature or key"
             }
             Ok(_) if is_unfinished(&entry.file_name()) => {
                 "an unfinished file that mupir left (it can be deleted)"
