@@ -5,7 +5,7 @@ use crate::html::{HTML, escape, head};
 use crate::response::{Failure, Response, set, whole};
 use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY};
 use hyper::{StatusCode, Uri};
-use mupir_client::{Cache, StoreStatus, Traffic};
+use mupir_client::{Cache, Signature, StoreStatus, Traffic};
 
 /// The status page is the top folder with this query, so it hides no name of any library.
 pub(crate) const STATUS_QUERY: &str = "status";
@@ -17,6 +17,7 @@ pub(crate) struct Status<'a> {
     /// Why the last look for a newer library failed.
     pub(crate) failure: Option<String>,
     pub(crate) cache: Cache,
+    pub(crate) signature: Option<Signature>,
     pub(crate) store: Option<StoreStatus>,
     pub(crate) traffic: Vec<Traffic>,
 }
@@ -63,6 +64,7 @@ impl Status<'_> {
             self.cache.manifest().files(),
             self.cache.library()
         );
+        page += &self.signature.as_ref().map(describe_signature).unwrap_or_default();
         if let Some(failure) = &self.failure {
             page += &format!("<p><strong>It may be out of date:</strong> {}\n", escape(failure));
         }
@@ -89,6 +91,16 @@ fn section(heading: &str, paragraphs: &[String]) -> String {
         section += &format!("<p>{}\n", html_escape::encode_text(paragraph));
     }
     section
+}
+
+fn describe_signature(signature: &Signature) -> String {
+    let warning = match signature.needs_renewal() {
+        true => {
+            " <strong>Its publisher must renew that, unless this host's clock is wrong.</strong>"
+        }
+        false => "",
+    };
+    format!("<p>It is signed as {}.{warning}\n", escape(&signature.to_string()))
 }
 
 fn describe(cache: &Cache) -> String {

@@ -211,6 +211,7 @@ impl Service {
             is_halted: self.reader.is_halted(),
             failure: self.current.borrow().failure.clone(),
             cache,
+            signature: self.client.signature(),
             store: self.client.store_status(),
             traffic: self.client.traffic(),
         };
