@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod departures;
+mod encyclopedia;
 mod growth;
 mod kernel;
 mod pieces;
@@ -28,11 +29,12 @@ fn main() {
     match names.first().map(String::as_str) {
         Some(plain::SERVE) => return plain::serve(),
         Some(timing::SERVE_UNEVEN) => return timing::serve_uneven(),
+        Some(encyclopedia::packing::WRITE) => return encyclopedia::packing::write(&names[1..]),
         _ => {}
     }
     let cores = std::thread::available_parallelism().unwrap();
     println!("{cores} cores, {} kernel", mupir_core::internal::kernel_name());
-    let benchmarks: [(&str, fn()); 21] = [
+    let benchmarks: [(&str, fn()); 23] = [
         ("answer", kernel::answer),
         ("decode", kernel::decode),
         ("plan", kernel::planning),
@@ -54,6 +56,8 @@ fn main() {
         ("overhead", pieces::overhead),
         ("steady", steady::rates),
         ("departures", departures::all),
+        ("tenth", encyclopedia::tenth),
+        ("encyclopedia", encyclopedia::whole),
     ];
     for (name, run) in benchmarks {
         if names.is_empty() || names.iter().any(|wanted| wanted == name) {

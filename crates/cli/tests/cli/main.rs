@@ -14,6 +14,7 @@ mod faults;
 mod formats;
 mod gateway;
 mod hosts;
+mod indexed;
 mod input;
 mod instruments;
 mod interruptions;

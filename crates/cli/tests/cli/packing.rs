@@ -40,6 +40,9 @@ pub(crate) fn assert_holds_folder(lab: &Lab) -> Manifest {
         assert!(file == lab.read(&format!("lib/{}", entry.name)), "{}", entry.name);
     }
 
+    if manifest.root().is_indexed() {
+        return manifest.clone();
+    }
     let mut end = 52 + manifest.bytes().len();
     for (class, size) in (0..).zip(manifest.root().sizes()) {
         let start = end.next_multiple_of(4096);

@@ -4,6 +4,7 @@
 //! `VIEW_SEEDS=20` runs twenty seeds in place of one.
 
 mod linger;
+mod lookups;
 mod options;
 mod site;
 pub(crate) mod together;
@@ -45,6 +46,17 @@ fn the_comparison_finds_what_skip_absent_shows() {
     site.fill(case.plan);
     let failure = check(&site, &case).unwrap_err();
     assert!(failure.starts_with("the queries differ"), "{failure}");
+}
+
+#[test]
+fn show_size_shows_nothing_of_files_of_one_size_whatever_a_database_does() {
+    let library = LIBRARIES.iter().find(|library| library.pack.contains("--index")).unwrap();
+    let site = Site::new(library);
+    site.fill(&library.plans[0]);
+    for conduct in [Conduct::Honest, Conduct::SpoilsOneByte, Conduct::Stalls] {
+        let case = Case::seeded(library, &library.plans[0], conduct, SEED);
+        assert_eq!(check(&site, &Case { flags: "--show-size", ..case }), Ok(()), "{case}");
+    }
 }
 
 fn failures_on(library: &'static Library, seeds: u32) -> Vec<String> {

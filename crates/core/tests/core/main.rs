@@ -4,6 +4,7 @@
 mod arrays;
 mod coding;
 mod even_work;
+mod index;
 mod kernel;
 mod keys;
 mod libraries;

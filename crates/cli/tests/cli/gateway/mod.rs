@@ -2,6 +2,7 @@
 
 mod faults;
 mod files;
+mod hosts;
 pub(crate) mod http;
 mod load;
 mod sites;

@@ -49,6 +49,8 @@ pub(crate) struct State {
     pub(crate) revision: Option<u32>,
     /// Every byte of the answers for this size class is replaced with noise.
     pub(crate) spoiled_class: Option<u32>,
+    /// So are the answers from this number on, counted from 0.
+    pub(crate) spoiled_from: Option<usize>,
     /// The answer with this number, from 0, is sent whole and never ends.
     pub(crate) unended_answer: Option<usize>,
     /// Each query gets one of these in place of its answer, while any are left.
@@ -217,6 +219,7 @@ impl Database for Spy {
         }
         let is_spoiled = self.state().spoiled_class == Some(request.class);
         let number = self.state().answers.len().saturating_sub(1);
+        let is_spoiled = is_spoiled || self.state().spoiled_from.is_some_and(|from| number >= from);
         let response = self.upstream.clone().answer(request).await?;
         if self.state().unended_answer == Some(number) {
             return Ok(response.map(|chunks| chunks.chain(stream::pending()).boxed()));

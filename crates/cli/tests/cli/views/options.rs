@@ -74,6 +74,19 @@ pub(super) const LIBRARIES: &[Library] = &[
             Plan { scheme: "cia", memory: "20%", segments: 2, fleet: USUAL },
         ],
     },
+    Library {
+        kinds: &[
+            Kind { name: "long", files: 64, bytes: 4000 },
+            Kind { name: "short", files: 64, bytes: 1000 },
+        ],
+        pack: "--index --message-size 1024",
+        queries: "",
+        users: 4,
+        plans: &[
+            Plan { scheme: "compact", memory: "25%", segments: 1, fleet: USUAL },
+            Plan { scheme: "sealed", memory: "25%", segments: 1, fleet: USUAL },
+        ],
+    },
     // With fewer messages, bits would be shorter than keys.
     Library {
         kinds: &[Kind { name: "file", files: 1024, bytes: 600 }],

@@ -19,7 +19,7 @@ pub(crate) struct View {
     calls: Vec<(usize, String)>,
     /// Each call's name and headers.
     headers: Vec<String>,
-    prefetches: Vec<pb::PrefetchRequest>,
+    pub(crate) prefetches: Vec<pb::PrefetchRequest>,
     /// With zeros for their selectors, so that they keep their sizes.
     pub(crate) answers: Vec<pb::AnswerRequest>,
     pub(crate) relations: Vec<Relation>,
