@@ -124,7 +124,8 @@ async fn a_download_outlasts_updates_of_other_files_and_never_mixes_two_versions
             site.update("large-1", &noise("other", LARGE_BYTES), keep_old);
         };
         let ((status, body), ()) = tokio::join!(gateway.get("large-1"), update);
-        assert!(status == 200 && body.len() < old.len() && old.starts_with(&body));
+        let outcome = (status, body.len() < old.len(), old.starts_with(&body));
+        assert_eq!(outcome, (200, true, true), "{is_direct} {keep_old:?}: {} bytes", body.len());
         assert!(gateway.get("large-1").await == (200, site.file("large-1")));
     }
 }
