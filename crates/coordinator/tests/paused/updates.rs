@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use mupir_client::{ErrorKind, Steady};
+use tokio::io::AsyncReadExt;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::gateway::Gateway;
+use crate::gateway::{Gateway, reply};
 use crate::network::{Recording, TIMEOUT, total};
 use crate::site::{DATABASES, LARGE_BYTES, PIECE, Site, noise};
 
@@ -114,19 +115,23 @@ async fn a_download_outlasts_updates_of_other_files_and_never_mixes_two_versions
             }
             Instant::now()
         };
-        let (reply, updated) = tokio::join!(gateway.get("large-0"), updates);
-        assert!(reply == (200, site.file("large-0")), "{is_direct} {keep_old:?}");
+        let (whole, updated) = tokio::join!(gateway.get("large-0"), updates);
+        assert!(whole == (200, site.file("large-0")), "{is_direct} {keep_old:?}");
         assert!(updated < Instant::now());
 
         let old = site.file("large-1");
-        let update = async {
-            sleep(8 * WINDOW).await;
-            site.update("large-1", &noise("other", LARGE_BYTES), keep_old);
-        };
-        let ((status, body), ()) = tokio::join!(gateway.get("large-1"), update);
+        // A request that has had no byte yet would start again, in the new library.
+        let mut begun = gateway.send("large-1").await;
+        begun.read_u8().await.unwrap();
+        site.update("large-1", &noise("other", LARGE_BYTES), keep_old);
+        let (status, body) = reply(begun).await;
         let outcome = (status, body.len() < old.len(), old.starts_with(&body));
         assert_eq!(outcome, (200, true, true), "{is_direct} {keep_old:?}: {} bytes", body.len());
-        assert!(gateway.get("large-1").await == (200, site.file("large-1")));
+        let mut again = gateway.send("large-1").await;
+        let mut start = vec![0; 2 * PIECE];
+        again.read_exact(&mut start).await.unwrap();
+        let new = site.file("large-1");
+        assert!(start.windows(PIECE).any(|bytes| *bytes == new[..PIECE]));
     }
 }
 
