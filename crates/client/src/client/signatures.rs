@@ -105,7 +105,12 @@ impl Client {
         }
         let has_looked = trust.has_looked.load(Relaxed);
         let offered = match trust.vouching.taken(cache.library()) {
-            Some(taken) if has_looked || !taken.needs_renewal() => return Ok(()),
+            Some(taken) if has_looked || !taken.needs_renewal() => {
+                if trust.vouching.has_new_keys() {
+                    Vouched { trust, signature: Some(taken) }.remember().await;
+                }
+                return Ok(());
+            }
             _ if has_looked => Vec::new(),
             _ => self.inner.route.signatures(cache).await?,
         };

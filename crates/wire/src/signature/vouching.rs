@@ -87,6 +87,12 @@ impl Vouching {
         !self.keys(lock(&self.state).record.as_ref()).is_empty()
     }
 
+    /// Whether it was given other keys than it remembers.
+    pub fn has_new_keys(&self) -> bool {
+        let state = lock(&self.state);
+        state.record.as_ref().is_some_and(|record| record.keys != self.keys(Some(record)))
+    }
+
     /// The latest signature that it has taken.
     pub fn latest(&self) -> Option<Signature> {
         Some(lock(&self.state).record.as_ref()?.signature.clone())

@@ -146,7 +146,8 @@ fn an_expired_signature_names_the_clock_and_one_flag_goes_past_it() {
 fn a_key_is_replaced_and_a_stolen_one_cannot_use_up_the_serials() {
     let lab = signed_lab();
     let servers = lab.databases::<2>();
-    lab.prefetch(&dbs(&servers), 1, "--memory 0 --publisher key.pub --publisher other.pub");
+    lab.prefetch(&dbs(&servers), 1, "--memory 0 --publisher key.pub");
+    lab.run("get a --cache c1 --publisher key.pub --publisher other.pub -o first").ok();
     update(&lab, "second", "--sign other");
     roll_out(&servers);
     lab.run("prefetch --cache c1").ok();
