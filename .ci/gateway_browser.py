@@ -44,6 +44,35 @@ def read_its_own_pages(tab: Tab) -> None:
     tab.screenshot(SCREENSHOTS / "status.png")
 
 
+def see_types(tab: Tab) -> None:
+    for name in ("README", "notes.md"):
+        tab.open(f"{GATEWAY}/odd/{name}")
+        assert tab.evaluate("document.body.innerText").strip() == "caf\u00e9"
+    tab.open(f"{GATEWAY}/odd/Harbour")
+    assert tab.evaluate("document.title") == "Caf\u00e9"
+    assert tab.evaluate("document.images[0].naturalWidth") == 7
+    assert tab.evaluate("typeof SharedArrayBuffer") == "function"
+
+
+def search_by_keyboard_on_a_phone(tab: Tab) -> None:
+    phone = {"width": 360, "height": 640, "deviceScaleFactor": 1, "mobile": True}
+    for has_script in (True, False):
+        tab.call("Emulation.setDeviceMetricsOverride", **phone)
+        tab.call("Emulation.setScriptExecutionDisabled", value=not has_script)
+        tab.open(f"{GATEWAY}/")
+        tab.wait_for("document.activeElement.name == 'search'")
+        tab.call("Input.insertText", text="json ENCODER")
+        if has_script:
+            assert tab.wait_for("document.querySelector('option')?.value").startswith("json")
+        tab.screenshot(SCREENSHOTS / "home.png")
+        tab.load("Input.dispatchKeyEvent", type="keyDown", key="Enter", text="\r")
+        assert tab.evaluate("document.querySelector('li a').pathname").endswith("/json.html")
+        assert tab.evaluate("document.documentElement.scrollWidth") <= phone["width"]
+    tab.screenshot(SCREENSHOTS / "results.png")
+    tab.call("Emulation.setScriptExecutionDisabled", value=False)
+    tab.call("Emulation.clearDeviceMetricsOverride")
+
+
 def wait_for_requests(tab: Tab) -> None:
     """Leaving a page would cancel the requests that it has open."""
 
@@ -94,6 +123,8 @@ def main() -> None:
         read_the_manual(tab)
         check_requests(tab)
         read_its_own_pages(tab)
+        see_types(tab)
+        search_by_keyboard_on_a_phone(tab)
         keep_sites_apart(tab)
 
 

@@ -181,7 +181,7 @@ impl Link {
     }
 
     /// Hands each of `pages` to `put` once it has matched its hash. They come by their messages, and are of the one
-    /// class of `root`.
+    /// class of `root`. Like a manifest, they do not count as payload.
     pub async fn pages<E: From<ServerFailure>>(
         &self,
         root: &Root,
@@ -198,7 +198,7 @@ impl Link {
                         break bytes;
                     }
                     buffer.pending =
-                        chunks.payload().await?.ok_or_else(|| self.broke("too few packets"))?;
+                        chunks.next().await?.ok_or_else(|| self.broke("too few packets"))?;
                 };
                 if !page.matches(&bytes) {
                     return Err(self.broke("a message that does not match its hash").into());

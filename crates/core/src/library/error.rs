@@ -13,7 +13,9 @@ pub enum ManifestError {
     UnsafeName,
     #[error("the manifest has files that overlap, {0:?} and {1:?}; pack the library again")]
     Overlap(String, String),
-    #[error("the library's index is malformed ({0}); tell its publisher")]
+    #[error(
+        "the library's index is damaged or malformed ({0}); get the file again, or tell its publisher"
+    )]
     Index(&'static str),
     #[error(
         "the library's index is not held here, and only steady rounds can look a name up privately; \

@@ -290,6 +290,15 @@ fn write_pages(
     for (place, page) in hashes.chunks(per_page * blake3::OUT_LEN).enumerate() {
         hash_pages.push(output.write(before.hashes.get(place).map(|page| page.message), page)?);
     }
+    // A new file will lie past the pages. If no hash page covered those yet, its update would bring them all.
+    let is_short = |count: usize, output: &PageOutput<'_>| match before.parts.is_empty() {
+        true => count * per_page < output.gaps.size().messages as usize,
+        false => count < before.hashes.len(),
+    };
+    while is_short(hash_pages.len(), output) {
+        hash_pages
+            .push(output.write(before.hashes.get(hash_pages.len()).map(|page| page.message), &[])?);
+    }
     let order = public_order(written, &hash_pages, per_page as u32);
     let mut order_pages = Vec::new();
     for (place, page) in order.chunks(output.page_bytes() / size_of::<u32>()).enumerate() {

@@ -32,7 +32,7 @@ fn a_search_finds_titles_whatever_their_case_and_accents() {
     assert_eq!(titles("%D0%B3%D0%B0%D0%B2"), json!(["Гавань"]));
     // Two redirects and its own title lead to one page.
     assert_eq!(titles("harbo").as_array().unwrap().len(), 1);
-    assert_eq!(titles("roads")[0], "Roads");
+    assert_eq!(titles("port"), json!(["Harbour"]));
     assert_eq!(titles("xyz"), json!([]));
     assert_eq!(
         lab.run("list lib.pack --search 'road JACK'").ok(),
@@ -82,8 +82,8 @@ fn every_path_of_a_crawl_is_served_and_get_writes_only_those_that_can_be_files()
     assert_eq!(gateway.get("/site.example/twice").header("location"), "/site.example/");
 
     lab.run(&format!("get site.example/tides {} -o out/", dbs(&databases))).ok();
-    assert_eq!(lab.read("out/site.example/tides"), "high low ".repeat(300).as_bytes());
-    lab.run(&format!("get '**' {} -o all/", dbs(&databases))).fails(2, &["site.example/"]);
+    assert_eq!(lab.read("out/tides"), "high low ".repeat(300).as_bytes());
+    lab.run(&format!("get '**' {} -o all/", dbs(&databases))).fails(1, &["site.example/"]);
     lab.assert_no("all");
 }
 

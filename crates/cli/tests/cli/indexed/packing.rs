@@ -83,7 +83,7 @@ fn several_sources_go_each_under_its_name_and_excludes_are_remembered() {
     lab.run("pack one -o plain.pack").ok();
     lab.run("pack one -o x --from plain.pack --index").fails(2, &["no index"]);
     lab.run("pack one -o x --popular one/a").fails(2, &["--index"]);
-    lab.run("pack one -o x --index --message-size 100").fails(2, &["100"]);
+    lab.run("pack one -o x --index --message-size 100").fails(1, &["1024 to"]);
     lab.assert_no("x");
 }
 
@@ -109,7 +109,8 @@ fn a_flipped_bit_anywhere_in_its_tables_is_named_or_changes_nothing() {
         if outcome.status.success() {
             assert_eq!(outcome.ok(), listing);
         } else {
-            outcome.fails(outcome.status.code().filter(|code| *code <= 2).unwrap(), &["bad.pack"]);
+            outcome.fails(1, &[]);
+            assert!(["bad.pack", "index"].iter().any(|word| outcome.stderr.contains(word)));
             refused += 1;
         }
     }

@@ -43,8 +43,9 @@ fn every_scheme_and_route_reads_it() {
         lab.run(&format!("round {two} --want c1=a.txt c3=b/noise --out both --force")).ok();
         lab.assert_is("both/user-3/b/noise", "b/noise");
     }
-    lab.prefetch(&two, 1, "--memory 25% --scheme sealed --tickets 12 --force");
-    lab.run(&format!("get b/noise {} --cache c1 -o got --force", dbs(&servers[..1]))).ok();
+    lab.prefetch(&two, 1, "--memory 25% --scheme sealed --tickets 32 --force");
+    lab.run(&format!("get b/noise {} --cache c1 --show-size -o got --force", dbs(&servers[..1])))
+        .ok();
     lab.assert_is("got", "b/noise");
 
     for pace in ["--window 0", "--steady 40Mbit --window 50ms"] {
@@ -122,7 +123,7 @@ fn a_coordinators_users_look_up_in_its_rounds() {
         lab.run(&format!("get {} --coordinator {proxy} {user} -o got --force", name(9))).ok();
         lab.assert_is("got", &name(9));
         assert!(proxy.bytes()[0] < 500_000, "{:?}", proxy.bytes());
-        lab.run(&format!("get many/none --coordinator {site} {user}")).fails(2, &["many/none"]);
+        lab.run(&format!("get many/none --coordinator {site} {user}")).fails(1, &["many/none"]);
     }
 }
 
@@ -141,7 +142,7 @@ fn on_demand_a_client_holds_the_index_and_sends_one_round() {
     ))
     .ok();
     assert!(lab.read("c").len() < 500_000);
-    lab.run(&format!("get {} {} --cache c -o other", name(1), dbs(&spies))).fails(2, &["--steady"]);
+    lab.run(&format!("get {} {} --cache c -o other", name(1), dbs(&spies))).fails(1, &["--steady"]);
     assert!(spies[0].take().answers.is_empty());
 }
 
