@@ -13,6 +13,7 @@ use std::mem::transmute;
 
 use crate::xor::bundle::{Ahead, BUNDLE, Bundle, ListNeeded, Multiplier, padded, write};
 use crate::xor::kernel::LINE;
+use crate::xor::vectors::Vectors;
 
 /// Messages, or requests, that one matrix takes.
 const OCTET: usize = 8;
@@ -55,7 +56,9 @@ impl Multiplier for Matrices {
 
 impl Matrices {
     pub(crate) fn new() -> Option<Self> {
-        let is_available = is_x86_feature_detected!("gfni") && is_x86_feature_detected!("avx512bw");
+        let is_available = Vectors::best().is_avx512()
+            && is_x86_feature_detected!("gfni")
+            && is_x86_feature_detected!("avx512bw");
         is_available.then(|| Self { sums: Vec::new(), selectors: Vec::new(), lines: 0 })
     }
 

@@ -1,7 +1,7 @@
 //! Running a loop with the widest vector instructions that the CPU has.
 #![allow(unsafe_code)]
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 /// An instruction set. Only [`Vectors::available`] makes one, so the CPU has it.
 #[derive(Clone, Copy)]
@@ -17,17 +17,29 @@ enum Level {
     Portable,
 }
 
-static BEST: LazyLock<Vectors> = LazyLock::new(|| Vectors::available()[0]);
+static BEST: OnceLock<Vectors> = OnceLock::new();
 
 /// The instruction set in use.
 pub fn kernel_name() -> &'static str {
     Vectors::best().name()
 }
 
+/// Makes this process work as a CPU would whose best instruction set is `name`. It is for benchmarks,
+/// and fails if this CPU lacks that set or the kernel has already run.
+pub fn force_kernel(name: &str) -> bool {
+    let named = Vectors::available().into_iter().find(|vectors| vectors.name() == name);
+    named.is_some_and(|vectors| BEST.set(vectors).is_ok())
+}
+
 impl Vectors {
     #[inline]
     pub(crate) fn best() -> Self {
-        *BEST
+        *BEST.get_or_init(|| Self::available()[0])
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    pub(crate) fn is_avx512(self) -> bool {
+        matches!(self.0, Level::Avx512)
     }
 
     /// What this CPU can run, fastest first.
