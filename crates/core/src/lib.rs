@@ -115,5 +115,5 @@ pub mod internal {
     pub use crate::xor::kernel::add;
     pub use crate::xor::recipe::{Equation, Recipe, RowRun, Term};
     pub use crate::xor::split::Split;
-    pub use crate::xor::vectors::kernel_name;
+    pub use crate::xor::vectors::{force_kernel, kernel_name};
 }
