@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 
+use crate::query::dealer::Dealer;
 use crate::query::keys::expand::Expander;
 use crate::query::keys::key::{Key, LEAF_SELECTORS};
-use crate::query::selectors::Selectors;
+use crate::query::rows::Rows;
+use crate::query::selectors::{Selectors, WORD_BITS};
 use crate::query::shape::Shape;
 
 /// For each request, the selectors of some runs of a query's columns. It has no `Debug`, so it cannot
@@ -66,6 +68,42 @@ impl Excerpt {
                 expander.append(Key::checked_before(key), leaves.clone(), &mut bytes);
             }
         }
+        Self { selectors: Selectors { width: 1, bytes: bytes.into() }, runs }
+    }
+
+    /// Its selectors of `messages`, where a query with the `wider` rows would have them. It must have all
+    /// rows of a `shape` that [nests](Shape::nests).
+    ///
+    /// A lane's messages go to so many wider lanes in turn, so its selectors are dealt out likewise.
+    pub(crate) fn widened(&self, shape: &Shape, wider: &Rows, messages: Range<u32>) -> Self {
+        let width = shape.rows().width() as usize;
+        let hands = wider.width() as usize / width;
+        let requests = shape.roster().requests() as usize;
+        let mut runs = Vec::new();
+        let mut bytes = Vec::new();
+        let mut dealer = Dealer::default();
+        for (lane, (row, first_column)) in shape.rows().some(0..width).enumerate() {
+            let places = row.places(messages.clone());
+            if places.is_empty() {
+                continue;
+            }
+            let hand_bits = places.len().div_ceil(hands).next_multiple_of(WORD_BITS);
+            for (hand, place) in places.clone().take(hands).enumerate() {
+                let wider_lane = lane + place % hands * width;
+                runs.push(ColumnRun {
+                    first_column: wider.first_column(wider_lane as u32) + place / hands,
+                    start: 8 * bytes.len() + hand * hand_bits,
+                    stride: hands * hand_bits,
+                });
+            }
+            let column = first_column + places.start;
+            for request in 0..requests {
+                let start = self.run_of(column).place(request, column);
+                let own = self.selectors.words(start..start + places.len());
+                bytes.extend(dealer.deal(own, hands, hand_bits).flat_map(u32::to_le_bytes));
+            }
+        }
+        runs.sort_unstable_by_key(|run| run.first_column);
         Self { selectors: Selectors { width: 1, bytes: bytes.into() }, runs }
     }
 

@@ -1,6 +1,7 @@
 //! What a database is asked: the paper's coefficient matrix, in factored form.
 
 pub(crate) mod bitmap;
+mod dealer;
 pub(crate) mod encoding;
 pub(crate) mod error;
 pub(crate) mod excerpt;

@@ -54,25 +54,55 @@ impl Rows {
         }
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = Row<'_>> {
-        (0..self.count() as u32).map(move |row| match self {
+    /// Whether any row names no message.
+    pub(crate) fn has_empty_row(&self) -> bool {
+        match self {
+            // No lane is shorter than the last.
+            Self::Together(_, lanes) => self.row(lanes.count() - 1).len() == 0,
+            Self::Apart(_) => false,
+            Self::Listed(rows) => rows.iter().any(Vec::is_empty),
+        }
+    }
+
+    /// Whether it has all lanes of a width that is a power of two. Such lanes nest: each is made of whole
+    /// lanes of any larger such width.
+    pub(crate) fn nests(&self) -> bool {
+        matches!(self, Self::Together(_, lanes) if *lanes == Lanes::all(lanes.width()))
+            && self.width().is_power_of_two()
+    }
+
+    /// Each of `rows`, with the number of its first column.
+    pub(crate) fn some(&self, rows: Range<usize>) -> impl Iterator<Item = (Row<'_>, usize)> {
+        let mut next_column = self.first_column(rows.start as u32);
+        rows.map(move |row| {
+            let (row, first_column) = (self.row(row as u32), next_column);
+            next_column += row.len();
+            (row, first_column)
+        })
+    }
+
+    /// How many columns the rows before `row` have.
+    pub(crate) fn first_column(&self, row: u32) -> usize {
+        match self {
+            Self::Together(messages, lanes) => {
+                let first = lanes.range().start;
+                let before = Lanes::new(lanes.width(), first..first + row);
+                before.map_or(0, |lanes| lanes.columns(messages.len() as u32) as usize)
+            }
+            Self::Apart(_) => row as usize,
+            Self::Listed(rows) => rows[..row as usize].iter().map(Vec::len).sum(),
+        }
+    }
+
+    fn row(&self, row: u32) -> Row<'_> {
+        match self {
             Self::Together(messages, lanes) => {
                 let first = messages.start.saturating_add(lanes.range().start + row);
                 Row::Run(first..messages.end, lanes.width())
             }
             Self::Apart(messages) => Row::Run(messages.start + row..messages.start + row + 1, 1),
             Self::Listed(rows) => Row::List(&rows[row as usize]),
-        })
-    }
-
-    /// Each of `rows`, with the number of its first column.
-    pub(crate) fn some(&self, rows: Range<usize>) -> impl Iterator<Item = (Row<'_>, usize)> {
-        let numbered = self.iter().scan(0, |next_column, row| {
-            let first_column = *next_column;
-            *next_column += row.len();
-            Some((row, first_column))
-        });
-        numbered.take(rows.end).skip(rows.start)
+        }
     }
 
     /// The row of `Apart` that names `message`.

@@ -4,6 +4,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+/// The most bits that are read at once.
+pub(crate) const WORD_BITS: usize = u32::BITS as usize;
+
 /// Bits in a selector that runs from 0 to `largest`.
 pub(crate) fn width(largest: u32) -> u32 {
     u32::BITS - largest.leading_zeros()
@@ -38,6 +41,12 @@ impl Selectors {
     pub(crate) fn get(&self, index: usize) -> u32 {
         let width = self.width as usize;
         self.bits(index * width..(index + 1) * width)
+    }
+
+    /// Any run of `bits`, in words. The last is filled with zeros.
+    pub(crate) fn words(&self, bits: Range<usize>) -> impl Iterator<Item = u32> {
+        let end = bits.end;
+        bits.step_by(WORD_BITS).map(move |start| self.bits(start..end.min(start + WORD_BITS)))
     }
 
     /// Up to 32 consecutive bits, whatever selectors they belong to.

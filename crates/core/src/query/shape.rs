@@ -11,6 +11,8 @@ use crate::query::segment::Segment;
 
 /// With more symbols in a block, summing whole stripes for each would not pay.
 pub(crate) const MULTIPLY_SYMBOLS: u32 = 8;
+/// The widest query that shares a pass with narrower ones.
+pub(crate) const WIDEST_NESTED: u32 = 64;
 /// Touching a packet costs a cache line, however small the packet is.
 const LINE_BYTES: u64 = 64;
 /// A short message may be cut into this many tiny blocks, and every lane has to scatter them all.
@@ -55,7 +57,7 @@ impl Shape {
         if requests == 0 || (layout.slots() == 0 && requests != 1) {
             return Err(QueryError::Malformed("a query needs a user, and only one without slots"));
         }
-        if rows.iter().any(|row| row.len() == 0) {
+        if rows.has_empty_row() {
             return Err(QueryError::Malformed("every row must name a message"));
         }
         let sums = roster.fewest_sums(layout.array(), every_sum);
@@ -162,6 +164,14 @@ impl Shape {
     pub(crate) fn can_multiply(&self) -> bool {
         matches!(self.rows, Rows::Together(..))
             && (1..=MULTIPLY_SYMBOLS).contains(&self.segment.layout().symbols())
+    }
+
+    /// Whether it can share a pass with queries of other widths. The pass then takes the lanes of the widest
+    /// one by one, and every query pays a little for each, so none may be very wide.
+    pub(crate) fn nests(&self) -> bool {
+        self.rows.nests()
+            && self.rows.width() <= WIDEST_NESTED
+            && self.segment.layout().column_bits() == 1
     }
 
     /// How many sums over the library it takes: one for each request, and over a field one for each bit

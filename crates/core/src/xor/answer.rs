@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::library::messages::Messages;
 use crate::query::Query;
+use crate::query::rows::Rows;
 use crate::query::shape::Shape;
 use crate::xor::gather;
 use crate::xor::job::{Job, JobAnswer, ReadStripe, Work};
@@ -67,7 +68,15 @@ impl Program {
     /// Whether it reads and cuts the same bytes as `other` does, so that one pass can serve both.
     pub fn joins(&self, other: &Self) -> bool {
         let [ours, theirs] = [self, other].map(|program| program.query.shape());
-        ours.segment().layout() == theirs.segment().layout() && ours.rows() == theirs.rows()
+        let can_share_rows = match (ours.rows(), theirs.rows()) {
+            (Rows::Together(our_messages, _), Rows::Together(their_messages, _))
+                if ours.nests() && theirs.nests() =>
+            {
+                our_messages == their_messages
+            }
+            (our_rows, their_rows) => our_rows == their_rows,
+        };
+        can_share_rows && ours.segment().layout() == theirs.segment().layout()
     }
 
     /// Does one job. The query must have been checked against `library`.
@@ -77,28 +86,35 @@ impl Program {
     }
 
     /// Does the same job for each of `programs`, which all join the first, in one pass.
+    ///
+    /// If their widths differ, the job must have all rows of the widest. Each of those is a part of one row of
+    /// every other.
     pub fn answer_together(
         programs: &[&Self],
         source: ReadStripe<'_, '_>,
         job: &Job,
         work: Work,
     ) -> Vec<JobAnswer> {
-        let shape = programs[0].query.shape();
+        let shape = Self::widest(programs);
+        let rows = shape.rows();
         let mut planes: Vec<Plane<'_>> =
-            programs.iter().flat_map(|program| program.planes(job)).collect();
+            programs.iter().flat_map(|program| program.planes(rows, job)).collect();
         let selections = planes.iter().map(|plane| plane.requests() as u64).sum();
         let path = match programs[0].path {
             Some(path) if shape.can_multiply() => path,
             _ => Path::fastest(shape, selections, work),
         };
-        match (path, work) {
-            (Path::Gather, _) => gather::answer(&mut planes, source, job, work),
-            (Path::Runs, Work::Least) => {
-                multiply::answer(&mut planes, source, job, Summing::Selected)
-            }
-            (Path::Runs, Work::Even) => multiply::answer(&mut planes, source, job, Summing::Masked),
-            (Path::Tables, _) => multiply::answer(&mut planes, source, job, Summing::Tables),
-            (Path::Together, _) => multiply::answer(&mut planes, source, job, Summing::Together),
+        let summing = match (path, work) {
+            (Path::Gather, _) => None,
+            (Path::Runs, Work::Least) => Some(Summing::Selected),
+            (Path::Runs, Work::Even) => Some(Summing::Masked),
+            (Path::Tables, _) => Some(Summing::Tables),
+            (Path::Together, _) => Some(Summing::Together),
+        };
+        let columns = job.columns(rows, source);
+        match summing {
+            Some(summing) => multiply::answer(&mut planes, columns, job.stripe, summing),
+            None => gather::answer(&mut planes, columns, work),
         }
         let mut answers: Vec<JobAnswer> = Vec::new();
         for plane in planes {
@@ -111,20 +127,32 @@ impl Program {
         answers
     }
 
+    /// The shape whose rows a pass for `programs` follows.
+    pub fn widest<'a>(programs: &[&'a Self]) -> &'a Shape {
+        let shapes = programs.iter().map(|program| program.query.shape());
+        shapes.max_by_key(|shape| shape.rows().width()).expect("a pass has a program")
+    }
+
     /// Makes its jobs end at once, on any thread. What they then give it is not an answer.
     pub fn stop(&self) {
         self.stop.store(true, Relaxed);
     }
 
-    fn planes(&self, job: &Job) -> impl Iterator<Item = Plane<'_>> {
+    /// For a pass that does `job` on `rows`, which are its own or wider ones.
+    fn planes(&self, rows: &Rows, job: &Job) -> impl Iterator<Item = Plane<'_>> {
         let Self { query, stop, .. } = self;
-        let bits = 0..query.shape().segment().layout().symbol_packets();
-        bits.map(move |bit| Plane {
-            query,
-            excerpt: query.excerpt(job.rows.clone(), job.messages.clone()),
-            bit,
-            stop,
-            answer: JobAnswer::new(query.shape(), job),
+        let shape = query.shape();
+        let is_narrower = shape.rows().width() < rows.width();
+        let own_rows =
+            if is_narrower { 0..shape.rows().count() as usize } else { job.rows.clone() };
+        let bits = 0..shape.segment().layout().symbol_packets();
+        bits.map(move |bit| {
+            let mut excerpt = query.excerpt(own_rows.clone(), job.messages.clone());
+            if is_narrower {
+                excerpt = excerpt.widened(shape, rows, job.messages.clone());
+            }
+            let answer = JobAnswer::new(shape, own_rows.clone(), job.stripe);
+            Plane { query, excerpt, bit, stop, answer }
         })
     }
 }

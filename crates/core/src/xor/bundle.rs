@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::xor::kernel::{LINE, tail};
 use crate::xor::vectors::prefetch;
 
-/// Messages handled at once, one for each bit of a request's word.
+/// The most messages that are handled at once, one for each bit of a request's word.
 pub(crate) const BUNDLE: usize = u32::BITS as usize;
 
 /// Lists the requests that need their sums for some bytes of the chunk.
@@ -14,6 +14,9 @@ pub(crate) type ListNeeded<'a> = &'a mut dyn FnMut(Range<usize>, &mut Vec<u32>);
 /// Sums one chunk of the messages for all requests together. It reads every message once, whatever the
 /// selectors are.
 pub(crate) trait Multiplier {
+    /// The most messages that it takes in a bundle.
+    fn bundle_messages(&self) -> usize;
+
     /// Starts with a sum of so many zero `bytes` for each request. Sums that no one needs may be wrong.
     fn start(&mut self, requests: usize, bytes: usize, list_needed: ListNeeded<'_>);
 
@@ -109,7 +112,7 @@ pub(crate) mod tests {
         let mut rng = StdRng::seed_from_u64(2);
         let mut pool = vec![0; 1 << 16];
         rng.fill_bytes(&mut pool);
-        for count in 1..=BUNDLE {
+        for count in 1..=multiplier.bundle_messages() {
             let (requests, bytes) = (rng.random_range(1..40), rng.random_range(1..400));
             multiplier.start(requests, bytes, &mut |_, needed| needed.extend(0..requests as u32));
             let mut expected = vec![0; requests * bytes];

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use crate::xor::job::{Column, Job, ReadStripe, Work, chunks};
+use crate::xor::job::{Column, Work, chunks};
 use crate::xor::kernel::{self, LINE, Masked};
 use crate::xor::plane::Plane;
 
@@ -19,7 +19,11 @@ const MOST_MESSAGES: usize = 256;
 const SHORTEST_RUN: usize = 4096;
 
 /// With even `work`, a message that is not selected is read all the same, and masked out.
-pub(crate) fn answer(planes: &mut [Plane<'_>], source: ReadStripe<'_, '_>, job: &Job, work: Work) {
+pub(crate) fn answer<'a>(
+    planes: &mut [Plane<'_>],
+    rows: impl Iterator<Item = Vec<Column<'a>>>,
+    work: Work,
+) {
     let layout = planes[0].layout();
     let symbol_bytes = planes[0].answer.symbol_bytes;
     let symbols = (layout.packets() / layout.symbol_packets()) as usize;
@@ -34,7 +38,7 @@ pub(crate) fn answer(planes: &mut [Plane<'_>], source: ReadStripe<'_, '_>, job: 
     };
     let mut selections: Vec<Selection<'_>> =
         planes.iter().map(|plane| Selection::new(plane, work)).collect();
-    for (row, columns) in job.columns(planes[0].shape().rows(), source).enumerate() {
+    for (row, columns) in rows.enumerate() {
         for tile in columns.chunks(tile_messages) {
             if planes.iter().all(Plane::is_stopped) {
                 return;

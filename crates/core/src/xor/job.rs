@@ -89,15 +89,14 @@ impl Job {
 }
 
 impl JobAnswer {
-    /// Zeros for the rows of `job`.
-    pub(crate) fn new(shape: &Shape, job: &Job) -> Self {
+    /// Zeros for some `rows` of one `stripe`.
+    pub(crate) fn new(shape: &Shape, rows: Range<usize>, stripe: Stripe) -> Self {
         let sums = shape.sums() as usize;
-        let symbol_bytes =
-            job.stripe.packet_bytes * shape.segment().layout().symbol_packets() as usize;
+        let symbol_bytes = stripe.packet_bytes * shape.segment().layout().symbol_packets() as usize;
         Self {
-            packets: vec![0; sums * job.rows.len() * symbol_bytes],
+            packets: vec![0; sums * rows.len() * symbol_bytes],
             touched: 0,
-            rows: job.rows.clone(),
+            rows,
             query_rows: shape.rows().count() as usize,
             sums,
             symbol_bytes,
@@ -126,8 +125,19 @@ impl JobAnswer {
     /// The symbol for the sum at `position` among those that are sent, in the job's `row`, from 0.
     #[inline]
     pub(crate) fn symbol(&mut self, position: usize, row: usize) -> &mut [u8] {
-        let index = position * self.rows.len() + row;
-        &mut self.packets[index * self.symbol_bytes..][..self.symbol_bytes]
+        let symbol_bytes = self.symbol_bytes;
+        let (symbols, stride) = self.row(row);
+        &mut symbols[position * stride..][..symbol_bytes]
+    }
+
+    /// The packets from the first symbol of the job's `row` on, and how far apart that row's symbols are.
+    /// In a pass over wider lanes, its own rows come round again.
+    #[inline]
+    pub(crate) fn row(&mut self, row: usize) -> (&mut [u8], usize) {
+        let rows = self.rows.len();
+        let own_row = if row < rows { row } else { row % rows };
+        let start = (own_row * self.symbol_bytes).min(self.packets.len());
+        (&mut self.packets[start..], rows * self.symbol_bytes)
     }
 }
 

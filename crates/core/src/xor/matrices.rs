@@ -36,6 +36,10 @@ pub(crate) struct Matrices {
 }
 
 impl Multiplier for Matrices {
+    fn bundle_messages(&self) -> usize {
+        BUNDLE
+    }
+
     fn start(&mut self, requests: usize, bytes: usize, _: ListNeeded<'_>) {
         self.lines = bytes.div_ceil(LINE);
         self.selectors.resize(requests.div_ceil(OCTET), [0; BUNDLE_OCTETS]);

@@ -7,11 +7,12 @@
 
 use std::ops::Range;
 
-use crate::xor::bundle::{BUNDLE, Bundle, Multiplier};
-use crate::xor::job::{Column, Job, ReadStripe, chunks};
+use crate::query::segment::Stripe;
+use crate::xor::bundle::{Bundle, Multiplier};
+use crate::xor::job::{Column, chunks};
 use crate::xor::kernel::{self, LINE, Masked, WORD, tail};
 use crate::xor::plane::Plane;
-use crate::xor::russians::{TILE_BYTES, Tables};
+use crate::xor::russians::{LargeTables, SmallTables, TILE_BYTES};
 use crate::xor::scatter::{Fragment, RowAnswer, fragments, list_lacking};
 use crate::xor::vectors::Vectors;
 
@@ -25,6 +26,8 @@ const LONGEST_CHUNK: usize = 4096;
 const OWN_CHUNK_BYTES: usize = 256;
 /// With fewer bundles in a row, finding the sums that no one needs costs more than making them.
 const SKIPPING_BUNDLES: usize = 2;
+/// From this many requests, the look-ups that larger tables save are worth more than their building.
+const LARGE_TABLE_REQUESTS: usize = 128;
 
 /// How the messages that each request selects are summed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,38 +42,36 @@ pub(crate) enum Summing {
     Together,
 }
 
-pub(crate) fn answer(
+/// `rows` has the columns of each of the job's rows.
+pub(crate) fn answer<'a>(
     planes: &mut [Plane<'_>],
-    source: ReadStripe<'_, '_>,
-    job: &Job,
+    rows: impl Iterator<Item = Vec<Column<'a>>>,
+    stripe: Stripe,
     summing: Summing,
 ) {
     let requests = planes.iter().map(Plane::requests).sum();
     let layout = planes[0].layout();
-    let mut rows = job.columns(planes[0].shape().rows(), source).enumerate().peekable();
+    let mut rows = rows.peekable();
     let mut pass = Pass {
         summing,
         requests,
         symbols: layout.symbols() as usize,
         symbol_bytes: planes[0].answer.symbol_bytes,
-        blocks_end: job
-            .stripe
-            .length
-            .min(layout.block_packets() as usize * job.stripe.packet_bytes),
-        stripe_end: job.stripe.length,
-        answers: planes.iter_mut().map(RowAnswer::new).collect(),
+        blocks_end: stripe.length.min(layout.block_packets() as usize * stripe.packet_bytes),
+        stripe_end: stripe.length,
+        answers: planes.iter().map(RowAnswer::new).collect(),
         planes,
-        multiplier: multiplier(summing),
+        multiplier: multiplier(summing, requests),
         sums: Vec::new(),
         fragments: Vec::new(),
     };
-    while let Some((index, columns)) = rows.next() {
-        let following = rows.peek().map_or(&[][..], |(_, columns)| columns);
+    while let Some(columns) = rows.next() {
+        let following = rows.peek().map_or(&[][..], Vec::as_slice);
         if !pass.is_stopped() {
             pass.row(&BundledRow::new(&pass, &columns, following));
         }
         for (answer, plane) in pass.answers.iter_mut().zip(&mut *pass.planes) {
-            answer.finish(plane, index);
+            answer.finish(&mut plane.answer);
         }
     }
 }
@@ -80,6 +81,8 @@ struct BundledRow<'a> {
     columns: &'a [Column<'a>],
     /// The columns that the job takes next.
     following: &'a [Column<'a>],
+    /// Messages in each bundle but the last.
+    bundle_messages: usize,
     bundles: usize,
     /// For each symbol, bundle and request, a word whose bits say which of the bundle's messages the
     /// request selects that symbol of.
@@ -107,14 +110,29 @@ struct Pass<'a, 'p> {
 
 impl<'a> BundledRow<'a> {
     fn new(pass: &Pass<'_, '_>, columns: &'a [Column<'a>], following: &'a [Column<'a>]) -> Self {
-        let bundles = columns.len().div_ceil(BUNDLE);
-        let mut words = Vec::with_capacity(pass.symbols * bundles * pass.requests);
-        for symbol in 0..pass.symbols {
-            for bundle in columns.chunks(BUNDLE) {
-                pass.planes.iter().for_each(|plane| words.extend(plane.words(bundle, symbol)));
+        let bundle_messages = pass.multiplier.bundle_messages();
+        let bundles = columns.len().div_ceil(bundle_messages);
+        let mut words = vec![0; pass.symbols * bundles * pass.requests];
+        let mut first_request = 0;
+        for plane in &*pass.planes {
+            let own = first_request..first_request + plane.requests();
+            let mut of_bundles =
+                words.chunks_exact_mut(pass.requests).map(|words| &mut words[own.clone()]);
+            for symbol in 0..pass.symbols {
+                plane.write_words(columns.chunks(bundle_messages), symbol, of_bundles.by_ref());
             }
+            first_request = own.end;
         }
-        Self { columns, following, bundles, words }
+        Self { columns, following, bundle_messages, bundles, words }
+    }
+
+    /// The bytes `chunk` of the messages in bundle `index` of `columns`.
+    fn bundle(&self, columns: &[Column<'a>], index: usize, chunk: &Range<usize>) -> Bundle<'a> {
+        let columns = columns[index * self.bundle_messages..].iter().take(self.bundle_messages);
+        Bundle::new(columns.map(|column| {
+            let rest = tail(column.bytes, chunk.start);
+            &rest[..chunk.len().min(rest.len())]
+        }))
     }
 
     fn words(&self, symbol: usize, bundle: usize, requests: usize) -> &[u32] {
@@ -153,8 +171,14 @@ impl Pass<'_, '_> {
             Summing::Selected | Summing::Masked => self.sum_each(row, &chunk, symbol),
         }
         self.cut(chunk.clone(), symbol, self.symbols);
+        // Within one answer the CPU overlaps the trips to memory by itself.
+        if self.planes.len() > 1 {
+            for (answer, plane) in self.answers.iter_mut().zip(&mut *self.planes) {
+                answer.fetch(plane, &self.fragments);
+            }
+        }
         let mut sums = &self.sums[..];
-        for (answer, plane) in self.answers.iter_mut().zip(&*self.planes) {
+        for (answer, plane) in self.answers.iter_mut().zip(&mut *self.planes) {
             answer.scatter(plane, &self.fragments, sums, chunk.len());
             sums = &sums[plane.requests() * chunk.len()..];
         }
@@ -166,7 +190,7 @@ impl Pass<'_, '_> {
             if self.is_stopped() {
                 return;
             }
-            let bundle = bundle(row.columns, index, chunk);
+            let bundle = row.bundle(row.columns, index, chunk);
             let words = row.words(symbol, index, self.requests);
             for (sum, &word) in self.sums.chunks_exact_mut(chunk.len()).zip(words) {
                 self.planes[0].answer.touched += if self.summing == Summing::Masked {
@@ -181,7 +205,7 @@ impl Pass<'_, '_> {
 
     fn sum_together(&mut self, row: &BundledRow<'_>, chunk: &Range<usize>, symbol: usize) {
         self.start_sums(row, chunk, symbol);
-        let mut current = bundle(row.columns, 0, chunk);
+        let mut current = row.bundle(row.columns, 0, chunk);
         for index in 0..row.bundles {
             if self.is_stopped() {
                 break;
@@ -220,7 +244,7 @@ impl Pass<'_, '_> {
         let sources = row.columns.iter().map(|column| tail(column.bytes, chunk.start));
         self.planes[0].answer.touched += kernel::add(&mut total[..chunk.len()], sources);
         self.cut(chunk, self.planes[0].layout().block_packets() as usize, 1);
-        for (answer, plane) in self.answers.iter_mut().zip(&*self.planes) {
+        for (answer, plane) in self.answers.iter_mut().zip(&mut *self.planes) {
             answer.add_extras(plane, &self.fragments, &total);
         }
     }
@@ -242,30 +266,27 @@ impl Pass<'_, '_> {
         chunk: &Range<usize>,
     ) -> Bundle<'a> {
         if index + 1 < row.bundles {
-            bundle(row.columns, index + 1, chunk)
+            row.bundle(row.columns, index + 1, chunk)
         } else if chunk.end == self.blocks_end {
-            bundle(row.following, 0, &(0..chunk.len()))
+            row.bundle(row.following, 0, &(0..chunk.len()))
         } else {
-            bundle(row.columns, 0, &(chunk.end..chunk.end + chunk.len()))
+            row.bundle(row.columns, 0, &(chunk.end..chunk.end + chunk.len()))
         }
     }
 }
 
-fn multiplier(summing: Summing) -> Box<dyn Multiplier> {
-    match summing {
-        #[cfg(target_arch = "x86_64")]
-        Summing::Together => crate::xor::matrices::Matrices::new()
-            .map_or_else(|| multiplier(Summing::Tables), |matrices| Box::new(matrices)),
-        _ => Box::new(Tables::new(Vectors::best())),
+fn multiplier(summing: Summing, requests: usize) -> Box<dyn Multiplier> {
+    #[cfg(target_arch = "x86_64")]
+    if summing == Summing::Together
+        && let Some(matrices) = crate::xor::matrices::Matrices::new()
+    {
+        return Box::new(matrices);
     }
-}
-
-/// The bytes `chunk` of the messages in bundle `index` of `columns`.
-fn bundle<'a>(columns: &[Column<'a>], index: usize, chunk: &Range<usize>) -> Bundle<'a> {
-    Bundle::new(columns[index * BUNDLE..].iter().map(|column| {
-        let rest = tail(column.bytes, chunk.start);
-        &rest[..chunk.len().min(rest.len())]
-    }))
+    if matches!(summing, Summing::Tables | Summing::Together) && requests >= LARGE_TABLE_REQUESTS {
+        Box::new(LargeTables::new(Vectors::best()))
+    } else {
+        Box::new(SmallTables::new(Vectors::best()))
+    }
 }
 
 fn set_bits(mut word: u32) -> impl Iterator<Item = usize> {

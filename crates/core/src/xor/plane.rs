@@ -1,5 +1,6 @@
 //! What the kernel works on: for each request, a yes or a no for each symbol of each column.
 
+use std::slice::Chunks;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::query::Query;
@@ -16,7 +17,7 @@ use crate::xor::kernel;
 /// from those of different clients.
 pub(crate) struct Plane<'a> {
     pub(crate) query: &'a Query,
-    /// The job's selectors.
+    /// The job's selectors, by the columns of the widest query of the pass.
     pub(crate) excerpt: Excerpt,
     pub(crate) bit: u32,
     /// Set once no one waits for the answer.
@@ -42,9 +43,16 @@ impl<'a> Plane<'a> {
         self.stop.load(Relaxed)
     }
 
-    /// For each request, a word with a bit for each of up to 32 `columns`, which is set if the request
-    /// selects `symbol` there.
-    pub(crate) fn words(&self, columns: &[Column<'_>], symbol: usize) -> impl Iterator<Item = u32> {
+    /// For each of the `bundles` of one row, writes a word for each request. It has a bit for each of up to 32
+    /// columns, which is set if the request selects `symbol` there.
+    pub(crate) fn write_words<'w>(
+        &self,
+        bundles: Chunks<'_, Column<'_>>,
+        symbol: usize,
+        words: impl Iterator<Item = &'w mut [u32]>,
+    ) {
+        let Some(first_bundle) = bundles.clone().next() else { return };
+        let run = self.excerpt.run_of(first_bundle[0].number);
         let selectors = &self.excerpt.selectors;
         let layout = self.layout();
         let column_bits = layout.column_bits() as usize;
@@ -52,19 +60,22 @@ impl<'a> Plane<'a> {
             Some(field) => (symbol * field.bits() as usize + self.bit as usize, 1, 1),
             None => (0, column_bits, symbol as u32 + 1),
         };
-        let first = columns[0].number;
-        let run = self.excerpt.run_of(first);
-        let is_run = column_bits == 1 && columns[columns.len() - 1].number - first < columns.len();
-        (0..self.requests()).map(move |request| {
-            let start = run.place(request, first) * column_bits + offset;
-            if is_run {
-                return selectors.bits(start..start + columns.len());
+        for (columns, words) in bundles.zip(words) {
+            let first = columns[0].number;
+            let is_run =
+                column_bits == 1 && columns[columns.len() - 1].number - first < columns.len();
+            for (request, word) in words.iter_mut().enumerate() {
+                let start = run.place(request, first) * column_bits + offset;
+                *word = if is_run {
+                    selectors.bits(start..start + columns.len())
+                } else {
+                    columns.iter().rev().fold(0, |word, column| {
+                        let start = start + (column.number - first) * column_bits;
+                        word << 1 | u32::from(selectors.bits(start..start + width) == selecting)
+                    })
+                };
             }
-            columns.iter().rev().fold(0, |word, column| {
-                let start = start + (column.number - first) * column_bits;
-                word << 1 | u32::from(selectors.bits(start..start + width) == selecting)
-            })
-        })
+        }
     }
 
     /// Adds its answer, times x to the power of its bit, to that of the first plane.

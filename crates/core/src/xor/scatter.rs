@@ -4,15 +4,20 @@ use std::ops::Range;
 
 use crate::array::table::Cell;
 use crate::xor::job::JobAnswer;
-use crate::xor::kernel::{self, WORD};
+use crate::xor::kernel::{self, LINE, WORD};
 use crate::xor::plane::Plane;
-use crate::xor::vectors::Vectors;
+use crate::xor::vectors::{Vectors, prefetch};
 
-/// One plane's answer for the current row. Here its symbols lie together, and so stay in the CPU's cache.
+/// Symbols of this size are added straight to a job's answer, even where other rows lie between them.
+const LARGE_SYMBOL_BYTES: usize = 1024;
+
+/// One plane's answer for the current row.
 pub(crate) struct RowAnswer {
-    symbols: Vec<u8>,
-    /// The room for each. Whole words are added faster, and what lands in the padding is dropped.
-    padded_bytes: usize,
+    /// The row, among those of the job.
+    row: usize,
+    /// Small symbols are first summed here, where they lie together and so stay in the CPU's cache. Each
+    /// has room for whole words, which are added faster, and what lands in the padding is dropped.
+    small_symbols: Option<Vec<u8>>,
 }
 
 /// The bytes that a symbol and a chunk share.
@@ -70,35 +75,56 @@ pub(crate) fn list_lacking(
 }
 
 impl RowAnswer {
-    pub(crate) fn new(plane: &mut Plane<'_>) -> Self {
-        let padded_bytes = padded(plane.answer.symbol_bytes);
-        let symbols = match is_whole(&plane.answer) {
-            true => std::mem::take(&mut plane.answer.packets),
-            false => vec![0; plane.shape().sums() as usize * padded_bytes],
-        };
-        Self { symbols, padded_bytes }
+    pub(crate) fn new(plane: &Plane<'_>) -> Self {
+        let JobAnswer { ref rows, symbol_bytes, .. } = plane.answer;
+        let is_direct = padded(symbol_bytes) == symbol_bytes
+            && (rows.len() == 1 || symbol_bytes >= LARGE_SYMBOL_BYTES);
+        let bytes = plane.shape().sums() as usize * padded(symbol_bytes);
+        Self { row: 0, small_symbols: if is_direct { None } else { Some(vec![0; bytes]) } }
+    }
+
+    /// Starts to bring the bytes that [`Self::scatter`] will add to. They lie too far apart for the CPU to
+    /// foresee, and the scan has pushed them out of its cache. Tiny symbols are not worth the search.
+    pub(crate) fn fetch(&mut self, plane: &mut Plane<'_>, fragments: &[Fragment]) {
+        if plane.answer.symbol_bytes < 2 * LINE {
+            return;
+        }
+        let table = plane.layout().array().table();
+        let groups = plane.shape().groups();
+        let (symbols, spacing) = self.symbols(&mut plane.answer);
+        for group in groups {
+            for &member in group.members() {
+                for Fragment { index: block, bytes, offset } in fragments {
+                    let Cell::Sum(sum) = table.cell(member, *block) else { continue };
+                    let start = group.position(sum) * spacing + offset;
+                    for line in (start..start + bytes.len()).step_by(LINE) {
+                        prefetch(symbols, line);
+                    }
+                }
+            }
+        }
     }
 
     /// `sums` has a chunk's sum for each request, `stride` bytes apart, and then a word of padding.
     pub(crate) fn scatter(
         &mut self,
-        plane: &Plane<'_>,
+        plane: &mut Plane<'_>,
         fragments: &[Fragment],
         sums: &[u8],
         stride: usize,
     ) {
         let table = plane.layout().array().table();
-        let symbols = &mut self.symbols[..];
-        let padded_bytes = self.padded_bytes;
+        let groups = plane.shape().groups();
+        let (symbols, spacing) = self.symbols(&mut plane.answer);
         Vectors::best().run(
             #[inline(always)]
             || {
-                for group in plane.shape().groups() {
+                for group in groups {
                     for (request, &member) in group.requests().zip(group.members()) {
                         let summed = &sums[request * stride..];
                         for Fragment { index: block, bytes, offset } in fragments {
                             let Cell::Sum(sum) = table.cell(member, *block) else { continue };
-                            let start = group.position(sum) * padded_bytes + offset;
+                            let start = group.position(sum) * spacing + offset;
                             let source = &summed[bytes.clone()];
                             kernel::add_one(&mut symbols[start..][..source.len()], source);
                         }
@@ -109,33 +135,41 @@ impl RowAnswer {
     }
 
     /// Adds extra packets, which every group takes from the `total` of all messages.
-    pub(crate) fn add_extras(&mut self, plane: &Plane<'_>, fragments: &[Fragment], total: &[u8]) {
+    pub(crate) fn add_extras(
+        &mut self,
+        plane: &mut Plane<'_>,
+        fragments: &[Fragment],
+        total: &[u8],
+    ) {
+        let groups = plane.shape().groups();
+        let (symbols, spacing) = self.symbols(&mut plane.answer);
         for Fragment { index: sum, bytes, offset } in fragments {
-            let groups = plane.shape().groups().iter();
-            for group in groups.filter(|group| group.sums().binary_search(sum).is_ok()) {
-                let start = group.position(*sum) * self.padded_bytes + offset;
-                kernel::add_one(&mut self.symbols[start..][..bytes.len()], &total[bytes.clone()]);
+            for group in groups.iter().filter(|group| group.sums().binary_search(sum).is_ok()) {
+                let start = group.position(*sum) * spacing + offset;
+                kernel::add_one(&mut symbols[start..][..bytes.len()], &total[bytes.clone()]);
             }
         }
     }
 
-    /// Moves the symbols of `row` to their places among those of the other rows, and starts afresh.
-    pub(crate) fn finish(&mut self, plane: &mut Plane<'_>, row: usize) {
-        let answer = &mut plane.answer;
-        let symbol_bytes = answer.symbol_bytes;
-        if is_whole(answer) {
-            return std::mem::swap(&mut self.symbols, &mut answer.packets);
+    /// Adds any small symbols to their places among those of the other rows, and starts on the next row.
+    pub(crate) fn finish(&mut self, answer: &mut JobAnswer) {
+        if let Some(symbols) = &mut self.small_symbols {
+            for (position, symbol) in symbols.chunks_exact(padded(answer.symbol_bytes)).enumerate()
+            {
+                kernel::add_one(answer.symbol(position, self.row), symbol);
+            }
+            symbols.fill(0);
         }
-        for (position, symbol) in self.symbols.chunks_exact(self.padded_bytes).enumerate() {
-            answer.symbol(position, row).copy_from_slice(&symbol[..symbol_bytes]);
-        }
-        self.symbols.fill(0);
+        self.row += 1;
     }
-}
 
-/// Whether the answer for a row, as it is laid out here, is the whole of `answer`.
-fn is_whole(answer: &JobAnswer) -> bool {
-    answer.rows.len() == 1 && padded(answer.symbol_bytes) == answer.symbol_bytes
+    /// Where the row's symbols are summed, and how far apart they are there.
+    fn symbols<'a>(&'a mut self, answer: &'a mut JobAnswer) -> (&'a mut [u8], usize) {
+        match &mut self.small_symbols {
+            Some(symbols) => (symbols, padded(answer.symbol_bytes)),
+            None => answer.row(self.row),
+        }
+    }
 }
 
 fn padded(symbol_bytes: usize) -> usize {

@@ -2,6 +2,7 @@
 
 use crate::library::messages::Messages;
 use crate::limits;
+use crate::query::rows::Rows;
 use crate::query::segment::Stripe;
 use crate::query::shape::Shape;
 use crate::xor::answer::{Path, Program};
@@ -19,9 +20,15 @@ const ROUNDING_BYTES: u64 = 8192;
 /// With these, adding up the partial answers and scattering are a small part of each job.
 const WORK_PER_ANSWER_BYTE: u64 = 64;
 const FEWEST_MULTIPLIED_COLUMNS: u64 = 256;
+/// A job lists its messages, so it takes no more than these, however many the library has.
+const MOST_JOB_COLUMNS: u64 = 1 << 15;
+/// A query of up to so many requests gains more from sharing jobs than from having them cut to suit it.
+const FEW_SELECTIONS: u64 = 32;
+/// Stands for all rows, however many a query has.
+const ALL_ROWS: u64 = u64::MAX;
 
 /// How many rows and how many messages each job of a query takes. It follows from the query's shape, so
-/// queries of one shape have the same jobs.
+/// queries of one shape have the same jobs. So have small queries that differ only in their widths.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Split {
     rows: u64,
@@ -32,6 +39,9 @@ impl Split {
     /// For a `library` in memory, and `threads` threads. Rows are parted first, which costs nothing.
     pub fn new(program: &Program, library: &Messages, threads: u64) -> Self {
         let shape = program.query().shape();
+        if let Some(common) = Self::common(shape, library, threads) {
+            return common;
+        }
         let rows = shape.rows().count().max(1);
         let jobs = job_count(program, library, threads);
         Self {
@@ -52,8 +62,13 @@ impl Split {
             return None;
         }
         let messages = held * shards * rows.end() / rows.columns();
-        let messages = messages.min(rows.end().div_ceil(fewest_jobs(shape)));
-        (messages > 0).then_some(Self { rows: rows.count(), messages })
+        let messages = messages.min(rows.end().div_ceil(fewest_jobs(shape, library)));
+        (messages > 0).then_some(Self { rows: ALL_ROWS, messages })
+    }
+
+    /// Whether each job has every row, which it must if queries of different widths are to share it.
+    pub fn has_all_rows(self) -> bool {
+        self.rows == ALL_ROWS
     }
 
     /// How many jobs each stripe of `shape` has.
@@ -71,6 +86,24 @@ impl Split {
             messages: first_message as u32
                 ..shape.rows().end().min(first_message + self.messages) as u32,
         }
+    }
+
+    /// Jobs that follow from the library and the segment alone. They suit a query of few requests, if its
+    /// whole answer is small beside what one of them reads.
+    fn common(shape: &Shape, library: &Messages, threads: u64) -> Option<Self> {
+        if !shape.nests() || shape.selections() > FEW_SELECTIONS {
+            return None;
+        }
+        let segment = shape.segment();
+        let columns = shape.rows().columns() / u64::from(library.served.count());
+        let bytes = columns * segment.stripes().next()?.length as u64;
+        let jobs = (bytes / JOB_BYTES).max(jobs_for_threads(shape, bytes, threads));
+        let jobs = jobs.max(fewest_jobs(shape, library));
+        let job_packets = columns / jobs * u64::from(segment.layout().packets());
+        if WORK_PER_ANSWER_BYTE * shape.answer_packets() > job_packets {
+            return None;
+        }
+        Some(Self { rows: ALL_ROWS, messages: shape.rows().end().div_ceil(jobs) })
     }
 
     fn runs_of_rows(self, shape: &Shape) -> u64 {
@@ -93,12 +126,22 @@ fn job_count(program: &Program, library: &Messages, threads: u64) -> u64 {
         (shape.multiplying_work(shape.sums()) / shards, columns / FEWEST_MULTIPLIED_COLUMNS)
     };
     let job_bytes = if path == Path::Together { TABLE_JOB_BYTES } else { JOB_BYTES };
-    let for_threads =
-        threads.div_ceil(segment.stripe_count().max(1)).min(work / SMALLEST_JOB_BYTES);
-    (work / job_bytes).max(for_threads).min(most).max(fewest_jobs(shape))
+    let jobs = (work / job_bytes).max(jobs_for_threads(shape, work, threads));
+    jobs.min(most).max(fewest_jobs(shape, library))
 }
 
-/// With so many jobs for a stripe, none expands keys to much memory.
-fn fewest_jobs(shape: &Shape) -> u64 {
-    shape.expanded_bytes().div_ceil(limits::EXPANDED_JOB_BYTES).max(1)
+/// So many jobs for each stripe keep all `threads` busy, if the stripe's `work` is worth it.
+fn jobs_for_threads(shape: &Shape, work: u64, threads: u64) -> u64 {
+    threads.div_ceil(shape.segment().stripe_count().max(1)).min(work / SMALLEST_JOB_BYTES)
+}
+
+/// With so many jobs for a stripe, none lists many messages or expands keys to much memory.
+fn fewest_jobs(shape: &Shape, library: &Messages) -> u64 {
+    let columns = shape.rows().columns() / u64::from(library.served.count());
+    // Every job walks through the whole of a listed row, whose length the size of a call bounds.
+    let for_lists = match shape.rows() {
+        Rows::Listed(_) => 1,
+        Rows::Together(..) | Rows::Apart(_) => columns.div_ceil(MOST_JOB_COLUMNS),
+    };
+    shape.expanded_bytes().div_ceil(limits::EXPANDED_JOB_BYTES).max(for_lists).max(1)
 }
