@@ -7,6 +7,7 @@ use crate::limits;
 use crate::plan::class_plan::Plan;
 use crate::plan::part::Part;
 use crate::plan::site_plan::SitePlan;
+use crate::query::shape::WIDEST_NESTED;
 use crate::round::schedule::Schedule;
 
 /// The share of the rate that answers may take, less so many bytes a second for each database. The rest
@@ -17,6 +18,8 @@ const DESCRIPTION_BYTES: f64 = 400.0;
 const LEAST_USE: f64 = 0.885;
 /// A steady round is held in memory until all of it has arrived.
 const MOST_ANSWER_BYTES: u64 = 256 << 20;
+/// A pass over a smaller library costs a database too little to be worth sharing.
+const SHARED_LIBRARY_BYTES: u64 = 128 << 20;
 
 /// What every steady round of a plan is like. It follows from the plan, the rate and the window alone.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,7 +56,8 @@ impl SteadyShape {
     /// The widest rounds that keep the answers within `bits_per_second`.
     ///
     /// They leave every `window`, unless width 1 is too much or a whole width leaves much of the
-    /// rate unused. The period is then the one that fits the rate.
+    /// rate unused. The period is then the one that fits the rate. A lone reader of a large library takes
+    /// a power of two, so that a database can serve it in one pass with readers at other rates.
     pub fn new(
         plans: &SitePlan,
         bits_per_second: u64,
@@ -82,7 +86,7 @@ impl SteadyShape {
         if widest == 0 || other_bytes > MOST_ANSWER_BYTES {
             return Err(SteadyError::TooLarge(narrowest.answer_bytes()));
         }
-        let width = by_rate.clamp(1, widest);
+        let width = if by_rate < widest { shareable(plan, by_rate.max(1)) } else { widest };
         let answer_bytes = other_bytes + width * lane_bytes;
         let at_rate = Duration::from_secs_f64(answer_bytes as f64 / bytes_per_second);
         let uses_rate = answer_bytes as f64 >= LEAST_USE * rate * window.as_secs_f64();
@@ -126,6 +130,20 @@ fn check_lanes(plan: &Plan) -> Result<(), SteadyError> {
         return Err(SteadyError::Code("sealed".to_owned()));
     }
     Ok(())
+}
+
+/// `width`, rounded down to a power of two where that lets a database share its work. Rounds then leave
+/// up to twice as often, so this is only for those who are likely to have company: readers without a cache,
+/// whose queries all have one layout.
+fn shareable(plan: &Plan, width: u64) -> u64 {
+    let rounded = 1 << width.ilog2();
+    let has_lone_layout = |part: &Part| {
+        let layout = &part.point.layout;
+        members(part) == 1 && layout.packets() == 1 && layout.column_bits() == 1
+    };
+    let library_bytes = plan.message_bytes().saturating_mul(plan.site().messages().into());
+    let can_share = rounded <= u64::from(WIDEST_NESTED) && plan.parts().iter().all(has_lone_layout);
+    if can_share && library_bytes >= SHARED_LIBRARY_BYTES { rounded } else { width }
 }
 
 /// The chance that none of `some` users is among `asking` who are picked at random from `users`.

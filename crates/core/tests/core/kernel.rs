@@ -1,7 +1,7 @@
 //! A database's answers to queries of any lanes, whatever code they are for.
 
 use mupir_core::internal::{
-    Field, Job, Lanes, Layout, Messages, Program, Query, Roster, Rows, Segment, Shape, Shard,
+    Field, Job, Lanes, Layout, Messages, Path, Program, Query, Roster, Rows, Segment, Shape, Shard,
     Split, Work,
 };
 use mupir_core::{Plan, Scheme, Site, limits};
@@ -151,6 +151,24 @@ fn shards_add_up_and_a_shared_pass_gives_each_query_its_own_answer() {
         for (program, total) in programs.iter().zip(totals) {
             assert!(program.answer(&whole, &Job::whole(&shape, stripe)).packets == total, "{turn}");
         }
+    }
+}
+
+#[test]
+fn tables_for_many_requests_match_the_reference() {
+    let mut rng = StdRng::seed_from_u64(24);
+    let mut library = vec![vec![0; 700]; 97];
+    library.iter_mut().for_each(|message| rng.fill_bytes(message));
+    for (array, width) in [(subsets(1, 0, 1), 1), (subsets(4, 1, 1), 1), (grid(3, 2), 3)] {
+        let roster = Roster::of_users(&array, 130);
+        let segment = Segment::new(Layout::new(array, 1, false).unwrap(), 0, 700, 700).unwrap();
+        let rows = Rows::Together(0..97, Lanes::all(width));
+        let shape = Shape::new(segment, roster, rows, false).unwrap();
+        let query = with_random_selectors(&shape, &mut rng);
+        let job = Job::whole(&shape, shape.segment().stripes().next().unwrap());
+        let program = Program::on_path(query.clone(), Work::Even, Path::Tables);
+        let answer = program.answer(&class(library.concat(), 97), &job);
+        assert!(answer.packets == reference::answer(&query, &library)[0]);
     }
 }
 

@@ -43,7 +43,7 @@ fn bare_shape(requests: u32, rows: Rows, packet_bytes: u32) -> Shape {
     Shape::new(segment, Roster::new(vec![requests]), rows, false).unwrap()
 }
 
-fn with_random_keys(shape: &Shape, rng: &mut StdRng) -> Query {
+pub(crate) fn with_random_keys(shape: &Shape, rng: &mut StdRng) -> Query {
     let positions = shape.rows().positions();
     let mut pairs = KeyPairs::default();
     for _ in 0..shape.roster().requests() * shape.rows().count() {

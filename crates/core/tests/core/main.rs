@@ -3,6 +3,7 @@
 
 mod arrays;
 mod coding;
+mod crowds;
 mod even_work;
 mod kernel;
 mod keys;
