@@ -6,6 +6,7 @@
 mod admission;
 mod answer;
 mod class;
+mod crowd;
 mod disk;
 mod front;
 mod libraries;
