@@ -15,6 +15,7 @@ mod hosts;
 mod input;
 mod instruments;
 mod interruptions;
+mod key_limits;
 mod leaks;
 mod limits;
 mod links;
