@@ -11,7 +11,8 @@ use tonic::Status;
 
 use crate::admission::Slot;
 use crate::class::Class;
-use crate::workers::{Running, Workers};
+use crate::workers::Workers;
+use crate::workers::running::Running;
 
 /// A stream computes a stripe ahead for each thread, within the first of these. It goes further within
 /// the second, up to so many stripes, so that it has more jobs in common with other streams.

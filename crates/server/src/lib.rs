@@ -6,7 +6,6 @@
 mod admission;
 mod answer;
 mod class;
-mod crowd;
 mod disk;
 mod front;
 mod libraries;

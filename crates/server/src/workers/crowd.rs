@@ -19,7 +19,7 @@ const MOST_PAUSES: u32 = 16;
 
 /// Queries that wait for more to come.
 #[derive(Clone, Copy)]
-pub(crate) struct Crowd {
+pub(super) struct Crowd {
     pause: Duration,
     first_arrival: Instant,
     last_arrival: Instant,
@@ -27,7 +27,7 @@ pub(crate) struct Crowd {
 
 /// Whether a query waits for a crowd. It does so only once.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Delay {
+pub(super) enum Delay {
     NotYet,
     Waiting,
     Over,
@@ -35,18 +35,18 @@ pub(crate) enum Delay {
 
 impl Crowd {
     /// One that starts `now` for a pass over so many `bytes`, if that is worth waiting for.
-    pub(crate) fn new(bytes: u64, now: Instant) -> Option<Self> {
+    pub(super) fn new(bytes: u64, now: Instant) -> Option<Self> {
         let pause = Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND).min(LONGEST_PAUSE);
         (pause >= SHORTEST_PAUSE).then_some(Self { pause, first_arrival: now, last_arrival: now })
     }
 
     /// Notes that one more has come.
-    pub(crate) fn grow(&mut self, now: Instant) {
+    pub(super) fn grow(&mut self, now: Instant) {
         self.last_arrival = now;
     }
 
     /// When it is served, unless more come.
-    pub(crate) fn due(self) -> Instant {
+    pub(super) fn due(self) -> Instant {
         (self.last_arrival + self.pause).min(self.first_arrival + MOST_PAUSES * self.pause)
     }
 }
