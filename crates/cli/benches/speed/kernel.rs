@@ -10,7 +10,7 @@ use mupir_core::internal::{
 use mupir_core::{Plan, Scheme, Site};
 
 use crate::support::noise;
-use crate::{MIB, figure, race, seconds};
+use crate::{MIB, figure, race, seconds, thread_seconds};
 
 const LIBRARY_BYTES: usize = 1024 * MIB;
 const WIDTH: u32 = 128;
@@ -31,13 +31,13 @@ pub(crate) fn full_round(plan: &Plan) -> Round {
     Round::draw(schedule.unwrap(), &demands).unwrap()
 }
 
-/// One database's answer to a full round, in plain reads of the library. Then the cost of lanes.
+/// One database's answer to a full round, in plain reads of the library.
 pub(crate) fn answer() {
     let library = library();
     let mut read = || {
         let words =
             black_box(&library[..]).as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
-        seconds(|| words.fold(0, |sum, word| sum ^ word))
+        thread_seconds(|| words.fold(0, |sum, word| sum ^ word))
     };
     let sites = [(1, "0"), (8, "25%"), (64, "25%"), (200, "0"), (200, "25%"), (1000, "25%")];
     for (kib, (users, memory)) in
@@ -55,9 +55,14 @@ pub(crate) fn answer() {
             format!("{:.1} with even work; {least:.3} s, and a read {read:.3} s", even / read);
         figure(&format!("{kib} KiB messages, {users} users, M = {memory}"), least / read, detail);
     }
-    for (messages, kib) in [(750, 16), (16_384, 16), (65_536, 16), (32_768, 32)] {
+}
+
+/// What a request of many pieces costs a database, beside one of a single piece.
+pub(crate) fn lanes() {
+    let library = library();
+    for (messages, kib) in [(750, 16), (16_384, 16), (65_536, 16), (16_384, 64)] {
         for (askers, planned) in [(1, 1), (1, 30), (30, 30)] {
-            lanes(&library, messages, kib << 10, askers, planned);
+            wide_over_narrow(&library, messages, kib << 10, askers, planned);
         }
     }
 }
@@ -68,7 +73,7 @@ pub(crate) fn library() -> Bytes {
     bytes.slice(bytes.as_ptr().align_offset(4096)..).slice(..LIBRARY_BYTES)
 }
 
-/// Seconds for the jobs that a database of two threads makes of `query`.
+/// CPU seconds for the jobs that a database of two threads makes of `query`.
 pub(crate) fn run(query: &Query, work: Work, library: &Bytes, message_bytes: usize) -> f64 {
     let size = ClassSize {
         messages: (library.len() / message_bytes) as u32,
@@ -78,7 +83,7 @@ pub(crate) fn run(query: &Query, work: Work, library: &Bytes, message_bytes: usi
     let program = Program::new(query.clone(), work);
     let shape = query.shape();
     let split = Split::new(&program, &library, 2);
-    seconds(|| {
+    thread_seconds(|| {
         for stripe in shape.segment().stripes() {
             let mut total = Vec::new();
             for number in 0..split.jobs(shape) {
@@ -91,12 +96,18 @@ pub(crate) fn run(query: &Query, work: Work, library: &Bytes, message_bytes: usi
 
 /// The time for a wide query over that for one of width 1, when `askers` of 30 users ask. Their
 /// caches of 25% are planned for rounds in which `planned` ask.
-fn lanes(library: &Bytes, messages: u32, message_bytes: usize, askers: u32, planned: u32) {
+fn wide_over_narrow(
+    library: &Bytes,
+    messages: u32,
+    message_bytes: usize,
+    askers: u32,
+    planned: u32,
+) {
     let site = Site::new(messages, 30, 2).unwrap().with_asking(planned).unwrap();
     let plan = Plan::new(site, Scheme::Compact, "25%".parse().unwrap(), Some(message_bytes as u64));
     let plan = plan.unwrap();
-    let answer = |width: u32| {
-        let work = if messages / width <= EVEN_WORK_MESSAGES { Work::Even } else { Work::Least };
+    let usual = if messages / WIDTH <= EVEN_WORK_MESSAGES { Work::Even } else { Work::Least };
+    let answer = |width: u32, work: Work| {
         let time = |part: &Part| {
             let roster = Roster::of_users(part.segment().layout().array(), askers);
             let rows = Rows::Together(0..messages, Lanes::all(width));
@@ -106,10 +117,19 @@ fn lanes(library: &Bytes, messages: u32, message_bytes: usize, askers: u32, plan
         };
         plan.parts().iter().map(time).sum()
     };
-    let [narrow, wide] = race(7, [&mut || answer(1), &mut || answer(WIDTH)]);
+    let [narrow, wide, even] = race(
+        7,
+        [&mut || answer(1, Work::Least), &mut || answer(WIDTH, usual), &mut || {
+            answer(1, Work::Even)
+        }],
+    );
     let case =
         format!("K = {messages} of {} KiB, {askers} ask, {planned} planned", message_bytes >> 10);
-    figure(&case, wide / narrow, format!("width {WIDTH} over width 1, which takes {narrow:.4} s"));
+    let detail = format!(
+        "width {WIDTH} over width 1, which takes {narrow:.4} s; {:.2} over that with even work",
+        wide / even
+    );
+    figure(&case, wide / narrow, detail);
 }
 
 /// GB/s of one user's decoding with its hash check, on the arrays that the planner picks.

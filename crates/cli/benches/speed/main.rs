@@ -3,9 +3,11 @@
 //! `cargo bench --bench speed` runs all. Add `-- answer` or another name below to run one.
 #![allow(clippy::unwrap_used)]
 
+mod crowd;
 mod departures;
 mod growth;
 mod kernel;
+mod keys;
 mod pieces;
 mod plain;
 mod publishing;
@@ -28,16 +30,23 @@ fn main() {
     match names.first().map(String::as_str) {
         Some(plain::SERVE) => return plain::serve(),
         Some(timing::SERVE_UNEVEN) => return timing::serve_uneven(),
+        Some(scale::SERVE_AVX2) => return scale::serve_with_avx2(),
         _ => {}
     }
     let cores = std::thread::available_parallelism().unwrap();
     println!("{cores} cores, {} kernel", mupir_core::internal::kernel_name());
-    let benchmarks: [(&str, fn()); 21] = [
+    let benchmarks: &[(&str, fn())] = &[
         ("answer", kernel::answer),
+        ("lanes", kernel::lanes),
         ("decode", kernel::decode),
         ("plan", kernel::planning),
         ("site", site::large_round),
         ("process", scale::process),
+        ("expand", keys::expand),
+        ("keys", keys::rounds),
+        ("upload", keys::upload),
+        ("crowd", crowd::lone_readers),
+        ("messages", crowd::many_messages),
         ("shards", scale::shards),
         ("memory", scale::memory),
         ("threshold", trust::answer),
@@ -55,7 +64,7 @@ fn main() {
         ("steady", steady::rates),
         ("departures", departures::all),
     ];
-    for (name, run) in benchmarks {
+    for &(name, run) in benchmarks {
         if names.is_empty() || names.iter().any(|wanted| wanted == name) {
             println!("\n{name}");
             run();
@@ -80,6 +89,19 @@ fn seconds<T>(work: impl FnOnce() -> T) -> f64 {
     let started = Instant::now();
     std::hint::black_box(work());
     started.elapsed().as_secs_f64()
+}
+
+/// The CPU seconds that this thread spends on `work`. Unlike its time, they hold on a busy machine.
+fn thread_seconds<T>(work: impl FnOnce() -> T) -> f64 {
+    let used = || {
+        // Linux brings the count up to date when the thread yields.
+        std::thread::yield_now();
+        let counts = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap();
+        counts.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9
+    };
+    let before = used();
+    std::hint::black_box(work());
+    used() - before
 }
 
 fn figure(case: &str, value: f64, detail: String) {

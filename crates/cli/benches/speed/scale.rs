@@ -5,14 +5,17 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 
 use futures_util::future::join_all;
+use mupir_core::internal::{force_kernel, kernel_name};
 use mupir_wire::pb::{self, database_client::DatabaseClient};
 
 use crate::kernel::{full_round, plan};
 use crate::site::{CHILDREN_TIMES, OWN_TIMES, cpu_seconds};
 use crate::support::spy::{RUNTIME, channel};
 use crate::support::{Lab, Server, until};
-use crate::{MIB, figure, race, seconds};
+use crate::{MIB, figure, race, seconds, timing};
 
+/// The argument that makes the benchmark's own binary a database with no better vectors than AVX2.
+pub(crate) const SERVE_AVX2: &str = "serve-avx2";
 const MESSAGES: usize = 1024;
 const CLIENTS: usize = 64;
 const NAMES: usize = 200_000;
@@ -52,7 +55,10 @@ fn round(server: &Server, calls: &[pb::AnswerRequest]) -> f64 {
 }
 
 /// The CPU seconds that each of `servers` spends during `work`.
-fn cpu<T, const N: usize>(servers: [&[Server]; N], work: impl FnOnce() -> T) -> [f64; N] {
+pub(crate) fn cpu<T, const N: usize>(
+    servers: [&[Server]; N],
+    work: impl FnOnce() -> T,
+) -> [f64; N] {
     let of = |server: &Server| cpu_seconds(&server.process.child.id().to_string(), OWN_TIMES);
     let read = || servers.map(|servers| servers.iter().map(of).sum::<f64>());
     let before = read();
@@ -61,21 +67,28 @@ fn cpu<T, const N: usize>(servers: [&[Server]; N], work: impl FnOnce() -> T) -> 
     std::array::from_fn(|index| after[index] - before[index])
 }
 
+pub(crate) fn serve_with_avx2() {
+    assert!(force_kernel("avx2"));
+    timing::serve(Default::default());
+}
+
 pub(crate) fn process() {
     let lab = Lab::sample(MESSAGES as u32, "1MiB");
     let whole = lab.databases::<1>();
-    for (users, rounds) in [(1, 40), (8, 10), (64, 5), (200, 3), (1000, 1)] {
+    let own = std::env::current_exe().unwrap();
+    let mut kernels = vec![(kernel_name(), &whole)];
+    let with_avx2;
+    if kernel_name() == "avx512" {
+        with_avx2 = [Server::start(&mut lab.program(own.to_str().unwrap(), SERVE_AVX2))];
+        kernels.push(("avx2", &with_avx2));
+    }
+    for (users, rounds) in [(1, 20), (8, 5), (64, 3), (200, 2), (1000, 1)] {
         let calls = calls(&whole[0], MESSAGES, users);
-        let mut each = || {
-            cpu([&whole], || (0..rounds).map(|_| round(&whole[0], &calls)).sum::<f64>())[0]
-                / f64::from(rounds)
-        };
-        let [used, time] = race(5, [&mut each, &mut || round(&whole[0], &calls)]);
-        figure(
-            &format!("CPU seconds for {users} users"),
-            used,
-            format!("the round takes {time:.3} s"),
-        );
+        for &(kernel, server) in &kernels {
+            let all_rounds = || (0..rounds).map(|_| round(&server[0], &calls)).sum::<f64>();
+            let [used] = race(5, [&mut || cpu([server], all_rounds)[0] / f64::from(rounds)]);
+            figure(&format!("CPU seconds for {users} users"), used, format!("with {kernel}"));
+        }
     }
 
     let clients = Vec::from_iter((0..CLIENTS).map(|_| calls(&whole[0], MESSAGES, 1)));

@@ -31,8 +31,12 @@ pub(crate) fn leak() {
 }
 
 pub(crate) fn serve_uneven() {
+    serve(Settings { even_work_messages: 0, ..Settings::default() });
+}
+
+/// Makes this process a database of `lib.pack`.
+pub(crate) fn serve(settings: Settings) {
     let library = ServedLibrary::load("lib.pack".as_ref(), None, &|_| (), &|_, _| ()).unwrap();
-    let settings = Settings { even_work_messages: 0, ..Settings::default() };
     RUNTIME.block_on(async {
         let stop = std::future::pending();
         mupir_server::serve(ServedLibraries::new(library), settings, plain::listen().await, stop)
