@@ -32,6 +32,7 @@ fn main() {
         Some(plain::SERVE) => return plain::serve(),
         Some(timing::SERVE_UNEVEN) => return timing::serve_uneven(),
         Some(encyclopedia::packing::WRITE) => return encyclopedia::packing::write(&names[1..]),
+        Some(encyclopedia::names::WRITE) => return encyclopedia::names::write(&names[1..]),
         Some(scale::SERVE_AVX2) => return scale::serve_with_avx2(),
         _ => {}
     }

@@ -1,6 +1,7 @@
 //! An indexed library with as many names as English Wikipedia, and one with a tenth of them.
 
 mod library;
+pub(crate) mod names;
 pub(crate) mod packing;
 
 use std::fs;

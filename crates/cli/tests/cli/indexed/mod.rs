@@ -3,6 +3,7 @@
 mod archives;
 mod packing;
 mod reading;
+mod samples;
 mod store;
 mod updates;
 
