@@ -146,7 +146,8 @@ fn each_fault_of_an_index_is_named() {
         (vec![cut], "passes the end"),
     ];
     for (pages, words) in cases {
-        let found = open(&pages, |_| {}).and_then(|manifest| manifest.find("a"));
+        let found = open(&pages, |_| {})
+            .and_then(|manifest| at_once(manifest.catalog().file("a", &OnlyHeld)));
         let error = found.expect_err(words).to_string();
         assert!(error.contains(words), "{error}");
     }
@@ -156,7 +157,7 @@ fn each_fault_of_an_index_is_named() {
 fn a_root_past_a_limit_is_refused() {
     let pages = [page("", 0, &[("a", file(FIRST_FILE, 10)), ("b", redirect("a"))])];
     let largest = open(&pages, |outline| outline.size.messages = 1 << 26).unwrap();
-    assert_eq!(largest.find("b").unwrap().unwrap().length, 10);
+    assert_eq!(at_once(largest.catalog().file("b", &OnlyHeld)).unwrap().unwrap().length, 10);
     let changes: [fn(&mut Outline); 5] = [
         |outline| outline.size.messages = (1 << 26) + 1,
         |outline| outline.size.message_bytes = 1 << 40,

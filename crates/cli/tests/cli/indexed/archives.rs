@@ -84,7 +84,7 @@ fn every_path_of_a_crawl_is_served_and_get_writes_only_those_that_can_be_files()
     lab.run(&format!("get site.example/tides {} -o out/", dbs(&databases))).ok();
     assert_eq!(lab.read("out/tides"), "high low ".repeat(300).as_bytes());
     lab.run(&format!("get '**' {} -o all/", dbs(&databases))).fails(1, &["site.example/"]);
-    lab.assert_no("all");
+    assert_eq!(lab.read("all/site.example/menu.js?ver=2"), b"menu(2)");
 }
 
 #[test]

@@ -44,8 +44,7 @@ fn every_scheme_and_route_reads_it() {
         lab.assert_is("both/user-3/b/noise", "b/noise");
     }
     lab.prefetch(&two, 1, "--memory 25% --scheme sealed --tickets 32 --force");
-    lab.run(&format!("get b/noise {} --cache c1 --show-size -o got --force", dbs(&servers[..1])))
-        .ok();
+    lab.run(&format!("get b/noise {two} --cache c1 --show-size -o got --force")).ok();
     lab.assert_is("got", "b/noise");
 
     for pace in ["--window 0", "--steady 40Mbit --window 50ms"] {

@@ -64,7 +64,7 @@ fn a_store_opens_whole() {
     let flags = format!("{} {STEADY} --linger 1s --keep 4KiB --keep-in store", dbs(&servers));
     let gateway = Gateway::start(&lab, &flags);
     until("a full store", || gateway.get("/?status").text().contains("100% full").then_some(()));
-    assert_eq!(servers[0].metric("requests_total"), 0);
+    assert_eq!(servers[0].metric("jobs_total"), 0);
     gateway.get("/harbour/Tide").assert_says(200, "<h1>Tide</h1>");
     gateway.get("/?status").assert_says(200, "served 1 of 1 reads");
     assert!(fs::read(lab.path("store/mupir-store.messages")).unwrap() == MESSAGES_1);
