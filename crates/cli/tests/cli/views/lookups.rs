@@ -2,6 +2,7 @@
 //! it is honest or spoils the pages that lookups bring.
 
 use std::thread;
+use std::time::Duration;
 
 use super::view::{View, compare};
 use crate::gateway::http::Gateway;
@@ -9,9 +10,10 @@ use crate::indexed::{large, name};
 use crate::support::spy::Spy;
 use crate::support::{Lab, Server, dbs, until};
 
-/// The clock runs for one grain, since every visit takes a small part of it.
-const CLOCK: &str = "--steady 1.4Mbit --window 100ms --linger 3s --timeout 60s";
-const GRAIN_ROUNDS: usize = 30;
+/// Every visit takes a small part of a grain.
+const CLOCK: &str = "--steady 1.4Mbit --window 100ms --linger 2s --timeout 60s";
+const GRAIN: Duration = Duration::from_secs(2);
+const WINDOW: Duration = Duration::from_millis(100);
 /// On a busy machine a read can slip into the next grain. A leak shows in every try.
 const TRIES: u32 = 5;
 
@@ -28,6 +30,14 @@ enum Conduct {
 enum Route {
     Direct,
     Coordinator,
+}
+
+/// What the first database sees of one visit, and the status that the reader gets.
+struct Seen {
+    /// Equal queries count once, since a busy machine leaves rounds out.
+    view: View,
+    grains: u32,
+    status: u16,
 }
 
 #[test]
@@ -66,28 +76,28 @@ fn compare_visits(
         ("/style.css", "--keep 3MiB --keep-in full", 200),
     ];
     let _ = std::fs::remove_dir_all(lab.path("filling"));
-    let (views, statuses): (Vec<View>, Vec<u16>) = thread::scope(|scope| {
+    let seen = thread::scope(|scope| {
         let start = |(path, flags, _)| {
             scope.spawn(move || watch(lab, databases, route, conduct, path, flags))
         };
-        visits.map(start).into_iter().map(|visit| visit.join().unwrap()).unzip()
+        visits.map(start).map(|visit| visit.join().unwrap())
     });
+    let statuses = seen.each_ref().map(|one| one.status);
     if conduct == Conduct::Honest {
-        compare("statuses", &statuses, &visits.map(|visit| visit.2).to_vec())?;
+        compare("statuses", &statuses, &visits.map(|visit| visit.2))?;
     } else if statuses[0] == 200 {
         return Err("the spoiled file was served".to_owned());
     }
-    views.iter().zip(visits).try_for_each(|(view, visit)| {
-        let rounds = |view: &View| view.answers.len().div_ceil(GRAIN_ROUNDS);
-        compare("grains", &rounds(view), &rounds(&views[0]))
-            .and(compare("queries", &view.answers, &views[0].answers))
-            .and(compare("prefetches", &view.prefetches, &views[0].prefetches))
-            .and(compare("relations", &view.relations, &views[0].relations))
+    let first = &seen[0];
+    seen.iter().zip(visits).try_for_each(|(Seen { view, grains, .. }, visit)| {
+        compare("grains", grains, &first.grains)
+            .and(compare("queries", &view.answers, &first.view.answers))
+            .and(compare("prefetches", &view.prefetches, &first.view.prefetches))
+            .and(compare("relations", &view.relations, &first.view.relations))
             .map_err(|difference| format!("{visit:?}: {difference:.600}"))
     })
 }
 
-/// What the first database sees from when a gateway has started, and the status for `path`.
 fn watch(
     lab: &Lab,
     databases: &[Server; 2],
@@ -95,7 +105,7 @@ fn watch(
     conduct: Conduct,
     path: &str,
     flags: &str,
-) -> (View, u16) {
+) -> Seen {
     let spy = Spy::on(&databases[0]);
     let upstream = format!("--db {spy} --db {} {CLOCK}", databases[1]);
     let site = (route == Route::Coordinator)
@@ -111,10 +121,12 @@ fn watch(
         Conduct::SpoilsAfterTheLookup => Some(1),
     };
     let status = gateway.get(path).status;
-    until("the clock to stop", || {
-        let state = spy.state();
-        let is_quiet = state.arrivals.last()?.elapsed().as_secs() >= 1;
-        (is_quiet && state.answers.len() >= GRAIN_ROUNDS / 2).then_some(())
+    let span = until("the clock to stop", || {
+        let arrivals = &spy.state().arrivals;
+        let last = *arrivals.last()?;
+        (last.elapsed() > GRAIN / 2).then(|| last - arrivals[0] + WINDOW)
     });
-    (View::of(&spy.stop()), status)
+    let mut view = View::of(&spy.stop());
+    view.answers.dedup();
+    Seen { view, grains: span.div_duration_f64(GRAIN).round() as u32, status }
 }
