@@ -18,6 +18,7 @@ mod indexed;
 mod input;
 mod instruments;
 mod interruptions;
+mod key_limits;
 mod keys;
 mod leaks;
 mod limits;
