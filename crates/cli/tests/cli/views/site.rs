@@ -14,8 +14,8 @@ use crate::support::spy::Spy;
 use crate::support::{Lab, Outcome, Server, dbs, noise};
 use crate::updates::roll_out;
 
-/// The most that one user spends on one case, in each class.
-const TICKETS_FOR_A_CASE: u32 = 9;
+/// The most that one user makes for one case, in each class.
+const REQUESTS_FOR_A_CASE: u32 = 9;
 
 pub(super) struct Site {
     lab: Lab,
@@ -88,8 +88,9 @@ impl Site {
     pub(super) fn top_up(&self) {
         for user in 1..=self.users {
             let cache = Cache::open(self.lab.path(&format!("c{user}"))).unwrap();
-            if cache.tickets_left().is_some_and(|left| left < TICKETS_FOR_A_CASE) {
-                let flags = format!("--cache c{user} --tickets {}", 2 * TICKETS_FOR_A_CASE);
+            let tickets = REQUESTS_FOR_A_CASE * cache.manifest().root().widest();
+            if cache.tickets_left().is_some_and(|left| left < tickets) {
+                let flags = format!("--cache c{user} --tickets {}", 2 * tickets);
                 self.lab.run(&format!("prefetch {flags}")).ok();
             }
         }
