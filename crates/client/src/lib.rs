@@ -54,6 +54,7 @@ pub use store::StoreStatus;
 pub mod internal {
     pub use crate::cache::names::select;
     pub use crate::cache::output::{Output, beside, starts_with};
+    pub use crate::client::condition::Condition;
     pub use crate::fill::start::expected_library;
     pub use crate::options::dialer;
     pub use crate::remote::wants::wants_for;

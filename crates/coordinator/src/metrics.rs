@@ -6,9 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use mupir_rounds::{Servers, Session};
 use mupir_wire::broadcast::Broadcaster;
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
-use prometheus_client::metrics::MetricType;
-use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::encoding::DescriptorEncoder;
+use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
 #[derive(Default)]
@@ -16,6 +15,8 @@ pub(crate) struct Metrics {
     pub(crate) requests: Counter,
     pub(crate) rounds: Counter,
     pub(crate) failed_rounds: Counter,
+    pub(crate) late_rounds: Counter,
+    pub(crate) left_out_rounds: Counter,
     pub(crate) payload: Counter,
     pub(crate) fill_requests: Counter,
     pub(crate) fill_bytes: Counter,
@@ -34,6 +35,8 @@ impl Metrics {
         for (name, help, counter) in [
             ("rounds", "Rounds downloaded whole", &self.rounds),
             ("failed_rounds", "Rounds that failed", &self.failed_rounds),
+            ("late_rounds", "Steady rounds that left late", &self.late_rounds),
+            ("left_out_rounds", "Steady rounds that did not leave", &self.left_out_rounds),
             ("payload_bytes", "Answer packets from databases", &self.payload),
             ("fill_requests", "Calls to share a fill", &self.fill_requests),
             (
@@ -83,16 +86,10 @@ impl fmt::Debug for Broadcasts {
 
 impl Collector for Faults {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let help = "Rounds and tries in which a database was silent or seemed to lie.";
-        let mut family =
-            encoder.encode_descriptor("database_faults", help, None, MetricType::Counter)?;
-        for (address, standing) in self.0.standings() {
-            for (kind, count) in [("silent", &standing.silences), ("lied", &standing.lies)] {
-                let labels = [("database", address.to_string()), ("kind", kind.to_owned())];
-                ConstCounter::new(count.load(Relaxed)).encode(family.encode_family(&labels)?)?;
-            }
-        }
-        Ok(())
+        let faults = self.0.standings().map(|(address, standing)| {
+            (address.to_string(), standing.silences.load(Relaxed), standing.lies.load(Relaxed))
+        });
+        mupir_wire::internal::encode_faults(&mut encoder, faults)
     }
 }
 

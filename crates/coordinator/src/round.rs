@@ -7,7 +7,7 @@ use std::sync::Arc;
 use mupir_core::internal::{Arrays, SitePlan};
 use mupir_core::{LibraryId, Queries};
 use mupir_rounds::{
-    Asked, Call, Error, Failure, Fault, Host, RoundLimits, Session, Turn, may_refill,
+    Asked, Call, Error, Failure, Fault, Host, Miss, RoundLimits, Session, Turn, may_refill,
 };
 use mupir_wire::broadcast::ListenerPath;
 use mupir_wire::internal::{blocking, foreign_text};
@@ -119,7 +119,14 @@ impl Host for State {
     }
 
     fn fell_short(&self, shortfall: Option<&str>) {
-        self.health.set_shortfall(shortfall);
+        self.health.set_trouble(shortfall);
+    }
+
+    fn missed(&self, miss: Miss) {
+        match miss {
+            Miss::Late => self.metrics.late_rounds.inc(),
+            Miss::LeftOut => self.metrics.left_out_rounds.inc(),
+        };
     }
 
     fn failed(&self, failure: &Failure) {

@@ -19,7 +19,7 @@ use crate::databases::answers::Reading;
 use crate::databases::session::Session;
 use crate::error::Error;
 use crate::failure::{Failure, Misfit};
-use crate::host::{Asked, Host, Turn, Waiting};
+use crate::host::{Asked, Host, Miss, Turn, Waiting};
 use crate::lanes::assign;
 use crate::lateness::Lateness;
 use crate::linger::Linger;
@@ -201,6 +201,7 @@ impl<H: Host> Clock<H> {
             Ok(None) => return self.settings.window,
             Err(failure) => {
                 lock(&self.gauge).restart();
+                self.host.missed(Miss::LeftOut);
                 self.note_trouble();
                 self.expire(&failure);
                 return self.settings.window;
@@ -215,6 +216,7 @@ impl<H: Host> Clock<H> {
         self.judge_links(&plan, &session);
         let Ok(permit) = plan.permits.clone().try_acquire_owned() else {
             lock(&self.gauge).note_lost_round();
+            self.host.missed(Miss::LeftOut);
             self.note_trouble();
             return period;
         };
@@ -280,7 +282,9 @@ impl<H: Host> Clock<H> {
         let drawn = plan.draw(&session, turns).await?;
         let round = drawn.round.clone();
         sleep_until(departs).await;
-        lock(&self.lateness).note(departs, plan.shape.period);
+        if lock(&self.lateness).note(departs, plan.shape.period) {
+            self.host.missed(Miss::Late);
+        }
         let reading = Reading::Steady { deadline: plan.deadline(self.timeout) };
         let mut answers = session.ask(drawn, reading, &self.host.scratch());
         if let Err(error) = answers.ended().await {

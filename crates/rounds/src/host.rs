@@ -56,6 +56,18 @@ pub trait Host: Sized + Send + Sync + 'static {
 
     /// It is told from time to time how the links fall short of the steady rate, or that they do not.
     fn fell_short(&self, _shortfall: Option<&str>) {}
+
+    /// It is told of each steady round that does not leave on time.
+    fn missed(&self, _miss: Miss) {}
+}
+
+/// How a steady round has missed its time.
+#[derive(Clone, Copy)]
+pub enum Miss {
+    /// This host was too busy.
+    Late,
+    /// The databases were down, or had not finished the earlier rounds.
+    LeftOut,
 }
 
 /// The most that one round on demand may take. Calls that need more take several rounds.

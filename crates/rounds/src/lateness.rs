@@ -18,10 +18,11 @@ pub(crate) struct Lateness {
 }
 
 impl Lateness {
-    /// Notes that the clock does now what was `due` then.
-    pub(crate) fn note(&mut self, due: Instant, period: Duration) {
+    /// Notes that the clock does now what was `due` then, and says whether that is late.
+    pub(crate) fn note(&mut self, due: Instant, period: Duration) -> bool {
         let delay = due.elapsed();
-        if delay > LEAST_DELAY.max(period / PERIOD_DIVISOR) {
+        let is_late = delay > LEAST_DELAY.max(period / PERIOD_DIVISOR);
+        if is_late {
             self.rounds += 1;
             self.worst = self.worst.max(delay);
         }
@@ -35,5 +36,6 @@ impl Lateness {
             );
             *self = Self { warned: Some(Instant::now()), ..Self::default() };
         }
+        is_late
     }
 }

@@ -49,7 +49,7 @@ pub use {
     error::Error,
     failure::{Failure, Misfit},
     first_release::GroupStream,
-    host::{Asked, Host, RoundLimits, Turn},
+    host::{Asked, Host, Miss, RoundLimits, Turn},
     pacing::{ClockSettings, Pacing},
     queue::{MOST_WAITING, Queue, QueueFull, Queued},
     runner::{Runner, Turns},

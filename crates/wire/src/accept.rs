@@ -4,11 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::io::{AsyncWriteExt, DuplexStream};
+use tokio::io::DuplexStream;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
-use tokio_rustls::TlsAcceptor;
 use tonic::transport::server::Connected;
 
 use crate::broadcast::ListenerPath;
@@ -16,7 +15,7 @@ use crate::patience::Patience;
 use crate::roster::{Roster, Seat};
 use crate::socket::{Counters, Io, Observer, Watched};
 use crate::tcp;
-use crate::tls::{self, Credentials, Names};
+use crate::tls::{Credentials, Names};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// A failure to accept, as when no file can be opened, would otherwise repeat at once.
@@ -86,13 +85,8 @@ async fn admit(
         match listener.accept().await {
             Ok((tcp, _)) => {
                 let seat = roster.seat().await;
-                let ready = handshake(
-                    tcp,
-                    seat,
-                    credentials.acceptor(),
-                    counters.clone(),
-                    accepted.clone(),
-                );
+                let ready =
+                    handshake(tcp, seat, credentials.clone(), counters.clone(), accepted.clone());
                 tokio::spawn(Patience::within(HANDSHAKE_TIME, ready));
             }
             Err(error) => {
@@ -106,7 +100,7 @@ async fn admit(
 async fn handshake(
     tcp: TcpStream,
     seat: Arc<Seat>,
-    tls: Option<TlsAcceptor>,
+    credentials: Credentials,
     counters: Arc<Counters>,
     accepted: mpsc::Sender<Accepted>,
 ) -> io::Result<()> {
@@ -114,23 +108,7 @@ async fn handshake(
     let peer = tcp.peer_addr()?;
     let path = ListenerPath::of(&tcp)?;
     let socket = Watched(Watched(tcp, counters), seat);
-    let ready: Accepted = match tls {
-        None => Watched(Box::new(socket), Peer { names: Names::default(), path }),
-        Some(tls) => match tls.accept(socket).into_fallible().await {
-            Ok(stream) => {
-                let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-                let names = certificate.map(|der| Names::of(der)).unwrap_or_default();
-                Watched(Box::new(stream), Peer { names, path })
-            }
-            Err((error, mut socket)) => {
-                let error = tls::explain_to_server(&error);
-                tracing::warn!(%peer, %error, "refused a TLS handshake");
-                // Closing with bytes unread would reset the connection, and lose the alert that
-                // tells the client why.
-                socket.shutdown().await?;
-                return tokio::io::copy(&mut socket, &mut tokio::io::sink()).await.map(drop);
-            }
-        },
-    };
+    let (stream, names) = credentials.handshake(socket, peer).await?;
+    let ready = Watched(stream, Peer { names, path });
     accepted.send(ready).await.map_err(|_| io::ErrorKind::ConnectionAborted.into())
 }

@@ -23,7 +23,7 @@ use crate::progress::Progress;
 use crate::socket::{Counters, Io, Watched};
 use crate::stream::{FRAME, WINDOW};
 use crate::tcp;
-use crate::tls::{self, Identity, Presented, Role, TlsError};
+use crate::tls::{self, Identity, Presented, Role, Stamps, TlsError};
 
 /// A client's rules for connecting. Clones share their certificates and their counts.
 #[derive(Clone)]
@@ -44,6 +44,7 @@ struct Loaded {
     roots: Option<RootCertStore>,
     presented: Option<Presented>,
     connector: Option<TlsConnector>,
+    stamps: Stamps,
 }
 
 /// Opens a pipe to the server at an address.
@@ -84,18 +85,26 @@ impl Dialer {
     /// Reads the TLS files again, for later connections. It gives an error for each that cannot be used. The
     /// old one then stays, and the other is taken all the same.
     pub fn reload(&self) -> Vec<TlsError> {
+        let identity = self.identity.iter().flat_map(|(chain, key)| [chain, key]);
+        let new_stamps = Stamps::of(identity.chain(&self.ca));
         let old = self.presented();
         let new_certificate = self
             .identity
             .as_ref()
             .map(|identity| Presented::load(identity, Role::Client, old.as_ref()));
         let new_roots = self.ca.as_deref().map(tls::roots);
-        let Loaded { roots, presented, connector } = &mut *lock(&self.tls);
+        let Loaded { roots, presented, connector, stamps } = &mut *lock(&self.tls);
+        *stamps = new_stamps;
         *connector = None;
         [tls::renew(roots, new_roots), tls::renew(presented, new_certificate)]
             .into_iter()
             .flatten()
             .collect()
+    }
+
+    /// Whether any of its TLS files has changed since they were read.
+    pub fn has_changed(&self) -> bool {
+        lock(&self.tls).stamps.have_changed()
     }
 
     pub(crate) fn presented(&self) -> Option<Presented> {
@@ -179,7 +188,7 @@ impl Dialer {
     }
 
     fn connector(&self) -> Result<TlsConnector, TlsError> {
-        let Loaded { roots, presented, connector } = &mut *lock(&self.tls);
+        let Loaded { roots, presented, connector, .. } = &mut *lock(&self.tls);
         let load = || {
             tls::client(roots.clone(), presented.as_ref().map(Presented::resolver))
                 .map(TlsConnector::from)

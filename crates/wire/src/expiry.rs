@@ -26,8 +26,9 @@ impl Certificates {
         let mut warnings = interval(WARNING_PERIOD);
         // Loading them has just warned.
         warnings.tick().await;
-        while let Some(served) = self.0.presented() {
-            health.set_certificate(served.fault().is_none());
+        while self.all().next().is_some() {
+            health
+                .set_certificate(self.0.presented().is_none_or(|served| served.fault().is_none()));
             tokio::select! {
                 _ = looks.tick() => {}
                 _ = warnings.tick() => self.all().for_each(|(_, one)| one.warn_of_expiry()),

@@ -11,11 +11,11 @@ pub struct Health(watch::Sender<Condition>);
 #[derive(Clone, Default)]
 pub(crate) struct Condition {
     is_draining: bool,
-    /// What a coordinator or a front waits for.
+    /// What a coordinator, a front or a gateway waits for.
     lack: Option<Arc<str>>,
     round_failed: bool,
-    /// How its links fall short of the steady rate.
-    shortfall: Option<Arc<str>>,
+    /// What is wrong while it still serves, such as links that fall short of the steady rate.
+    trouble: Option<Arc<str>>,
     /// Whether its own certificate has expired, or is not valid yet.
     is_uncertified: bool,
 }
@@ -42,9 +42,9 @@ impl Health {
         self.0.send_modify(|now| now.round_failed = !succeeded);
     }
 
-    /// Notes how the database links fall short of the steady rate, if they do.
-    pub fn set_shortfall(&self, shortfall: Option<&str>) {
-        self.0.send_modify(|now| now.shortfall = shortfall.map(Arc::from));
+    /// Notes what is wrong while it still serves, if anything is.
+    pub fn set_trouble(&self, trouble: Option<&str>) {
+        self.0.send_modify(|now| now.trouble = trouble.map(Arc::from));
     }
 
     /// Waits until a coordinator cannot use its databases.
@@ -81,7 +81,7 @@ impl Condition {
     }
 
     pub(crate) fn is_healthy(&self) -> bool {
-        self.is_ready() && !self.round_failed && self.shortfall.is_none()
+        self.is_ready() && !self.round_failed && self.trouble.is_none()
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -89,7 +89,7 @@ impl Condition {
             Self { is_draining: true, .. } => "draining",
             Self { is_uncertified: true, .. } => "its certificate has expired, or is not valid yet",
             Self { lack: Some(lack), .. } => lack,
-            Self { shortfall: Some(shortfall), .. } => shortfall,
+            Self { trouble: Some(trouble), .. } => trouble,
             Self { round_failed: true, .. } => "the last round failed",
             _ => "ok",
         }

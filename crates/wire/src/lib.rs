@@ -61,15 +61,15 @@ pub mod internal {
     pub use crate::map::{Scratch, map, map_or_zeros, map_scratch};
     pub use crate::patience::Patience;
     pub use crate::server::{ByteCounts, Role, Server, ServerFailure};
-    pub use crate::socket::Counters;
+    pub use crate::socket::{Counters, Io};
     pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, finished, respond};
     pub use crate::tls::{Identity, TlsError};
     #[cfg(feature = "server")]
     pub use crate::{
         health::Health,
-        listen::{ListenError, Listener, MAX_CONNECTIONS, ServerSettings, Services},
-        metrics::encode_counts,
+        listen::{HttpListener, ListenError, Listener, MAX_CONNECTIONS, ServerSettings, Services},
+        metrics::{encode_counts, encode_faults, encode_gauges},
         prefetch::Prefetch,
-        tls::{Caller, Credentials},
+        tls::{Caller, Credentials, Names, Protocol},
     };
 }

@@ -26,7 +26,7 @@ use crate::health::{Condition, Health};
 use crate::roster::PING_INTERVAL;
 use crate::socket::Counters;
 use crate::stream::{FRAME, READ_TIME, WINDOW};
-use crate::tls::{Credentials, Identity, TlsError};
+use crate::tls::{Credentials, Identity, Protocol, TlsError};
 use crate::{metrics, pb};
 
 /// How many connections a server keeps, unless it is told otherwise: two for each user of the largest site.
@@ -36,8 +36,10 @@ const REQUEST_TIME: Duration = Duration::from_secs(600);
 
 /// How a server listens.
 pub struct ServerSettings {
-    /// Where to serve gRPC.
+    /// Where to serve.
     pub listen: Address,
+    /// What to serve there.
+    pub protocol: Protocol,
     /// Where to serve metrics and probes, over plain HTTP.
     pub metrics: Option<Address>,
     /// Turns TLS on.
@@ -58,11 +60,21 @@ pub struct ServerSettings {
 
 /// Bound sockets, not yet services.
 pub struct Listener {
-    grpc: Incoming,
+    main: Incoming,
     metrics: Option<TcpListener>,
     credentials: Credentials,
     drain: Duration,
     max_connections: u32,
+}
+
+/// The port of a server that accepts its own connections.
+pub struct HttpListener {
+    /// Where they come in.
+    pub socket: TcpListener,
+    /// For their handshakes.
+    pub credentials: Credentials,
+    /// Until they are dropped, they serve the metrics and watch the certificates.
+    pub tasks: JoinSet<()>,
 }
 
 /// What a server serves.
@@ -92,7 +104,7 @@ pub enum ListenError {
          give --client-ca, or pass --insecure"
     )]
     NeedsClientCa(Address),
-    #[error("cannot listen on {0}: {1}; choose another address or port")]
+    #[error("cannot listen on {0}: {1}; choose another address or port for --listen or --metrics")]
     Bind(Address, io::Error),
     #[error(transparent)]
     Tls(#[from] TlsError),
@@ -105,6 +117,7 @@ impl ServerSettings {
     pub fn on_loopback() -> Self {
         Self {
             listen: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into(),
+            protocol: Protocol::Grpc,
             metrics: None,
             identity: None,
             client_ca: None,
@@ -121,7 +134,7 @@ impl Listener {
     /// Binds the sockets. Off loopback it insists on TLS, and at a coordinator on client
     /// certificates.
     pub async fn bind(settings: ServerSettings) -> Result<Self, ListenError> {
-        let ServerSettings { listen, identity, client_ca, allow, users, .. } = settings;
+        let ServerSettings { listen, identity, client_ca, allow, users, protocol, .. } = settings;
         let exposed = !settings.insecure && !listen.is_loopback();
         if identity.is_none() && (exposed || listen.tls == Some(true)) {
             return Err(ListenError::NeedsTls(listen));
@@ -129,7 +142,8 @@ impl Listener {
         if exposed && users.is_some() && client_ca.is_none() {
             return Err(ListenError::NeedsClientCa(listen));
         }
-        let credentials = Credentials { identity, client_ca, allow, users, loaded: Arc::default() };
+        let credentials =
+            Credentials { identity, client_ca, allow, users, protocol, loaded: Arc::default() };
         credentials.reload().into_iter().next().map_or(Ok(()), Err)?;
         let bind = async |address: Address| {
             let bound = async { TcpListener::bind(&address.resolve().await?[..]).await }.await;
@@ -140,7 +154,7 @@ impl Listener {
             None => None,
         };
         Ok(Self {
-            grpc: Incoming::Tcp(bind(listen).await?),
+            main: Incoming::Tcp(bind(listen).await?),
             metrics,
             credentials,
             drain: settings.drain,
@@ -152,7 +166,7 @@ impl Listener {
     /// paused time.
     pub fn on_pipes(pipes: mpsc::UnboundedReceiver<DuplexStream>) -> Self {
         Self {
-            grpc: Incoming::Pipes(pipes),
+            main: Incoming::Pipes(pipes),
             metrics: None,
             credentials: Credentials::default(),
             max_connections: MAX_CONNECTIONS,
@@ -165,9 +179,9 @@ impl Listener {
         self.credentials.clone()
     }
 
-    /// The gRPC address, with the port that the system chose.
+    /// The main address, with the port that the system chose.
     pub fn address(&self) -> io::Result<SocketAddr> {
-        match &self.grpc {
+        match &self.main {
             Incoming::Tcp(listener) => listener.local_addr(),
             Incoming::Pipes(_) => Err(io::ErrorKind::Unsupported.into()),
         }
@@ -178,18 +192,55 @@ impl Listener {
         self.metrics.as_ref().map(TcpListener::local_addr).transpose()
     }
 
-    /// Serves `services`, with health, reflection and metrics, until `stop`. Then it drains.
-    pub async fn serve(
-        self,
-        services: Services,
-        stop: impl Future<Output = ()>,
-    ) -> Result<(), ListenError> {
-        let Services { name, routes, mut registry, health, dialer, counts_clients } = services;
-        let databases = dialer.as_ref().map(Dialer::totals);
+    /// Starts to serve metrics and probes, and leaves the main port to the caller. `databases` count the bytes on
+    /// its links to those.
+    pub fn into_http(
+        mut self,
+        registry: Registry,
+        health: &Health,
+        dialer: Dialer,
+        databases: Option<Arc<Counters>>,
+    ) -> io::Result<HttpListener> {
+        let wire = metrics::Wire { clients: None, databases };
+        let tasks = self.monitor(registry, wire, health, Some(dialer));
+        let Incoming::Tcp(socket) = self.main else {
+            return Err(io::ErrorKind::Unsupported.into());
+        };
+        Ok(HttpListener { socket, credentials: self.credentials, tasks })
+    }
+
+    /// Starts to watch the certificates, and to serve any metrics port.
+    fn monitor(
+        &mut self,
+        mut registry: Registry,
+        wire: metrics::Wire,
+        health: &Health,
+        dialer: Option<Dialer>,
+    ) -> JoinSet<()> {
         let certificates = Certificates(self.credentials.clone(), dialer);
         let mut tasks = JoinSet::new();
         tasks.spawn(certificates.clone().watch(health.clone()));
+        if let Some(listener) = self.metrics.take() {
+            registry.register_collector(Box::new(wire));
+            registry.register_collector(Box::new(certificates));
+            tasks.spawn(metrics::serve(listener, registry, health.watch()));
+        }
+        tasks
+    }
+
+    /// Serves `services`, with health, reflection and metrics, until `stop`. Then it drains.
+    pub async fn serve(
+        mut self,
+        services: Services,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), ListenError> {
+        let Services { name, routes, registry, health, dialer, counts_clients } = services;
         let clients = Arc::<Counters>::default();
+        let wire = metrics::Wire {
+            clients: counts_clients.then(|| clients.clone()),
+            databases: dialer.as_ref().map(Dialer::totals),
+        };
+        let mut tasks = self.monitor(registry, wire, &health, dialer);
         let (reporter, health_service) = tonic_health::server::health_reporter();
         let mut condition = health.watch();
         let first = condition.borrow_and_update().clone();
@@ -202,19 +253,11 @@ impl Listener {
         });
         let routes = with_reflection(routes.add_service(health_service), name);
         let routes = routes.map_err(|error| ListenError::Serve(error.into()))?;
-        if let Some(listener) = self.metrics {
-            registry.register_collector(Box::new(metrics::Wire {
-                clients: counts_clients.then(|| clients.clone()),
-                databases,
-            }));
-            registry.register_collector(Box::new(certificates));
-            tasks.spawn(metrics::serve(listener, registry, health.watch()));
-        }
 
         let (accepted, mut sockets) = mpsc::channel(1);
         let most = self.max_connections as usize;
         let accepting =
-            tasks.spawn(accept(self.grpc, most, self.credentials.clone(), clients, accepted));
+            tasks.spawn(accept(self.main, most, self.credentials.clone(), clients, accepted));
         let incoming = futures_util::stream::poll_fn(move |context| {
             sockets.poll_recv(context).map(|socket| socket.map(io::Result::Ok))
         });

@@ -44,9 +44,10 @@ impl axum::serve::Listener for Sockets {
 
 pub(crate) async fn serve(
     listener: TcpListener,
-    registry: Registry,
+    mut registry: Registry,
     condition: watch::Receiver<Condition>,
 ) {
+    registry.register_collector(Box::new(Probes(condition.clone())));
     let registry = Arc::new(registry);
     let metrics = async move || {
         let mut page = String::new();
@@ -74,6 +75,26 @@ pub(crate) async fn serve(
         Err(error) = axum::serve(Sockets(sockets), routes).into_future() => {
             tracing::error!(%error, "the metrics server stopped");
         }
+    }
+}
+
+/// What `/readyz` and `/healthz` say, as metrics.
+struct Probes(watch::Receiver<Condition>);
+
+impl Collector for Probes {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let now = self.0.borrow().clone();
+        let gauges = [
+            ("ready", "Whether /readyz passes.", now.is_ready().into()),
+            ("healthy", "Whether /healthz passes.", now.is_healthy().into()),
+        ];
+        encode_gauges(&mut encoder, &gauges)
+    }
+}
+
+impl fmt::Debug for Probes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Probes").finish_non_exhaustive()
     }
 }
 
@@ -111,6 +132,35 @@ pub fn encode_counts(
     for (name, help, value) in counts {
         let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
         metric.encode_counter::<NoLabelSet, _, u64>(value, None)?;
+    }
+    Ok(())
+}
+
+/// [`encode_counts`] for gauges.
+pub fn encode_gauges(
+    encoder: &mut DescriptorEncoder<'_>,
+    gauges: &[(&str, &str, u64)],
+) -> fmt::Result {
+    for (name, help, value) in gauges {
+        let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+        metric.encode_gauge(&i64::try_from(*value).unwrap_or(i64::MAX))?;
+    }
+    Ok(())
+}
+
+/// Writes the faults of databases, each given by its address, its silences and its lies.
+pub fn encode_faults(
+    encoder: &mut DescriptorEncoder<'_>,
+    faults: impl IntoIterator<Item = (String, u64, u64)>,
+) -> fmt::Result {
+    let help = "Rounds and tries in which a database was silent or seemed to lie.";
+    let mut family =
+        encoder.encode_descriptor("database_faults", help, None, MetricType::Counter)?;
+    for (address, silences, lies) in faults {
+        for (kind, count) in [("silent", silences), ("lied", lies)] {
+            let labels = [("database", address.as_str()), ("kind", kind)];
+            family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&count, None)?;
+        }
     }
     Ok(())
 }

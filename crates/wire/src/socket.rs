@@ -50,7 +50,7 @@ impl Observer for Arc<Counters> {
 }
 
 /// A plain or a TLS socket.
-pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 

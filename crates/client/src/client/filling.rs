@@ -198,6 +198,7 @@ impl Client {
         fetched: &mut Fetched,
     ) -> Result<Cache, Error> {
         let damage = self.inner.verifier.damage();
+        let _under_way = (!offer.matches(old)).then(|| self.inner.updates.begin());
         let repairs = repairs || damage.check(old).is_err();
         let new = if offer.matches(old) && !(repairs && old.has_file()) {
             old.clone()

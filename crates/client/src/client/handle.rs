@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use crate::cache::file::Cache;
 use crate::cache::output::Target;
+use crate::client::condition::Updates;
 use crate::client::failed::Failed;
 use crate::client::fetch::{Fetched, Needs, Purpose};
 use crate::client::lookups::Lookups;
@@ -56,6 +57,7 @@ pub(crate) struct Inner {
     /// Whether a lingering clock is about to be told of a read.
     pub(crate) is_activity_due: AtomicBool,
     pub(crate) failed: Failed,
+    pub(crate) updates: Updates,
     pub(crate) verifier: Verifier,
 }
 
@@ -76,6 +78,7 @@ impl Client {
             at_hand: AtHand { recent: Recent::default(), store: store.map(Arc::new) }.into(),
             is_activity_due: false.into(),
             failed: Failed::default(),
+            updates: Updates::default(),
         };
         Self { inner: inner.into() }
     }

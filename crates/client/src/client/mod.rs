@@ -1,6 +1,7 @@
 //! One client over both routes, and the two earlier handles that wrap it.
 
 pub(crate) mod builder;
+pub(crate) mod condition;
 pub(crate) mod failed;
 pub(crate) mod fetch;
 pub(crate) mod file;

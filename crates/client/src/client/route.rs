@@ -67,7 +67,9 @@ impl Route {
     ) -> Result<Offer<'_>, Error> {
         let session = match self {
             Self::Direct(direct) => {
-                self.allow_spare(old.map_or(0, |old| old.plan().site().spare()));
+                if let Some(old) = old {
+                    direct.allow_spare_of(old)?;
+                }
                 direct.session(is_renewed).await?
             }
             Self::Remote(remote) => {

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use mupir_core::internal::{Booking, Feed, Round, SitePlan};
 use mupir_core::{LibraryId, Queries};
 use mupir_rounds::{
-    Admission, Answers, Asked, Connections, Error as RoundError, Failure, Host, Pacing,
+    Admission, Answers, Asked, Connections, Error as RoundError, Failure, Host, Miss, Pacing,
     RoundLimits, Runner, Session, Turn, Turns, check_fit,
 };
 use mupir_wire::internal::{blocking, lock};
@@ -38,6 +38,15 @@ pub(crate) struct DirectHost {
     /// The client's cache, whose plan steady rounds follow.
     cache: Arc<Mutex<Option<Cache>>>,
     queries: Option<Queries>,
+    pub(crate) clock: Mutex<ClockRecord>,
+}
+
+/// How steady rounds have kept their times.
+#[derive(Default)]
+pub(crate) struct ClockRecord {
+    pub(crate) shortfall: Option<String>,
+    pub(crate) late_rounds: u64,
+    pub(crate) left_out_rounds: u64,
 }
 
 impl Direct {
@@ -47,7 +56,7 @@ impl Direct {
         pacing: Pacing,
         queries: Option<Queries>,
     ) -> Result<Self, Error> {
-        let host = Arc::new(DirectHost { connections, cache, queries });
+        let host = Arc::new(DirectHost { connections, cache, queries, clock: Mutex::default() });
         let runner = Runner::start(host.clone(), pacing, None, host.connections.dialer())?;
         Ok(Self { host, pacing, runner })
     }
@@ -63,14 +72,23 @@ impl Direct {
         Ok(session?)
     }
 
+    /// Lets its sessions do without as many databases as the plan of `cache` can.
+    pub(crate) fn allow_spare_of(&self, cache: &Cache) -> Result<(), Error> {
+        let (trust, given) = (cache.plan().trust(), self.host.connections.servers.count());
+        // A session would blame the numbers, which were the cache's and not the caller's.
+        if trust.spare > 0 && given < trust.fewest_databases() {
+            cache.check_databases(given)?;
+        }
+        self.host.connections.allow_spare(trust.spare);
+        Ok(())
+    }
+
     /// Gets the pieces of all `fetches`, in one round if that can hold them.
     pub(crate) async fn download(
         &self,
         fetches: Vec<Fetch>,
     ) -> Result<Vec<(Unchecked, Summary)>, Error> {
-        fetches
-            .iter()
-            .for_each(|fetch| self.host.connections.allow_spare(fetch.cache.plan().site().spare()));
+        fetches.iter().try_for_each(|fetch| self.allow_spare_of(&fetch.cache))?;
         if fetches.len() > 1 || fetches.iter().any(|fetch| fetch.cache.header.is_sealed()) {
             self.check(fetches.clone()).await?;
         }
@@ -134,6 +152,17 @@ impl Host for DirectHost {
 
     fn queries(&self) -> Option<Queries> {
         self.queries
+    }
+
+    fn fell_short(&self, shortfall: Option<&str>) {
+        lock(&self.clock).shortfall = shortfall.map(str::to_owned);
+    }
+
+    fn missed(&self, miss: Miss) {
+        match miss {
+            Miss::Late => lock(&self.clock).late_rounds += 1,
+            Miss::LeftOut => lock(&self.clock).left_out_rounds += 1,
+        }
     }
 
     async fn limits(&self, _: &Session) -> RoundLimits {

@@ -52,7 +52,8 @@ impl Servers {
         databases.chain(standbys.filter(|counts| counts.down > 0)).collect()
     }
 
-    pub(crate) fn count(&self) -> u32 {
+    /// How many databases there are, without the standbys.
+    pub fn count(&self) -> u32 {
         self.databases.len() as u32
     }
 

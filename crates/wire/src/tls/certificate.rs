@@ -15,11 +15,16 @@ use x509_parser::time::ASN1Time;
 use super::explain::{HAS_NO_NAME, IS_CA};
 use super::presented::Role;
 
-/// The names in a client's certificate, each in its [`canonical`] spelling.
+/// The names in a certificate, each in its [`canonical`] spelling.
 #[derive(Clone, Default)]
-pub(crate) struct Names(pub(super) Arc<[String]>);
+pub struct Names(pub(super) Arc<[String]>);
 
 impl Names {
+    /// Each of them.
+    pub fn as_slice(&self) -> &[String] {
+        &self.0
+    }
+
     /// Its common names, and the host names, mail addresses, IP addresses and URIs in its subjectAltName.
     pub(crate) fn of(der: &[u8]) -> Self {
         let Ok((_, certificate)) = parse_x509_certificate(der) else { return Self::default() };

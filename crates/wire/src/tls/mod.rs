@@ -9,12 +9,16 @@ mod credentials;
 mod explain;
 mod files;
 mod presented;
+mod stamps;
 
 pub(crate) use explain::explain;
 pub use files::{Identity, TlsError};
 pub(crate) use files::{client, renew, roots};
 pub(crate) use presented::{Presented, Role};
+pub(crate) use stamps::Stamps;
 #[cfg(feature = "server")]
-pub use {allow::Caller, credentials::Credentials};
-#[cfg(feature = "server")]
-pub(crate) use {certificate::Names, explain::explain_to_server};
+pub use {
+    allow::Caller,
+    certificate::Names,
+    credentials::{Credentials, Protocol},
+};

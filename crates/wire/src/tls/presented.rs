@@ -50,6 +50,11 @@ impl Presented {
         Ok(new)
     }
 
+    #[cfg(feature = "server")]
+    pub(crate) fn names(&self) -> super::Names {
+        self.key.cert.first().map(|der| super::Names::of(der)).unwrap_or_default()
+    }
+
     pub(crate) fn resolver(&self) -> Arc<SingleCertAndKey> {
         Arc::new(self.key.clone().into())
     }
