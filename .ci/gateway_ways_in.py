@@ -40,7 +40,7 @@ OTHER = f"http://other.test:{Site(answer_as_other_site).port}"
 def payload(port: int) -> int:
     """The bytes that rounds have brought."""
     status = get(port, "/?status", {})[2].decode()
-    return sum(int(count) for count in re.findall(r"<tr><td>[^<]+<td>(\d+)", status))
+    return sum(int(count) for count in re.findall(r'<tr><td>[^<]+<td title="(\d+)', status))
 
 
 def visit(tab: Tab, way: str, url: str) -> str:

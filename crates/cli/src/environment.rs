@@ -89,7 +89,7 @@ fn read_variable(flag: Arg, ignored: &[clap::Id]) -> Arg {
     if TYPED_ONLY.contains(&name) || ignored.contains(flag.get_id()) {
         return flag;
     }
-    let variable = format!("MUPIR_{}", name.to_uppercase().replace('-', "_"));
+    let variable = variable_for(name);
     match flag.get_action() {
         ArgAction::SetTrue => flag.value_parser(BoolishValueParser::new()).env(variable),
         _ => flag.env(variable),
@@ -112,6 +112,15 @@ pub(crate) fn reminder() -> Option<String> {
     let mut names: Vec<String> = names.filter(|name| name.starts_with("MUPIR_")).collect();
     names.sort();
     (!names.is_empty()).then(|| format!("These variables also set flags: {}", names.join(", ")))
+}
+
+fn variable_for(flag: &str) -> String {
+    format!("MUPIR_{}", flag.to_uppercase().replace('-', "_"))
+}
+
+/// Whether the flag `--name` was typed, or set by its variable.
+pub(crate) fn was_given(name: &str) -> bool {
+    was_typed(name) || std::env::var_os(variable_for(name)).is_some()
 }
 
 fn is_typed(flag: &Arg) -> bool {

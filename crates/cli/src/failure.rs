@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use mupir_client::{CacheError, Error, ErrorKind, OutputError, RequestError, ServerError};
+use mupir_client::{Address, CacheError, Error, ErrorKind, OutputError, RequestError, ServerError};
 use mupir_core::PlanError;
 use serde_json::json;
 
@@ -38,12 +38,21 @@ pub(crate) fn report(error: &anyhow::Error, is_json: bool, choices: &VariableCho
         Some(cause) if !error.is::<Advised>() => with_flag(cause),
         _ => with_link_flag(error.to_string()),
     };
-    let lines: Vec<String> = text.lines().map(show::escape).chain(choices.notes(&text)).collect();
+    let notes = choices.notes(&text).into_iter().chain(stray_database());
+    let lines: Vec<String> = text.lines().map(show::escape).chain(notes).collect();
     if is_json {
         print_json(error, &lines.join("\n"));
     }
     show::note(format!("error: {}", lines.join("\n")));
     ExitCode::from(if is_usage(error) { 2 } else { 1 })
+}
+
+/// The hint for a command that has `--db A B`, where only the first is a database.
+pub(crate) fn stray_database() -> Option<String> {
+    let words = Vec::from_iter(std::env::args_os().map(|word| word.to_string_lossy().into_owned()));
+    let is_stray = |three: &&[String]| three[0] == "--db" && three[2].parse::<Address>().is_ok();
+    let [_, first, second] = words.windows(3).find(is_stray)? else { return None };
+    Some(show::escape(&format!("Each database needs its own flag: --db {first} --db {second}")))
 }
 
 /// Prints the failure as one JSON object, unless standard output has something else.
@@ -94,7 +103,7 @@ pub(crate) fn with_flag(error: &Error) -> String {
             "; fill a cache anew with this --collude and --spare, and with the site's other settings or a coordinator that has them"
         }
         Error::Cache(_, CacheError::Lowered { .. }) => {
-            "; give its --collude and --spare again, or pass --force"
+            "; keep its --collude and --spare, or pass --force"
         }
         Error::Cache(_, CacheError::Sealed) => "; pass --force for that",
         Error::Cache(_, CacheError::Pinned(_)) => {

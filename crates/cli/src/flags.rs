@@ -71,10 +71,23 @@ pub(crate) struct Listen {
     /// Where to serve gRPC; port 0 picks a free one
     #[arg(long, value_name = "ADDR")]
     listen: Address,
+    #[command(flatten)]
+    port: PortFlags,
+    /// How long open streams may run after SIGTERM
+    #[arg(long, value_name = "TIME", default_value = "8s", value_parser = duration)]
+    drain: Duration,
+    /// The most connections to keep open; past it, idle ones are closed and new ones wait
+    #[arg(long, value_name = "N", default_value_t = MAX_CONNECTIONS, value_parser = clap::value_parser!(u32).range(1..))]
+    max_connections: u32,
+}
+
+// What every server and the gateway take for their ports.
+#[derive(Args)]
+pub(crate) struct PortFlags {
     /// Where to serve /metrics, /healthz, /readyz and /livez, over plain HTTP
     #[arg(long, value_name = "ADDR")]
     metrics: Option<Address>,
-    /// The server's certificate chain, in PEM; turns TLS on
+    /// The server's certificate chain, in PEM; turns TLS on. TLS files are read again when they change
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// Its private key
@@ -83,16 +96,9 @@ pub(crate) struct Listen {
     /// Admit only clients with a certificate from the CAs in this PEM file
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     client_ca: Option<PathBuf>,
-    /// Of those, admit only the ones that this file names, on lines of `NAME [USER]`; SIGHUP reads it
-    /// and the other TLS files again
+    /// Of those, admit only the ones that this file names, on lines of `NAME [USER]`
     #[arg(long, value_name = "FILE", requires = "client_ca")]
     allow: Option<PathBuf>,
-    /// How long open streams may run after SIGTERM
-    #[arg(long, value_name = "TIME", default_value = "8s", value_parser = duration)]
-    drain: Duration,
-    /// The most connections to keep open; past it, idle ones are closed and new ones wait
-    #[arg(long, value_name = "N", default_value_t = MAX_CONNECTIONS, value_parser = clap::value_parser!(u32).range(1..))]
-    max_connections: u32,
 }
 
 impl TrustFlags {
@@ -161,27 +167,35 @@ impl Dial {
 impl Listen {
     /// A coordinator gives its site's `users`.
     pub(crate) async fn bind(self, insecure: bool, users: Option<u32>) -> anyhow::Result<Listener> {
-        let Self { listen, metrics, tls_cert, tls_key, client_ca, allow, drain, max_connections } =
-            self;
-        let identity = tls_cert.zip(tls_key);
-        let settings = ServerSettings {
-            listen,
-            metrics,
-            identity,
-            client_ca,
-            allow,
-            users,
-            insecure,
-            drain,
-            max_connections,
-        };
-        Listener::bind(settings).await.map_err(|error| match error {
-            ListenError::NeedsTls(_) | ListenError::NeedsClientCa(_) => {
-                Usage(error.to_string()).into()
-            }
-            error => error.into(),
-        })
+        let Self { listen, port, drain, max_connections } = self;
+        bind(ServerSettings { users, insecure, drain, max_connections, ..port.settings(listen) })
+            .await
     }
+}
+
+impl PortFlags {
+    pub(crate) fn has_tls(&self) -> bool {
+        self.tls_cert.is_some()
+    }
+
+    /// For a server at `listen`.
+    pub(crate) fn settings(&self, listen: Address) -> ServerSettings {
+        ServerSettings {
+            listen,
+            metrics: self.metrics.clone(),
+            identity: self.tls_cert.clone().zip(self.tls_key.clone()),
+            client_ca: self.client_ca.clone(),
+            allow: self.allow.clone(),
+            ..ServerSettings::on_loopback()
+        }
+    }
+}
+
+pub(crate) async fn bind(settings: ServerSettings) -> anyhow::Result<Listener> {
+    Listener::bind(settings).await.map_err(|error| match error {
+        ListenError::NeedsTls(_) | ListenError::NeedsClientCa(_) => Usage(error.to_string()).into(),
+        error => error.into(),
+    })
 }
 
 /// A time with a unit, as in `2s` or `500ms`. A bare number is seconds.

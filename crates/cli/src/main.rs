@@ -12,6 +12,7 @@ mod library;
 mod plans;
 mod process;
 mod progress;
+mod reload;
 mod remembered;
 mod report;
 mod show;
@@ -77,7 +78,11 @@ fn report_usage(error: &clap::Error) -> ExitCode {
         let text = error.to_string();
         failure::print_json(&process::Usage(text.clone()).into(), text.trim_end());
     }
-    let Some(reminder) = environment::reminder() else { error.exit() };
-    show::note(format!("{error}{reminder}"));
+    let notes =
+        Vec::from_iter(failure::stray_database().into_iter().chain(environment::reminder()));
+    if notes.is_empty() {
+        error.exit()
+    }
+    show::note(format!("{error}{}", notes.join("\n")));
     ExitCode::from(2)
 }

@@ -177,6 +177,13 @@ impl Upstream {
             Error::Cache(path, CacheError::Databases { .. }) if self.coordinator.is_some() => {
                 ("Fill it for this site with", self.refill(path))
             }
+            Error::Cache(path, CacheError::Databases { planned, given, .. }) if given < planned => {
+                let text = format!(
+                    "cache {path:?}: its plan is for {planned} databases, not {given}; give each of \
+                     them with --db, even one that is down, or prefetch anew for fewer"
+                );
+                return Advised { text, error }.into();
+            }
             Error::Cache(path, CacheError::NoTickets { needed, .. }) => {
                 ("Make new ones with", self.top_up(path, *needed))
             }

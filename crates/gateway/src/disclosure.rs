@@ -22,6 +22,9 @@ impl Disclosure {
         } else if settings.shows_size {
             servers.push(SHOWN_SIZE.to_owned());
         }
+        if settings.is_shared {
+            servers.push(SHARED.to_owned());
+        }
         let mut sites = vec![ways_out(settings.allows_outside_links), WAYS_IN.to_owned()];
         sites.extend(unchecked_hosts(settings));
         Self { servers, sites }
@@ -36,6 +39,10 @@ impl Disclosure {
 const SHOWN_SIZE: &str = "Under --show-size, a database sees the size of each read to within a factor of \
     two, so one read names a file whose size few others have.";
 
+const SHARED: &str = "This gateway is shared. Whoever runs it can see all that you read and search \
+    for, and other readers can tell from its speed whether someone has read a page lately. The \
+    local network sees when and how much you read, and without HTTPS also what.";
+
 const WAYS_IN: &str = "A request from another site gets one constant page. A site can still test \
     whether one page was read each time that you follow the link there, or open an address of that \
     site yourself, which it can redirect here at once or later. At an address off loopback, over \
@@ -45,13 +52,13 @@ const WAYS_IN: &str = "A request from another site gets one constant page. A sit
 pub(crate) fn unchecked_hosts(settings: &Settings) -> Option<String> {
     let mut hosts: Vec<&str> = settings.hosts.iter().map(String::as_str).collect();
     hosts.retain(|host| !gets_fetch_metadata(host));
-    if hosts.is_empty() {
+    if hosts.is_empty() || settings.has_tls {
         return None;
     }
     Some(format!(
         "Under {} (--allow-host) over plain HTTP, the check for other sites is off, even on \
          loopback: any site can start a read and test what was read. Use a name that ends in \
-         .localhost, or put TLS in front.",
+         .localhost, or give it TLS.",
         hosts.join(", ")
     ))
 }

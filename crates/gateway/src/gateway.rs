@@ -1,12 +1,15 @@
 //! The gateway.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use mupir_client::{Client, Error, Pace};
+use mupir_wire::internal::Credentials;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
 use crate::disclosure::{self, Disclosure};
+use crate::meter::Meter;
 use crate::port::Port;
 use crate::reader::Reader;
 use crate::service::Service;
@@ -38,9 +41,10 @@ impl Gateway {
             is_steady,
             disclosure: Disclosure::new(&settings, pace),
             settings,
-            current: watch::Sender::new(Current { library, updates: 0, failure: None }),
+            current: watch::Sender::new(Current::new(library, 0)),
             slots: ReadSlots::new(),
             reader: Reader::new(is_steady),
+            meter: Meter::new(SystemTime::now()),
         };
         Ok(Self { disclosure: service.disclosure.text(), service: service.into() })
     }
@@ -55,7 +59,7 @@ impl Gateway {
     /// loopback.
     pub async fn serve(self, listener: TcpListener) {
         let port = Port::new(self.service.settings.clone());
-        tokio::join!(self.open(&port), port.accept(listener));
+        tokio::join!(self.open(&port), port.accept(listener, Credentials::default()));
     }
 
     /// Answers the readers of `port` from this call on. The future follows the library and fills any store, for ever.
@@ -65,7 +69,11 @@ impl Gateway {
         port.set_service(service.clone());
         async move {
             let following = updates::follow(&service.client, &service.current, service.is_steady);
-            tokio::join!(following, service.client.keep_filling());
+            tokio::join!(
+                following,
+                service.client.keep_filling(),
+                service.meter.run(&service.client)
+            );
         }
     }
 }

@@ -44,13 +44,19 @@ pub(crate) enum Sender {
     OtherSite,
 }
 
-/// Who made a `request` that came in at the address `local`, unless it is refused outright.
-pub(crate) fn admit(request: &Parts, local: IpAddr, hosts: &[String]) -> Result<Sender, Failure> {
+/// Who made a `request` that came in at the address `local`, unless it is refused outright. The gateway's
+/// certificate is for the `certified` names.
+pub(crate) fn admit(
+    request: &Parts,
+    local: IpAddr,
+    certified: &[String],
+    settings: &Settings,
+) -> Result<Sender, Failure> {
     let authority = authority(request)?;
-    if !is_ours(authority.host(), local, hosts) {
+    if !is_ours(authority.host(), local, settings.hosts.iter().chain(certified)) {
         return Err(Failure::Host);
     }
-    if is_cross_site(&request.headers, &authority) {
+    if is_cross_site(&request.headers, &settings.origin(&authority)) {
         return Ok(Sender::OtherSite);
     }
     // It would outlive its library, and could answer in place of any page, even the status page.
@@ -81,7 +87,7 @@ pub(crate) fn protect(response: &mut Response, settings: &Settings) {
 
 /// Any other name could be one that a site has pointed at this machine. The port may have been
 /// forwarded, and so says nothing.
-fn is_ours(host: &str, local: IpAddr, hosts: &[String]) -> bool {
+fn is_ours<'a>(host: &str, local: IpAddr, mut hosts: impl Iterator<Item = &'a String>) -> bool {
     let host = host.trim_end_matches('.');
     let address = |host: &str| host.trim_matches(['[', ']']).parse::<IpAddr>().ok();
     let is_same = |other: &str| {
@@ -90,13 +96,13 @@ fn is_ours(host: &str, local: IpAddr, hosts: &[String]) -> bool {
     };
     address(host).is_some_and(|address| address.is_loopback() || address == local.to_canonical())
         || is_same("localhost")
-        || hosts.iter().any(|allowed| is_same(allowed))
+        || hosts.any(|allowed| is_same(allowed))
 }
 
 /// Another port of this machine is another site too.
-fn is_cross_site(headers: &HeaderMap, authority: &Authority) -> bool {
+fn is_cross_site(headers: &HeaderMap, own_origin: &str) -> bool {
     match headers.get("sec-fetch-site") {
         Some(site) => site != "same-origin" && site != "none",
-        None => headers.get(ORIGIN).is_some_and(|origin| *origin != format!("http://{authority}")),
+        None => headers.get(ORIGIN).is_some_and(|origin| origin != own_origin),
     }
 }

@@ -25,6 +25,17 @@ pub(crate) fn head_with(title: &str, links: &str, picture: &str) -> String {
     )
 }
 
+/// A `detail` that readers need not see, folded away.
+pub(crate) fn for_operator(detail: &str) -> String {
+    if detail.is_empty() {
+        return String::new();
+    }
+    format!(
+        "<details><summary>For whoever runs it</summary><p><code>{}</code></details>\n",
+        escape(detail)
+    )
+}
+
 /// Text from outside as HTML, with the characters that are unseen or reorder a line spelled out.
 pub(crate) fn escape(text: &str) -> String {
     let is_unseen =

@@ -19,8 +19,11 @@
 // Each module depends only on those above it.
 mod settings;
 
+mod advice;
 mod disclosure;
+mod meter;
 mod path;
+mod units;
 
 mod response;
 
@@ -38,10 +41,13 @@ mod html;
 mod listing;
 mod pages;
 mod search;
+mod status;
 
 mod resolve;
 
 mod service;
+
+mod monitoring;
 
 mod port;
 

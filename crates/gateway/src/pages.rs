@@ -1,36 +1,18 @@
-//! The gateway's own pages: its status, and the one that other sites get.
+//! The gateway's short pages: those for failures, and the one that other sites get.
 
-use crate::disclosure::Disclosure;
-use crate::html::{HTML, escape, head};
-use crate::response::{Failure, Response, set, whole};
-use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY};
+use hyper::header::{ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY};
+use hyper::http::request::Parts as Request;
 use hyper::{StatusCode, Uri};
-use mupir_client::{Cache, StoreStatus, Traffic};
+
+use crate::advice::Advice;
+use crate::html::{HTML, for_operator, head};
+use crate::response::{Failure, Response, set, whole};
 
 /// The status page is the top folder with this query, so it hides no name of any library.
 pub(crate) const STATUS_QUERY: &str = "status";
 
-/// What the status page shows.
-pub(crate) struct Status<'a> {
-    pub(crate) disclosure: &'a Disclosure,
-    pub(crate) is_halted: bool,
-    /// Why the last look for a newer library failed.
-    pub(crate) failure: Option<String>,
-    pub(crate) cache: Cache,
-    pub(crate) store: Option<StoreStatus>,
-    pub(crate) traffic: Vec<Traffic>,
-}
-
 pub(crate) fn is_status(uri: &Uri) -> bool {
     uri.path() == "/" && uri.query() == Some(STATUS_QUERY)
-}
-
-/// The status page of a gateway that has not started, for this `reason`.
-pub(crate) fn waiting(reason: &str) -> Response {
-    let page = head("mupir gateway")
-        + "<p><strong>Waiting for its servers.</strong> It keeps trying, and serves once it can.\n"
-        + &format!("<p>{}\n", escape(reason));
-    whole(StatusCode::SERVICE_UNAVAILABLE, HTML, page)
 }
 
 /// The answer to whatever another site asks, which so learns nothing and starts no round. The empty
@@ -50,73 +32,20 @@ pub(crate) fn for_other_sites() -> Response {
     response
 }
 
-impl Status<'_> {
-    pub(crate) fn page(&self) -> Response {
-        let mut page = head("mupir gateway");
-        if self.is_halted {
-            page += &format!("<p><strong>Halted:</strong> {}.\n", Failure::Halted);
-        }
-        page += &section("What the databases can see", &self.disclosure.servers);
-        page += &section("What other sites can learn", &self.disclosure.sites);
-        page += &format!(
-            "<h2>Library</h2><p>It has <a href=\"/\">{} files</a>. Its id is <code>{}</code>.\n",
-            self.cache.manifest().files(),
-            self.cache.library()
-        );
-        if let Some(failure) = &self.failure {
-            page += &format!("<p><strong>It may be out of date:</strong> {}\n", escape(failure));
-        }
-        page += &format!("<h2>Cache</h2><p>{}\n", describe(&self.cache));
-        if let Some(store) = self.store {
-            page += &format!("<h2>Store</h2><p>{}\n", describe_store(store));
-        }
-        page +=
-            "<h2>Bytes counted</h2><table><tr><th>Server<th>Payload<th>Wire, down<th>Wire, up\n";
-        for Traffic { address, payload_bytes, wire_bytes_down, wire_bytes_up, .. } in &self.traffic
-        {
-            page += &format!(
-                "<tr><td>{}<td>{payload_bytes}<td>{wire_bytes_down}<td>{wire_bytes_up}\n",
-                escape(address)
-            );
-        }
-        whole(StatusCode::OK, HTML, page + "</table>\n")
-    }
+/// Whether a browser is to show the response.
+pub(crate) fn is_wanted(request: &Request) -> bool {
+    let accepted = request.headers.get(ACCEPT).and_then(|value| value.to_str().ok());
+    accepted.is_some_and(|types| types.contains("text/html"))
 }
 
-fn section(heading: &str, paragraphs: &[String]) -> String {
-    let mut section = format!("<h2>{heading}</h2>");
-    for paragraph in paragraphs {
-        section += &format!("<p>{}\n", html_escape::encode_text(paragraph));
-    }
-    section
-}
-
-fn describe(cache: &Cache) -> String {
-    let site = cache.plan().site();
-    let percent = 100.0 * cache.plan().memory().to_f64() / f64::from(site.messages());
-    let user = format!("This is user {} of {}", cache.user(), site.users());
-    match percent > 0.0 {
-        true => format!("{user}, whose cache holds {percent:.1}% of the library."),
-        false => format!("{user}, who caches nothing."),
-    }
-}
-
-fn describe_store(
-    StoreStatus { stored_bytes, wanted_bytes, reads, served, .. }: StoreStatus,
-) -> String {
-    let percent = |part: u64, whole: u64| (100 * part / whole.max(1)).min(100);
-    let megabytes = |bytes: u64| format!("{:.1} MB", bytes as f64 / 1e6);
-    let progress = match wanted_bytes {
-        0 => format!("It holds {}.", megabytes(stored_bytes)),
-        _ => format!(
-            "It is {}% full, with {} of {}.",
-            percent(stored_bytes, wanted_bytes),
-            megabytes(stored_bytes),
-            megabytes(wanted_bytes)
-        ),
-    };
-    format!(
-        "{progress} It has served {served} of {reads} reads with no round, which is {}%.",
-        percent(served, reads)
-    )
+/// What a reader sees of a `failure`. It never reloads by itself, so only the reader decides to ask again.
+pub(crate) fn for_failure(failure: &Failure) -> Response {
+    let Advice { title, cause, remedy } = failure.advice();
+    let page = head(title)
+        + &format!("<p>{cause}\n<p><strong>{}</strong>\n", remedy.text())
+        + &format!(
+            "<p><a href=\"/\">Top of the library</a> &middot; <a href=\"/?{STATUS_QUERY}\">Status</a>\n"
+        )
+        + &for_operator(&failure.to_string());
+    failure.response(HTML, page)
 }

@@ -9,6 +9,8 @@ use hyper::body::Frame;
 use hyper::header::{ALLOW, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, HeaderName, HeaderValue};
 use mupir_client::{Error, ErrorKind};
 
+use crate::advice::Advice;
+
 pub(crate) const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
 /// An error in its body cuts the connection.
@@ -20,6 +22,8 @@ pub(crate) type Response =
 pub(crate) enum Failure {
     #[error("this gateway does not answer to that host name; use localhost, or pass --allow-host")]
     Host,
+    #[error("this certificate is not in the gateway's --allow file; ask its operator to add it")]
+    NotAdmitted,
     #[error("a request needs exactly one Host header, with a host and perhaps a port")]
     HostHeader,
     #[error("a library's pages may not install a service worker")]
@@ -46,8 +50,27 @@ pub(crate) enum Failure {
 }
 
 impl Failure {
-    pub(crate) fn response(&self) -> Response {
-        let mut response = whole(self.status(), PLAIN_TEXT, format!("mupir: {self}\n"));
+    /// The response for a program.
+    pub(crate) fn plain(&self) -> Response {
+        self.response(PLAIN_TEXT, format!("mupir: {self}\n"))
+    }
+
+    pub(crate) fn advice(&self) -> Advice {
+        match self {
+            Self::Host | Self::HostHeader => Advice::OTHER_HOST,
+            Self::NotAdmitted => Advice::NOT_ADMITTED,
+            Self::ServiceWorker | Self::Method | Self::Changed | Self::Range(_) => {
+                Advice::UNSUPPORTED
+            }
+            Self::NotFound => Advice::MISSING,
+            Self::Halted => Advice::HALTED,
+            Self::Waiting(_) => Advice::STARTING,
+            Self::Client(error) => Advice::of(error),
+        }
+    }
+
+    pub(crate) fn response(&self, media_type: &str, text: String) -> Response {
+        let mut response = whole(self.status(), media_type, text);
         match self {
             Self::Method => set(&mut response, ALLOW, "GET, HEAD"),
             Self::Range(length) => set(&mut response, CONTENT_RANGE, format!("bytes */{length}")),
@@ -65,7 +88,7 @@ impl Failure {
         match self {
             Self::Host => StatusCode::MISDIRECTED_REQUEST,
             Self::HostHeader => StatusCode::BAD_REQUEST,
-            Self::ServiceWorker => StatusCode::FORBIDDEN,
+            Self::ServiceWorker | Self::NotAdmitted => StatusCode::FORBIDDEN,
             Self::Method => StatusCode::METHOD_NOT_ALLOWED,
             Self::NotFound => StatusCode::NOT_FOUND,
             Self::Changed => StatusCode::PRECONDITION_FAILED,

@@ -1,9 +1,9 @@
 //! From a request to its response.
 
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use hyper::header::{ACCEPT, ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, LOCATION};
+use hyper::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, LOCATION};
 use hyper::http::request::Parts as Request;
 use hyper::{Method, StatusCode};
 use mupir_client::{About, Client, ErrorKind, File, Folder, Manifest};
@@ -12,14 +12,15 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::conditions::{Validators, Wanted};
 use crate::disclosure::Disclosure;
-use crate::pages::{self, Status};
+use crate::meter::{Exchanged, Meter};
 use crate::reader::Reader;
 use crate::resolve::{Resolved, resolve};
 use crate::response::{Failure, PLAIN_TEXT, Response, empty, set, streamed, whole};
 use crate::settings::Settings;
 use crate::slots::ReadSlots;
-use crate::updates::{Current, ON_DEMAND_PERIOD};
-use crate::{guard, listing, media, path, search};
+use crate::status::Status;
+use crate::updates::{self, Current, ON_DEMAND_PERIOD};
+use crate::{guard, listing, media, pages, path, search};
 
 /// A dummy read is of the smallest among so many files.
 const DUMMY_CANDIDATES: usize = 256;
@@ -37,6 +38,7 @@ pub(crate) struct Service {
     pub(crate) current: watch::Sender<Current>,
     pub(crate) slots: ReadSlots,
     pub(crate) reader: Reader,
+    pub(crate) meter: Meter,
 }
 
 impl Service {
@@ -55,6 +57,9 @@ impl Service {
                 self.client.expire_descriptions();
             }
             let result = self.route(request).await;
+            if let Err(Failure::Client(error)) = &result {
+                updates::note_failed_read(&self.current, error);
+            }
             let is_second_try = deadline.is_some();
             if is_second_try && !self.is_steady && !has_asked_for_round(&result) {
                 self.read_dummy().await?;
@@ -107,7 +112,7 @@ impl Service {
             }
             Resolved::Missing(None) => {
                 self.client.count_as_read(None).await;
-                match manifest.about().filter(|_| wants_page(request)) {
+                match manifest.about().filter(|_| pages::is_wanted(request)) {
                     Some(about) => Ok(search::missing(
                         about,
                         &path::decode(request.uri.path()).unwrap_or_default(),
@@ -121,7 +126,7 @@ impl Service {
     /// What the query at the top of an indexed library asks of its titles, if anything.
     async fn search(&self, request: &Request, about: &About) -> Result<Option<Response>, Failure> {
         let field = |name: &str| path::field(request.uri.query(), name);
-        let origin = format!("http://{}", guard::authority(request)?);
+        let origin = self.settings.origin(guard::authority(request)?);
         Ok(match field(search::SEARCH) {
             Some(typed) if field(search::JSON).is_some() => {
                 Some(search::suggestions(&self.client, &typed, &origin).await?)
@@ -206,13 +211,16 @@ impl Service {
 
     async fn status(&self) -> Result<Response, Failure> {
         let cache = self.client.cache().await?;
+        let traffic = self.client.traffic();
         let status = Status {
             disclosure: &self.disclosure,
             is_halted: self.reader.is_halted(),
-            failure: self.current.borrow().failure.clone(),
+            current: self.current.borrow().clone(),
+            condition: self.client.condition(),
             cache,
             store: self.client.store_status(),
-            traffic: self.client.traffic(),
+            today: self.meter.today(Exchanged::sum(&traffic), SystemTime::now()),
+            traffic,
         };
         Ok(status.page())
     }
@@ -223,12 +231,6 @@ fn has_asked_for_round(result: &Result<Response, Failure>) -> bool {
         Ok(response) => response.extensions().get::<FromRound>().is_some(),
         Err(failure) => matches!(failure, Failure::Client(_) | Failure::Halted),
     }
-}
-
-/// Whether a browser is to show the response.
-fn wants_page(request: &Request) -> bool {
-    let accepted = request.headers.get(ACCEPT).and_then(|value| value.to_str().ok());
-    accepted.is_some_and(|types| types.contains("text/html"))
 }
 
 /// Sends a reader to `name`, where relative links work.

@@ -1,5 +1,6 @@
 //! What a caller may set.
 
+use std::fmt::Display;
 use std::time::Duration;
 
 /// How a [`Gateway`](crate::Gateway) behaves. Start from the default, and set fields.
@@ -19,6 +20,10 @@ pub struct Settings {
     pub allows_outside_links: bool,
     /// Whether the client rounds widths only to a power of two, which the status page must then say.
     pub shows_size: bool,
+    /// Whether readers reach it over HTTPS, as through a proxy. Its own addresses then start with `https://`.
+    pub has_tls: bool,
+    /// Whether other hosts read through it, which the status page must then say.
+    pub is_shared: bool,
 }
 
 impl Default for Settings {
@@ -29,6 +34,15 @@ impl Default for Settings {
             has_coordinator: false,
             allows_outside_links: false,
             shows_size: false,
+            has_tls: false,
+            is_shared: false,
         }
+    }
+}
+
+impl Settings {
+    /// That of its pages under the host and port `authority`.
+    pub(crate) fn origin(&self, authority: impl Display) -> String {
+        format!("{}://{authority}", if self.has_tls { "https" } else { "http" })
     }
 }

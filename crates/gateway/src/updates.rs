@@ -1,11 +1,13 @@
 //! Following the library on a timer. A look that followed a request would show the databases that a
 //! new file is wanted, and a timer that stopped would show them a failed check.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use mupir_client::{Cache, Client, Error, ErrorKind, LibraryId, Pace, RequestError, ServerError};
 use tokio::sync::watch;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
+
+use crate::advice::Advice;
 
 /// Steady rounds serve only the newest library, and a look at it sends the databases nothing.
 const STEADY_PERIOD: Duration = Duration::from_secs(2);
@@ -20,7 +22,42 @@ pub(crate) struct Current {
     /// How many others have been in service before it.
     pub(crate) updates: u64,
     /// Why the last look failed.
-    pub(crate) failure: Option<String>,
+    pub(crate) failure: Option<Trouble>,
+    /// The outage that a read has met since that look. It shows that someone has read, so no probe tells of it.
+    pub(crate) failed_read: Option<Trouble>,
+    /// When a look last went well.
+    pub(crate) checked: SystemTime,
+}
+
+/// An error that has no name in it.
+#[derive(Clone)]
+pub(crate) struct Trouble {
+    pub(crate) advice: Advice,
+    pub(crate) detail: String,
+}
+
+impl Current {
+    /// For a `library` that has just been found to be the newest.
+    pub(crate) fn new(library: LibraryId, updates: u64) -> Self {
+        Self { library, updates, failure: None, failed_read: None, checked: SystemTime::now() }
+    }
+}
+
+impl Trouble {
+    fn of(error: &Error) -> Self {
+        // Unlike its `Display`, an error's `Debug` has no name.
+        Self { advice: Advice::of(error), detail: format!("{error:?}") }
+    }
+}
+
+/// Lets the status page tell of an outage before the next look does. It wakes no one.
+pub(crate) fn note_failed_read(current: &watch::Sender<Current>, error: &Error) {
+    if error.kind() == ErrorKind::Outage {
+        current.send_if_modified(|current| {
+            current.failed_read = Some(Trouble::of(error));
+            false
+        });
+    }
 }
 
 /// Runs for ever.
@@ -32,10 +69,7 @@ pub(crate) async fn follow(client: &Client, current: &watch::Sender<Current>, is
         clock.tick().await;
         let old = current.borrow().clone();
         let new = match refresh(client, old.library).await {
-            Ok(library) => {
-                let updates = old.updates + u64::from(library != old.library);
-                Current { library, updates, failure: None }
-            }
+            Ok(library) => Current::new(library, old.updates + u64::from(library != old.library)),
             Err(error) => {
                 if old.failure.is_none() {
                     tracing::warn!(?error, "cannot follow the library");
@@ -43,7 +77,7 @@ pub(crate) async fn follow(client: &Client, current: &watch::Sender<Current>, is
                 if error.kind() == ErrorKind::FailedCheck {
                     clock.reset_after(PAUSE_AFTER_FAILED_CHECK);
                 }
-                Current { failure: Some(error.to_string()), ..old }
+                Current { failure: Some(Trouble::of(&error)), ..old }
             }
         };
         current.send_replace(new);

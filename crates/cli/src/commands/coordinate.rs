@@ -11,8 +11,9 @@ use mupir_coordinator::{CoordinatorSettings, Service, StartError};
 use mupir_core::internal::parse_size;
 use mupir_wire::broadcast::{self, Broadcaster, Interface, Rate};
 
-use super::serve::{announce, reload_tls};
+use super::serve::announce;
 use crate::flags::{Dial, Listen, QUERIES_HELP, SCHEME_HELP, SKIP_ABSENT_HELP};
+use crate::reload::TlsFiles;
 use crate::signals::Signals;
 use crate::site::PlanFlags;
 use crate::steady::ClockFlags;
@@ -114,7 +115,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let start = async { Service::new(settings).await.map_err(typed) };
     let Some(service) = signals.starting(start).await? else { return Ok(()) };
 
-    reload_tls(signals.hangups, Some(credentials), dialer);
+    tokio::spawn(TlsFiles::new(credentials, Some(dialer)).follow(signals.hangups));
     announce(&listener)?;
     service.serve(listener, signals.stop).await.map_err(typed)
 }

@@ -11,15 +11,18 @@ use mupir_client::{
 };
 use mupir_core::internal::Trust;
 use mupir_gateway::{Gateway, Port, Settings};
-use mupir_wire::internal::Dialer;
-use tokio::net::{TcpListener, lookup_host};
+use mupir_wire::internal::{Dialer, Listener, Protocol, ServerSettings};
+use tokio::net::lookup_host;
 use tokio::time::sleep;
 
 use super::prefetch::library_id;
-use super::serve::reload_tls;
+use super::serve::announce;
 use crate::failure::Advised;
-use crate::flags::{Dial, NO_BROADCAST_HELP, QUERIES_HELP, SHOW_SIZE_HELP, TrustFlags, USER_HELP};
+use crate::flags::{
+    self, Dial, NO_BROADCAST_HELP, PortFlags, QUERIES_HELP, SHOW_SIZE_HELP, TrustFlags, USER_HELP,
+};
 use crate::process::Usage;
+use crate::reload::TlsFiles;
 use crate::show;
 use crate::signals::Signals;
 use crate::steady::ClockFlags;
@@ -40,7 +43,7 @@ const CHOICE: &str = "choose what the databases may see:
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Where to serve HTTP; port 0 picks a free one, and any address off loopback needs --insecure
+    /// Where to serve HTTP; port 0 picks a free one, and any address off loopback needs --tls-cert or --insecure
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
     listen: Address,
     /// A database; repeat it for each, in order [default: the servers that the cache was filled from]
@@ -81,7 +84,7 @@ pub(crate) struct Args {
     /// Serve no library but that with this id, which `mupir pack` prints
     #[arg(long, value_name = "ID", value_parser = library_id)]
     expect_library: Option<String>,
-    /// Answer to this host name too, beside localhost and its own addresses; it may repeat. Over
+    /// Answer to this host name too, beside localhost, its own addresses and the names in its certificate; it may repeat. Over
     /// plain HTTP, other sites can test what was read under any name that does not end in .localhost
     #[arg(long = "allow-host", value_name = "NAME", value_delimiter = ',', value_parser = host)]
     hosts: Vec<String>,
@@ -91,6 +94,10 @@ pub(crate) struct Args {
     outside_links: bool,
     #[arg(long, help = NO_BROADCAST_HELP)]
     no_broadcast: bool,
+    #[command(flatten, next_help_heading = "Listening")]
+    port: PortFlags,
+    #[arg(skip)]
+    is_shared: bool,
     #[command(flatten)]
     dial: Dial,
 }
@@ -112,7 +119,8 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
         upstream;
     args.kept = args.store.store(&args.databases, args.coordinator.as_ref())?;
     let mut signals = Signals::catch()?;
-    let listener = bind(&args.listen, args.dial.insecure).await?;
+    let listener = args.bind().await?;
+    args.is_shared = !listener.address()?.ip().to_canonical().is_loopback();
     let dialer = dialer(&args.dial.options())?;
     let port = Port::new(args.settings());
     // After a first try that succeeds, no reader is ever told to wait.
@@ -121,19 +129,12 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     };
     let first_try = first_try.map(|gateway| gateway.open(&port));
 
-    reload_tls(signals.hangups, None, dialer.clone());
-    let address = listener.local_addr()?;
-    // It answers to no such address as 0.0.0.0.
-    let host = if address.ip().is_unspecified() {
-        format!("localhost:{}", address.port())
-    } else {
-        address.to_string()
-    };
-    tracing::info!(
-        "the library is at http://{host}/, and http://{host}/?status says what else others can learn"
+    tokio::spawn(
+        TlsFiles::new(listener.credentials(), Some(dialer.clone())).follow(signals.hangups),
     );
-    // A server goes on whether or not anyone reads this.
-    let _ = show::print(format!("listening on {address}"));
+    let url = args.url(&listener)?;
+    tracing::info!("the library is at {url}, and {url}?status says what else others can learn");
+    announce(&listener)?;
     let following = async {
         match first_try {
             Some(following) => following.await,
@@ -143,12 +144,53 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     };
     tokio::select! {
         result = following => result,
-        () = port.accept(listener) => Ok(()),
+        result = port.listen(listener, dialer.clone()) => Ok(result?),
         () = signals.stop => Ok(()),
     }
 }
 
 impl Args {
+    async fn bind(&self) -> Result<Listener> {
+        let address = &self.listen;
+        let has_tls = self.port.has_tls();
+        let failed =
+            |error| anyhow!("cannot listen on {address}: {error}; choose another with --listen");
+        let text = address.to_string();
+        let found: Vec<SocketAddr> = match address.literal().map_err(failed)? {
+            Some(literal) => vec![literal],
+            None => lookup_host(text.rsplit("://").next().unwrap_or_default())
+                .await
+                .map_err(failed)?
+                .collect(),
+        };
+        ensure!(
+            has_tls || self.dial.insecure || found.iter().all(|address| address.ip().is_loopback()),
+            Usage(format!(
+                "on {address}, other hosts could use the gateway and watch what is read; listen on \
+                 127.0.0.1, give --tls-cert and --tls-key, or pass --insecure"
+            ))
+        );
+        // That check also knows the other names of loopback.
+        let settings = self.port.settings(address.clone());
+        flags::bind(ServerSettings { protocol: Protocol::Http, insecure: true, ..settings }).await
+    }
+
+    /// Where a reader finds the library.
+    fn url(&self, listener: &Listener) -> Result<String> {
+        let address = listener.address()?;
+        let scheme = if self.port.has_tls() { "https" } else { "http" };
+        let certified = listener.credentials().own_names();
+        let name = certified.as_slice().iter().find(|name| host(name).is_ok());
+        Ok(match name {
+            Some(name) => format!("{scheme}://{name}:{}/", address.port()),
+            // It answers to no such address as 0.0.0.0.
+            None if address.ip().is_unspecified() => {
+                format!("{scheme}://localhost:{}/", address.port())
+            }
+            None => format!("{scheme}://{address}/"),
+        })
+    }
+
     /// Tries again on a timer, and never because of a request, which would show the servers a reader.
     async fn start_later(&self, dialer: &Dialer, port: &Port) -> Result<Gateway> {
         loop {
@@ -209,6 +251,8 @@ impl Args {
         settings.timeout = self.dial.timeout;
         settings.hosts = self.hosts.clone();
         settings.has_coordinator = self.coordinator.is_some();
+        settings.has_tls = self.port.has_tls();
+        settings.is_shared = self.is_shared;
         settings.shows_size = self.show_size;
         settings.allows_outside_links = self.outside_links;
         settings
@@ -282,27 +326,6 @@ impl Args {
             )
         })
     }
-}
-
-async fn bind(address: &Address, insecure: bool) -> Result<TcpListener> {
-    let text = address.to_string();
-    let advice =
-        "the gateway serves plain HTTP; give --listen a host and a port, as in 127.0.0.1:8080";
-    ensure!(!text.starts_with("https://"), Usage(advice.to_owned()));
-    let failed =
-        |error| anyhow!("cannot listen on {address}: {error}; choose another with --listen");
-    let found: Vec<SocketAddr> = match address.literal().map_err(failed)? {
-        Some(literal) => vec![literal],
-        None => lookup_host(text.trim_start_matches("http://")).await.map_err(failed)?.collect(),
-    };
-    ensure!(
-        insecure || found.iter().all(|address| address.ip().is_loopback()),
-        Usage(format!(
-            "on {address}, other hosts could use the gateway and watch what is read; listen on \
-             127.0.0.1, or pass --insecure"
-        ))
-    );
-    TcpListener::bind(&found[..]).await.map_err(failed)
 }
 
 fn host(text: &str) -> Result<String, &'static str> {

@@ -9,7 +9,7 @@ use mupir_client::internal::expected_library;
 use mupir_client::{Address, Cache, Client, Memory, Options, Scheme, StoreStatus};
 use serde_json::json;
 
-use crate::environment::was_typed;
+use crate::environment::{was_given, was_typed};
 use crate::failure::{Advised, with_flag};
 use crate::flags::{ASKING_HELP, Dial, MEMORY_HELP, NO_BROADCAST_HELP, SCHEME_HELP, TrustFlags};
 use crate::process::Usage;
@@ -200,7 +200,7 @@ async fn fill(client: &Client, args: &Args, path: &Path, has_coordinator: bool) 
         let mut settings = args.array.settings(args.users, args.memory.clone())?;
         settings.scheme = args.scheme.unwrap_or_default();
         settings.asking = args.asking;
-        args.trust.set(&mut settings);
+        kept_trust(args, path).set(&mut settings);
         if args.for_steady {
             settings = settings.for_steady_rounds();
         }
@@ -215,6 +215,19 @@ async fn fill(client: &Client, args: &Args, path: &Path, has_coordinator: bool) 
         Some(user) => client.fill(path, user, None).await?,
         None => client.repair(&to_update(args, path, "--user")?).await?,
     })
+}
+
+/// The flags, with the numbers of an earlier cache at `path` for those that are not given.
+fn kept_trust(args: &Args, path: &Path) -> TrustFlags {
+    let mut trust = args.trust;
+    let Some(old) = Cache::open(path).ok().filter(|_| !args.force) else { return trust };
+    if !was_given("collude") {
+        trust.collude = old.plan().site().collude();
+    }
+    if !was_given("spare") {
+        trust.spare = old.plan().site().spare();
+    }
+    trust
 }
 
 /// The cache to bring up to date. `settings` names the flags that would make a new one.

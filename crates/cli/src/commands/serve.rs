@@ -11,7 +11,7 @@ use mupir_core::internal::Shard;
 use mupir_core::limits;
 use mupir_pack::{LibraryError, LoadError};
 use mupir_server::{MOST_LIBRARIES, ServedLibraries, ServedLibrary, Settings, Shards};
-use mupir_wire::internal::{Credentials, Dialer, Listener, TlsError, blocking};
+use mupir_wire::internal::{Listener, blocking};
 use tokio::signal::unix::Signal;
 
 use crate::commands::pack;
@@ -19,6 +19,7 @@ use crate::flags::{Dial, Listen, long_duration};
 use crate::library::warn_of_cost;
 use crate::process::Usage;
 use crate::progress::Bar;
+use crate::reload::TlsFiles;
 use crate::show;
 use crate::signals::Signals;
 
@@ -81,14 +82,14 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let Some(path) = args.library else {
         let dialer = dialer(&args.dial.options())?;
         let shards = Shards::new(args.front_of, dialer.clone());
-        tokio::spawn(reload(signals.hangups, Some(credentials), Some(dialer), None));
+        tokio::spawn(TlsFiles::new(credentials, Some(dialer)).follow(signals.hangups));
         announce(&listener)?;
         return Ok(mupir_server::serve_front(shards, settings, listener, signals.stop).await?);
     };
     let start = open_all(&path, &args.earlier, args.shard, args.keep_old);
     let Some(libraries) = signals.starting(start).await? else { return Ok(()) };
     let file = LibraryFile { path, keep_old: args.keep_old, libraries: libraries.clone() };
-    tokio::spawn(reload(signals.hangups, Some(credentials), None, Some(file)));
+    tokio::spawn(reload(signals.hangups, TlsFiles::new(credentials, None), file));
     announce(&listener)?;
     Ok(mupir_server::serve(libraries, settings, listener, signals.stop).await?)
 }
@@ -113,7 +114,7 @@ impl Args {
     }
 }
 
-/// Says where a server listens.
+/// Says where a server listens, and tells systemd that it has started.
 pub(super) fn announce(listener: &Listener) -> Result<()> {
     let mut text = format!("listening on {}", listener.address()?);
     if let Some(address) = listener.metrics_address()? {
@@ -121,44 +122,22 @@ pub(super) fn announce(listener: &Listener) -> Result<()> {
     }
     // A server goes on whether or not anyone reads this.
     let _ = show::print(text);
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        tracing::warn!(%error, "cannot tell systemd that it has started; check NOTIFY_SOCKET");
+    }
     Ok(())
 }
 
-/// Reads the TLS files again at each of `hangups`.
-pub(super) fn reload_tls(hangups: Signal, credentials: Option<Credentials>, dialer: Dialer) {
-    tokio::spawn(reload(hangups, credentials, Some(dialer), None));
-}
-
-/// Reads the files again at each of `hangups`. Whatever cannot be used stays as it was, and holds no other back.
-async fn reload(
-    mut hangups: Signal,
-    credentials: Option<Credentials>,
-    dialer: Option<Dialer>,
-    file: Option<LibraryFile>,
-) {
-    while hangups.recv().await.is_some() {
-        if let Some(dialer) = &dialer {
-            log_reload("for servers", dialer.reload());
-        }
-        if let Some(credentials) = &credentials {
-            log_reload("for clients", credentials.reload());
-        }
-        let Some(LibraryFile { path, keep_old, libraries }) = &file else { continue };
-        match open_like(path, libraries.shard()).await {
-            Ok(library) => libraries.replace(library, *keep_old),
+/// Opens the library again at each of `hangups`, after the TLS files. One that cannot be used leaves the old one.
+async fn reload(mut hangups: Signal, mut tls: TlsFiles, file: LibraryFile) {
+    let LibraryFile { path, keep_old, libraries } = file;
+    while tls.follow_until_hangup(&mut hangups).await.is_some() {
+        match open_like(&path, libraries.shard()).await {
+            Ok(library) => libraries.replace(library, keep_old),
             Err(error) => {
                 tracing::error!(%error, "the library was not reloaded, and the old one stays")
             }
         }
-    }
-}
-
-fn log_reload(files: &str, errors: Vec<TlsError>) {
-    for error in &errors {
-        tracing::error!(files, %error, "not reloaded, so the old one stays");
-    }
-    if errors.is_empty() {
-        tracing::info!(files, "reloaded");
     }
 }
 

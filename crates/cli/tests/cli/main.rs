@@ -29,6 +29,7 @@ mod privacy;
 mod requests;
 mod retrieval;
 mod sealed;
+mod services;
 mod shards;
 mod site;
 mod soak;

@@ -273,7 +273,8 @@ fn nothing_lowers_what_a_cache_a_user_or_a_site_holds_against() {
     prefetch(&format!("--coordinator {strict}")).ok();
     let cache = lab.read("c");
     prefetch(&format!("--coordinator {usual}")).fails(1, &["2 colluding", "--force"]);
-    prefetch(&format!("{databases} --users 2 --memory 50%")).fails(1, &["2 colluding", "--force"]);
+    prefetch(&format!("{databases} --users 2 --memory 50% --collude 1"))
+        .fails(1, &["2 colluding", "--force"]);
     lab.run(&format!("get file-1.bin --coordinator {steady} --cache c --refresh"))
         .fails(1, &["2 colluding"]);
     lab.run(&format!("get file-1.bin --coordinator {steady} --cache c"))
@@ -339,4 +340,24 @@ fn a_broadcast_carries_what_coded_caching_does_with_no_privacy() {
         assert!(report["broadcast"]["fallbacks"] == 1 || (2.0..3.0).contains(&heard), "{report}");
     }
     site.lab.assert_is("out/file-8.bin", "file-8.bin");
+}
+
+#[test]
+fn a_cache_keeps_its_numbers_and_says_how_many_databases_it_needs() {
+    let lab = Lab::two(4000);
+    let servers = lab.databases::<4>();
+    let prefetch = format!("prefetch {} --users 2 --user 1 --cache c --json", dbs(&servers));
+    let numbers = |flags: &str| {
+        let report = lab.run(&format!("{prefetch} {flags}")).json();
+        ["collude", "spare"].map(|key| report[key].as_u64().unwrap())
+    };
+    assert_eq!(numbers("--memory 50% --collude 2 --spare 1"), [2, 1]);
+    assert_eq!(numbers("--memory 25%"), [2, 1]);
+    for given in 1..4 {
+        lab.run(&format!("get a --cache c {}", dbs(&servers[..given])))
+            .fails(1, &["is for 4 databases", "even one that is down"]);
+    }
+    lab.run(&format!("prefetch --cache c {}", dbs(&servers[..2])))
+        .fails(1, &["is for 4 databases"]);
+    assert_eq!(numbers("--memory 25% --force"), [1, 0]);
 }

@@ -214,10 +214,24 @@ fn each_example_of_the_help_parses_and_has_its_place_in_a_manual_page() {
         let help = lab.run(&format!("{command} --help")).ok();
         let page = String::from_utf8(lab.read(&format!("pages/mupir-{command}.1"))).unwrap();
         assert!(page.contains(".SH EXAMPLES") && page.contains(&format!("mupir {command} ")));
+        let synopsis = page.split(".SH").find(|part| part.starts_with(" SYNOPSIS")).unwrap();
+        assert!(synopsis.contains(r"[\fB\-\-log\-format\fR\ \fILOG_FORMAT\fR]"), "{synopsis}");
         let examples = help.split_once("Examples:").unwrap().1.replace("\\\n", "");
         for example in examples.lines().filter_map(|line| line.trim().strip_prefix("mupir ")) {
             // An unknown flag is refused before --help is reached.
             lab.run(&format!("{example} --help")).ok();
         }
     }
+}
+
+#[test]
+fn two_addresses_after_one_flag_get_a_hint() {
+    let lab = Lab::two(100);
+    let [first, second] = lab.databases();
+    let hint = format!("--db {first} --db {second}");
+    for command in ["get a", "prefetch --cache c", "gateway --on-demand"] {
+        let outcome = lab.run(&format!("{command} --db {first} {second}"));
+        assert!(outcome.stderr.contains(&hint), "{}", outcome.stderr);
+    }
+    assert!(!lab.run(&format!("get {hint} missing")).stderr.contains("its own flag"));
 }

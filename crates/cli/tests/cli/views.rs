@@ -5,6 +5,7 @@
 
 mod linger;
 mod options;
+mod shared;
 mod site;
 pub(crate) mod together;
 pub(crate) mod view;

@@ -214,3 +214,31 @@ async fn a_database_closes_a_connection_that_is_silent_and_keeps_one_that_is_onl
     site.fetch(&client, "small-0").await;
     assert_eq!(total(&site.seen()[0], |moment| moment.opened), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_status_page_tells_of_a_slow_link_an_update_and_an_outage_while_each_lasts() {
+    let site = Site::start();
+    let client = site.direct().steady(Steady::new(1_000_000)).connect().await.unwrap();
+    let gateway = Gateway::start(client).await;
+    let until_it_says = async |words: &str| {
+        for _ in 0..1200 {
+            if String::from_utf8(gateway.get("?status").await.1).unwrap().contains(words) {
+                return;
+            }
+            sleep(SECOND / 10).await;
+        }
+        panic!("the status page never said {words:?}");
+    };
+    let set_rate = |rate| DATABASES.map(|address| site.network.set_rates(address, [rate, None]));
+    until_it_says("Working").await;
+    set_rate(Some(30_000));
+    until_it_says("The link is slow").await;
+    site.publish("new");
+    until_it_says("An update is under way").await;
+    set_rate(None);
+    until_it_says("Working").await;
+    site.network.cut_off(DATABASES[0]);
+    until_it_says("The library cannot be reached").await;
+    site.start_database(0);
+    until_it_says("Working").await;
+}

@@ -88,6 +88,10 @@ impl Reply {
     pub(crate) fn read(mut socket: TcpStream) -> Self {
         let mut bytes = Vec::new();
         let _ = socket.read_to_end(&mut bytes);
+        Self::of(bytes)
+    }
+
+    pub(crate) fn of(mut bytes: Vec<u8>) -> Self {
         let end = bytes.windows(4).position(|four| four == b"\r\n\r\n").expect("no reply");
         let head = String::from_utf8(bytes[..end].to_vec()).unwrap();
         let status = head.split(' ').nth(1).unwrap().parse().unwrap();

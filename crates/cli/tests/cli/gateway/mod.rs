@@ -4,5 +4,7 @@ mod faults;
 mod files;
 pub(crate) mod http;
 mod load;
+mod pages;
+pub(crate) mod shared;
 mod sites;
 mod starting;

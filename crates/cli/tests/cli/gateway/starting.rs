@@ -14,8 +14,20 @@ fn wrong_usage_explains_the_choice() {
     run("--on-demand --listen 0.0.0.0:0").fails(2, &["other hosts", "--insecure"]);
     run("--on-demand --allow-host docs.test:80").fails(2, &["no port"]);
     run(&format!("--on-demand --listen {}", databases[0])).fails(1, &["cannot listen", "--listen"]);
-    lab.run(&format!("gateway --coordinator {}", databases[0])).fails(2, &["--cache"]);
     lab.run("demo --browse").fails(2, &["--library"]);
+}
+
+#[test]
+fn through_a_coordinator_it_needs_a_cache_only_if_the_site_has_them() {
+    let lab = library(&[("a", &noise("a", 9000)), ("b", &noise("b", 9000))]);
+    let databases = lab.databases::<2>();
+    let site = |memory: &str| {
+        lab.server(&format!("coordinate {} --users 2 --memory {memory} {STEADY}", dbs(&databases)))
+    };
+    let (without, with) = (site("0"), site("50%"));
+    let gateway = Gateway::start(&lab, &format!("--coordinator {without} --timeout 60s"));
+    gateway.get("/a").assert_is(200, &lab.read("lib/a"));
+    lab.run(&format!("gateway --listen 127.0.0.1:0 --coordinator {with}")).fails(2, &["--cache"]);
 }
 
 #[test]
