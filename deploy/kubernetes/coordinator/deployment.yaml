@@ -5,6 +5,8 @@ kind: Deployment
 metadata:
   name: mupir-coordinator
 spec:
+  # Longer than the half hour that the startup probe allows.
+  progressDeadlineSeconds: 2400
   # Users share a round only if they reach the same process.
   replicas: 1
   strategy: {type: Recreate}

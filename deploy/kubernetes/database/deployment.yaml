@@ -5,6 +5,8 @@ kind: Deployment
 metadata:
   name: mupir-database
 spec:
+  # Longer than the half hour that the startup probe allows.
+  progressDeadlineSeconds: 2400
   selector:
     matchLabels:
       app.kubernetes.io/name: mupir-database

@@ -5,6 +5,8 @@ kind: Deployment
 metadata:
   name: mupir-front
 spec:
+  # Longer than the half hour that the startup probe allows.
+  progressDeadlineSeconds: 2400
   replicas: 2
   selector:
     matchLabels:
