@@ -218,6 +218,7 @@ impl Service {
             current: self.current.borrow().clone(),
             condition: self.client.condition(),
             cache,
+            signature: self.client.signature(),
             store: self.client.store_status(),
             today: self.meter.today(Exchanged::sum(&traffic), SystemTime::now()),
             traffic,

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use hyper::StatusCode;
 use mupir_client::internal::Condition;
-use mupir_client::{Cache, StoreStatus, Traffic};
+use mupir_client::{Cache, Signature, StoreStatus, Traffic};
 
 use crate::advice::Advice;
 use crate::disclosure::Disclosure;
@@ -23,6 +23,7 @@ pub(crate) struct Status<'a> {
     pub(crate) current: Current,
     pub(crate) condition: Condition,
     pub(crate) cache: Cache,
+    pub(crate) signature: Option<Signature>,
     pub(crate) store: Option<StoreStatus>,
     pub(crate) traffic: Vec<Traffic>,
     pub(crate) today: Exchanged,
@@ -43,6 +44,9 @@ impl Status<'_> {
             self.cache.manifest().files(),
             self.cache.library()
         );
+        if let Some(signature) = &self.signature {
+            page += &format!("<p>It is signed as {}.\n", escape(&signature.to_string()));
+        }
         page += &format!("<h2>Cache</h2><p>{}\n", describe_cache(&self.cache));
         if let Some(store) = self.store {
             page += &format!("<h2>Store</h2><p>{}\n", describe_store(store));
@@ -69,6 +73,10 @@ impl Status<'_> {
                 remedy.text()
             );
             notices += &notice(title, &text, &trouble.detail);
+        }
+        if self.signature.as_ref().is_some_and(Signature::needs_renewal) {
+            let text = "Its publisher must renew that, unless this host's clock is wrong.";
+            notices += &notice("The library's signature is running out", text, "");
         }
         if let Some(shortfall) = &self.condition.shortfall {
             notices +=

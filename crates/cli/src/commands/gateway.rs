@@ -22,6 +22,7 @@ use crate::flags::{
     self, Dial, NO_BROADCAST_HELP, PortFlags, QUERIES_HELP, SHOW_SIZE_HELP, TrustFlags, USER_HELP,
 };
 use crate::process::Usage;
+use crate::publisher::PublisherFlags;
 use crate::reload::TlsFiles;
 use crate::show;
 use crate::signals::Signals;
@@ -98,6 +99,8 @@ pub(crate) struct Args {
     port: PortFlags,
     #[arg(skip)]
     is_shared: bool,
+    #[command(flatten)]
+    publisher: PublisherFlags,
     #[command(flatten)]
     dial: Dial,
 }
@@ -226,6 +229,12 @@ impl Args {
                 Error::Cache(_, CacheError::Pinned(_))
                 | Error::Server(ServerError::UnexpectedLibrary { .. }),
             ) if self.cache.is_some() => {}
+            // Its own library may still have a good signature.
+            Err(refusal @ Error::Publisher(_)) if self.cache.is_some() => {
+                if client.check_publisher().await.is_err() {
+                    return Err(refusal.into());
+                }
+            }
             refreshed => _ = refreshed.map_err(|error| self.remedy(error))?,
         }
         let library = client.cache().await?.library();
@@ -288,7 +297,7 @@ impl Args {
         if let Some(id) = &self.expect_library {
             builder = builder.expect_library(id);
         }
-        builder.show_size(self.show_size)
+        self.publisher.apply(builder).show_size(self.show_size)
     }
 
     /// Adds a command to an error that it could cure.

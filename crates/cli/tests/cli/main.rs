@@ -32,6 +32,7 @@ mod retrieval;
 mod sealed;
 mod services;
 mod shards;
+mod signatures;
 mod site;
 mod soak;
 mod staying_up;
