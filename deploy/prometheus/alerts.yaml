@@ -38,8 +38,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The {{ $labels.role }} certificate of {{ $labels.instance }} has under 14 days left. Renew it."
+      # The gauge is 0 for a library with no signature, or with one that never expires.
       - alert: MupirSignatureExpires
-        expr: mupir_signature_expiry_timestamp_seconds - time() < 7 * 86400
+        expr: (mupir_signature_expiry_timestamp_seconds > 0) - time() < 7 * 86400
         labels: {severity: warning}
         annotations:
           summary: "The library's signature at {{ $labels.instance }} has under 7 days left. Tell the publisher."

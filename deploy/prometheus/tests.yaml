@@ -17,7 +17,7 @@ tests:
       - {series: 'mupir_certificate_expiry_timestamp_seconds{instance="bad"}', values: 1200000x420}
       - {series: 'mupir_certificate_expiry_timestamp_seconds{instance="good"}', values: 1300000x420}
       - {series: 'mupir_signature_expiry_timestamp_seconds{instance="bad"}', values: 600000x420}
-      - {series: 'mupir_signature_expiry_timestamp_seconds{instance="good"}', values: 700000x420}
+      - {series: 'mupir_signature_expiry_timestamp_seconds{instance="good"}', values: 0x200 700000x220}
       - {series: 'mupir_library_checked_timestamp_seconds{instance="bad"}', values: 0x420}
       - {series: 'mupir_library_checked_timestamp_seconds{instance="good"}', values: 0+60x420}
     promql_expr_test:

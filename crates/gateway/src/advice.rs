@@ -1,6 +1,6 @@
 //! What a failure means to a reader: what is wrong, and whether to wait.
 
-use mupir_client::{CacheError, Error, ErrorKind, ServerError};
+use mupir_client::{CacheError, Distrust, Error, ErrorKind, ServerError};
 
 /// Words for someone who does not run the gateway.
 #[derive(Clone, Copy, PartialEq)]
@@ -48,6 +48,11 @@ impl Advice {
         cause: "A server refuses this gateway, or offers something that the gateway does not trust.",
         remedy: Remedy::TellOperator,
     };
+    pub(crate) const EXPIRED: Self = Self {
+        title: "The library's signature has expired",
+        cause: "Its publisher has not renewed it, an update is being withheld, or the gateway's clock is wrong.",
+        remedy: Remedy::TellOperator,
+    };
     pub(crate) const BROKEN: Self = Self {
         title: "The gateway has a fault",
         cause: "Something is wrong with its files or its settings.",
@@ -80,6 +85,7 @@ impl Advice {
             | Error::Server(ServerError::DifferentLibraries(..) | ServerError::LibraryChanged(_)) => {
                 Self::UPDATE
             }
+            Error::Publisher(Distrust::Expired { .. }) => Self::EXPIRED,
             _ => match error.kind() {
                 ErrorKind::NotFound => Self::MISSING,
                 ErrorKind::Outage => Self::OUTAGE,

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use mupir_wire::internal::{Health, encode_counts, encode_faults, encode_gauges};
+use mupir_wire::internal::{ExpiryGauge, Health, encode_counts, encode_faults, encode_gauges};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 use prometheus_client::registry::Registry;
@@ -17,7 +17,8 @@ struct Metrics(Arc<OnceLock<Arc<Service>>>);
 
 pub(crate) fn registry(service: Arc<OnceLock<Arc<Service>>>) -> Registry {
     let mut registry = Registry::with_prefix("mupir");
-    registry.register_collector(Box::new(Metrics(service)));
+    registry.register_collector(Box::new(Metrics(service.clone())));
+    registry.register_collector(Box::new(ExpiryGauge(move || service.get()?.client.signature())));
     registry
 }
 

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::net::TcpStream;
 
 use super::http::{Reply, STEADY, library};
+use crate::signatures::write_key;
 use crate::support::proxy::Proxy;
 use crate::support::{Lab, Process, Server, dbs, noise, until};
 
@@ -47,10 +48,12 @@ fn it_serves_over_tls_under_the_name_in_its_certificate_and_follows_the_scheme()
     let lab = Lab::new();
     lab.write("lib/page.html", b"<title>Harbour</title>");
     lab.write("lib/large", &noise("large", 300_000));
-    lab.run("pack lib --index -o lib.pack").ok();
+    write_key(&lab, "key");
+    lab.run("pack lib --index -o lib.pack --sign key --valid-for 30d").ok();
     certify(&lab);
     let databases = lab.databases::<2>();
-    let gateway = lab.server(&format!("gateway {} {STEADY} {TLS}", dbs(&databases)));
+    let gateway =
+        lab.server(&format!("gateway {} {STEADY} {TLS} --publisher key.pub", dbs(&databases)));
     assert!(gateway.process.log().contains("the library is at https://library.test:"));
     let _silent = TcpStream::connect(&gateway.address).unwrap();
     let get = |path, headers| ask(&lab, &gateway, None, path, headers).unwrap();
@@ -59,6 +62,8 @@ fn it_serves_over_tls_under_the_name_in_its_certificate_and_follows_the_scheme()
     get("/?opensearch", &[]).assert_says(200, "https://library.test/");
     get("/page.html", &["Origin: https://library.test"]).assert_says(200, "Harbour");
     get("/page.html", &["Origin: http://library.test"]).assert_says(403, "Another site");
+    let expiry = |server: &Server| server.metric("signature_expiry_timestamp_seconds");
+    assert!(expiry(&gateway) > 0 && expiry(&gateway) == expiry(&databases[0]));
     assert_eq!(get("https://other.test/page.html", &[]).status, 421);
 }
 
