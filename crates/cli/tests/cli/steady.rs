@@ -87,10 +87,16 @@ fn a_coordinator_warns_of_late_rounds_and_its_metrics_show_nothing_of_reads() {
     std::thread::sleep(2 * Steady::USUAL_WINDOW);
     coordinator.process.signal("CONT");
     until("a warning", || coordinator.process.log().contains("rounds left late").then_some(()));
+    until("its count", || (coordinator.metric("late_rounds_total") > 0).then_some(()));
 
     let known_to_databases = [
         "rounds",
         "failed_rounds",
+        "late_rounds",
+        "left_out_rounds",
+        "ready",
+        "healthy",
+        "signature_expiry_timestamp_seconds",
         "payload_bytes",
         "fill_requests",
         "fill_bytes",
