@@ -67,16 +67,16 @@ pub mod internal {
         ExpiryWarner, PublisherKey, Publishers, SignatureError, Statement, Vouching,
         read_signature, signature_path,
     };
-    pub use crate::socket::Counters;
+    pub use crate::socket::{Counters, Io};
     pub use crate::stream::{CHUNK_BYTES, HEARTBEAT, Sender, Stream, blocking, finished, respond};
     pub use crate::tls::{Identity, TlsError};
     #[cfg(feature = "server")]
     pub use crate::{
         health::Health,
-        listen::{ListenError, Listener, MAX_CONNECTIONS, ServerSettings, Services},
-        metrics::encode_counts,
+        listen::{HttpListener, ListenError, Listener, MAX_CONNECTIONS, ServerSettings, Services},
+        metrics::{encode_counts, encode_faults, encode_gauges},
         prefetch::Prefetch,
         signature::ExpiryGauge,
-        tls::{Caller, Credentials},
+        tls::{Caller, Credentials, Names, Protocol},
     };
 }

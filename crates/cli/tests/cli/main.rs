@@ -31,6 +31,7 @@ mod privacy;
 mod requests;
 mod retrieval;
 mod sealed;
+mod services;
 mod shards;
 mod signatures;
 mod site;

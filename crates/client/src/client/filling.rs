@@ -203,6 +203,7 @@ impl Client {
     ) -> Result<Cache, Error> {
         let vouched = self.vouch(offer, self.place_of(old)).await?;
         let damage = self.inner.verifier.damage();
+        let _under_way = (!offer.matches(old)).then(|| self.inner.updates.begin());
         let repairs = repairs || damage.check(old).is_err();
         let new = if offer.matches(old) && !(repairs && old.has_file()) {
             old.clone()
