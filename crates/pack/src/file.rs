@@ -26,7 +26,7 @@ pub struct PackFile {
     /// What it withholds. This is no part of the manifest, so a database never sends it.
     pub excludes: Vec<Exclude>,
     /// The popular names that it was packed with, the most read first.
-    pub(crate) popular: Vec<String>,
+    pub popular: Vec<String>,
 }
 
 impl PackFile {

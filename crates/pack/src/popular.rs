@@ -13,7 +13,7 @@ use crate::error::PackError;
 const SAMPLE_LINES: usize = 100;
 
 /// How files start that gzip, zstd, xz and zip made. A spreadsheet's own format is a zip file.
-const COMPRESSED: [&[u8]; 4] = [b"\x1f\x8b", b"\x28\xb5\x2f\xfd", b"\xfd7zX", b"PK\x03\x04"];
+pub const COMPRESSED: [&[u8]; 4] = [b"\x1f\x8b", b"\x28\xb5\x2f\xfd", b"\xfd7zX", b"PK\x03\x04"];
 
 /// The names in a list or a log.
 #[derive(Debug)]
@@ -70,14 +70,14 @@ impl Popular {
 
 impl Name {
     /// A server may have ignored the query, and answers for a folder with its index.
-    fn from_url(name: &str) -> Self {
+    pub fn from_url(name: &str) -> Self {
         let mut this = Self { spellings: Vec::new() };
         this.add_url(name);
         this
     }
 
     /// A URL or a path from the root is likely encoded, and anything else is likely a name as it stands.
-    fn from_text(text: &str) -> Self {
+    pub fn from_text(text: &str) -> Self {
         let mut this = Self { spellings: Vec::new() };
         if text.starts_with('/') || text.contains("://") {
             this.add_url(&name_of(text));
@@ -218,7 +218,7 @@ fn parse_count(text: &str) -> Option<u64> {
 }
 
 /// The columns of a line of CSV. There is at least one.
-fn fields(text: &str, separator: char) -> Vec<String> {
+pub fn fields(text: &str, separator: char) -> Vec<String> {
     let mut is_quoted = false;
     let ends_field = |character| {
         is_quoted ^= character == '"';

@@ -77,7 +77,7 @@ fn parse_client(text: &str) -> Option<(&str, Option<&str>)> {
 }
 
 /// Reads a time such as `01/Mar/2024:13:05:09 +0100`.
-fn parse_time(text: &str) -> Option<u64> {
+pub fn parse_time(text: &str) -> Option<u64> {
     let (day, rest) = text.split_once('/')?;
     let (month, rest) = rest.split_once('/')?;
     let (year, rest) = rest.split_once(':')?;
