@@ -14,8 +14,11 @@ const HEAD_START: Duration = Duration::from_millis(250);
 
 /// How often a name is resolved and tried again, while its first addresses have not answered.
 const RETRY_PERIOD: Duration = Duration::from_secs(2);
-/// The system probes a connection that is idle for this long, and ends it if so many probes go unanswered.
-const PROBE_PERIOD: Duration = Duration::from_secs(10);
+/// The system probes a connection that is idle for this long. A server pings sooner, so one that is well needs no
+/// probes, which would be most of what a stopped clock costs. A call that waits has its own timeout.
+const IDLE_TIME: Duration = Duration::from_secs(75);
+/// It then probes this often, and ends the connection if so many probes go unanswered.
+const PROBE_PERIOD: Duration = Duration::from_secs(5);
 const PROBES: u32 = 3;
 
 /// Connects to what `resolve` gives. The first try goes on beside the later ones, since the way may just
@@ -47,10 +50,8 @@ where
 /// Those probes follow only from the packets that the peer has seen. A client's HTTP/2 pings would follow
 /// from when it last took an answer, and their replies would queue behind a slow one.
 pub(crate) fn prepare(stream: &TcpStream) -> io::Result<()> {
-    let probes = TcpKeepalive::new()
-        .with_time(PROBE_PERIOD)
-        .with_interval(PROBE_PERIOD)
-        .with_retries(PROBES);
+    let probes =
+        TcpKeepalive::new().with_time(IDLE_TIME).with_interval(PROBE_PERIOD).with_retries(PROBES);
     SockRef::from(stream).set_tcp_keepalive(&probes)?;
     stream.set_nodelay(true)
 }
@@ -115,7 +116,7 @@ mod tests {
         prepare(&stream).unwrap();
         let socket = SockRef::from(&stream);
         assert!(socket.keepalive().unwrap());
-        assert_eq!(socket.tcp_keepalive_time().unwrap(), PROBE_PERIOD);
+        assert_eq!(socket.tcp_keepalive_time().unwrap(), IDLE_TIME);
     }
 
     #[test]
