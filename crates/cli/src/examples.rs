@@ -3,7 +3,7 @@
 use clap::Command;
 
 /// For each command, what each example does, and then its arguments.
-const EXAMPLES: [(&str, &[(&str, &str)]); 14] = [
+const EXAMPLES: [(&str, &[(&str, &str)]); 15] = [
     (
         "demo",
         &[
@@ -87,6 +87,19 @@ const EXAMPLES: [(&str, &[(&str, &str)]); 14] = [
         ],
     ),
     ("measure", &[("Count and draw every scheme's load", "--plot load.svg --csv load.csv")]),
+    (
+        "replay",
+        &[
+            (
+                "Replay a log in steady rounds",
+                "access.log --library html.pack --steady 2Mbit --linger 1s",
+            ),
+            (
+                "Make up a month of one reader",
+                "--zipf 0.9 --requests 1500 --library html.pack \\\n      --steady 2Mbit --linger 1s --csv reads.csv --plot reads.svg",
+            ),
+        ],
+    ),
     (
         "explain",
         &[(

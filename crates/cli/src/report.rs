@@ -1,6 +1,6 @@
 //! Reports and plans, as tables and as JSON.
 
-use mupir_client::{Fault, Reception, Report, Saved, Traffic};
+use mupir_client::{Fault, Reception, Report, Saved, SharedRound, Traffic};
 use mupir_core::Site;
 use mupir_core::internal::Point;
 use serde_json::{Map, Value, json};
@@ -28,7 +28,22 @@ pub(crate) fn json(report: &Report) -> Value {
     value["refill"] = report.refill.clone().into();
     value["outdated"] = report.outdated.clone().into();
     value["faults"] = report.faults.iter().map(fault_json).collect();
+    value["rounds"] = report.rounds.iter().map(round_json).collect();
     value
+}
+
+/// An id is text, since many readers of JSON would round so large a number.
+pub(crate) fn round_id(round: &SharedRound) -> String {
+    format!("{:016x}", round.id)
+}
+
+fn round_json(round: &SharedRound) -> Value {
+    json!({
+        "id": round_id(round),
+        "payload_bytes": round.payload_bytes,
+        "wire_bytes_down": round.wire_bytes_down,
+        "wire_bytes_up": round.wire_bytes_up,
+    })
 }
 
 fn file_json(file: &Saved) -> Value {

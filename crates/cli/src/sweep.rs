@@ -1,14 +1,12 @@
 //! What `plan` and `measure` share: the flags of a sweep, and the files that it writes.
 
-use std::io::Write;
 use std::ops::{Range, RangeInclusive};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, bail};
-use mupir_client::internal::Output;
 use mupir_core::internal::parse_size;
 use mupir_core::{Fraction, Memory, ParseError, Queries, Scheme};
-use mupir_lab::internal::{Chart, Frame, MAGIC, Quantity};
+use mupir_lab::internal::{Chart, Frame, Quantity};
 use mupir_lab::{Sample, Sweep};
 
 use crate::flags::{
@@ -16,6 +14,7 @@ use crate::flags::{
 };
 use crate::process::Usage;
 use crate::show;
+use crate::sinks::Sinks;
 use crate::site::{ARRAY_HELP, read_array};
 use crate::sweep_report::to_csv;
 
@@ -109,19 +108,11 @@ pub(crate) struct SweepFlags {
     pub(crate) json: bool,
 }
 
-/// The files of a sweep. They are claimed before the work, so that a bad path costs none.
+/// The files of a sweep, and how its plot is drawn.
 pub(crate) struct SweepFiles {
-    pub(crate) csv: Option<Sink>,
-    pub(crate) plot: Option<Sink>,
+    pub(crate) sinks: Sinks,
     quantity: Quantity,
     frame: Frame,
-    /// Whether one of them takes standard output.
-    is_printed: bool,
-}
-
-pub(crate) enum Sink {
-    File(Output),
-    StandardOutput,
 }
 
 impl SweepFlags {
@@ -153,23 +144,9 @@ impl SweepFlags {
     }
 
     pub(crate) fn files(&self) -> Result<SweepFiles> {
-        let printed = self.csv.iter().chain(&self.plot).filter(|path| is_dash(path)).count();
-        if printed + usize::from(self.json) > 1 {
-            let text =
-                "only one of --json, --csv - and --plot - can have standard output; name a file";
-            return Err(Usage(text.to_owned()).into());
-        }
-        if let Some((csv, plot)) = self.csv.as_ref().zip(self.plot.as_ref())
-            && real(csv) == real(plot)
-        {
-            return Err(Usage(format!(
-                "--csv and --plot both name {csv:?}; give each its own file"
-            ))
-            .into());
-        }
+        let (csv, plot) = (self.csv.as_deref(), self.plot.as_deref());
         Ok(SweepFiles {
-            csv: self.open(self.csv.as_deref(), CSV_MAGIC)?,
-            plot: self.open(self.plot.as_deref(), MAGIC.as_bytes())?,
+            sinks: Sinks::claim(csv, CSV_MAGIC, plot, self.json, self.force)?,
             quantity: match self.y_axis {
                 None | Some(YAxis::Load) => Quantity::Load,
                 Some(YAxis::Upload) => Quantity::Upload,
@@ -181,60 +158,20 @@ impl SweepFlags {
                 x: self.x_range.clone(),
                 y: self.y_range.clone(),
             },
-            is_printed: printed > 0,
-        })
-    }
-
-    /// Claims `path`, if one is given. A file that starts with `magic` may be replaced.
-    fn open(&self, path: Option<&Path>, magic: &[u8]) -> Result<Option<Sink>> {
-        Ok(match path {
-            None => None,
-            Some(path) if is_dash(path) => Some(Sink::StandardOutput),
-            Some(path) => Some(Sink::File(Output::replacing(path, self.force, magic)?)),
         })
     }
 }
 
 impl SweepFiles {
     pub(crate) fn write_csv(&mut self, samples: &[Sample]) -> Result<()> {
-        let Some(sink) = self.csv.take() else { return Ok(()) };
+        let Some(sink) = self.sinks.csv.take() else { return Ok(()) };
         sink.write(&to_csv(samples))
     }
 
     pub(crate) fn write_plot(&mut self, samples: &[Sample]) -> Result<()> {
-        let Some(sink) = self.plot.take() else { return Ok(()) };
+        let Some(sink) = self.sinks.plot.take() else { return Ok(()) };
         sink.write(&Chart::new(samples, self.quantity).to_svg(&self.frame)?)
     }
-
-    /// Prints a command's result, unless a file has taken its place.
-    pub(crate) fn print(&self, text: impl std::fmt::Display) -> Result<()> {
-        if self.is_printed { Ok(()) } else { show::print(text) }
-    }
-}
-
-impl Sink {
-    fn write(self, text: &str) -> Result<()> {
-        let Self::File(output) = self else {
-            return show::output(|out| out.write_all(text.as_bytes()));
-        };
-        output.file().write_all(text.as_bytes()).map_err(|error| output.failed(error))?;
-        Ok(output.commit()?)
-    }
-}
-
-fn is_dash(path: &Path) -> bool {
-    path == Path::new("-")
-}
-
-/// One spelling for all paths to a file, which need not exist yet.
-fn real(path: &Path) -> PathBuf {
-    let path = std::path::absolute(path).unwrap_or(path.into());
-    for folder in path.ancestors() {
-        if let (Ok(real), Ok(rest)) = (folder.canonicalize(), path.strip_prefix(folder)) {
-            return real.join(rest);
-        }
-    }
-    path
 }
 
 pub(crate) fn counts(text: &str) -> Result<CountList, &'static str> {
@@ -319,7 +256,7 @@ fn decimal_or_fraction(text: &str) -> Option<f64> {
     }
 }
 
-fn svg_name(text: &str) -> Result<PathBuf, String> {
+pub(crate) fn svg_name(text: &str) -> Result<PathBuf, String> {
     let path = flags::path(text.into());
     let format = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     if !OTHER_FORMATS.contains(&&*format) {

@@ -45,7 +45,7 @@ pub use mupir_core::{
 };
 pub use mupir_wire::Address;
 pub use options::{Options, Pace, Settings, Steady};
-pub use report::{Fault, Reception, Report, Saved, Traffic};
+pub use report::{Fault, Reception, Report, Saved, SharedRound, Traffic};
 pub use retrieve::want::Want;
 pub use store::StoreStatus;
 

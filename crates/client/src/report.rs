@@ -1,5 +1,6 @@
 //! What a retrieval moved. Every byte count here was counted as the bytes went by.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -43,6 +44,43 @@ pub struct Report {
     pub outdated: Vec<u32>,
     /// The databases that the rounds did without, since some are spare. The files are right all the same.
     pub faults: Vec<Fault>,
+    /// The rounds that brought the files. To add up several reports, count each id once. A coordinator of
+    /// an earlier release names none.
+    pub rounds: Vec<SharedRound>,
+}
+
+/// What one round moved on the links of all databases, for everyone who shared it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SharedRound {
+    /// It is random, and the same for all who shared the round. No database learns it.
+    pub id: u64,
+    /// The bytes of packets that were received.
+    pub payload_bytes: u64,
+    /// The bytes that were read from the sockets, below TLS.
+    pub wire_bytes_down: u64,
+    /// The bytes that were written to them.
+    pub wire_bytes_up: u64,
+}
+
+impl SharedRound {
+    /// The id 0 stands for none.
+    pub(crate) fn new(id: u64, databases: &[Traffic]) -> Option<Self> {
+        let sum =
+            |count: fn(&Traffic) -> u64| databases.iter().map(count).fold(0, u64::saturating_add);
+        (id != 0).then(|| Self {
+            id,
+            payload_bytes: sum(|link| link.payload_bytes),
+            wire_bytes_down: sum(|link| link.wire_bytes_down),
+            wire_bytes_up: sum(|link| link.wire_bytes_up),
+        })
+    }
+
+    /// Each of `rounds` once, in their order.
+    pub(crate) fn distinct(rounds: impl Iterator<Item = Self>) -> Vec<Self> {
+        let mut seen = HashSet::new();
+        rounds.filter(|round| seen.insert(round.id)).collect()
+    }
 }
 
 /// A database that was silent or seemed wrong in a round. Whether it is noticed depends on no demand.
@@ -62,6 +100,7 @@ pub struct Fault {
 /// What the rounds of one call moved.
 #[derive(Clone)]
 pub(crate) struct Summary {
+    pub(crate) rounds: Vec<SharedRound>,
     pub(crate) databases: Vec<Traffic>,
     pub(crate) planned_load: Fraction,
     /// The class that the load is counted in.
@@ -85,6 +124,7 @@ impl Summary {
     }
 
     fn add(&mut self, next: Self) {
+        self.rounds.extend(next.rounds);
         for more in next.databases {
             match self.databases.iter_mut().find(|traffic| traffic.address == more.address) {
                 Some(traffic) => traffic.add(&more),

@@ -77,7 +77,7 @@ impl Host for State {
 
     async fn deliver(
         &self,
-        Asked { session, round, answers }: Asked,
+        Asked { id, session, round, answers }: Asked,
         turns: &[Turn<Self>],
     ) -> Result<(), Failure> {
         let spools = self.spools.clone();
@@ -109,7 +109,8 @@ impl Host for State {
             }
         }
         let faults = answers.faults.list().into_iter().map(encode_fault).collect();
-        let summary = pb::Summary { databases: traffic, faults, ..Default::default() };
+        let summary =
+            pb::Summary { databases: traffic, faults, round_id: id, ..Default::default() };
         download.end(result.clone().map(|()| summary).map_err(status));
         result
     }

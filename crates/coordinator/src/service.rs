@@ -86,6 +86,11 @@ impl Service {
         }
     }
 
+    /// Waits until no clock runs. One that does not linger runs for ever.
+    pub async fn until_clock_stops(&self) {
+        self.rounds.until_stopped().await;
+    }
+
     fn enter(
         &self,
         caller: &Caller,

@@ -161,10 +161,7 @@ impl Contents {
             let text = "a bill needs a library of one size class; pack it with --message-size auto";
             return Err(Error::Case(text.to_owned()));
         }
-        let mut stored_bytes = manifest.root().outline().map_or(0, |outline| outline.stored_bytes);
-        for entry in manifest.entries().take_while(|_| !sizes.is_indexed) {
-            stored_bytes += entry.map_err(|error| Error::Library(error.into()))?.stored_length;
-        }
+        let stored_bytes = stored_bytes(manifest)?;
         let mean = stored_bytes.div_ceil(manifest.files().max(1).into());
         let bytes_for = |holding| manifest.index().map_or(0, |index| index.bytes_for(holding));
         Ok(Self {
@@ -182,6 +179,18 @@ impl Contents {
         let hashes = if is_steady && plan.cache_bytes() == 0 { 0 } else { self.hash_bytes };
         self.open_bytes + index + hashes + plan.cache_bytes()
     }
+}
+
+/// What a mirror of the stored files of `manifest` downloads.
+pub(crate) fn stored_bytes(manifest: &Manifest) -> Result<u64, Error> {
+    if let Some(outline) = manifest.root().outline() {
+        return Ok(outline.stored_bytes);
+    }
+    let mut bytes = 0;
+    for entry in manifest.entries() {
+        bytes += entry.map_err(|error| Error::Library(error.into()))?.stored_length;
+    }
+    Ok(bytes)
 }
 
 /// How many messages of each kind an indexed library has.

@@ -26,6 +26,8 @@ pub enum Error {
     Scratch(io::Error),
     #[error("{0:?} differs from the file retrieved; check that nothing writes to it")]
     Differs(PathBuf),
+    #[error("cannot replay {0:?}: {1}")]
+    Workload(PathBuf, String),
     #[error("the system gave no randomness ({0})")]
     Random(Cause),
     #[error("cannot draw the plot: {0}")]

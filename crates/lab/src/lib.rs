@@ -1,4 +1,4 @@
-//! Instruments for mupir: what `mupir measure`, `audit` and `explain` run, for use from Rust.
+//! Instruments for mupir: what `mupir measure`, `replay`, `audit` and `explain` run, for use from Rust.
 //!
 //! ```
 //! use mupir_client::Settings;
@@ -26,6 +26,7 @@ mod planned_round;
 mod plot;
 mod points;
 mod progress;
+mod replay;
 mod scale;
 mod sizes;
 mod sweep;
@@ -53,6 +54,11 @@ pub mod internal {
     pub use crate::planned_round::PlannedRound;
     pub use crate::plot::{Frame, MAGIC};
     pub use crate::points::Points;
+    pub use crate::replay::outcome::{Failure, Links, Moved, Outcome, Received, Reply};
+    pub use crate::replay::run::{Ready, Replay, Timing};
+    pub use crate::replay::site::{Keep, Setup};
+    pub use crate::replay::workload::{Read, Workload};
+    pub use crate::replay::zipf::Zipf;
     pub use crate::sizes::Sizes;
     pub use crate::tickets::TicketCost;
 }

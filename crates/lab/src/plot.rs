@@ -22,7 +22,7 @@ const KEY_WIDTH: u32 = 60;
 const LETTER_WIDTH: u32 = 9;
 /// Where the line of a key ends.
 const KEY_END: i32 = KEY_WIDTH as i32 / 2;
-const FONT: (&str, u32) = ("sans-serif", 17);
+pub(crate) const FONT: (&str, u32) = ("sans-serif", 17);
 /// How much larger a ring is than the one that it would hide.
 const RING_STEP: i32 = 3;
 /// The dash and the gap of each bound.
@@ -35,13 +35,13 @@ const MARGIN: f64 = 1.05;
 const LOG_MARGIN: f64 = 1.25;
 
 /// Okabe and Ito's colours, which suit colour-blind readers, a grey and a brown.
-const BLUE: RGBColor = RGBColor(0, 114, 178);
-const GREEN: RGBColor = RGBColor(0, 158, 115);
-const VERMILION: RGBColor = RGBColor(213, 94, 0);
+pub(crate) const BLUE: RGBColor = RGBColor(0, 114, 178);
+pub(crate) const GREEN: RGBColor = RGBColor(0, 158, 115);
+pub(crate) const VERMILION: RGBColor = RGBColor(213, 94, 0);
 const PURPLE: RGBColor = RGBColor(204, 121, 167);
 const ORANGE: RGBColor = RGBColor(230, 159, 0);
 const SKY: RGBColor = RGBColor(86, 180, 233);
-const GREY: RGBColor = RGBColor(120, 120, 120);
+pub(crate) const GREY: RGBColor = RGBColor(120, 120, 120);
 const BROWN: RGBColor = RGBColor(102, 51, 0);
 const IN_TURN: [RGBColor; 8] = [BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, BROWN];
 /// Further hues lie this part of the circle apart, which never brings one back.
@@ -63,8 +63,8 @@ pub struct Frame {
     pub y: Option<Range<f64>>,
 }
 
-type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
-type Drawn = Result<(), Box<dyn std::error::Error>>;
+pub(crate) type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+pub(crate) type Drawn = Result<(), Box<dyn std::error::Error>>;
 
 #[derive(Clone, Copy)]
 struct Style {

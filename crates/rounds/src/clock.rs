@@ -296,7 +296,7 @@ impl<H: Host> Clock<H> {
         if departs.elapsed() > plan.overlap() {
             self.note_trouble();
         }
-        Ok(Asked { session, round, answers })
+        Ok(Asked::new(session, round, answers))
     }
 
     /// Serves the turns of a round that has arrived, or lets their pieces wait again.

@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use mupir_core::internal::{Round, SitePlan};
 use mupir_core::{LibraryId, Queries};
+use rand::TryRng;
+use rand::rngs::SysRng;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -71,6 +73,8 @@ pub struct RoundLimits {
 
 /// A round whose queries have left.
 pub struct Asked {
+    /// Its callers know it by this, and no database does. It is random, and 0 stands for none.
+    pub id: u64,
     /// The databases that were asked.
     pub session: Session,
     /// Its schedule and its draws.
@@ -105,6 +109,12 @@ pub(crate) struct Waiting<H: Host> {
     pub(crate) is_due: bool,
     /// When it came.
     pub(crate) since: Instant,
+}
+
+impl Asked {
+    pub(crate) fn new(session: Session, round: Arc<Round>, answers: Answers) -> Self {
+        Self { id: SysRng.try_next_u64().unwrap_or(0), session, round, answers }
+    }
 }
 
 impl<H: Host> Turn<H> {

@@ -64,7 +64,7 @@ async fn round<H: Host>(
     let drawn = session.draw(schedule?, demands).await?;
     let round = drawn.round.clone();
     let answers = session.ask(drawn, Reading::OnDemand, &host.scratch());
-    host.deliver(Asked { session, round, answers }, &turns).await
+    host.deliver(Asked::new(session, round, answers), &turns).await
 }
 
 /// What a round makes of its calls.

@@ -19,7 +19,7 @@ use crate::steady::ClockFlags;
 use crate::store::folder_in;
 
 /// How long a round on demand, or a shared fill, waits for the other users.
-const USUAL_WINDOW: Duration = Duration::from_secs(2);
+pub(super) const USUAL_WINDOW: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -27,7 +27,7 @@ use crate::store::StoreFlags;
 use crate::upstream::Upstream;
 
 /// How long a round on demand waits for the other files of a page.
-const ON_DEMAND_WINDOW: Duration = Duration::from_millis(20);
+pub(super) const ON_DEMAND_WINDOW: Duration = Duration::from_millis(20);
 /// How long it waits before it tries its servers again, until it has started.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 

@@ -57,7 +57,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         let size = show::size(samples[0].plan.message_bytes());
         text = format!("Loads on {messages} of {size}\n{text}");
     }
-    files.print(text)
+    files.sinks.print(text)
 }
 
 impl Args {

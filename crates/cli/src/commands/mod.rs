@@ -14,6 +14,7 @@ mod pack;
 mod plan;
 mod prefetch;
 mod probe;
+mod replay;
 mod retrieve;
 mod sample;
 mod serve;
@@ -50,6 +51,8 @@ pub(crate) enum Command {
     Plan(plan::Args),
     /// Sweep memory and schemes against real databases
     Measure(measure::Args),
+    /// Run a log or a made-up workload through real clients and databases
+    Replay(Box<replay::Args>),
     /// Work a small round through, packet by packet
     Explain(explain::Args),
     /// Check that what each database receives does not depend on the demands
@@ -95,6 +98,7 @@ impl Command {
             Self::Gateway(args) => gateway::run(*args).await,
             Self::Plan(args) => plan::run(args).await,
             Self::Measure(args) => measure::run(args).await,
+            Self::Replay(args) => replay::run(*args).await,
             Self::Explain(args) => detached(|| explain::run(args)).await,
             Self::Audit(args) => detached(|| audit::run(args)).await,
             Self::Certs(args) => certs::run(args),

@@ -110,21 +110,21 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         Printout { text: to_table(&points.samples), value: to_json(points) }
     };
     // With no scheme named, a plot of one site compares them all, over the whole range of M.
-    if files.plot.is_some() && is_one_site {
+    if files.sinks.plot.is_some() && is_one_site {
         let mut plotted = typed;
         if plotted.memories.len() == 1 {
             plotted.memories.clear();
         }
         files.write_plot(&points(&libraries, &plotted).await?.samples)?;
     }
-    if files.csv.is_some() && planned.is_none() {
+    if files.sinks.csv.is_some() && planned.is_none() {
         planned = Some(points(&libraries, &sweep).await?);
     }
     if let Some(points) = &planned {
         files.write_csv(&points.samples)?;
         files.write_plot(&points.samples)?;
     }
-    if args.sweep.json { show::json(&with_decimals(value)) } else { files.print(text) }
+    if args.sweep.json { show::json(&with_decimals(value)) } else { files.sinks.print(text) }
 }
 
 impl Args {

@@ -33,16 +33,24 @@ fn the_table_of_columns_has_those_of_the_output_and_no_others() {
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/measuring.md");
     let page = std::fs::read_to_string(path).unwrap();
     let table = page.lines().skip_while(|line| !line.starts_with("| Column |")).skip(2);
-    let (mut all, mut planned) = (BTreeSet::new(), BTreeSet::new());
+    let [mut all, mut planned, mut replayed] = [(); 3].map(|()| BTreeSet::new());
     for line in table.take_while(|line| line.starts_with('|')) {
         for name in line.split('|').nth(1).unwrap().split('`').skip(1).step_by(2) {
-            assert!(all.insert(name.to_owned()), "{name} is defined twice");
-            if !line.contains("| Only `measure`") {
+            let is_of_replay = line.contains("| Only `replay`");
+            let defined = if is_of_replay { &mut replayed } else { &mut all };
+            assert!(defined.insert(name.to_owned()), "{name} is defined twice");
+            if !line.contains("| Only `") {
                 planned.insert(name.to_owned());
             }
         }
     }
-    let lab = Lab::new();
+    let lab = Lab::sample(2, 100);
+    let replay = "replay --zipf 1 --requests 1 --library lib.pack";
+    let mut keys = BTreeSet::from_iter(rows(&lab, replay).remove(0).into_keys());
+    let report = lab.run(&format!("{replay} --json")).json();
+    keys.extend(report.as_object().unwrap().keys().cloned());
+    assert_eq!(keys, replayed);
+
     let flags =
         "--messages 4 --message-size 600 --users 2,3 --databases 2 --memory 1 --scheme best";
     for (command, defined) in [("measure", all), ("plan", planned)] {

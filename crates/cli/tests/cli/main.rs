@@ -26,6 +26,7 @@ mod operations;
 mod packing;
 mod pieces;
 mod privacy;
+mod replays;
 mod requests;
 mod retrieval;
 mod sealed;

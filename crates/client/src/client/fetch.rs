@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use mupir_wire::internal::{blocking, finished};
+use mupir_wire::internal::{blocking, finished, lock};
 use tokio::task::JoinSet;
 
 use crate::cache::file::Cache;
@@ -96,6 +96,7 @@ impl Client {
 
         let client = Arc::downgrade(&self.inner);
         let earlier_call = needs.first().and_then(|needs| needs.earlier_call.clone());
+        let noted_rounds = self.noted_rounds.clone();
         let downloaded = self.download(fetches.clone(), policy, earlier_call).await?;
         // Reading a whole cache is a burst of work, which may follow a failed check only unseen.
         let is_unseen = client.strong_count() == 0;
@@ -103,6 +104,10 @@ impl Client {
         let mut checks = Vec::new();
         let all = needs.into_iter().zip(fetches).zip(outputs).zip(downloaded);
         for (((needs, fetch), output), (unchecked, summary)) in all {
+            if let Some(noted) = noted_rounds.as_ref().filter(|_| needs.purpose == Purpose::Reading)
+            {
+                lock(noted).extend(&summary.rounds);
+            }
             let (failed, damage, at_hand) = (failed.clone(), damage.clone(), at_hand.clone());
             checks.push(blocking(move || {
                 let mut checked = unchecked.check();

@@ -24,7 +24,7 @@ use crate::client::verifier::Verifier;
 use crate::error::{Error, RequestError};
 use crate::fill::start::check_pin;
 use crate::options::{Options, Pace};
-use crate::report::{Fault, Reception, Report, Saved, Summary, Traffic};
+use crate::report::{Fault, Reception, Report, Saved, SharedRound, Summary, Traffic};
 use crate::retrieve::save::save;
 use crate::retrieve::want::{Files, Want};
 use crate::store::Store;
@@ -41,6 +41,8 @@ use crate::store::Store;
 #[derive(Clone)]
 pub struct Client {
     pub(crate) inner: Arc<Inner>,
+    /// The rounds that have served its reads, if it notes them.
+    pub(crate) noted_rounds: Option<Arc<Mutex<Vec<SharedRound>>>>,
 }
 
 pub(crate) struct Inner {
@@ -77,7 +79,7 @@ impl Client {
             is_activity_due: false.into(),
             failed: Failed::default(),
         };
-        Self { inner: inner.into() }
+        Self { inner: inner.into(), noted_rounds: None }
     }
 
     /// Saves each of `names`, which may be a file, a folder or a pattern, as [`Want::matching`] describes.
@@ -245,6 +247,9 @@ fn report(caches: &[Cache], fetched: &[Fetched], local: Option<Traffic>) -> Repo
         refill: if summary.refill { vec![caches[0].user()] } else { minority(caches) },
         outdated,
         faults,
+        rounds: SharedRound::distinct(
+            fetched.iter().flat_map(|one| one.summary.rounds.iter().copied()),
+        ),
     }
 }
 

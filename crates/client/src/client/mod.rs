@@ -9,6 +9,7 @@ pub(crate) mod folder;
 mod going_on;
 pub(crate) mod handle;
 mod holding;
+mod instruments;
 mod keeping;
 mod lookups;
 mod messages;

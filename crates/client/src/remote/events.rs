@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tonic::Streaming;
 
 use crate::error::Error;
-use crate::report::Summary;
+use crate::report::{SharedRound, Summary, Traffic};
 use crate::retrieve::decode::Packets;
 
 pub(super) struct Events {
@@ -95,8 +95,10 @@ impl Events {
     pub(super) fn read_summary(&self, summary: pb::Summary) -> Result<Summary, Error> {
         let planned = Fraction::parse(&summary.planned_load).zip(summary.size);
         let (planned_load, size) = planned.ok_or_else(|| self.link.broke("a malformed summary"))?;
+        let databases: Vec<Traffic> = summary.databases.into_iter().map(Into::into).collect();
         Ok(Summary {
-            databases: summary.databases.into_iter().map(Into::into).collect(),
+            rounds: Vec::from_iter(SharedRound::new(summary.round_id, &databases)),
+            databases,
             planned_load,
             size: size.into(),
             refill: summary.refill,

@@ -14,7 +14,7 @@ use mupir_wire::internal::{blocking, lock};
 
 use crate::cache::file::Cache;
 use crate::error::Error;
-use crate::report::{Fault, Summary, Traffic};
+use crate::report::{Fault, SharedRound, Summary, Traffic};
 use crate::retrieve::decode::{Packets, Task, decode};
 use crate::retrieve::delivery::{Delivery, Fetch, Unchecked};
 use crate::retrieve::refusal::error_for;
@@ -142,7 +142,7 @@ impl Host for DirectHost {
 
     async fn deliver(
         &self,
-        Asked { session, round, mut answers }: Asked,
+        Asked { id, session, round, mut answers }: Asked,
         turns: &[Turn<Self>],
     ) -> Result<(), Failure> {
         let schedule = round.schedule();
@@ -166,6 +166,7 @@ impl Host for DirectHost {
         for turn in turns {
             turn.pieces.iter().for_each(|&piece| turn.caller.note_piece(piece));
             turn.caller.note_round(Summary {
+                rounds: Vec::from_iter(SharedRound::new(id, &databases)),
                 databases: databases.clone(),
                 planned_load: schedule.load(),
                 size: schedule.size(),
