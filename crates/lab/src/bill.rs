@@ -34,24 +34,31 @@ const DICTIONARY_BYTES: u64 = 110 << 10;
 const SMALLEST_AUTO_BYTES: u64 = 4 << 10;
 const LARGEST_AUTO_BYTES: u64 = 64 << 10;
 const MOST_DIRECTORY_BYTES: u64 = 4_500_000;
+/// Every client holds hashes that take no more than this, and then such an index too.
+const SMALL_BYTES: u64 = 1 << 20;
 
 // The clock.
 
 /// A round leaves this many periods after it closes.
 const LEAD_PERIODS: f64 = 0.95;
-/// Its answers are taken to arrive this many periods later.
+/// Its answers are taken to arrive this many periods later. Any time from 0.05 to 1.05 gives the same bill.
 const ANSWER_PERIODS: f64 = 0.5;
 /// A lingering clock stops this many grains after the start of the last one in which someone read.
 const LINGER_GRAINS: f64 = 2.0;
 /// How often the databases are described while the clock runs, and while it is stopped.
 const RUNNING_DESCRIBE_PERIOD: Duration = Duration::from_secs(1);
 const STOPPED_DESCRIBE_PERIOD: Duration = Duration::from_secs(600);
+/// How often a database pings a connection that is silent.
+const PING_PERIOD: Duration = Duration::from_secs(60);
 
 // The framing of gRPC and HTTP/2, for one call to one database.
 
 /// Headers, the shape of a query, and the frames around them and the answer.
 const QUERY_FRAMING: Bytes = Bytes { down: 40.0, up: 126.0 };
 const DESCRIPTION: Bytes = Bytes { down: 191.0, up: 59.0 };
+/// What a new connection adds to its first calls. On demand, a coordinator opens one for each round.
+const CONNECTION: Bytes = Bytes { down: 78.0, up: 133.0 };
+const PING: Bytes = Bytes { down: 17.0, up: 17.0 };
 
 /// What the bill needs to know of a library.
 #[derive(Clone)]
@@ -81,7 +88,7 @@ pub struct Bill {
     pub download_bytes: u64,
     /// Queries to all databases.
     pub upload_bytes: u64,
-    /// What all users fetch once, each for itself, before the first read.
+    /// What the site fetches once, before the first read: the pages that its users hold, and each one's cache.
     pub fill_bytes: u64,
     /// Those three together.
     pub total_bytes: u64,
@@ -110,6 +117,7 @@ struct Rounds {
     each: Bytes,
     /// Of each database.
     descriptions: f64,
+    pings: f64,
     running_share: Option<f64>,
     lane_share: Option<f64>,
 }
@@ -173,11 +181,25 @@ impl Contents {
         })
     }
 
-    /// What one user fetches before its first read. On demand there are no private lookups.
-    fn fill_bytes(&self, plan: &Plan, is_steady: bool) -> u64 {
-        let index = if is_steady { 0 } else { self.index_bytes };
-        let hashes = if is_steady && plan.cache_bytes() == 0 { 0 } else { self.hash_bytes };
-        self.open_bytes + index + hashes + plan.cache_bytes()
+    /// What each user of `plan` holds. On demand there are no private lookups.
+    fn holding(&self, plan: &Plan, is_steady: bool) -> Holding {
+        let has_few_hashes = self.hash_bytes <= SMALL_BYTES;
+        if !is_steady || (has_few_hashes && self.index_bytes <= SMALL_BYTES) {
+            Holding::Index
+        } else if has_few_hashes {
+            Holding::Hashes
+        } else {
+            Holding::for_steady_rounds(plan.cache_bytes())
+        }
+    }
+
+    /// What a site fetches before its first read. A coordinator fetches the pages once for all its users.
+    fn fill_bytes(&self, plan: &Plan, is_steady: bool) -> f64 {
+        let holding = self.holding(plan, is_steady);
+        let index = if holding >= Holding::Index { self.index_bytes } else { 0 };
+        let hashes = if holding >= Holding::Hashes { self.hash_bytes } else { 0 };
+        let caches = f64::from(plan.site().users()) * plan.cache_bytes() as f64;
+        (self.open_bytes + index + hashes) as f64 + caches
     }
 }
 
@@ -242,9 +264,11 @@ impl Bill {
             None => Rounds::on_demand(contents, plan, queries, reads)?,
         };
         let descriptions = rounds.descriptions * f64::from(site.databases());
-        let down = rounds.count * rounds.each.down + descriptions * DESCRIPTION.down;
-        let up = rounds.count * rounds.each.up + descriptions * DESCRIPTION.up;
-        let fills = f64::from(site.users()) * contents.fill_bytes(plan, steady.is_some()) as f64;
+        let pings = rounds.pings * f64::from(site.databases());
+        let down =
+            rounds.count * rounds.each.down + descriptions * DESCRIPTION.down + pings * PING.down;
+        let up = rounds.count * rounds.each.up + descriptions * DESCRIPTION.up + pings * PING.up;
+        let fills = contents.fill_bytes(plan, steady.is_some());
         let mirror = contents.sizes.mirror_bytes as f64;
         let months = (mirror - fills).max(0.0) / (down + up);
         Ok(Self {
@@ -281,8 +305,19 @@ impl Rounds {
         let schedule = Schedule::new(&[request], absent(plan.site()));
         let schedule = schedule.map_err(|error| Error::Case(error.to_string()))?;
         let schedule = schedule.with_queries(queries);
-        let each = framed(plan, schedule.answer_bytes(), schedule.selector_bytes());
-        Ok(Self { count: reads, each, descriptions: reads, running_share: None, lane_share: None })
+        let mut each = framed(plan, schedule.answer_bytes(), schedule.selector_bytes());
+        if plan.site().users() > 1 {
+            each.down += f64::from(plan.site().databases()) * CONNECTION.down;
+            each.up += f64::from(plan.site().databases()) * CONNECTION.up;
+        }
+        Ok(Self {
+            count: reads,
+            each,
+            descriptions: reads,
+            pings: 0.0,
+            running_share: None,
+            lane_share: None,
+        })
     }
 
     fn steady(
@@ -310,6 +345,7 @@ impl Rounds {
             each: framed(plan, shape.answer_bytes, shape.upload_bytes(plan, queries)),
             descriptions: running / RUNNING_DESCRIBE_PERIOD.as_secs_f64()
                 + stopped / STOPPED_DESCRIBE_PERIOD.as_secs_f64(),
+            pings: stopped / PING_PERIOD.as_secs_f64(),
             running_share: Some(running_share),
             lane_share: Some(reads_per_second * read_bytes / site_rate),
         })
@@ -335,12 +371,12 @@ struct Read {
 
 impl Read {
     fn new(contents: &Contents, plan: &Plan, shape: SteadyShape) -> Self {
-        let is_indexed = contents.sizes.is_indexed;
+        let holding = contents.holding(plan, true);
         Self {
             pieces: contents.pieces,
             width: shape.width,
-            needs_index_page: is_indexed,
-            needs_hash_page: is_indexed && plan.cache_bytes() == 0,
+            needs_index_page: holding < Holding::Index,
+            needs_hash_page: holding < Holding::Hashes,
         }
     }
 

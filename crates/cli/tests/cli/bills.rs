@@ -101,6 +101,38 @@ fn the_bill_has_the_bytes_that_real_steady_rounds_move() {
 }
 
 #[test]
+fn the_bill_has_the_fills_and_the_rounds_on_demand_that_a_replay_counts() {
+    let lab = Lab::new();
+    lab.run("sample --out lib --messages 100 --message-size 64KiB").ok();
+    lab.run("pack lib -o lib.pack --index").ok();
+    let bursts = "--steady 80Mbit --window 50ms --linger 50ms";
+    for (site, is_steady) in [
+        ("--users 1 --memory 0".to_owned(), false),
+        ("--users 2 --memory 0 --scheme compact --window 10ms".to_owned(), false),
+        (format!("--users 1 --memory 0 {bursts}"), true),
+        (format!("--users 5 --memory 0 {bursts}"), true),
+        (format!("--users 2 --memory 50% {bursts}"), true),
+    ] {
+        let planned = site.replace("--window 10ms", "");
+        let bill = &lab.run(&format!("plan lib.pack {planned} --reads 50 --json")).json()["bill"];
+        let line = format!("replay --zipf 0 --requests 12 --library lib.pack {site} --json");
+        let replay = lab.run(&line).json();
+        let mut pairs = vec![(number(bill, "fill_bytes"), number(&replay, "setup_bytes_down"))];
+        // A busy machine makes a lingering clock run longer.
+        if !is_steady {
+            for (key, way) in [("download_bytes", "down"), ("upload_bytes", "up")] {
+                let [all, setup] =
+                    ["wire", "setup"].map(|part| number(&replay, &format!("{part}_bytes_{way}")));
+                pairs.push((number(bill, key) / number(bill, "reads"), (all - setup) / 12.0));
+            }
+        }
+        for (planned, counted) in pairs {
+            assert!((planned / counted - 1.0).abs() < 0.1, "{site}: {planned} against {counted}");
+        }
+    }
+}
+
+#[test]
 fn a_bill_refuses_what_it_cannot_work_out() {
     let lab = Lab::new();
     for (flags, words) in [

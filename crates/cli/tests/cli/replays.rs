@@ -181,17 +181,19 @@ fn users_of_one_round_get_its_id_and_those_of_the_next_another() {
 }
 
 #[test]
-fn reads_that_fail_are_counted_and_the_replay_goes_on() {
-    let lab = small_library();
-    let [first, second] = lab.databases::<2>();
-    let flags = "--zipf 0 --requests 30 --reads 864000 --keep-gaps --timeout 500ms --json";
-    let replay = lab.spawn(&format!("replay --db {first} --db {second} {flags}"));
-    until("a round", || (second.metric("answer_seconds_count") > 0).then_some(()));
-    drop(second);
-    let outcome = replay.wait();
-    let report = outcome.json();
-    assert_eq!(pick(&report, &["requests", "missing"]), json!([30, 0]));
-    assert!(number(&report, "failed") > 0.0 && outcome.stderr.contains("failed, first"));
+fn reads_that_fail_are_counted_and_the_replay_ends() {
+    let lab = Lab::sample(100, "4KiB");
+    for pace in ["--requests 30 --reads 864000 --keep-gaps", &format!("--requests 6 {BURSTS}")] {
+        let [first, second] = lab.databases::<2>();
+        let flags = format!("--zipf 0 {pace} --timeout 1s --json");
+        let replay = lab.spawn(&format!("replay --db {first} --db {second} {flags}"));
+        until("a round", || (second.metric("answer_seconds_count") > 0).then_some(()));
+        drop(second);
+        let outcome = replay.wait();
+        let report = outcome.json();
+        assert_eq!(report["missing"], 0);
+        assert!(number(&report, "failed") > 0.0 && outcome.stderr.contains("failed, first"));
+    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
+use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
@@ -16,6 +17,8 @@ use crate::replay::workload::{Read, Workload};
 /// The first so many lines decide what kind of file it is.
 const SAMPLE_LINES: usize = 100;
 const SHOWN_CHARS: usize = 200;
+/// The numbers that a spreadsheet has for the days of the years 2000 to 2049.
+const SPREADSHEET_DAYS: Range<u64> = 36_526..54_789;
 const FORMS: &str = "give an access log in Common or Combined Log Format, or a CSV of time, user \
                      and name, with times in seconds or as in 2024-03-01 13:05:09";
 
@@ -43,6 +46,11 @@ impl Workload {
         let Recording { users, reads, other_lines, bad_lines, .. } =
             Recording::of(file).map_err(unreadable)?;
         if !reads.is_empty() {
+            if reads.iter().all(|read| SPREADSHEET_DAYS.contains(&read.time.as_secs())) {
+                tracing::warn!(
+                    "the times in {path:?} are taken as seconds; if they are a spreadsheet's days, save them as in 2024-03-01 13:05:09"
+                );
+            }
             return Ok(Self { other_lines, bad_lines, ..Self::new(users, reads) });
         }
         Err(refuse(match bad_lines.first {

@@ -8,7 +8,7 @@ use mupir_client::{Client, File, Found, Manifest, Steady};
 use mupir_wire::internal::finished;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::bill::stored_bytes;
 use crate::error::Error;
@@ -23,6 +23,8 @@ use crate::replay::zipf::Zipf;
 const READS_AT_ONCE: usize = 12;
 /// A read that has needed no round tells the clock within this time, and a round's last bytes are no further apart.
 const SETTLING_TIME: Duration = Duration::from_millis(200);
+/// A clock that is well stops within so many grains of the last read, even after one late round.
+const LINGERING_GRAINS: u32 = 3;
 /// The last rounds get at most so many such times to arrive.
 const MOST_SETTLING_TIMES: u32 = 50;
 
@@ -48,6 +50,8 @@ pub struct Ready {
     site: Site,
     timing: Timing,
     steady: Option<Steady>,
+    /// How long a server may stay silent or down.
+    timeout: Duration,
     mirror_bytes: u64,
     /// The name that the root of a web site stands for, if the library has one.
     main_page: Option<String>,
@@ -102,6 +106,7 @@ impl Replay {
             site: Site::start(&self.setup, clients, progress).await?,
             timing: self.timing,
             steady: self.setup.steady,
+            timeout: self.setup.options.timeout,
             main_page: main_page.filter(|name| !name.is_empty()),
         })
     }
@@ -172,9 +177,14 @@ impl Ready {
     }
 
     async fn until_clock_stops(&self) {
-        if let Some(steady) = self.steady {
-            sleep(steady.window.min(SETTLING_TIME)).await;
-            self.site.until_clock_stops().await;
+        let Some(Steady { window, linger: Some(grain), .. }) = self.steady else { return };
+        sleep(window.min(SETTLING_TIME)).await;
+        // Rounds that fail or are late keep a clock running, perhaps for ever.
+        let patience = LINGERING_GRAINS * grain + self.timeout;
+        if timeout(patience, self.site.until_clock_stops()).await.is_err() {
+            tracing::warn!(
+                "rounds fail or are late, so the clock has not stopped; its gap is skipped all the same"
+            );
         }
     }
 
