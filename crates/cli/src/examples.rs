@@ -89,6 +89,19 @@ const EXAMPLES: [(&str, &[(&str, &str)]); 15] = [
     ),
     ("measure", &[("Count and draw every scheme's load", "--plot load.svg --csv load.csv")]),
     (
+        "replay",
+        &[
+            (
+                "Replay a log in steady rounds",
+                "access.log --library html.pack --steady 2Mbit --linger 1s",
+            ),
+            (
+                "Make up a month of one reader",
+                "--zipf 0.9 --requests 1500 --library html.pack \\\n      --steady 2Mbit --linger 1s --csv reads.csv --plot reads.svg",
+            ),
+        ],
+    ),
+    (
         "explain",
         &[(
             "Work the paper's example through",

@@ -60,7 +60,7 @@ impl Bed {
 
     /// As [`Self::start`], but a folder is packed with an index and in compressed pieces, which suit steady rounds.
     pub async fn start_in_pieces(library: &Path, databases: u32) -> Result<Self, Error> {
-        if !library.is_dir() {
+        if !library.is_dir() && !mupir_pack::zim::is_archive(library) {
             return Self::start(library, databases).await;
         }
         Site::allowing_one_database(1, 1, databases)?;
