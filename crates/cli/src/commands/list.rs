@@ -80,7 +80,7 @@ struct ListedFile {
 
 /// What answers for a library's names.
 enum Names {
-    Held(Manifest),
+    Held(Box<Manifest>),
     /// Steady rounds bring the index pages that are needed.
     Retrieved(Client),
 }
@@ -170,7 +170,7 @@ async fn list(names: &Names, args: &Args) -> Result<()> {
 impl Names {
     async fn manifest(&self) -> Result<Manifest, Error> {
         match self {
-            Self::Held(manifest) => Ok(manifest.clone()),
+            Self::Held(manifest) => Ok(Manifest::clone(manifest)),
             Self::Retrieved(client) => Ok(client.cache().await?.manifest().clone()),
         }
     }
@@ -254,9 +254,9 @@ impl Origin {
     async fn names(self, args: &Args) -> Result<Names> {
         let _bar = Bar::bytes("reading the manifest");
         let (databases, coordinator, cache) = match &self {
-            Self::Pack(path) => return Ok(Names::Held(read_manifest(path)?)),
+            Self::Pack(path) => return Ok(Names::Held(read_manifest(path)?.into())),
             Self::Cache(path) => match Cache::open(path)?.manifest() {
-                whole if whole.has_all_names() => return Ok(Names::Held(whole.clone())),
+                whole if whole.has_all_names() => return Ok(Names::Held(whole.clone().into())),
                 _ => (&[][..], None, Some(&**path)),
             },
             Self::Databases => (&args.databases[..], None, None),
@@ -278,7 +278,7 @@ impl Origin {
             {
                 Ok(Names::Retrieved(client))
             }
-            whole => Ok(Names::Held(whole?)),
+            whole => Ok(Names::Held(whole?.into())),
         }
     }
 }
