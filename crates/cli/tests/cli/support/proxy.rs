@@ -243,7 +243,7 @@ fn send_in_place_of_answer(client: TcpStream, server: TcpStream, frame: &[u8]) -
 fn pass_until_query(mut client: &TcpStream, mut server: &TcpStream) -> io::Result<()> {
     const DATA: u8 = 0;
     /// Only `Describe` sends so little.
-    const EMPTY_MESSAGE_BYTES: usize = 5;
+    const DESCRIBE_BYTES: usize = 9;
     let mut preface = [0; 24];
     client.read_exact(&mut preface)?;
     server.write_all(&preface)?;
@@ -251,7 +251,7 @@ fn pass_until_query(mut client: &TcpStream, mut server: &TcpStream) -> io::Resul
         let mut header = [0; 9];
         client.read_exact(&mut header)?;
         let length = u32::from_be_bytes([0, header[0], header[1], header[2]]) as usize;
-        if header[3] == DATA && length > EMPTY_MESSAGE_BYTES {
+        if header[3] == DATA && length > DESCRIBE_BYTES {
             return Ok(());
         }
         let mut payload = vec![0; length];
