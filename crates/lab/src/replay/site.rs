@@ -146,6 +146,7 @@ impl Site {
             spool_limit: u64::MAX / 2,
             state_dir: self.folder.path().to_owned(),
             broadcaster: None,
+            publishers: Default::default(),
         });
         let service = service.await.map_err(|error| match error {
             StartError::Site(error) => Error::Client(error.into()),
