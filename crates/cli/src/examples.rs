@@ -3,7 +3,7 @@
 use clap::Command;
 
 /// For each command, what each example does, and then its arguments.
-const EXAMPLES: [(&str, &[(&str, &str)]); 15] = [
+const EXAMPLES: [(&str, &[(&str, &str)]); 16] = [
     (
         "demo",
         &[
