@@ -134,7 +134,6 @@ impl Site {
     async fn start_coordinator(&mut self, setup: &Setup) -> Result<Address, Error> {
         let plan = setup.plan_settings();
         let service = Service::new(CoordinatorSettings {
-            publishers: Default::default(),
             databases: setup.databases.clone(),
             standbys: Vec::new(),
             dialer: self.meter.databases.clone(),
