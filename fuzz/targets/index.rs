@@ -15,7 +15,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
     // Two index pages, and then a second part of the directory if there is more.
     let mut messages: Vec<Vec<u8>> = bytes.splitn(3, |&byte| byte == 0xff).map(padded).collect();
-    let page = |message: usize, bytes: &[u8]| Page { message: message as u32, hash: blake3::hash(bytes).into() };
+    let page = |message: usize, bytes: &[u8]| Page {
+        message: message as u32,
+        hash: blake3::hash(bytes).into(),
+    };
     let mut directory = PageWriter::default();
     for (message, (bytes, bound)) in messages.iter().zip(["", "m"]).enumerate() {
         let mut value = Vec::new();
