@@ -100,8 +100,12 @@ impl Service {
         }
         match resolve(&self.client, &request.uri, manifest.about().is_some()).await? {
             Resolved::File(file) => self.file(request, file).await,
-            Resolved::Redirect(file) => Ok(redirect(StatusCode::FOUND, &file.entry().name, None)),
+            Resolved::Redirect(file) => {
+                self.client.count_as_read(Some(&file.entry().name)).await;
+                Ok(redirect(StatusCode::FOUND, &file.entry().name, None))
+            }
             Resolved::WithoutSlash(folder) => {
+                self.client.count_as_read(None).await;
                 Ok(redirect(StatusCode::MOVED_PERMANENTLY, folder.name(), request.uri.query()))
             }
             Resolved::Listing(folder) => {
@@ -190,8 +194,10 @@ impl Service {
         status: StatusCode,
         range: Range<u64>,
     ) -> Result<Response, Failure> {
-        let mut response = if request.method == Method::HEAD {
+        if request.method == Method::HEAD || range.is_empty() {
             self.client.count_as_read(Some(&file.entry().name)).await;
+        }
+        let mut response = if request.method == Method::HEAD {
             empty(status)
         } else {
             // Only an indexed library, whose files have dates, can start to inflate within a file.

@@ -72,7 +72,7 @@ impl Unserved {
 /// For each of `calls`, which come oldest first, the pieces that the next round of `plan` carries at `width`.
 ///
 /// Most rounds go by length, so a short file does not wait for a long one. A few go by age, so no
-/// crowd of short files keeps a long one waiting for ever. Fillers always go last.
+/// crowd of short files keeps a long one waiting for ever. Fillers go after reads, and passive calls last.
 pub(crate) fn assign(
     plan: &Plan,
     width: u32,
@@ -80,8 +80,8 @@ pub(crate) fn assign(
 ) -> Vec<Vec<usize>> {
     let mut order: Vec<usize> =
         if goes_by_age(&mut calls) { (0..calls.len()).collect() } else { by_length(&calls) };
-    // A filler that keeps the clock running must not wait for one that does not.
-    order.sort_by_key(|&index| calls[index].0.is_filler.then_some(calls[index].0.is_passive));
+    // If a call that keeps the clock running waited for one that does not, the clock would show that one.
+    order.sort_by_key(|&index| (calls[index].0.is_passive, calls[index].0.is_filler));
     let with_lanes = plan.parts().iter().filter(|part| part.point().code().has_lanes());
     let members = with_lanes.map(|part| part.segment().layout().array().members()).collect();
     let mut table = LaneTable { members, width, taken: HashMap::new() };

@@ -120,7 +120,7 @@ impl Client {
                     checked = verdict.and(checked);
                 }
                 for page in checked.iter().flat_map(|checked| &checked.hash_pages) {
-                    at_hand.recent.keep(&page.to_vec().into());
+                    at_hand.recent_pages.keep(&page.to_vec().into());
                 }
                 Fetched { checked, output, requests: fetch.order.requests, summary }
             }));

@@ -81,7 +81,12 @@ impl Client {
             cache,
             replaced: Mutex::default(),
             manifest: tokio::sync::Mutex::default(),
-            at_hand: AtHand { recent: Recent::default(), store: store.map(Arc::new) }.into(),
+            at_hand: AtHand {
+                recent: Recent::default(),
+                recent_pages: Recent::default(),
+                store: store.map(Arc::new),
+            }
+            .into(),
             is_activity_due: false.into(),
             failed: Failed::default(),
             updates: Updates::default(),

@@ -79,8 +79,9 @@ impl Client {
         }
     }
 
-    /// Fills its store for the library of `cache` at once and openly, for a link that is cheap now. The server sees the store's size, and nothing
-    /// that depends on a read.
+    /// Fills its store for the library of `cache` at once and openly, for a link that is cheap now. The
+    /// server sees what the store lacks. If steady rounds have filled a part of it, that shows about how many lanes reads
+    /// have taken.
     ///
     /// # Errors
     ///

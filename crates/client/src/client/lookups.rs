@@ -60,7 +60,10 @@ impl Client {
     pub async fn select(&self, typed: &str) -> Result<Vec<Entry>, Error> {
         let typed = typed.to_owned();
         let question = async move |pages: Lookups| pages.cache.matching(&typed, &pages).await;
-        Ok(self.ask(&self.checked_cache().await?, question).await?.into_entries())
+        let cache = self.checked_cache().await?;
+        let matches = self.ask(&cache, question).await?;
+        self.await_activity(&cache).await;
+        Ok(matches.into_entries())
     }
 
     /// Counts as a read for a lingering clock, which must not show whether a lookup needed a round. Call it once a
@@ -99,13 +102,19 @@ impl Client {
             (None, waiting) => waiting.await,
         };
         // A hit would go on to a round, so a miss must keep a lingering clock running too.
-        if answer.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound)
-            && cache.manifest.root().is_indexed()
+        if answer.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            self.await_activity(cache).await;
+        }
+        answer
+    }
+
+    /// Makes a lookup that no read follows count for a lingering clock, to the end of the round that this takes.
+    async fn await_activity(&self, cache: &Cache) {
+        if cache.manifest.root().is_indexed()
             && let Ok(policy) = self.pace().await.map(Policy::from)
             && policy.lingers()
         {
             self.show_activity(cache, policy).await;
         }
-        answer
     }
 }

@@ -25,6 +25,9 @@ const ACTIVITY_TIME: Duration = Duration::from_millis(5);
 /// The messages that need no round. Its methods block.
 pub(crate) struct AtHand {
     pub(crate) recent: Recent,
+    /// They are apart, so that no download pushes out the page that found it. A try after a failed check would
+    /// then start a lingering clock with its lookup.
+    pub(crate) recent_pages: Recent,
     pub(crate) store: Option<Arc<Store>>,
 }
 
@@ -70,7 +73,9 @@ impl AtHand {
         let hash = hashes.of(class, message)?;
         match self.store.as_ref().and_then(|store| store.slots.get(message, hash)) {
             Some(stored) => Some((Vec::from(stored).into(), Way::Stored)),
-            None => Some((self.recent.get(hash)?, Way::Recent)),
+            None => {
+                Some((self.recent.get(hash).or_else(|| self.recent_pages.get(hash))?, Way::Recent))
+            }
         }
     }
 }
@@ -96,10 +101,13 @@ impl Client {
         if let Some((first, last)) = first.zip(regions.iter().rposition(Option::is_none)) {
             let start = needs.spans[0].messages.start;
             needs.spans[0].messages = start + first as u32..start + last as u32 + 1;
+            let is_page =
+                needs.cache.manifest.index().is_some_and(|index| index.page(start).is_some());
             let fetched = self.by_rounds(needs, policy).await?;
             let at_hand = self.inner.at_hand.clone();
             let fetched = blocking(move || {
-                fetched.iter().for_each(|region| at_hand.recent.keep(region));
+                let recent = if is_page { &at_hand.recent_pages } else { &at_hand.recent };
+                fetched.iter().for_each(|region| recent.keep(region));
                 fetched
             });
             regions.splice(first..=last, fetched.await.into_iter().map(Some));

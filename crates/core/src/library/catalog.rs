@@ -83,6 +83,24 @@ pub fn at_once<T>(question: impl Future<Output = T>) -> T {
     }
 }
 
+/// Entries in bounded memory. A few bytes of an index page can stand for a long name.
+#[derive(Default)]
+struct Gathered {
+    entries: Vec<Entry>,
+    name_bytes: u64,
+}
+
+impl Gathered {
+    fn add(&mut self, entry: Entry) -> Result<(), ManifestError> {
+        self.name_bytes += entry.name.len() as u64;
+        if self.name_bytes > limits::MANIFEST_BYTES {
+            return Err(ManifestError::TooManyNames);
+        }
+        self.entries.push(entry);
+        Ok(())
+    }
+}
+
 impl Catalog {
     pub(crate) fn new(names: Names, sizes: &[ClassSize]) -> Self {
         Self { names, sizes: sizes.into(), uncomposed: Arc::default() }
@@ -230,7 +248,11 @@ impl Catalog {
     /// Reads every entry, and gives them in the order of their places. It refuses files that overlap,
     /// except for equal files that share one place.
     pub fn entries_by_place(&self) -> Result<Vec<Entry>, ManifestError> {
-        let mut entries: Vec<Entry> = self.entries().collect::<Result<_, _>>()?;
+        let mut gathered = Gathered::default();
+        for entry in self.entries() {
+            gathered.add(entry?)?;
+        }
+        let mut entries = gathered.entries;
         entries.sort_by_key(|entry| (entry.place(), entry.stored_length));
         let mut previous: Option<&Entry> = None;
         for next in entries.iter().filter(|entry| entry.stored_length > 0) {
@@ -317,14 +339,16 @@ impl Catalog {
         let is_spelled_so = prefix.is_ascii() || matches!(self.names, Names::Index(_));
         let prefix = if is_spelled_so { prefix } else { "" };
         let mut start = Keys::names_from(prefix).start.to_owned();
-        let mut entries = Vec::new();
+        let mut gathered = Gathered::default();
         loop {
             let records =
                 self.names.scan(Keys { start: &start, prefix }, NAMES_AT_ONCE, pages).await?;
-            let Some(last) = records.last() else { return Ok(entries) };
+            let Some(last) = records.last() else { return Ok(gathered.entries) };
             start = format!("{}\0", last.key);
             let files = records.into_iter().filter_map(file_of);
-            entries.extend(files.filter(|entry| is_wanted(&compose(&entry.name))));
+            for entry in files.filter(|entry| is_wanted(&compose(&entry.name))) {
+                gathered.add(entry)?;
+            }
         }
     }
 

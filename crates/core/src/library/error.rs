@@ -22,4 +22,8 @@ pub enum ManifestError {
          use steady rounds, or keep the index in a cache"
     )]
     NotHeld,
+    #[error(
+        "the names to list take over 1 GiB; ask for a smaller folder, or give a narrower pattern"
+    )]
+    TooManyNames,
 }

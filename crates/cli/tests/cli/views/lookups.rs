@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::view::{View, compare};
 use crate::gateway::http::Gateway;
-use crate::indexed::{large, name};
+use crate::indexed::{large, name, small};
 use crate::support::spy::Spy;
 use crate::support::{Lab, Server, dbs, until};
 
@@ -58,6 +58,24 @@ fn lookups_and_stores_look_the_same_to_a_database_whatever_it_does() {
             first.is_ok() || tries.any(|next| next.is_ok()),
             "{route:?}, {conduct:?}: {first:?}"
         );
+    }
+}
+
+#[test]
+fn whatever_a_held_index_answers_starts_a_lingering_clock() {
+    let lab = small(&[("folder/file", b"bytes"), ("empty", b"")]);
+    let databases = lab.databases::<2>();
+    let clock = "--steady 1Mbit --window 50ms --linger 100ms";
+    for path in ["/folder", "/folder/", "/empty", "/none", "/?search=none"] {
+        let spy = Spy::on(&databases[0]);
+        let gateway = Gateway::start(&lab, &format!("--db {spy} --db {} {clock}", databases[1]));
+        gateway.get(path);
+        until(path, || spy.state().answers.first().map(drop));
+    }
+    for name in ["empty", "none"] {
+        let spy = Spy::on(&databases[0]);
+        lab.run(&format!("list {name} --db {spy} --db {} {clock}", databases[1]));
+        assert!(!spy.stop().answers.is_empty(), "{name}");
     }
 }
 
