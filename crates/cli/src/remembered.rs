@@ -1,4 +1,7 @@
 //! The servers that a cache was filled from, which are kept beside it in `CACHE.servers`.
+//!
+//! It is a JSON object. Its first key, `mupir_servers`, has its version. The others are `databases`,
+//! `coordinator`, `ca`, `client_cert` and `client_key`.
 
 use std::io::Write;
 use std::path::{Path, PathBuf, absolute};

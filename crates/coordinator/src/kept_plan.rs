@@ -1,5 +1,8 @@
 //! A plan that steady rounds have carried through an update, kept for a restart. The same settings would
-//! give another plan now, which no user's cache follows. `docs/formats.md` describes the bytes.
+//! give another plan now, which no user's cache follows.
+//!
+//! The file has `MUPIRSIT`, the version in 4 bytes, each size class's plan after its length in 4 bytes, and the
+//! hash of all that. Numbers are little-endian, and hashes are BLAKE3.
 
 use std::fs;
 use std::io::{self, Write};

@@ -167,7 +167,7 @@ fn no_ticket_is_made_where_files_have_no_time_of_birth() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_ticket_that_is_found_where_files_have_no_time_of_birth_is_not_used() {
-    /// See `docs/formats.md`.
+    /// See `cache/tickets.rs` in `mupir-client`.
     const STAMP_OFFSET: u64 = 12;
     let lab = Lab::sample(8, SIZE);
     let database = lab.server("serve lib.pack");

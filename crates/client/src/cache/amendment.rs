@@ -1,8 +1,16 @@
 //! What follows the packets in the cache of an indexed library: its pages, and each small update since.
-//! `docs/formats.md` describes the bytes.
 //!
 //! An amendment is added at the end of the file, so an update takes a time that follows the change, and whoever
 //! has the file mapped sees none of it. One that is not whole counts as not there.
+//!
+//! The first has the pages that the cache holds, and each other has a small update. After 256 of them, or once
+//! they are a quarter of the file, an update writes the file anew.
+//!
+//! | Bytes | Field of an amendment |
+//! |---|---|
+//! | 8 + length | Its head. That has a cache's fields as far as the manifest; 4 bytes that are 0 if it holds the directory, 1 with the hash pages, or 2 with the index pages too; the messages that are its pages, and those that have changed, each as a count and numbers of 4 bytes; and the hash of its packets. |
+//! | 32 | The hash of the head |
+//! | the rest | Its pages, and then the packets of each changed message |
 
 use std::fs::File;
 use std::io;

@@ -1,4 +1,27 @@
-//! A user's cache file. `docs/formats.md` describes the bytes.
+//! A user's cache file, in versions 1 to 4. Numbers are little-endian, and hashes are BLAKE3.
+//!
+//! | Bytes | Field |
+//! |---|---|
+//! | 8 | `MUPIRCAC` |
+//! | 4 | Version |
+//! | 32 | Library id |
+//! | 4 | User |
+//! | 8 | Length of the manifest |
+//! | 4 + length, three times | The plan, and the memory and the scheme as text |
+//! | 1, from version 2 on | 1 if `--expect-library` has pinned the library, or else 0 |
+//! | 32 | The hash of all the above |
+//! | as given | The manifest |
+//! | M × message size | For each segment, message and stripe, the user's blocks in order |
+//! | 32 each | For each segment, the hash of its packets |
+//!
+//! The last stripe of a segment is padded to L equal packets, which adds under L bytes for each message.
+//!
+//! From version 2 on, the plan's field holds a plan for each size class, each after its length in 4 bytes. The
+//! segments of all classes follow each other, in the packets and in the hashes. Under `cia` a segment holds its
+//! blocks once, as their sum over both messages. Version 3 differs from version 2 only in that its manifest or
+//! its plans have version 3.
+//!
+//! Version 4 is of an indexed library, and ends with amendments, which `amendment.rs` describes.
 
 use std::collections::HashMap;
 use std::fmt;

@@ -1,4 +1,4 @@
-//! What a cache was filled for. `docs/formats.md` describes the bytes.
+//! What a cache was filled for. `file.rs` describes the bytes.
 
 use mupir_core::internal::{Arrays, ClassId, ClassSize, Part, Reader, SitePlan};
 use mupir_core::{LibraryId, Manifest, Plan, PlanError};

@@ -2,6 +2,22 @@
 //!
 //! Two requests on one ticket would show both demands. So a ticket is spent by removing its file,
 //! which only one process can do, and that is on the disk before the ticket can be used.
+//!
+//! A ticket has these bytes. Numbers are little-endian, and hashes are BLAKE3.
+//!
+//! | Bytes | Field |
+//! |---|---|
+//! | 8 | `MUPIRTIC` |
+//! | 4 | Version |
+//! | 32 | The hash of this file's inode number and time of birth, and of the machine id |
+//! | 32 | The hash of the library id, the user, the plan and the fields below |
+//! | K / 8, rounded up | A random bit for each message |
+//! | as the plan says | For each segment and stripe, the packets that the user lacks, each summed over the messages whose bit is set |
+//! | 32, in version 2 only | The hash of the hashes of each message's segment that is sent whole |
+//!
+//! Version 2 is for a plan that sends a segment of every message whole. With it a user checks that segment of
+//! all messages, so a spoiled one fails every demand alike. A file system that keeps no time of birth cannot
+//! hold tickets.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Write};

@@ -1,5 +1,8 @@
-//! The two files of a store: its messages, and a table of which is in each slot. `docs/formats.md` describes the
-//! bytes.
+//! The two files of a store: its messages, and a table of which is in each slot.
+//!
+//! `mupir-store.messages` has one message in each slot. `mupir-store.table` has `MUPIRSTO`, the version in 4
+//! bytes and the message size in 8, and then for each slot the message's number in 4 bytes and its hash, or
+//! zeros. Numbers are little-endian, and hashes are BLAKE3.
 //!
 //! Every message is checked as it is read, so nothing here needs to be synced, and no crash or other process can
 //! make it give a wrong byte. All share one file, whose times so show no read. Every method blocks.

@@ -2,6 +2,26 @@
 //!
 //! Each family of codes has a file that implements [`Rules`]. [`Code::rules`] is the one place that tells
 //! them apart, and the rest of mupir asks a code for its properties.
+//!
+//! # Adding a code
+//!
+//! A database knows arrays and not codes, so a code whose queries fit today's layouts and rows needs no change
+//! to the server or the protocol. It touches three files.
+//!
+//! 1. **A new file in `code/`** implements `Rules`, which has the code's properties, layout, rows, loads and
+//!    draw, and `Draws`, which gives each database's query and each request's recipe. `compact.rs` is the
+//!    shortest example. Take every random number from the `Choices` that `draw` is given, so that `explain` can
+//!    fix the draws and `audit` can enumerate them.
+//! 2. **This file** gets the module, a variant of `Code` with the next number, its arm in `Code::rules`, and
+//!    its place in `Code::ALL`. The compiler demands the arm but not the place, without which a stored plan
+//!    cannot be read back.
+//! 3. **`plan/scheme.rs`** lists it among the codes of a scheme, so that the planner tries it. A scheme of its
+//!    own also needs a place in `Scheme::NAMED`.
+//!
+//! All other code asks for a property, such as `has_lanes` or `combines_answers`. Where none fits, add one to
+//! `Properties`, and the compiler asks the families for their values. Give the code's number in
+//! `docs/formats.md`, and add it to `tests/core/coding.rs`. A new scheme should also join the list in
+//! `PlanError::UnknownScheme`, the help of `--scheme`, and the sweeps and plots of `crates/lab`.
 
 // What the families are written with.
 pub(crate) mod choices;

@@ -1,4 +1,8 @@
 //! A library's table of contents, and its stored versions. `docs/formats.md` describes the bytes.
+//!
+//! A `Manifest` has three parts, whatever its format. `Root` says what a library is, `Hashes` checks a message,
+//! and `Catalog` answers for names. In an indexed library the last two are pages, of which `Holding` says how
+//! many are at hand. A catalog asks its caller for any other, and a steady client retrieves it.
 
 use std::fmt;
 use std::sync::Arc;

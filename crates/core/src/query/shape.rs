@@ -1,4 +1,8 @@
 //! All of a query but its selectors. It is public, and it fixes the answer's size and its cost.
+//!
+//! A query's work is the bytes that a database could have to sum, with the expanding of its keys. Each packet
+//! counts as at least 64 bytes, and each stripe as 64 KiB more. The limit is in passes. One pass is the size of
+//! the library, with each message counted as at least 4 KiB, and 16 MiB more.
 
 use std::sync::{Arc, OnceLock};
 
