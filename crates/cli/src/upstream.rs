@@ -222,6 +222,9 @@ impl Upstream {
 }
 
 fn no_servers(cache: &Path) -> Usage {
+    if cache.as_os_str().is_empty() {
+        return Usage("give --db or --coordinator".to_owned());
+    }
     let cause = if cache.exists() {
         format!("no prefetch has left their addresses in {:?}", Remembered::path(cache))
     } else {

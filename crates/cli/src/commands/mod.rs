@@ -30,7 +30,7 @@ use crate::signals::{detached, interruptible};
 pub(crate) enum Command {
     /// Start databases on loopback, fetch a file privately for each user, and count the bytes
     Demo(demo::Args),
-    /// Pack a folder into the one file that every database serves
+    /// Pack folders or ZIM archives into the file that databases serve
     Pack(pack::Args),
     /// Sign a packed library, or renew its signature
     Sign(sign::Args),

@@ -25,7 +25,7 @@ use crate::signals::Signals;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A packed library, or a folder to pack into a temporary file first; SIGHUP opens it again
+    /// A packed library, or a folder or ZIM archive to pack into a temporary file first; SIGHUP opens it again
     #[arg(value_name = "DIR_OR_FILE", required_unless_present = "front_of")]
     library: Option<PathBuf>,
     /// Hold and compute only this part of the library, as in 2/4, for a front to add up; the file of a

@@ -1,4 +1,4 @@
-//! The six rules of `docs/threat-model.md`, as a database would see them.
+//! The first six rules of `docs/threat-model.md`, as a database would see them.
 
 use std::collections::HashSet;
 

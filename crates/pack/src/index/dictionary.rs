@@ -9,7 +9,7 @@ use crate::exclude::Exclude;
 use crate::parallel;
 
 /// Samples come from at most so many batches, and have about so many bytes together.
-const BATCHES: usize = 256;
+const BATCHES: usize = 512;
 const SAMPLES_BYTES: usize = 12 << 20;
 /// A sample is the start of a file.
 const SAMPLE_BYTES: u64 = 32 << 10;
@@ -29,7 +29,9 @@ pub(super) fn train(
     let samples = parallel::map(&batches, |(), &batch| {
         sample(collection, batch, SAMPLES_BYTES / count, excludes)
     })?;
-    let samples: Vec<Vec<u8>> = samples.into_iter().flatten().collect();
+    let mut samples: Vec<Vec<u8>> = samples.into_iter().flatten().collect();
+    // zstd keeps the last quarter for testing, which in the order of names would leave whole folders out.
+    samples.sort_by_cached_key(|sample| *blake3::hash(sample).as_bytes());
     let bytes = samples.iter().map(Vec::len).sum::<usize>() / SAMPLES_PER_BYTE;
     if bytes < LEAST_BYTES {
         return Ok(Vec::new());
