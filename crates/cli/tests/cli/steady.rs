@@ -44,7 +44,8 @@ fn rule_7_calls_sizes_and_connections_are_the_same_whatever_users_do_but_not_on_
         let record = |gets: &dyn Fn() -> Vec<Process>| {
             spies[0].take();
             gets().into_iter().for_each(|get| drop(get.wait().ok()));
-            until("a round", || (!is_steady || !spies[0].state().answers.is_empty()).then_some(()));
+            // The first may have been half recorded when the spy forgot what it had seen.
+            until("rounds", || (!is_steady || spies[0].state().answers.len() >= 2).then_some(()));
             kinds(&spies[0].take())
         };
         record(&Vec::new);
