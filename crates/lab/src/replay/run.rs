@@ -18,9 +18,8 @@ use crate::replay::site::{Meter, Setup, Site};
 use crate::replay::workload::{Read, Workload};
 use crate::replay::zipf::Zipf;
 
-/// A client has so many reads in progress, and others wait their turn. Each may have four calls, of the 64 that a
-/// coordinator lets wait, and a store has four more.
-const READS_AT_ONCE: usize = 12;
+/// A client has so many reads in progress, as a gateway does, and others wait their turn.
+const READS_AT_ONCE: usize = 64;
 /// A read that has needed no round tells the clock within this time, and a round's last bytes are no further apart.
 const SETTLING_TIME: Duration = Duration::from_millis(200);
 /// A clock that is well stops within so many grains of the last read, even after one late round.
