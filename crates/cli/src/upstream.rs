@@ -13,6 +13,7 @@ use crate::failure::{Advised, with_flag};
 use crate::flags::{Dial, TrustFlags};
 use crate::process::Usage;
 use crate::progress::Bar;
+use crate::publisher::PublisherFlags;
 use crate::remembered::Remembered;
 use crate::show;
 use crate::steady::ClockFlags;
@@ -46,6 +47,7 @@ pub(crate) struct ClientFlags<'a> {
     pub(crate) trust: Option<TrustFlags>,
     pub(crate) tickets: Option<u32>,
     pub(crate) expect_library: Option<&'a str>,
+    pub(crate) publisher: Option<&'a PublisherFlags>,
     pub(crate) bar: Option<&'a Bar>,
 }
 
@@ -159,6 +161,9 @@ impl Upstream {
         if let Some(id) = flags.expect_library {
             builder = builder.expect_library(id);
         }
+        if let Some(publisher) = flags.publisher {
+            builder = publisher.apply(builder);
+        }
         if let Some(tell) = flags.bar.map(Bar::callback) {
             builder = builder.progress(move |done, total| tell(done, total));
         }
@@ -176,6 +181,13 @@ impl Upstream {
             }
             Error::Cache(path, CacheError::Databases { .. }) if self.coordinator.is_some() => {
                 ("Fill it for this site with", self.refill(path))
+            }
+            Error::Cache(path, CacheError::Databases { planned, given, .. }) if given < planned => {
+                let text = format!(
+                    "cache {path:?}: its plan is for {planned} databases, not {given}; give each of \
+                     them with --db, even one that is down, or prefetch anew for fewer"
+                );
+                return Advised { text, error }.into();
             }
             Error::Cache(path, CacheError::NoTickets { needed, .. }) => {
                 ("Make new ones with", self.top_up(path, *needed))

@@ -43,7 +43,7 @@ pub use error::{CacheError, Error, ErrorKind, OutputError, RequestError, ServerE
 pub use mupir_core::{
     About, Child, Entry, Fraction, LibraryId, Manifest, Memory, Plan, Queries, Scheme, Title,
 };
-pub use mupir_wire::Address;
+pub use mupir_wire::{Address, Distrust, Signature};
 pub use options::{Options, Pace, Settings, Steady};
 pub use report::{Fault, Reception, Report, Saved, SharedRound, Traffic};
 pub use retrieve::want::Want;
@@ -54,6 +54,7 @@ pub use store::StoreStatus;
 pub mod internal {
     pub use crate::cache::names::select;
     pub use crate::cache::output::{Output, beside, starts_with};
+    pub use crate::client::condition::Condition;
     pub use crate::fill::start::expected_library;
     pub use crate::options::dialer;
     pub use crate::remote::wants::wants_for;

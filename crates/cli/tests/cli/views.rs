@@ -6,6 +6,7 @@
 mod linger;
 mod lookups;
 mod options;
+mod shared;
 mod site;
 pub(crate) mod together;
 pub(crate) mod view;

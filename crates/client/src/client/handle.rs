@@ -14,12 +14,14 @@ use tokio::time::Instant;
 
 use crate::cache::file::Cache;
 use crate::cache::output::Target;
+use crate::client::condition::Updates;
 use crate::client::failed::Failed;
 use crate::client::fetch::{Fetched, Needs, Purpose};
 use crate::client::lookups::Lookups;
 use crate::client::messages::AtHand;
 use crate::client::recent::Recent;
 use crate::client::route::Route;
+use crate::client::signatures::Signatures;
 use crate::client::verifier::Verifier;
 use crate::error::{Error, RequestError};
 use crate::fill::start::check_pin;
@@ -58,7 +60,9 @@ pub(crate) struct Inner {
     /// Whether a lingering clock is about to be told of a read.
     pub(crate) is_activity_due: AtomicBool,
     pub(crate) failed: Failed,
+    pub(crate) updates: Updates,
     pub(crate) verifier: Verifier,
+    pub(crate) signatures: Signatures,
 }
 
 impl Client {
@@ -66,11 +70,13 @@ impl Client {
         route: Route,
         cache: Arc<Mutex<Option<Cache>>>,
         store: Option<Store>,
+        signatures: Signatures,
         options: Options,
     ) -> Self {
         let inner = Inner {
             route,
             options,
+            signatures,
             verifier: Verifier::start(cache.clone()),
             cache,
             replaced: Mutex::default(),
@@ -78,6 +84,7 @@ impl Client {
             at_hand: AtHand { recent: Recent::default(), store: store.map(Arc::new) }.into(),
             is_activity_due: false.into(),
             failed: Failed::default(),
+            updates: Updates::default(),
         };
         Self { inner: inner.into(), noted_rounds: None }
     }
@@ -179,6 +186,9 @@ impl Client {
             return Err(RequestError::NoWants.into());
         }
         wants.iter().try_for_each(|want| self.check_cache(&want.cache))?;
+        for want in &wants {
+            self.check_signature(&want.cache).await?;
+        }
         let mut files = Vec::new();
         for want in wants {
             let (cache, options) = (want.cache.clone(), self.inner.options.clone());

@@ -1,6 +1,7 @@
 //! One client over both routes, and the two earlier handles that wrap it.
 
 pub(crate) mod builder;
+pub(crate) mod condition;
 pub(crate) mod failed;
 pub(crate) mod fetch;
 pub(crate) mod file;
@@ -15,5 +16,6 @@ mod lookups;
 mod messages;
 pub(crate) mod recent;
 pub(crate) mod route;
+mod signatures;
 pub(crate) mod verifier;
 pub(crate) mod wrappers;

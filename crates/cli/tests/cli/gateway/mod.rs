@@ -5,5 +5,7 @@ mod files;
 mod hosts;
 pub(crate) mod http;
 mod load;
+mod pages;
+pub(crate) mod shared;
 mod sites;
 mod starting;

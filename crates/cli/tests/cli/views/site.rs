@@ -9,12 +9,13 @@ use serde_json::Value;
 use super::options::{Case, Demand, Kind, Library, Plan, Route};
 use super::together::{ask_together, coordinator_for};
 use super::view::View;
+use crate::signatures::write_key;
 use crate::support::spy::Spy;
 use crate::support::{Lab, Outcome, Server, dbs, noise};
 use crate::updates::roll_out;
 
-/// The most that one user spends on one case, in each class.
-const TICKETS_FOR_A_CASE: u32 = 9;
+/// The most that one user makes for one case, in each class.
+const REQUESTS_FOR_A_CASE: u32 = 9;
 
 pub(super) struct Site {
     lab: Lab,
@@ -54,6 +55,7 @@ impl Site {
     /// The databases also hold an older library, which lacks the first file of each kind.
     pub(super) fn new(library: &Library) -> Self {
         let lab = Lab::new();
+        write_key(&lab, "key");
         let write = |kind: &Kind, index: usize| {
             let name = kind.file(index);
             lab.write(&format!("lib/{name}"), &noise(&name, kind.bytes));
@@ -86,8 +88,9 @@ impl Site {
     pub(super) fn top_up(&self) {
         for user in 1..=self.users {
             let cache = Cache::open(self.lab.path(&format!("c{user}"))).unwrap();
-            if cache.tickets_left().is_some_and(|left| left < TICKETS_FOR_A_CASE) {
-                let flags = format!("--cache c{user} --tickets {}", 2 * TICKETS_FOR_A_CASE);
+            let tickets = REQUESTS_FOR_A_CASE * cache.manifest().root().widest();
+            if cache.tickets_left().is_some_and(|left| left < tickets) {
+                let flags = format!("--cache c{user} --tickets {}", 2 * tickets);
                 self.lab.run(&format!("prefetch {flags}")).ok();
             }
         }
@@ -110,7 +113,8 @@ impl Site {
             timeout.as_millis(),
             case.library.queries,
         );
-        let flags = format!("{} --json", case.flags);
+        let publisher = case.library.publisher();
+        let flags = format!("{} {publisher} --json", case.flags);
         let names = |user: u32| {
             let place = askers.iter().position(|&asker| asker == user).unwrap();
             case.names(demand, place)
@@ -126,7 +130,7 @@ impl Site {
                 vec![lab.run(&format!("round {databases} --want {wants} --out out {flags}"))]
             }
             Route::Coordinator => {
-                let coordinator = coordinator_for(lab, askers, &databases);
+                let coordinator = coordinator_for(lab, askers, &format!("{databases} {publisher}"));
                 case.conduct.begin(&mut spies[0].state());
                 ask_together(lab, &coordinator, askers, |user| {
                     format!("{} --cache c{user} -o out/user-{user}/ {flags}", names(user).join(" "))
