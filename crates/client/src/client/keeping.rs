@@ -29,6 +29,9 @@ const DISK_PAUSE: Duration = Duration::from_secs(60);
 const MESSAGES_AT_ONCE: usize = 1024;
 /// So many calls are on their way, so that every round finds one.
 const CALLS_AHEAD: usize = 4;
+/// A call that a lingering clock's stop cuts short stores nothing. So its calls are this many times smaller, and all
+/// that are on their way fit about one round.
+const LINGERING_DIVISOR: u64 = 8;
 
 /// How the messages of a store come.
 enum Supply<'a> {
@@ -175,6 +178,7 @@ impl Keeping<'_> {
         };
         let each =
             Policy::Steady(steady).call_bytes().unwrap_or(0) / self.cache.manifest.message_bytes();
+        let each = if steady.linger.is_some() { each / LINGERING_DIVISOR } else { each };
         let calls: Vec<Vec<u32>> =
             messages.chunks(each.max(1) as usize).map(<[u32]>::to_vec).collect();
         let store_some = |some: Vec<u32>| async move {
