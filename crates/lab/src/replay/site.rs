@@ -134,7 +134,6 @@ impl Site {
     async fn start_coordinator(&mut self, setup: &Setup) -> Result<Address, Error> {
         let plan = setup.plan_settings();
         let service = Service::new(CoordinatorSettings {
-            publishers: Default::default(),
             databases: setup.databases.clone(),
             standbys: Vec::new(),
             dialer: self.meter.databases.clone(),
@@ -147,6 +146,7 @@ impl Site {
             spool_limit: u64::MAX / 2,
             state_dir: self.folder.path().to_owned(),
             broadcaster: None,
+            publishers: Default::default(),
         });
         let service = service.await.map_err(|error| match error {
             StartError::Site(error) => Error::Client(error.into()),
