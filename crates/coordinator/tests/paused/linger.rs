@@ -123,7 +123,7 @@ async fn a_database_that_never_ends_a_round_learns_nothing_of_whether_it_was_rea
             };
             seen.push(record(site, reading).await);
         }
-        assert!(seen.iter().all(|other| *other == seen[0]), "{round}");
+        assert_eq!(seen[0], seen[1], "{round}");
         assert!(grains(&seen[0]) < WATCHED.as_millis() / GRAIN.as_millis());
     }
 }

@@ -123,7 +123,11 @@ impl Network {
     }
 
     pub(crate) fn set_conduct(&self, address: &str, conduct: Conduct) {
-        self.with_seen(address, |seen| seen.conduct = conduct);
+        self.with_seen(address, |seen| {
+            seen.conduct = conduct;
+            // It may be that of a manifest, on a connection whose numbers another uses too.
+            seen.answer_stream.clear();
+        });
     }
 
     /// What the server has seen since this was last called.
