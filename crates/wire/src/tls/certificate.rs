@@ -15,7 +15,7 @@ use x509_parser::time::ASN1Time;
 use super::explain::{HAS_NO_NAME, IS_CA};
 use super::presented::Role;
 
-/// The names in a certificate, each in its [`canonical`] spelling.
+/// The names in a certificate, each in its canonical spelling.
 #[derive(Clone, Default)]
 pub struct Names(pub(super) Arc<[String]>);
 
