@@ -11,6 +11,8 @@ use crate::flags;
 /// What picks or replaces a file must be typed.
 const TYPED_ONLY: [&str; 9] =
     ["force", "from", "reset-excludes", "out", "output", "want", "csv", "plot", "serial"];
+/// A gateway reads `MUPIR_GATEWAY_…` for these, since it may share its environment with the databases.
+const GATEWAYS_OWN: [&str; 5] = ["tls-cert", "tls-key", "client-ca", "allow", "metrics"];
 /// What the flags that name a path or a server call their values.
 const PLACES: [&str; 6] = ["KEY", "KEY.pub", "FILE", "FILE.pack", "DIR", "ADDR"];
 
@@ -80,16 +82,18 @@ pub(crate) fn attach(command: Command) -> Command {
             }
         }
     }
-    command.mut_args(read_home).mut_args(|flag| read_variable(flag, &ignored))
+    let is_gateway = command.get_name() == "gateway";
+    command.mut_args(read_home).mut_args(|flag| read_variable(flag, &ignored, is_gateway))
 }
 
 /// Lets its variable set `flag`, unless it must be typed or is one of the `ignored`.
-fn read_variable(flag: Arg, ignored: &[clap::Id]) -> Arg {
+fn read_variable(flag: Arg, ignored: &[clap::Id], is_gateway: bool) -> Arg {
     let Some(name) = flag.get_long() else { return flag };
     if TYPED_ONLY.contains(&name) || ignored.contains(flag.get_id()) {
         return flag;
     }
-    let variable = variable_for(name);
+    let owner = if is_gateway && GATEWAYS_OWN.contains(&name) { "gateway-" } else { "" };
+    let variable = variable_for(&format!("{owner}{name}"));
     match flag.get_action() {
         ArgAction::SetTrue => flag.value_parser(BoolishValueParser::new()).env(variable),
         _ => flag.env(variable),

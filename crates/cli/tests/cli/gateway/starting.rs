@@ -117,3 +117,15 @@ fn it_listens_while_its_servers_are_down_and_serves_once_they_are_up() {
         gateway.get("/a").assert_is(200, &lab.read("lib/a"));
     }
 }
+
+#[test]
+fn the_variables_of_a_database_beside_it_leave_a_gateway_as_it_is() {
+    let lab = library(&[("a", b"a")]);
+    let databases = lab.databases::<2>();
+    let line = format!("gateway --listen 127.0.0.1:0 {} {STEADY}", dbs(&databases));
+    let variables =
+        ["MUPIR_CLIENT_CA", "MUPIR_TLS_CERT", "MUPIR_METRICS"].map(|name| (name, "none"));
+    let gateway = Gateway::of(crate::support::Process::spawn(lab.command(&line).envs(variables)));
+    gateway.get("/a").assert_is(200, b"a");
+    lab.run_with("MUPIR_GATEWAY_CLIENT_CA", "none", &line).fails(2, &["--tls-cert"]);
+}
