@@ -8,7 +8,7 @@ images:
   # Point this at your build of deploy/Dockerfile.
   - name: mupir
     newName: mupir
-    newTag: 0.1.2
+    newTag: 0.1.3
 configMapGenerator:
   - name: mupir-database
     literals:

@@ -12,7 +12,7 @@ images:
   # Point this at your build of deploy/Dockerfile.
   - name: mupir
     newName: mupir
-    newTag: 0.1.2
+    newTag: 0.1.3
 replicas:
   - {name: mupir-shard, count: 2}
 configMapGenerator:
