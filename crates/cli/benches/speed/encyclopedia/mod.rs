@@ -7,13 +7,12 @@ pub(crate) mod packing;
 use std::fs;
 use std::time::{Duration, Instant};
 
-use mupir_client::{Client, Steady};
 use mupir_pack::PackFile;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::support::proxy::{Line, Proxy};
-use crate::support::spy::{RUNTIME, Spy};
-use crate::support::{Lab, Process, Server, dbs, until};
+use crate::support::spy::Spy;
+use crate::support::{Lab, Process, Server, dbs};
 use crate::{MIB, figure, seconds};
 use library::{Encyclopedia, NEW_FILE};
 
@@ -94,7 +93,7 @@ impl Bed {
 
     /// The rate at which rounds have `WIDTH` lanes.
     fn rate(&self) -> u64 {
-        (2.05 * (8 * WIDTH * self.message_bytes) as f64 / self.window.as_secs_f64()) as u64
+        (2.2 * (8 * WIDTH * self.message_bytes) as f64 / self.window.as_secs_f64()) as u64
     }
 
     fn read(&self, gateway: &Gateway, page: u64) {
@@ -121,9 +120,11 @@ impl Bed {
         let flags = format!("--db {spy} --db {} {}", self.databases[1], self.steady(self.rate()));
         let gateway = Gateway::start(&self.lab, &flags);
         let mut rng = StdRng::seed_from_u64(1);
-        let pages = [(); READS].map(|()| rng.random_range(0..self.pages));
-        let mut rounds = |case: &str, read: &dyn Fn(u64)| {
-            let mut counts = pages.map(|page| {
+        // It counts all rounds that leave while a reader waits, and not only those that carry the read.
+        let mut rounds = |case: &str, prepare: &dyn Fn(u64), read: &dyn Fn(u64)| {
+            let mut counts = [(); READS].map(|()| {
+                let page = rng.random_range(0..self.pages);
+                prepare(page);
                 std::thread::sleep(self.window.mul_f64(rng.random()));
                 let before = spy.state().answers.len();
                 read(page);
@@ -133,11 +134,12 @@ impl Bed {
             let width = spy.state().answers[0].query.as_ref().unwrap().lanes.unwrap().width;
             figure(case, counts[READS / 2] as f64, format!("{counts:?} at width {width}"));
         };
-        rounds("rounds for a page", &|page| self.read(&gateway, page));
-        rounds("and with its index page in memory", &|page| {
-            self.read(&gateway, page);
-        });
-        rounds("rounds for a search", &|page| {
+        let read = |page| self.read(&gateway, page);
+        let look_up =
+            |page| drop(gateway.ask("HEAD", &format!("/{}", self.encyclopedia.name(page)), &[]));
+        rounds("rounds for a page", &drop, &read);
+        rounds("and with its index page in memory", &look_up, &read);
+        rounds("rounds for a search", &drop, &|page| {
             let title = self.encyclopedia.title(page);
             gateway.get(&format!("/?search={}", title.replace(' ', "+"))).assert_says(200, &title);
         });
@@ -156,12 +158,10 @@ impl Bed {
     }
 
     fn one_new_file(&self) {
-        let proxies = self.databases.each_ref().map(Proxy::to);
-        // Its clock stands still, so that the links carry nothing but the update.
-        let mut steady = Steady::new(self.rate());
-        (steady.window, steady.linger) = (self.window, Some(self.window));
-        let client = RUNTIME.block_on(Client::direct(&proxies).steady(steady).connect()).unwrap();
-        RUNTIME.block_on(client.cache()).unwrap();
+        let databases = dbs(&self.databases);
+        // It holds only what a gateway without a cache holds.
+        let lone = "--users 1 --user 1 --memory 0 --for-steady --cache none";
+        self.lab.run(&format!("prefetch {databases} {lone}")).ok();
 
         let (time, peak) =
             packing::measure(&self.lab, &format!("{} new.pack lib.pack", self.pages));
@@ -169,18 +169,20 @@ impl Bed {
         fs::rename(self.lab.path("new.pack"), self.lab.path("lib.pack")).unwrap();
         self.databases.iter().for_each(|database| database.process.reload("serving library"));
 
-        let before = bytes_of(&proxies);
-        until("the update", || RUNTIME.block_on(client.refresh()).unwrap().then_some(()));
-        let bytes = bytes_of(&proxies) - before;
-        figure("kB of that update, with no cache", bytes as f64 / 1e3, String::new());
-        let page = RUNTIME.block_on(client.get_bytes(NEW_FILE)).unwrap();
-        assert_eq!(page, self.encyclopedia.page(self.pages));
-        drop(client);
-
-        let proxies = self.databases.each_ref().map(Proxy::to);
-        let time = seconds(|| self.lab.run(&format!("prefetch {} --cache c1", dbs(&proxies))).ok());
-        let megabytes = fs::metadata(self.lab.path("c1")).unwrap().len() / 1_000_000;
-        let detail = format!("{time:.2} s for a cache of {megabytes} MB");
-        figure("kB of that update, with a cache", bytes_of(&proxies) as f64 / 1e3, detail);
+        for (cache, case) in [("none", "no cache"), ("c1", "a cache")] {
+            let proxies = self.databases.each_ref().map(Proxy::to);
+            let update = format!("prefetch {} --cache {cache}", dbs(&proxies));
+            let time = seconds(|| self.lab.run(&update).ok());
+            let megabytes = fs::metadata(self.lab.path(cache)).unwrap().len() / 1_000_000;
+            let detail = format!("{time:.2} s for a file of {megabytes} MB");
+            figure(
+                &format!("kB of that update, with {case}"),
+                bytes_of(&proxies) as f64 / 1e3,
+                detail,
+            );
+        }
+        let flags = format!("{databases} {} --cache none", self.steady(self.rate()));
+        let reply = Gateway::start(&self.lab, &flags).get(&format!("/{NEW_FILE}"));
+        reply.assert_is(200, self.encyclopedia.page(self.pages).as_bytes());
     }
 }
